@@ -1,0 +1,135 @@
+"""A batch of Gibbs chains, and a warm-up that lasts as long as their mixing demands."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from estimators.bvar.posterior import Posterior
+from estimators.estimate import DoubtfulEstimateWarning
+
+_SHORTEST_WARM_UP = 12
+_LONGEST_WARM_UP = 500
+_AUTOCORRELATION_TIMES = 3
+# Sweeps held in memory at once.
+_CHUNK = 32
+
+
+class Draws(NamedTuple):
+    """Consecutive sweeps; every field starts with the dimensions ``steps x chains``.
+
+    The last three describe the full conditionals that Ψ and Σ were drawn from. Their moments
+    estimate the posterior's far better than the draws themselves do.
+    """
+
+    coefficients: Tensor
+    covariance: Tensor
+    steady_state: Tensor
+    log_collapsed: Tensor
+    steady_state_mean: Tensor
+    steady_state_precision_root: Tensor
+    covariance_scale_root: Tensor
+
+
+class Chains:
+    """Chains that sweep through B, Ψ and Σ as one batch. Each has made ``steps`` sweeps."""
+
+    def __init__(self, posterior: Posterior, count: int, generator: torch.Generator) -> None:
+        self._posterior, self._count, self._generator = posterior, count, generator
+        self.steps = 0
+        coefficients, covariance = posterior.start()
+        steady_state = posterior.steady_state(coefficients, covariance).sample(generator, (count,))
+        # When the prior of Ψ is at odds with the data there can be a mode near each, so every
+        # other chain starts at the data's own steady state.
+        steady_state[1::2] = 0
+        self._move_to(covariance.expand(count, -1, -1), steady_state[:, 0])
+
+    def run(self, steps: int) -> Iterator[Draws]:
+        """Advance by ``steps`` sweeps, yielding them in chunks of bounded size."""
+        for done in range(0, steps, _CHUNK):
+            yield _stack(self._sweep() for _ in range(min(_CHUNK, steps - done)))
+
+    def warm_up(self, steps: int | None) -> Draws:
+        """Advance by ``steps`` sweeps, or until settled if None; return the last ones."""
+        recent: deque[Draws] = deque(maxlen=_CHUNK)
+        trace: list[Tensor] = []
+        target = steps or _SHORTEST_WARM_UP
+        while True:
+            while self.steps < target:
+                recent.append(last := self._sweep())
+                trace.append(torch.cat([last.steady_state, last.log_collapsed[:, None]], 1))
+                if self.steps <= target // 3:
+                    self._rescue_stragglers(last)
+            kept = target - target // 3
+            if steps or _settled(torch.stack(trace[-kept:]), target):
+                break
+            if target == _LONGEST_WARM_UP:
+                warnings.warn(
+                    f"the Gibbs chains still disagree after {target} sweeps each; the steady state "
+                    "may be barely identified or have several modes. Tighten steady_state_sd, "
+                    "difference series with a unit root, or pass a longer burn_in",
+                    DoubtfulEstimateWarning,
+                    stacklevel=3,
+                )
+                break
+            self._rescue_stragglers(last)
+            target = min(math.ceil(1.5 * target), _LONGEST_WARM_UP)
+        return _stack(list(recent)[-kept:])
+
+    def _sweep(self) -> Draws:
+        posterior, generator = self._posterior, self._generator
+        coefficients = self._conditional.sample(generator)
+        normal = posterior.steady_state(coefficients, self._covariance)
+        steady_state = normal.sample(generator)
+        moments = posterior.moments(steady_state)
+        wishart = posterior.covariance(coefficients, moments)
+        self._covariance = wishart.sample(generator)
+        # One factorisation gives this sweep's collapsed density and the next sweep's B.
+        self._conditional = posterior.coefficients(self._covariance, moments)
+        self.steps += 1
+        return Draws(
+            coefficients,
+            self._covariance,
+            steady_state,
+            posterior.log_collapsed(self._conditional, steady_state),
+            normal.mean,
+            normal.precision_root,
+            wishart.scale_root,
+        )
+
+    def _move_to(self, covariance: Tensor, steady_state: Tensor) -> None:
+        moments = self._posterior.moments(steady_state)
+        self._covariance = covariance
+        self._conditional = self._posterior.coefficients(covariance, moments)
+
+    def _rescue_stragglers(self, last: Draws) -> None:
+        """Restart, from the best chain, those so far below it that their mode has no mass."""
+        n = last.covariance.shape[-1]
+        dimension = n * (n + 1) // 2 + last.steady_state.shape[-1]
+        # The log density of a normal draw has sd sqrt(dimension / 2).
+        lost = last.log_collapsed < last.log_collapsed.max() - 10 - 6 * math.sqrt(dimension / 2)
+        if lost.any():
+            own = torch.arange(self._count, device=lost.device)
+            source = torch.where(lost, last.log_collapsed.argmax(), own)
+            self._move_to(last.covariance[source], last.steady_state[source])
+
+
+def _stack(sweeps: Iterable[Draws]) -> Draws:
+    return Draws(*(torch.stack(field) for field in zip(*sweeps, strict=True)))
+
+
+def _settled(trace: Tensor, age: int) -> bool:
+    """Judge ``steps x chains x d`` statistics, the last of which is the log density."""
+    variance = trace.var((0, 1))
+    # (1 + ρ) / (1 - ρ), since successive draws differ by 2 (1 - ρ) variances. Chains that are
+    # still spreading, or are stuck apart, give a time longer than their age.
+    autocorrelation_time = 4 * variance / trace.diff(dim=0).square().mean((0, 1)) - 1
+    earlier, later = trace[..., -1].chunk(2)
+    climbing = later.mean() - earlier.mean() > variance[-1].sqrt() / 2
+    return bool(_AUTOCORRELATION_TIMES * autocorrelation_time.max() <= age and not climbing)

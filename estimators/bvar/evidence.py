@@ -1,0 +1,151 @@
+"""The two streams of estimates of the BVAR's log marginal likelihood."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from estimators import chib
+from estimators.bridge import Bridge, bridge
+from estimators.bvar.chains import Chains
+from estimators.bvar.coefficients import CoefficientConditional
+from estimators.bvar.posterior import Posterior
+from estimators.bvar.proposal import Proposal, ProposalFitter
+from estimators.distributions import InverseWishart, Normal
+from estimators.estimate import DoubtfulEstimateWarning, Estimate
+
+# Below this many draws in the overlap, the bridge's standard error is itself mostly noise.
+_MIN_SHARED_DRAWS = 8
+# Numbers in the largest temporary of one batch of densities; more would leave the cache.
+_WORKSPACE = 2**20
+
+
+@torch.inference_mode()
+def bridge_stream(
+    posterior: Posterior,
+    generator: torch.Generator,
+    chains: int,
+    burn_in: int | None,
+    first_batch: int | None,
+    batch_size: int | None,
+) -> Iterator[Estimate]:
+    """Bridge between Gibbs draws of (Σ, Ψ) and as many from a proposal, with B integrated out.
+
+    The proposal is refitted before each batch. Meng and Wong's identity holds for every proposal
+    with the same constant, so the log ratios of all batches and chains are pooled.
+    """
+    sampler = Chains(posterior, chains, generator)
+    fitter = ProposalFitter(sampler.warm_up(burn_in), posterior.panel.observations)
+    batch = first_batch or 2 * sampler.steps // 3
+    at_target: list[Tensor] = []
+    at_proposal: list[Tensor] = []
+    warned = False
+    while True:
+        proposal = fitter.fit()
+        for draws in sampler.run(batch):
+            log_proposal = proposal.log_prob(draws.covariance, draws.steady_state)
+            at_target.append(draws.log_collapsed - log_proposal)
+            at_proposal.append(_propose(posterior, proposal, len(log_proposal), generator))
+            fitter.add(draws)
+        ratios = torch.cat(at_target)
+        result = bridge(ratios, torch.cat(at_proposal))
+        if not warned and (doubt := _doubt(result, ratios)):
+            warned = True
+            warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
+        spent = sampler.steps + len(ratios)
+        yield Estimate(result.value, result.stderr, chains * spent)
+        batch = batch_size or math.ceil(0.15 * spent)  # Each step brings a proposal draw too.
+
+
+def _propose(
+    posterior: Posterior, proposal: Proposal, steps: int, generator: torch.Generator
+) -> Tensor:
+    """Return log ratios at ``steps`` fresh draws from each chain's proposal."""
+    covariance = proposal.covariance.sample(generator, (steps,))
+    steady_state = proposal.steady_state.sample(generator, (steps,))
+    k, n = posterior.coefficient_prior.mean.shape
+    size = max(1, _WORKSPACE // (n * k * k))
+    log_collapsed = [
+        posterior.log_collapsed(posterior.coefficients(sigma, posterior.moments(psi)), psi)
+        for sigma, psi in zip(
+            covariance.flatten(0, 1).split(size),
+            steady_state.flatten(0, 1).split(size),
+            strict=True,
+        )
+    ]
+    return torch.cat(log_collapsed) - proposal.log_prob(covariance, steady_state).flatten()
+
+
+def _doubt(result: Bridge, ratios: Tensor) -> str | None:
+    """Say what is wrong with a bridge over ``steps x chains`` log ratios, if anything."""
+    if result.shared_draws < min(_MIN_SHARED_DRAWS, ratios.numel() / 4):
+        return (
+            f"the proposal overlaps the posterior in only {result.shared_draws:.1f} of "
+            f"{ratios.numel()} draws, so the standard error may be too small; read the stream "
+            "further, or pass a larger first_batch"
+        )
+    if len(ratios) >= 8 and ratios.mean(0).var() > ratios.var(0).mean():
+        return (
+            "the Gibbs chains differ more from each other than over time, so they may not have "
+            "converged; pass a longer burn_in, or tighten steady_state_sd"
+        )
+    return None
+
+
+def chib_stream(
+    posterior: Posterior,
+    seed: int,
+    chains: int,
+    burn_in: int,
+    first_batch: int,
+    batch_size: int | None,
+) -> Iterator[Estimate]:
+    """Chib's method in the paper's order: p(B* | y) p(Σ* | B*, y) p(Ψ* | B*, Σ*, y)."""
+
+    def of_coefficients(state: chib.State) -> CoefficientConditional:
+        return posterior.coefficients(state["covariance"], posterior.moments(state["steady_state"]))
+
+    def of_covariance(state: chib.State) -> InverseWishart:
+        return posterior.covariance(state["coefficients"], posterior.moments(state["steady_state"]))
+
+    def of_steady_state(state: chib.State) -> Normal:
+        return posterior.steady_state(state["coefficients"], state["covariance"])
+
+    def coefficient_density(value: Tensor, state: chib.State) -> Tensor:
+        # p(B | Σ, Ψ, y) = p(y, B, Σ, Ψ) / p(y, Σ, Ψ)
+        joint = posterior.log_joint(value, state["covariance"], state["steady_state"])
+        return joint - posterior.log_collapsed(of_coefficients(state), state["steady_state"])
+
+    blocks = {
+        "coefficients": chib.Block(
+            lambda state, generator: of_coefficients(state).sample(generator), coefficient_density
+        ),
+        "covariance": chib.Block(
+            lambda state, generator: of_covariance(state).sample(generator),
+            lambda value, state: of_covariance(state).log_prob(value),
+        ),
+        "steady_state": chib.Block(
+            lambda state, generator: of_steady_state(state).sample(generator),
+            lambda value, state: of_steady_state(state).log_prob(value),
+        ),
+    }
+    coefficients, covariance = posterior.start()
+    start = {
+        "coefficients": coefficients[0],
+        "covariance": covariance[0],
+        "steady_state": torch.zeros_like(posterior.steady_state_prior.mean),
+    }
+    return chib.log_evidence(
+        blocks,
+        lambda state: posterior.log_joint(**state),
+        start,
+        seed=seed,
+        chains=chains,
+        burn_in=burn_in,
+        first_batch=first_batch,
+        batch_size=batch_size,
+    )

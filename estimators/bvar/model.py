@@ -1,0 +1,214 @@
+"""The steady-state BVAR as its user sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from estimators._checks import seeded_generator, whole_number
+from estimators.bvar.chains import Chains
+from estimators.bvar.coefficients import MinnesotaPrior
+from estimators.bvar.evidence import bridge_stream, chib_stream
+from estimators.bvar.inputs import Numbers, read_lambdas, read_prior, read_table
+from estimators.bvar.panel import Panel
+from estimators.bvar.posterior import Posterior
+from estimators.distributions import Normal
+from estimators.estimate import Estimate
+
+
+class PosteriorDraws(NamedTuple):
+    """Draws in the data's units. Draw i comes from chain ``i % chains``.
+
+    Attributes:
+        coefficients: ``draws x lags x n x n``. Entry ``[:, l - 1, r, j]`` multiplies lag l of
+            series j in equation r.
+        covariance: Σ, ``draws x n x n``.
+        steady_state: Ψ, ``draws x n x q``.
+
+    Example:
+        >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+        >>> model = SteadyStateBVAR(data, lags=1, steady_state_mean=0, steady_state_sd=1)
+        >>> model.sample((0.2, 0.5, 1.0), seed=0, draws=100).steady_state.mean(0).shape
+        torch.Size([2, 1])
+    """
+
+    coefficients: Tensor
+    covariance: Tensor
+    steady_state: Tensor
+
+
+class SteadyStateBVAR:
+    """Villani's (2009) VAR in deviations from a steady state, with a Minnesota prior.
+
+        y_t - Ψ x_t = Σ_l Π_l (y_t-l - Ψ x_t-l) + ε_t,   ε_t ~ N(0, Σ)
+
+    The prior sd of lag l of series j in equation r is λ1 / l^λ3 if j = r, and otherwise
+    λ1 λ2 s_r / (l^λ3 s_j), where s is the residual sd of a series' own autoregression. Entries of
+    Ψ are independent normals. p(Σ) = |Σ|^(-(n + 1) / 2) is improper, so marginal likelihoods
+    compare only between models of the same series and the same T rows.
+
+    Args:
+        data: ``rows x n``, oldest row first: a tensor, an array or a DataFrame. The likelihood
+            conditions on the first ``lags`` rows. Work is done on a tensor's device.
+        lags: The order of the VAR.
+        steady_state_mean: Prior means of Ψ, ``n x q``; or ``n`` if q = 1; or one number for all.
+        steady_state_sd: Its prior standard deviations, likewise.
+        own_lag_mean: Prior mean of each series' own first lag, ``n`` or one number. All other
+            coefficients have mean zero.
+        deterministic: x, ``rows x q``, such as a constant and regime dummies. By default a
+            constant.
+        names: The series' names. By default a DataFrame's columns, or y1, y2, and so on.
+
+    Attributes:
+        lags: The order of the VAR.
+        names: The series' names.
+        observations: T, the rows after the first ``lags``.
+
+    Raises:
+        ValueError: For missing values, too few rows, constant or collinear series, or a bad prior.
+
+    Example:
+        >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+        >>> model = SteadyStateBVAR(data, lags=2, steady_state_mean=[0, 0], steady_state_sd=[1, 1])
+        >>> model.names, model.observations
+        (('y1', 'y2'), 78)
+    """
+
+    def __init__(
+        self,
+        data: Numbers,
+        *,
+        lags: int,
+        steady_state_mean: Numbers,
+        steady_state_sd: Numbers,
+        own_lag_mean: Numbers = 0.0,
+        deterministic: Numbers | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.lags = whole_number("lags", lags, 1)
+        y, self.names = read_table("data", data, prefix="y", names=names)
+        if deterministic is None:
+            deterministic = y.new_ones(len(y), 1)
+        x, _ = read_table("deterministic", deterministic, prefix="x", device=y.device)
+        if len(x) != len(y):
+            raise ValueError(f"deterministic has {len(x)} rows, but data has {len(y)}")
+        q, device = x.shape[1], y.device
+        mean = read_prior("steady_state_mean", steady_state_mean, self.names, q, device)
+        sd = read_prior("steady_state_sd", steady_state_sd, self.names, q, device, positive=True)
+        self._own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, 1, device)[:, 0]
+
+        self._panel = Panel.from_data(y, x, self.lags, self.names)
+        self.observations = self._panel.observations
+        scale = self._panel.scale[:, None]
+        self._steady_state_prior = Normal(
+            ((mean - self._panel.centre) / scale).flatten(), (scale / sd).flatten().diag()
+        )
+
+    def log_evidence(
+        self,
+        lambdas: Numbers,
+        seed: int,
+        *,
+        method: Literal["bridge", "chib"] = "bridge",
+        chains: int = 16,
+        burn_in: int | None = None,
+        first_batch: int | None = None,
+        batch_size: int | None = None,
+    ) -> Iterator[Estimate]:
+        """Return an endless stream of estimates of the log marginal likelihood.
+
+        The bound method is an objective for ``botorch_boop.maximize`` as it stands.
+
+        Args:
+            lambdas: Overall tightness λ1 > 0, cross-lag tightness λ2 > 0 and lag decay λ3 ≥ 0.
+            seed: The same seed gives the same stream.
+            method: ``"bridge"`` integrates the coefficients out and bridges to a fitted proposal.
+                ``"chib"`` is Algorithm 2 of Gustafsson, Villani and Stockhammar (2021); it is
+                biased upward when there are hundreds of coefficients.
+            chains: Gibbs chains, run as one batch. The bridge needs at least two.
+            burn_in: Sweeps per chain before any estimate. By default the bridge takes as many as
+                the chains' mixing demands, and Chib's method 50.
+            first_batch: Sweeps per chain behind the first estimate. By default two thirds of the
+                burn-in for the bridge, and 50 for Chib's method.
+            batch_size: Sweeps per chain added for each later estimate. By default the effort
+                grows by about 30%.
+
+        Returns:
+            Estimates whose effort is the sweeps of all chains, with burn-in and reduced runs. A
+            proposal draw costs nearly as much as a sweep, and counts as one.
+
+        Warns:
+            DoubtfulEstimateWarning: If the chains disagree, or few draws carry the estimate.
+
+        Example:
+            >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+            >>> model = SteadyStateBVAR(data, lags=2, steady_state_mean=0, steady_state_sd=1)
+            >>> stream = model.log_evidence((0.2, 0.5, 1.0), seed=0)
+            >>> next(estimate for estimate in stream if estimate.stderr < 0.01).effort < 5000
+            True
+        """
+        if method not in ("bridge", "chib"):
+            raise ValueError(f"method must be 'bridge' or 'chib', not {method!r}")
+        posterior = self._posterior(lambdas)
+        whole_number("chains", chains, 2 if method == "bridge" else 1)
+        for name, value, minimum in (
+            ("burn_in", burn_in, 4),
+            ("first_batch", first_batch, 2),
+            ("batch_size", batch_size, 1),
+        ):
+            if value is not None:
+                whole_number(name, value, minimum)
+        if method == "chib":
+            return chib_stream(
+                posterior, seed, chains, burn_in or 50, first_batch or 50, batch_size
+            )
+        generator = seeded_generator(seed, self._panel.scale.device)
+        return bridge_stream(posterior, generator, chains, burn_in, first_batch, batch_size)
+
+    def sample(
+        self,
+        lambdas: Numbers,
+        seed: int,
+        *,
+        draws: int = 1000,
+        chains: int = 16,
+        burn_in: int | None = None,
+    ) -> PosteriorDraws:
+        """Draw from the posterior by Gibbs sampling. Explosive draws are kept.
+
+        Args:
+            lambdas: (λ1, λ2, λ3), as for ``log_evidence``.
+            seed: The same seed gives the same draws.
+            draws: How many to return, over all chains.
+            chains: Gibbs chains, run as one batch.
+            burn_in: Sweeps discarded per chain. By default, as many as their mixing demands.
+
+        Example:
+            >>> data = torch.randn(80, 3, generator=torch.Generator().manual_seed(0))
+            >>> model = SteadyStateBVAR(data, lags=2, steady_state_mean=0, steady_state_sd=1)
+            >>> model.sample((0.2, 0.5, 1.0), seed=0, draws=100).coefficients.shape
+            torch.Size([100, 2, 3, 3])
+        """
+        steps = math.ceil(whole_number("draws", draws, 1) / whole_number("chains", chains, 1))
+        if burn_in is not None:
+            whole_number("burn_in", burn_in, 4)
+        scale, centre = self._panel.scale[:, None], self._panel.centre
+        sampler = Chains(self._posterior(lambdas), chains, seeded_generator(seed, scale.device))
+        sampler.warm_up(burn_in)
+        kept = [(run.coefficients, run.covariance, run.steady_state) for run in sampler.run(steps)]
+        coefficients, covariance, steady_state = (
+            torch.cat(runs).flatten(0, 1)[:draws] for runs in zip(*kept, strict=True)
+        )
+        return PosteriorDraws(
+            coefficients.reshape(draws, self.lags, len(scale), -1).mT * scale / scale.mT,
+            covariance * scale * scale.mT,
+            centre + scale * steady_state.view(draws, *centre.shape),
+        )
+
+    def _posterior(self, lambdas: Numbers) -> Posterior:
+        prior = MinnesotaPrior.from_lambdas(read_lambdas(lambdas), self._own_lag_mean, self.lags)
+        return Posterior(self._panel, prior, self._steady_state_prior)

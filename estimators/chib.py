@@ -1,0 +1,247 @@
+"""Chib's (1995) log marginal likelihood from any Gibbs sampler, as a stream.
+
+At any point θ* = (θ1*, ..., θB*),
+
+    log p(y) = log p(y, θ*) - Σ_b log p(θb* | θ1*, ..., θ(b-1)*, y).
+
+Term b, an *ordinate*, is the average of block b's full conditional density over a run of the
+sampler with the earlier blocks held at θ*. A block whose conditional involves nothing that is
+still free needs no run.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from estimators._checks import seeded_generator, whole_number
+from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean
+
+__all__ = ["Block", "State", "log_evidence"]
+
+State = Mapping[str, Tensor]
+"""The current value of every block, by name."""
+
+# An average carried by fewer terms than this has not seen the tail that sets its variance.
+_MIN_EFFECTIVE_TERMS = 20
+
+
+class Block(NamedTuple):
+    """One step of a Gibbs sampler.
+
+    Attributes:
+        draw: ``(state, generator)`` to a new draw from the block's full conditional.
+        log_density: ``(value, state)`` to the normalised log density of that conditional. Leave
+            it out for latent data, which are drawn in every run and never held fixed.
+
+    Example:
+        >>> block = Block(
+        ...     draw=lambda state, generator: state["mu"] + torch.randn((), generator=generator),
+        ...     log_density=lambda x, state: torch.distributions.Normal(state["mu"], 1).log_prob(x),
+        ... )
+    """
+
+    draw: Callable[[State, torch.Generator], Tensor]
+    log_density: Callable[[Tensor, State], Tensor] | None = None
+
+
+def log_evidence(
+    blocks: Mapping[str, Block],
+    log_joint: Callable[[State], Tensor],
+    start: State,
+    *,
+    seed: int,
+    at: State | None = None,
+    chains: int | None = None,
+    burn_in: int = 200,
+    first_batch: int = 500,
+    batch_size: int | None = None,
+) -> Iterator[Estimate]:
+    """Return an endless stream of estimates of the log marginal likelihood.
+
+    Args:
+        blocks: The sampler's steps, in the order of a sweep, which is also the order of the
+            ordinates. Put the largest block last: its ordinate is exact unless there are latent
+            data.
+        log_joint: Log likelihood plus log prior, with all constants, of a state without its
+            latent blocks.
+        start: A starting value for every block.
+        seed: The same seed gives the same stream.
+        at: θ*. By default, the mean of the second half of the burn-in.
+        chains: Run this many chains at once. Every tensor in a state then has a leading
+            dimension ``chains`` (``start`` and ``at`` do not), and so have the log densities.
+        burn_in: Sweeps discarded at the start of each run, per chain.
+        first_batch: Sweeps of each run behind the first estimate, per chain.
+        batch_size: Sweeps added for each later estimate. By default, 30% of those so far.
+
+    Returns:
+        Estimates whose effort is the sweeps of all runs and chains, burn-in included.
+
+    Warns:
+        DoubtfulEstimateWarning: Once, if a few draws dominate the average behind an ordinate.
+
+    Example:
+        With μ ~ N(0, 1), latent z ~ N(μ, 1) and y ~ N(z, 1), the evidence is N(y; 0, 3).
+
+        >>> from torch.distributions import Normal
+        >>> y, sd = torch.tensor(1.0).double(), 0.5**0.5
+        >>> def near(mean, generator):
+        ...     return torch.normal(mean, sd, generator=generator)
+        >>> blocks = {
+        ...     "z": Block(lambda s, g: near((s["mu"] + y) / 2, g)),
+        ...     "mu": Block(
+        ...         lambda s, g: near(s["z"] / 2, g),
+        ...         lambda mu, s: Normal(s["z"] / 2, sd).log_prob(mu),
+        ...     ),
+        ... }
+        >>> def log_joint(s):
+        ...     return Normal(0, 1).log_prob(s["mu"]) + Normal(s["mu"], 2**0.5).log_prob(y)
+        >>> value, stderr, _ = next(log_evidence(blocks, log_joint, {"z": y, "mu": y}, seed=0))
+        >>> abs(value - Normal(0, 3**0.5).log_prob(y).item()) < 3 * stderr
+        True
+    """
+    densities = {name: density for name, (_, density) in blocks.items() if density is not None}
+    if not densities:
+        raise ValueError("no block has a log_density; only latent data may go without one")
+    if missing := [name for name in blocks if name not in start]:
+        raise ValueError(f"start has no value for {', '.join(missing)}")
+    if at is not None and (missing := [name for name in densities if name not in at]):
+        raise ValueError(f"at has no value for {', '.join(missing)}")
+    width = 1 if chains is None else whole_number("chains", chains, 1)
+    whole_number("burn_in", burn_in, 1)
+    whole_number("first_batch", first_batch, 2)
+    if batch_size is not None:
+        whole_number("batch_size", batch_size, 1)
+
+    def for_each_chain(value: Tensor) -> Tensor:
+        value = torch.as_tensor(value)
+        return value if chains is None else value.expand(chains, *value.shape).clone()
+
+    state = {name: for_each_chain(start[name]) for name in blocks}
+    generator = seeded_generator(seed, next(iter(state.values())).device)
+
+    def stream() -> Iterator[Estimate]:
+        run = _Run(blocks, state, generator, width)
+        centre = run.burn_in(burn_in)
+        if at is not None:
+            point = {name: for_each_chain(at[name]) for name in densities}
+        elif chains is None:
+            point = {name: centre[name] for name in densities}
+        else:
+            point = {name: for_each_chain(centre[name].mean(0)) for name in densities}
+        exact = _at_point("log_joint", log_joint(point), width)
+
+        ordinates: list[_Ordinate] = []
+        for name, density in densities.items():
+            if list(run.blocks) == [name]:
+                exact -= _at_point(f"log_density of {name}", density(point[name], point), width)
+                break
+            if ordinates:
+                run.burn_in(burn_in)
+            ordinates.append(_Ordinate(name, density, point[name], run))
+            run = run.holding(name, point[name])
+
+        sweeps_per_step = width * max(len(ordinates), 1)
+        steps, batch, warned = 0, first_batch, False
+        while True:
+            steps += batch
+            means = {ordinate.name: log_mean(ordinate.extend(batch)) for ordinate in ordinates}
+            for name, mean in means.items():
+                if not warned and mean.effective_terms < min(_MIN_EFFECTIVE_TERMS, steps / 2):
+                    warned = True
+                    warnings.warn(
+                        f"the ordinate of {name} rests on about {mean.effective_terms:.0f} of "
+                        f"{steps * width} draws, so Chib's estimate may be several standard errors "
+                        "too high; run longer, or use an estimator that suits large blocks",
+                        DoubtfulEstimateWarning,
+                        stacklevel=2,
+                    )
+            # The runs are independent, so the variances of their log ordinates add.
+            yield Estimate(
+                exact - sum(mean.value for mean in means.values()),
+                math.hypot(*(mean.stderr for mean in means.values())),
+                sweeps_per_step * (burn_in + steps),
+            )
+            batch = batch_size or math.ceil(0.3 * steps)
+
+    return stream()
+
+
+@dataclass
+class _Run:
+    """A Gibbs sampler over ``blocks``; the rest of ``state`` stays fixed."""
+
+    blocks: Mapping[str, Block]
+    state: dict[str, Tensor]
+    generator: torch.Generator
+    chains: int
+
+    @torch.no_grad()
+    def sweep(self) -> None:
+        for name, block in self.blocks.items():
+            self.state[name] = block.draw(self.state, self.generator)
+
+    def burn_in(self, sweeps: int) -> State:
+        """Advance, and return each chain's mean over the second half of the sweeps."""
+        for _ in range(sweeps // 2):
+            self.sweep()
+        kept = sweeps - sweeps // 2
+        totals: dict[str, Tensor] = {}
+        for _ in range(kept):
+            self.sweep()
+            totals = {name: totals.get(name, 0) + value for name, value in self.state.items()}
+        return {name: total / kept for name, total in totals.items()}
+
+    def holding(self, name: str, value: Tensor) -> _Run:
+        """Branch off a reduced run in which one more block is fixed."""
+        free = {other: block for other, block in self.blocks.items() if other != name}
+        state = {other: current.clone() for other, current in self.state.items()}
+        return _Run(free, state | {name: value}, self.generator, self.chains)
+
+
+@dataclass
+class _Ordinate:
+    """The full conditional density of one block at ``value``, along a run."""
+
+    name: str
+    log_density: Callable[[Tensor, State], Tensor]
+    value: Tensor
+    run: _Run
+    batches: list[Tensor] = field(default_factory=list)
+
+    @torch.no_grad()
+    def extend(self, sweeps: int) -> Tensor:
+        """Advance, and return all the log densities so far, ``steps x chains``."""
+        terms = []
+        for _ in range(sweeps):
+            self.run.sweep()
+            term = self.log_density(self.value, self.run.state)
+            terms.append(_per_chain(f"log_density of {self.name}", term, self.run.chains))
+        self.batches.append(torch.stack(terms))
+        log_terms = torch.cat(self.batches)
+        if not log_terms.max().isfinite():
+            raise ValueError(f"log_density of {self.name} is {float(log_terms.max())} at θ*")
+        return log_terms
+
+
+def _per_chain(what: str, value: Tensor, chains: int) -> Tensor:
+    value = torch.as_tensor(value, dtype=torch.float64).detach()
+    if value.numel() != chains:
+        raise ValueError(
+            f"{what} must return one number per chain ({chains}), not shape {tuple(value.shape)}; "
+            "sum over the other dimensions"
+        )
+    return value.reshape(chains)
+
+
+def _at_point(what: str, value: Tensor, chains: int) -> float:
+    number = float(_per_chain(what, value, chains)[0])
+    if not math.isfinite(number):
+        raise ValueError(f"{what} is {number} at θ*; pass a point of high density as `at`")
+    return number
