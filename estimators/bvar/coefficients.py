@@ -22,6 +22,10 @@ from torch.linalg import solve_triangular
 
 from estimators.distributions import half_log_det, standard_normal
 
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+# Numbers in the largest temporary. Beyond about a megabyte, page faults cost more than arithmetic.
+_CACHE = 2**17
+
 
 @dataclass(frozen=True)
 class MinnesotaPrior:
@@ -124,9 +128,6 @@ class CoefficientConditional:
         return torch.addcmul(prior.mean, prior.cross_sd, v @ rotated @ u.mT)
 
 
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-
-
 def _own_lag_block(v: Tensor, u: Tensor, f: Tensor) -> Tensor:
     """Return E' (V ⊗ U) diag(f) (V ⊗ U)' E, ``batch x k x k``.
 
@@ -134,6 +135,10 @@ def _own_lag_block(v: Tensor, u: Tensor, f: Tensor) -> Tensor:
     regressors i and j. Summing over b first costs n³k, against k³n for the plain product.
     """
     batch, k, n = f.shape
+    size = max(1, _CACHE // (n * k * k))
+    if batch > size:
+        parts = zip(v.split(size), u.split(size), f.split(size), strict=True)
+        return torch.cat([_own_lag_block(*part) for part in parts])
     by_lag = v.contiguous().view(batch, k // n, n, k)
     u = u.contiguous()
     pairs = (u[:, :, None] * u[:, None]).view(batch, n * n, n)

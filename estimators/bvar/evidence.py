@@ -20,8 +20,8 @@ from estimators.estimate import DoubtfulEstimateWarning, Estimate
 
 # Below this many draws in the overlap, the bridge's standard error is itself mostly noise.
 _MIN_SHARED_DRAWS = 8
-# Numbers in the largest temporary of one batch of densities; more would leave the cache.
-_WORKSPACE = 2**20
+# Proposals are scored in batches whose cross-products hold about this many numbers.
+_WORKSPACE = 2**16
 
 
 @torch.inference_mode()
@@ -67,8 +67,7 @@ def _propose(
     """Return log ratios at ``steps`` fresh draws from each chain's proposal."""
     covariance = proposal.covariance.sample(generator, (steps,))
     steady_state = proposal.steady_state.sample(generator, (steps,))
-    k, n = posterior.coefficient_prior.mean.shape
-    size = max(1, _WORKSPACE // (n * k * k))
+    size = max(1, _WORKSPACE // posterior.panel.fixed_moments.numel())
     log_collapsed = [
         posterior.log_collapsed(posterior.coefficients(sigma, posterior.moments(psi)), psi)
         for sigma, psi in zip(

@@ -63,9 +63,10 @@ class SteadyStateBVAR:
             constant.
         names: The series' names. By default a DataFrame's columns, or y1, y2, and so on.
 
+    Each argument can be read back as an attribute of the same name, the arrays as float64 tensors
+    of their full shapes. To change one, build a new model.
+
     Attributes:
-        lags: The order of the VAR.
-        names: The series' names.
         observations: T, the rows after the first ``lags``.
 
     Raises:
@@ -99,7 +100,9 @@ class SteadyStateBVAR:
         q, device = x.shape[1], y.device
         mean = read_prior("steady_state_mean", steady_state_mean, self.names, q, device)
         sd = read_prior("steady_state_sd", steady_state_sd, self.names, q, device, positive=True)
-        self._own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, 1, device)[:, 0]
+        self.own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, 1, device)[:, 0]
+        self.data, self.deterministic = y, x
+        self.steady_state_mean, self.steady_state_sd = mean, sd
 
         self._panel = Panel.from_data(y, x, self.lags, self.names)
         self.observations = self._panel.observations
@@ -210,5 +213,5 @@ class SteadyStateBVAR:
         )
 
     def _posterior(self, lambdas: Numbers) -> Posterior:
-        prior = MinnesotaPrior.from_lambdas(read_lambdas(lambdas), self._own_lag_mean, self.lags)
+        prior = MinnesotaPrior.from_lambdas(read_lambdas(lambdas), self.own_lag_mean, self.lags)
         return Posterior(self._panel, prior, self._steady_state_prior)
