@@ -1,0 +1,55 @@
+"""Bayesian optimisation of Monte Carlo estimates: where to evaluate, and how precisely."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from botorch_boop.acquisition.analytic import CostAwareAcquisition, CostAwareEI, LogCostAwareEI
+    from botorch_boop.acquisition.monte_carlo import qLogCostAwareEI
+    from botorch_boop.models.cost import CostGP, effort_features
+    from botorch_boop.models.heteroscedastic import HeteroscedasticGP
+    from botorch_boop.optimizer import Optimizer
+    from botorch_boop.result import Result, SearchWarning
+    from botorch_boop.search import maximize
+    from botorch_boop.stopping import EarlyStopping
+
+__all__ = [
+    "CostAwareAcquisition",
+    "CostAwareEI",
+    "CostGP",
+    "EarlyStopping",
+    "HeteroscedasticGP",
+    "LogCostAwareEI",
+    "Optimizer",
+    "Result",
+    "SearchWarning",
+    "effort_features",
+    "maximize",
+    "qLogCostAwareEI",
+]
+
+# Names load on first use, so that `boop --help` need not wait for torch.
+_MODULES = {
+    "CostAwareAcquisition": "acquisition.analytic",
+    "CostAwareEI": "acquisition.analytic",
+    "CostGP": "models.cost",
+    "EarlyStopping": "stopping",
+    "HeteroscedasticGP": "models.heteroscedastic",
+    "LogCostAwareEI": "acquisition.analytic",
+    "Optimizer": "optimizer",
+    "Result": "result",
+    "SearchWarning": "result",
+    "effort_features": "models.cost",
+    "maximize": "search",
+    "qLogCostAwareEI": "acquisition.monte_carlo",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,156 @@
+"""Acquisition per unit of predicted effort, one point at a time."""
+
+from __future__ import annotations
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.analytic import ExpectedImprovement, LogExpectedImprovement
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.utils.transforms import t_batch_mode_transform
+from torch import Tensor
+
+from botorch_boop.models.cost import effort_features, predict_log_effort
+
+
+class CostAwareEI(ExpectedImprovement):
+    """Expected improvement per unit of effort: EI(x) / Ĝ(x).
+
+    Ĝ is the exponential of the cost model's posterior mean at `effort_features(model, x, best_f)`
+    (Gustafsson, Villani and Stockhammar 2021, equation 3). EI underflows far from the incumbent,
+    so `LogCostAwareEI` is easier to optimise.
+
+    Args:
+        model: Any BoTorch model of the objective.
+        cost_model: A `CostGP`, or another model of log effort on the same features.
+        best_f: The incumbent's value: the best posterior mean among evaluated points.
+        posterior_transform: Needed for a model with several outputs.
+        maximize: Whether larger values are better.
+
+    Example:
+        >>> from botorch_boop import CostGP, HeteroscedasticGP
+        >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
+        >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-4))
+        >>> cost_model = CostGP(effort_features(model, X, 0.8), 1000 * X)
+        >>> CostAwareEI(model, cost_model, best_f=0.8)(X.unsqueeze(-2)).shape
+        torch.Size([3])
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        cost_model: Model,
+        best_f: float | Tensor,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+    ) -> None:
+        super().__init__(model, as_float64(best_f), posterior_transform, maximize)
+        self.cost_model = cost_model
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch_shape x 1 x d` candidates to `batch_shape` values."""
+        return super().forward(X) / _log_effort(self, X).exp()
+
+
+class LogCostAwareEI(LogExpectedImprovement):
+    """log EI(x) − log Ĝ(x): the maximiser of `CostAwareEI`, with gradients that do not vanish.
+
+    The arguments are those of `CostAwareEI`.
+
+    Example:
+        >>> from botorch_boop import CostGP, HeteroscedasticGP
+        >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
+        >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-4))
+        >>> cost_model = CostGP(effort_features(model, X, 0.8), 1000 * X)
+        >>> LogCostAwareEI(model, cost_model, best_f=0.8)(X.unsqueeze(-2)).isfinite().all()
+        tensor(True)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        cost_model: Model,
+        best_f: float | Tensor,
+        posterior_transform: PosteriorTransform | None = None,
+        maximize: bool = True,
+    ) -> None:
+        super().__init__(model, as_float64(best_f), posterior_transform, maximize)
+        self.cost_model = cost_model
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch_shape x 1 x d` candidates to `batch_shape` values."""
+        return super().forward(X) - _log_effort(self, X)
+
+
+class CostAwareAcquisition(AcquisitionFunction):
+    """Any baseline acquisition per unit of effort: a(x) / Ĝ(x), or log a(x) − log Ĝ(x).
+
+    Args:
+        baseline: An acquisition function that is never negative, or the log of one. Its model,
+            posterior transform and direction are used for the features.
+        cost_model: As for `CostAwareEI`.
+        best_f: The incumbent's value, for the features. The default is the baseline's own.
+        log: Whether the baseline returns logs. BoTorch's own classes say so themselves.
+
+    Example:
+        >>> from botorch.acquisition import ProbabilityOfImprovement
+        >>> from botorch_boop import CostGP, HeteroscedasticGP
+        >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
+        >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-4))
+        >>> cost_model = CostGP(effort_features(model, X, 0.8), 1000 * X)
+        >>> pi = ProbabilityOfImprovement(model, best_f=0.8)
+        >>> CostAwareAcquisition(pi, cost_model)(X.unsqueeze(-2)).shape
+        torch.Size([3])
+    """
+
+    def __init__(
+        self,
+        baseline: AcquisitionFunction,
+        cost_model: Model,
+        best_f: float | Tensor | None = None,
+        log: bool | None = None,
+    ) -> None:
+        super().__init__(baseline.model)
+        best_f = getattr(baseline, "best_f", None) if best_f is None else best_f
+        if best_f is None:
+            raise ValueError(f"{type(baseline).__name__} has no best_f; pass one for the features")
+        self.baseline = baseline
+        self.cost_model = cost_model
+        self.posterior_transform = getattr(baseline, "posterior_transform", None)
+        self.maximize = getattr(baseline, "maximize", True)
+        self._log = baseline._log if log is None else log
+        self.register_buffer("best_f", as_float64(best_f))
+
+    @property
+    def X_pending(self) -> Tensor | None:
+        """The baseline's pending points."""
+        return getattr(self.baseline, "X_pending", None)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Hand pending points to the baseline."""
+        self.baseline.set_X_pending(X_pending)
+
+    @t_batch_mode_transform(expected_q=1)
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `batch_shape x 1 x d` candidates to `batch_shape` values."""
+        value = self.baseline(X)
+        if self._log:
+            return value - _log_effort(self, X)
+        if (value < 0).any():
+            raise ValueError(
+                f"{type(self.baseline).__name__} gave a negative value, which dividing by effort "
+                "would raise; use a non-negative baseline, or pass log=True if it returns logs"
+            )
+        return value / _log_effort(self, X).exp()
+
+
+def as_float64(best_f: float | Tensor) -> Tensor:
+    """BoTorch would store a Python float as float32, which rounds 12345.6789 to 12345.6787."""
+    return best_f if isinstance(best_f, Tensor) else torch.tensor(best_f, dtype=torch.float64)
+
+
+def _log_effort(acqf: CostAwareEI | LogCostAwareEI | CostAwareAcquisition, X: Tensor) -> Tensor:
+    Z = effort_features(acqf.model, X, acqf.best_f, acqf.posterior_transform, acqf.maximize)
+    return predict_log_effort(acqf.cost_model, Z).squeeze(-1)

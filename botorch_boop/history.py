@@ -1,0 +1,67 @@
+"""The record of a search. It is the only state: every model is derived from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_boop.space import Space
+
+
+class Forecast(NamedTuple):
+    """What the surrogate expected of a point at the time it was chosen."""
+
+    mean: float
+    sd: float
+    best_f: float
+    """The incumbent's value then."""
+    regret: float | None = None
+    """How far below the maximum the recommended point was expected to lie then."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One finished evaluation.
+
+    Attributes:
+        x: The point, of shape `d`, in the user's units.
+        value, stderr, effort: Its last estimate. `stderr` is None if the objective gave none.
+        status: Why it ended; see `EarlyStopping`.
+        number: Which of the search's trials it was, or None if it was made elsewhere.
+        forecast: The surrogate's belief beforehand, if the surrogate chose the point.
+    """
+
+    x: Tensor
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+    number: int | None = None
+    forecast: Forecast | None = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Evaluation):
+            return NotImplemented
+        return {**vars(self), "x": self.x.tolist()} == {**vars(other), "x": other.x.tolist()}
+
+
+@dataclass(frozen=True)
+class Observations:
+    """A history as tensors, with its points in the unit cube."""
+
+    X: Tensor  # n x d
+    value: Tensor  # n
+    stderr: Tensor  # n; NaN where the objective gave none
+    effort: Tensor  # n
+    forecasts: tuple[Forecast | None, ...]
+
+    @classmethod
+    def of(cls, history: Sequence[Evaluation], space: Space) -> Observations:
+        rows = [(e.value, torch.nan if e.stderr is None else e.stderr, e.effort) for e in history]
+        value, stderr, effort = torch.tensor(rows, dtype=torch.float64).T
+        X = space.to_unit(torch.stack([e.x for e in history]))
+        return cls(X, value, stderr, effort, tuple(e.forecast for e in history))

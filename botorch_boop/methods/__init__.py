@@ -1,0 +1,40 @@
+"""The configurations of the one search loop, by name."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from botorch_boop.methods.base import Method
+from botorch_boop.methods.local import LocalStep
+from botorch_boop.methods.published import PaperStep
+
+
+def _latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
+    """The most even of a few Latin hypercubes."""
+    sampler = qmc.LatinHypercube(d, seed=rng)
+    return torch.from_numpy(min((sampler.random(n) for _ in range(30)), key=qmc.discrepancy))
+
+
+def _uniform(n: int, d: int, rng: np.random.Generator) -> Tensor:
+    return torch.from_numpy(rng.random((n, d)))
+
+
+METHODS = {
+    "boop": Method(
+        _latin_hypercube,
+        LocalStep,
+        initial_points=lambda d: 2 * d + 1,
+        max_evaluations=lambda d: 40 + 20 * d + 2 * d * d,
+    ),
+    "paper": Method(
+        _uniform,
+        PaperStep,
+        initial_points=lambda d: 2,
+        max_evaluations=lambda d: 150,
+        max_effort=10_000,
+        initial_stderr=0.0,
+    ),
+}

@@ -1,0 +1,1 @@
+"""Gaussian processes for the objective and for the effort that it takes."""

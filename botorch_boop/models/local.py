@@ -1,0 +1,188 @@
+"""The search's own surrogate: a GP that is shaped around the best points so far."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import DenseLinearOperator
+from torch import Tensor
+
+from botorch_boop.region import Region
+
+# Points this many times deeper than the region's edge say nothing about the top.
+_DEEPEST = 300
+# The prior mean falls this far, in units of the region's depth, at its edge.
+_CONCAVITY = 0.7
+# Normal priors (mean, sd) for the logs of the lengthscales; of the sd of the Matérn term and of
+# the quadratic one; and of the noise sd, where the objective reports none.
+_LENGTHSCALE_PRIOR = (1.25, 0.7)
+_SCALE_PRIORS = [(0.5, 1.5), (0.0, 1.0), (-4.0, 2.0)]
+_JITTER = 1e-9
+
+
+class LocalGP(Model):
+    """A heteroscedastic GP for the top of a log likelihood, fitted on construction.
+
+    In the region's coordinates z, and in units of its depth,
+
+        f(z) ~ GP(−0.7 |z|², 1 + b (z·z′ + (z·z′)²) + a Matérn52(z, z′)).
+
+    A log likelihood is nearly quadratic at its top, so few points pin down the second term, and
+    the third learns what is left. A search fits one of these a step and queries it a dozen times,
+    so it keeps its own Cholesky factor and has an analytic gradient for its fit: at these sizes
+    GPyTorch spends nine tenths of its time on dispatch.
+
+    Args:
+        X: `n x d` points in the unit cube.
+        value: `n` estimates.
+        stderr: `n` standard errors. NaNs share one standard error, which is inferred.
+        region: Gives the coordinates, and the unit of the values.
+    """
+
+    num_outputs = 1
+    batch_shape = torch.Size()
+
+    def __init__(self, X: Tensor, value: Tensor, stderr: Tensor, region: Region) -> None:
+        super().__init__()
+        self.region = region
+        height = (value - region.top) / region.depth
+        self.used = height > -_DEEPEST
+        self._Z = region.to_local(X[self.used])
+        self._residual = height[self.used] - _prior_mean(self._Z)
+        noise = (stderr[self.used] / region.depth).square()
+
+        fit = _MarginalLikelihood(self._Z, self._residual, noise)
+        log_parameters = fit.maximiser()
+        self._lengthscale = log_parameters[:-3].exp()
+        self._a, self._b, inferred = (2 * log_parameters[-3:]).exp().tolist()
+        self.inferred_stderr = region.depth * math.sqrt(inferred)
+        self._factorise(noise.nan_to_num(inferred))
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The posterior mean, `... x q`, at `... x q x d` points."""
+        Z = self.region.to_local(X)
+        height = _prior_mean(Z) + self._kernel(Z, self._Z) @ self._weights
+        return self.region.top + self.region.depth * height
+
+    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """The posterior covariance, `... x p x q`, of `... x p x d` and `... x q x d` points."""
+        ZA = self.region.to_local(A)
+        VA = self._whiten(ZA)
+        ZB = self.region.to_local(B)
+        VB = VA if B is A else self._whiten(ZB)
+        return self.region.depth**2 * (self._kernel(ZA, ZB) - VA @ VB.mT)
+
+    def variance(self, X: Tensor) -> Tensor:
+        """The posterior variance, `... x q`, at `... x q x d` points."""
+        Z = self.region.to_local(X)
+        prior = 1 + self._a + self._b * _quadratic(Z.square().sum(-1))
+        return self.region.depth**2 * (prior - self._whiten(Z).square().sum(-1)).clamp_min(1e-14)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        **kwargs: Any,
+    ) -> GPyTorchPosterior:
+        """The joint posterior of f at `... x q x d` points, for BoTorch's acquisitions."""
+        if X.shape[-2] == 1:  # Many single points are quicker as one matrix.
+            flat = X.reshape(-1, X.shape[-1])
+            mean = self.mean(flat).view(X.shape[:-1])
+            covariance = self.variance(flat).clamp_min(1e-10).view(*X.shape[:-1], 1)
+        else:
+            mean, covariance = self.mean(X), self.covariance(X, X)
+        posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
+        return posterior if posterior_transform is None else posterior_transform(posterior)
+
+    def _factorise(self, noise: Tensor) -> None:
+        self._noise = noise
+        self._cholesky = _cholesky(self._kernel(self._Z, self._Z), noise)
+        self._weights = torch.cholesky_solve(self._residual[:, None], self._cholesky)[:, 0]
+
+    def _kernel(self, A: Tensor, B: Tensor) -> Tensor:
+        P, Q = A / self._lengthscale, B / self._lengthscale
+        distance2 = P.square().sum(-1)[..., None] + Q.square().sum(-1)[..., None, :] - 2 * P @ Q.mT
+        return 1 + self._a * _matern(distance2)[0] + self._b * _quadratic(A @ B.mT)
+
+    def _whiten(self, Z: Tensor) -> Tensor:
+        cross = self._kernel(Z, self._Z)
+        return torch.linalg.solve_triangular(self._cholesky.mT, cross, upper=True, left=False)
+
+
+class _MarginalLikelihood:
+    """The negative log posterior of the logs of the hyperparameters, with its gradient."""
+
+    def __init__(self, Z: Tensor, residual: Tensor, noise: Tensor) -> None:
+        self.residual = residual
+        self.unknown = noise.isnan().to(noise)
+        self.known = noise.nan_to_num(0.0)
+        self.differences2 = (Z[:, None] - Z[None]).square()  # n x n x d
+        self.quadratic = _quadratic(Z @ Z.T)
+        self.mean, self.sd = np.array([_LENGTHSCALE_PRIOR] * Z.shape[-1] + _SCALE_PRIORS).T
+
+    def maximiser(self) -> Tensor:
+        bounds = scipy.optimize.Bounds(self.mean - 4 * self.sd, (self.mean + 4 * self.sd).clip(max=5))
+        options = {"maxiter": 25, "ftol": 1e-4}
+        found = scipy.optimize.minimize(
+            self, self.mean, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+        return torch.from_numpy(found.x)
+
+    def __call__(self, log_parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        precision = torch.from_numpy(np.exp(-2 * log_parameters[:-3]))
+        a, b, inferred = np.exp(2 * log_parameters[-3:]).tolist()
+        matern, slope = _matern(self.differences2 @ precision)
+        cholesky = _cholesky(
+            1 + a * matern + b * self.quadratic, self.known + inferred * self.unknown
+        )
+        inverse = torch.cholesky_inverse(cholesky)
+        weights = inverse @ self.residual
+        value = self.residual @ weights / 2 + cholesky.diagonal().log().sum()
+
+        # The derivative along any change dK of the covariance is sum(W * dK) / 2.
+        W = inverse - torch.outer(weights, weights)
+        lengths = a / 2 * precision * ((W * slope).flatten() @ self.differences2.flatten(0, 1))
+        scales = [
+            a * (W * matern).sum().item(),
+            b * (W * self.quadratic).sum().item(),
+            inferred * (W.diagonal() @ self.unknown).item(),
+        ]
+        score = (log_parameters - self.mean) / self.sd
+        return value.item() + score @ score / 2, np.r_[lengths.numpy(), scales] + score / self.sd
+
+
+def _prior_mean(Z: Tensor) -> Tensor:
+    return -_CONCAVITY * Z.square().sum(-1)
+
+
+def _quadratic(inner: Tensor) -> Tensor:
+    return inner * (1 + inner)
+
+
+def _matern(distance2: Tensor) -> tuple[Tensor, Tensor]:
+    """Matérn 5/2 at squared distances, and −2 times its derivative in them."""
+    r = (5 * distance2.clamp_min(1e-30)).sqrt()
+    decay = (-r).exp()
+    linear = (1 + r) * decay
+    return linear + r * r / 3 * decay, 5 / 3 * linear
+
+
+def _cholesky(kernel: Tensor, noise: Tensor) -> Tensor:
+    """Factorise, with as little relative jitter as exact or repeated observations allow."""
+    for relative in (1e-14, 1e-11, 1e-8):
+        factor, failed = torch.linalg.cholesky_ex(
+            kernel + torch.diag(noise + _JITTER + relative * kernel.diagonal())
+        )
+        if not failed:
+            return factor
+    raise torch.linalg.LinAlgError("the surrogate's covariance is not positive definite")

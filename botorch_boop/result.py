@@ -1,0 +1,76 @@
+"""What a search returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from botorch_boop.history import Evaluation
+from botorch_boop.space import Space
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class SearchWarning(UserWarning):
+    """A search gave an answer, but there is a reason to doubt it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a search.
+
+    Attributes:
+        x: The best point, of shape `d`, in the user's units.
+        value: The objective at `x`, from a fresh run that played no part in choosing it.
+        stderr: The standard error of `value`.
+        effort: Everything spent: all of `history`, and the fresh run.
+        reason: Why the search ended: `"converged"`, `"max_evaluations"` or `"budget"`; or
+            `"unfinished"`, if the result was taken from an `Optimizer` before that.
+        tolerance: The tolerance that was in force at the end.
+        history: The evaluations in the order they finished, without the fresh run.
+
+    Example:
+        >>> from botorch_boop import maximize
+        >>> result = maximize(lambda x, seed: (-(x[0] - 2) ** 2, 0.0), {"a": (0, 5)}, seed=0)
+        >>> round(result.params["a"], 1), result.reason
+        (2.0, 'converged')
+        >>> list(result.to_frame().columns)
+        ['a', 'value', 'stderr', 'effort', 'status']
+    """
+
+    x: Tensor
+    value: float
+    stderr: float
+    effort: float
+    reason: str
+    tolerance: float
+    history: tuple[Evaluation, ...] = field(repr=False)
+    _space: Space = field(repr=False)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """`x` by name. Bounds that were given as a tensor are named x0, x1, ..."""
+        return dict(zip(self._space.names, self.x.tolist(), strict=True))
+
+    @property
+    def on_bounds(self) -> dict[str, str]:
+        """The parameters that ended on a bound, each with `"lower"` or `"upper"`."""
+        return self._space.bounds_reached(self.x)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The history, with a row an evaluation and a column a parameter."""
+        import pandas as pd
+
+        rows = [(*e.x.tolist(), e.value, e.stderr, e.effort, e.status) for e in self.history]
+        columns = [*self._space.names, "value", "stderr", "effort", "status"]
+        return pd.DataFrame(rows, columns=columns).rename_axis("evaluation")
+
+    def __str__(self) -> str:
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in self.params.items())
+        return (
+            f"{self.value:.6g} ± {self.stderr:.2g} at {where} "
+            f"({self.reason}; {len(self.history)} evaluations, effort {self.effort:,.0f})"
+        )

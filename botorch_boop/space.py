@@ -1,0 +1,117 @@
+"""The box that is searched, and the map between the user's units and the unit cube."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One side of the box."""
+
+    name: str
+    low: float
+    high: float
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        where = f"the bounds of {self.name}, ({self.low:g}, {self.high:g}),"
+        if not math.isfinite(self.high - self.low):
+            raise ValueError(f"{where} must be finite")
+        if self.low > self.high:
+            raise ValueError(f"{where} are reversed: the lower bound comes first")
+        if self.low == self.high:
+            raise ValueError(f"{where} are equal; fix that parameter inside the objective instead")
+        if self.log and self.low <= 0:
+            raise ValueError(f"{where} must be positive for a log scale")
+
+
+class Space:
+    """A box of named parameters, each on a linear or a log scale."""
+
+    def __init__(self, bounds: Bounds) -> None:
+        self.parameters = _parse(bounds)
+        self.names = tuple(p.name for p in self.parameters)
+        self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
+        self.low, self.high = torch.tensor(
+            [(p.low, p.high) for p in self.parameters], dtype=torch.float64
+        ).T
+        self._log = torch.tensor([p.log for p in self.parameters])
+        self._origin = self._scaled(self.low)
+        self._width = self._scaled(self.high) - self._origin
+
+    @property
+    def dimension(self) -> int:
+        return len(self.parameters)
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        """Map `... x d` points in the user's units to the unit cube."""
+        return (self._scaled(x.to(self.low)) - self._origin) / self._width
+
+    def from_unit(self, u: Tensor) -> Tensor:
+        """Map `... x d` points of the unit cube to the user's units, never past a bound."""
+        scaled = self._origin + u * self._width
+        x = torch.where(self._log, torch.where(self._log, scaled, 0.0).exp(), scaled)
+        return x.clamp(self.low, self.high).to(self.device)
+
+    def point(self, x: Tensor | Sequence[float] | Mapping[str, float]) -> Tensor:
+        """A user's point as a float64 tensor of shape `d`, checked against the box."""
+        if isinstance(x, Mapping):
+            if set(x) != set(self.names):
+                raise ValueError(f"a point needs the keys {list(self.names)}, not {list(x)}")
+            x = [x[name] for name in self.names]
+        point = torch.as_tensor(x, dtype=torch.float64).detach().flatten().clone()
+        if len(point) != self.dimension:
+            raise ValueError(f"a point needs {self.dimension} coordinates, not {len(point)}")
+        for p, value in zip(self.parameters, point.tolist(), strict=True):
+            if not p.low <= value <= p.high:
+                raise ValueError(f"{p.name} = {value:g} lies outside ({p.low:g}, {p.high:g})")
+        return point.to(self.device)
+
+    def bounds_reached(self, x: Tensor) -> dict[str, str]:
+        """Which parameters of `x` lie on a bound, and whether it is the "lower" or "upper" one."""
+        return {
+            name: "lower" if u < 0.5 else "upper"
+            for name, u in zip(self.names, self.to_unit(x).tolist(), strict=True)
+            if min(u, 1 - u) < 1e-4
+        }
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        return torch.where(self._log, torch.where(self._log, x, 1.0).log(), x)
+
+
+def _parse(bounds: Bounds) -> tuple[Parameter, ...]:
+    if isinstance(bounds, Mapping):
+        parameters = tuple(_parse_entry(name, entry) for name, entry in bounds.items())
+    else:
+        table = torch.as_tensor(bounds, dtype=torch.float64)
+        if table.ndim != 2 or len(table) != 2:
+            raise ValueError(
+                f"bounds must be 2 x d (lower bounds, then upper) or a dict, not of shape "
+                f"{tuple(table.shape)}"
+            )
+        parameters = tuple(Parameter(f"x{i}", *pair) for i, pair in enumerate(table.T.tolist()))
+    if not parameters:
+        raise ValueError("bounds name no parameter")
+    return parameters
+
+
+def _parse_entry(name: str, entry: Any) -> Parameter:
+    try:
+        low, high, *scale = entry
+        low, high = float(low), float(high)
+    except (TypeError, ValueError):
+        scale = [None]
+    if scale not in ([], ["log"], ["linear"]):
+        raise ValueError(
+            f'the bounds of {name} must be (low, high) or (low, high, "log"), not {entry!r}'
+        )
+    return Parameter(str(name), low, high, scale == ["log"])

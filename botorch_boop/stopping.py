@@ -1,0 +1,195 @@
+"""Reading a stream of estimates only for as long as it is worth it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_boop.models.cost import mean_and_sd
+
+# Without `max_effort`, an evaluation may take this many times the effort of its first estimate.
+DEFAULT_EFFORT_RATIO = 1000
+
+
+class Reading(NamedTuple):
+    """The last estimate that was read from a stream, and why it was the last."""
+
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+
+
+@dataclass(frozen=True)
+class EarlyStopping:
+    """When to stop one evaluation. It holds a few floats, so it is cheap to send and to check.
+
+    An evaluation ends with the status
+
+    - `"precise"` once its standard error is at most `tolerance`;
+    - `"hopeless"` once the probability that it beats `best_f` is below `alpha`;
+    - `"capped"` when another batch would take it past `max_effort`;
+    - `"complete"` if the stream ends by itself.
+
+    Args:
+        best_f: The value to beat. With `None`, no evaluation is hopeless.
+        mean, variance: What the GP believed about this point beforehand; see `from_model`.
+            By default nothing is known.
+        alpha: The least probability of improvement that is worth more effort; 0 never gives up.
+        tolerance: A standard error that is small enough.
+        max_effort: The most effort to spend. The default is 1,000 times the first estimate's.
+        maximize: Whether larger values are better.
+
+    Example:
+        >>> stream = ((-5.0, 10 / n**0.5, n) for n in range(10, 10_000, 10))
+        >>> reading = EarlyStopping(best_f=0.0).read(stream)
+        >>> reading.status, reading.effort
+        ('hopeless', 40.0)
+    """
+
+    best_f: float | None = None
+    mean: float = 0.0
+    variance: float = math.inf
+    alpha: float = 0.001
+    tolerance: float = 0.05
+    max_effort: float | None = None
+    maximize: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.alpha < 1:
+            raise ValueError(f"alpha is a small probability, in [0, 1), not {self.alpha}")
+        if not self.tolerance >= 0:
+            raise ValueError(f"tolerance must not be negative, but is {self.tolerance}")
+        if not self.variance > 0:
+            raise ValueError(f"variance must be positive, but is {self.variance}")
+        if self.max_effort is not None and not self.max_effort > 0:
+            raise ValueError(f"max_effort must be positive, but is {self.max_effort}")
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Model,
+        x: Tensor,
+        best_f: float | Tensor,
+        *,
+        posterior_transform: PosteriorTransform | None = None,
+        **settings: Any,
+    ) -> EarlyStopping:
+        """The rule for the point `x` (`d` or `1 x d`), starting from the model's belief there.
+
+        `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
+        `posterior_transform`, the stream and `best_f` must be on the transformed scale.
+        """
+        with torch.no_grad():
+            mean, sd = mean_and_sd(model, x, posterior_transform)
+        if mean.numel() != 1:
+            raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
+        return cls(float(best_f), mean.item(), sd.item() ** 2, **settings)
+
+    def probability_of_improvement(self, value: float, stderr: float) -> float:
+        """P(f beats `best_f`), after the belief is conditioned on one estimate at the point."""
+        if self.best_f is None:
+            return 1.0
+        gain = 1 / (1 + stderr**2 / self.variance)
+        lead = self.mean + gain * (value - self.mean) - self.best_f
+        lead = lead if self.maximize else -lead
+        sd = stderr * math.sqrt(gain)
+        return 0.5 * math.erfc(-lead / (sd * math.sqrt(2))) if sd > 0 else float(lead > 0)
+
+    def read(self, estimates: Any) -> Reading:
+        """Read `(value, stderr, effort)` items until it is time to stop, then close the stream.
+
+        `estimates` may also be one such item, one `(value, stderr)` pair or one float.
+        """
+        if _is_number(estimates) or _is_estimate(estimates):
+            return Reading(*check_estimate(estimates), "complete")
+        if not isinstance(estimates, Iterable) or isinstance(estimates, str | Tensor):
+            raise ContractError(f"{_CONTRACT}; it returned {estimates!r}")
+        stream = iter(estimates)
+        try:
+            return self._read(stream)
+        finally:
+            if hasattr(stream, "close"):
+                stream.close()
+
+    def _read(self, stream: Iterator[Any]) -> Reading:
+        efforts = [0.0]
+        for item in stream:
+            if not (_is_estimate(item) and len(item) == 3):
+                raise ContractError(f"{_CONTRACT}; it yielded {item!r}")
+            value, stderr, effort = check_estimate(item)
+            if stderr is None:
+                raise ContractError("each item of a stream needs a standard error")
+            if effort <= efforts[-1]:
+                raise ContractError(
+                    f"effort is the total so far and must grow, but went from {efforts[-1]:g} "
+                    f"to {effort:g}"
+                )
+            efforts.append(effort)
+            if stderr <= self.tolerance:
+                return Reading(value, stderr, effort, "precise")
+            if self.probability_of_improvement(value, stderr) < self.alpha:
+                return Reading(value, stderr, effort, "hopeless")
+            cap = self.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
+            if effort >= cap or effort + _next_batch(efforts) > cap * (1 + 1e-9):
+                return Reading(value, stderr, effort, "capped")
+        if len(efforts) == 1:
+            raise ContractError("the objective's stream ended without an estimate")
+        return Reading(value, stderr, effort, "complete")
+
+
+class ContractError(ValueError):
+    """The objective gave something that is not an estimate."""
+
+
+_CONTRACT = (
+    "an objective yields (value, stderr, effort) items, or returns (value, stderr) or a float"
+)
+
+
+def check_estimate(item: Any) -> tuple[float, float | None, float]:
+    """One estimate as plain floats. A missing standard error is None, a missing effort 1."""
+    value, stderr, effort = (*([item, None] if _is_number(item) else item), 1.0)[:3]
+    value, effort = _to_float(value), _to_float(effort)
+    stderr = None if stderr is None else _to_float(stderr)
+    if not math.isfinite(value):
+        raise ContractError(f"the estimate is {value}")
+    if stderr is not None and stderr < 0:
+        raise ContractError(f"the standard error is negative: {stderr:g}")
+    if stderr is not None and not math.isfinite(stderr):
+        raise ContractError(f"the standard error is {stderr}")
+    if not 0 < effort < math.inf:
+        raise ContractError(f"effort must be positive and finite, not {effort:g}")
+    return value, stderr, effort
+
+
+def _next_batch(efforts: list[float]) -> float:
+    """Foresee the next batch's size. The first says nothing, since it includes any burn-in."""
+    if len(efforts) < 3:
+        return 0.0
+    last = efforts[-1] - efforts[-2]
+    return last if len(efforts) < 4 else last * max(1.0, last / (efforts[-2] - efforts[-3]))
+
+
+def _to_float(number: Any) -> float:
+    return float(number.item() if hasattr(number, "item") else number)
+
+
+def _is_number(item: Any) -> bool:
+    return isinstance(item, numbers.Real) or math.prod(getattr(item, "shape", (0,))) == 1
+
+
+def _is_estimate(item: Any) -> bool:
+    if not (isinstance(item, tuple | list) or len(getattr(item, "shape", ())) == 1):
+        return False
+    return len(item) in (2, 3) and all(
+        _is_number(part) or (i == 1 and part is None) for i, part in enumerate(item)
+    )
