@@ -43,12 +43,13 @@ class Chains:
     def __init__(self, posterior: Posterior, count: int, generator: torch.Generator) -> None:
         self._posterior, self._count, self._generator = posterior, count, generator
         self.steps = 0
-        coefficients, covariance = posterior.start()
-        steady_state = posterior.steady_state(coefficients, covariance).sample(generator, (count,))
-        # When the prior of Ψ is at odds with the data there can be a mode near each, so every
-        # other chain starts at the data's own steady state.
-        steady_state[1::2] = 0
-        self._move_to(covariance.expand(count, -1, -1), steady_state[:, 0])
+        # When the prior of Ψ is at odds with the data there can be a mode near each. Half of the
+        # chains start at the data's steady state, and half as near to it as the prior allows.
+        prior = posterior.steady_state_prior
+        reach = 2 / prior.precision_root.diagonal()
+        steady_state = prior.mean.new_zeros(count, len(prior.mean))
+        steady_state[1::2].clamp_(prior.mean - reach, prior.mean + reach)
+        self._move_to(posterior.start(steady_state)[1], steady_state)
 
     def run(self, steps: int) -> Iterator[Draws]:
         """Advance by ``steps`` sweeps, yielding them in chunks of bounded size."""
@@ -112,11 +113,13 @@ class Chains:
         """Restart, from the best chain, those so far below it that their mode has no mass."""
         n = last.covariance.shape[-1]
         dimension = n * (n + 1) // 2 + last.steady_state.shape[-1]
+        # A mode is wider where Σ is larger, so heights are taken in a measure free of scale.
+        height = last.log_collapsed + (n + 1) / 2 * self._conditional.log_det_covariance
         # The log density of a normal draw has sd sqrt(dimension / 2).
-        lost = last.log_collapsed < last.log_collapsed.max() - 10 - 6 * math.sqrt(dimension / 2)
+        lost = height < height.max() - 10 - 6 * math.sqrt(dimension / 2)
         if lost.any():
             own = torch.arange(self._count, device=lost.device)
-            source = torch.where(lost, last.log_collapsed.argmax(), own)
+            source = torch.where(lost, height.argmax(), own)
             self._move_to(last.covariance[source], last.steady_state[source])
 
 

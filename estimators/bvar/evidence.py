@@ -22,6 +22,8 @@ from estimators.estimate import DoubtfulEstimateWarning, Estimate
 _MIN_SHARED_DRAWS = 8
 # Proposals are scored in batches whose cross-products hold about this many numbers.
 _WORKSPACE = 2**16
+# Sweeps of each of the two chains that choose where Chib's method starts.
+_SCOUTING = 12
 
 
 @torch.inference_mode()
@@ -97,7 +99,7 @@ def _doubt(result: Bridge, ratios: Tensor) -> str | None:
 
 def chib_stream(
     posterior: Posterior,
-    seed: int,
+    generator: torch.Generator,
     chains: int,
     burn_in: int,
     first_batch: int,
@@ -132,19 +134,20 @@ def chib_stream(
             lambda value, state: of_steady_state(state).log_prob(value),
         ),
     }
-    coefficients, covariance = posterior.start()
-    start = {
-        "coefficients": coefficients[0],
-        "covariance": covariance[0],
-        "steady_state": torch.zeros_like(posterior.steady_state_prior.mean),
-    }
-    return chib.log_evidence(
+    # Chib's identity sees only the mode it starts in, so two scouts look for the better one.
+    scouts = Chains(posterior, 2, generator)
+    seen = scouts.warm_up(_SCOUTING)
+    best = seen.log_collapsed.mean(0).argmax()
+    start = {name: getattr(seen, name)[-1, best] for name in blocks}
+    stream = chib.log_evidence(
         blocks,
         lambda state: posterior.log_joint(**state),
         start,
-        seed=seed,
+        seed=int(torch.randint(2**62, (), generator=generator, device=generator.device)),
         chains=chains,
         burn_in=burn_in,
         first_batch=first_batch,
         batch_size=batch_size,
     )
+    for value, stderr, effort in stream:
+        yield Estimate(value, stderr, effort + 2 * _SCOUTING)

@@ -17,7 +17,9 @@ Numbers: TypeAlias = Tensor | ArrayLike
 def as_tensor(what: str, values: Numbers, device: torch.device | None = None) -> Tensor:
     """Copy a tensor, array, table or list into a float64 tensor."""
     if isinstance(values, Tensor):
-        return values.detach().to(device, torch.float64, copy=True)
+        return (
+            values.to(device, torch.float64).detach().clone(memory_format=torch.contiguous_format)
+        )
     try:
         return torch.as_tensor(np.array(values, dtype=np.float64, order="C"), device=device)
     except (TypeError, ValueError) as error:

@@ -165,11 +165,11 @@ class SteadyStateBVAR:
         ):
             if value is not None:
                 whole_number(name, value, minimum)
+        generator = seeded_generator(seed, self._panel.scale.device)
         if method == "chib":
             return chib_stream(
-                posterior, seed, chains, burn_in or 50, first_batch or 50, batch_size
+                posterior, generator, chains, burn_in or 50, first_batch or 50, batch_size
             )
-        generator = seeded_generator(seed, self._panel.scale.device)
         return bridge_stream(posterior, generator, chains, burn_in, first_batch, batch_size)
 
     def sample(

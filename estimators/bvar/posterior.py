@@ -75,11 +75,11 @@ class Posterior:
         log_prior = self.coefficient_prior.log_prob(coefficients)
         return log_prior - deviance / 2 + self._log_rest(log_det, steady_state)
 
-    def start(self) -> tuple[Tensor, Tensor]:
-        """Return B and Σ of the series' own autoregressions, each as a batch of one."""
-        coefficients = (self.coefficient_prior.is_own * self.panel.own_lags.reshape(-1, 1))[None]
-        moments = self.moments(torch.zeros_like(self.steady_state_prior.mean))
-        root = self.covariance(coefficients, moments).scale_root
+    def start(self, steady_state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return B of the series' own autoregressions, and Σ of their residuals at Ψ."""
+        coefficients = self.coefficient_prior.is_own * self.panel.own_lags.reshape(-1, 1)
+        coefficients = coefficients.expand(len(steady_state), -1, -1)
+        root = self.covariance(coefficients, self.moments(steady_state)).scale_root
         return coefficients, root @ root.mT / self.panel.observations
 
     def _log_rest(self, log_det_covariance: Tensor, steady_state: Tensor) -> Tensor:
