@@ -21,6 +21,7 @@ from botorch_boop.methods.base import Proposal, Step
 from botorch_boop.result import Result, SearchWarning
 from botorch_boop.space import Bounds, Space
 from botorch_boop.stopping import EarlyStopping, Reading, check_estimate
+from botorch_boop.threads import limited_threads
 
 Objective = Callable[[Tensor, int], Any]
 
@@ -111,7 +112,9 @@ class Optimizer:
         proposal = self._propose(number)
         stop = replace(self._stop, tolerance=proposal.stderr, max_effort=self._effort_cap())
         if (forecast := proposal.forecast) is not None and proposal.competes:
-            stop = replace(stop, best_f=forecast.best_f, mean=forecast.mean, variance=forecast.sd**2)
+            stop = replace(
+                stop, best_f=forecast.best_f, mean=forecast.mean, variance=forecast.sd**2
+            )
         x = self._space.from_unit(proposal.x)
         self._pending[number] = Trial(x, self._seed_for(_EVALUATE, number), stop, number, forecast)
         return self._pending[number]
@@ -181,7 +184,7 @@ class Optimizer:
             pending = self._space.to_unit(torch.stack([t.x for t in self._pending.values()]))
         rng = self._rng(_PROPOSE, number)
         if self._design_is_done():
-            with torch.no_grad():
+            with torch.no_grad(), limited_threads():
                 return self._step().propose(pending, rng)
         if number < len(self._design):
             return Proposal(self._design[number], None, self._method.initial_stderr)
@@ -202,7 +205,7 @@ class Optimizer:
         if self._fitted is None:
             data = Observations.of(self._history, self._space)
             rng = self._rng(_FIT, len(self._history))
-            with torch.no_grad():
+            with torch.no_grad(), limited_threads():
                 self._fitted = self._method.step(data, self._current_tolerance(), rng)
         return self._fitted
 

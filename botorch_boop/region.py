@@ -96,7 +96,11 @@ class Region:
             self.to_local(start).numpy(),
             jac=True,
             method="SLSQP",
-            constraints={"type": "ineq", "fun": room, "jac": lambda z: np.r_[axes, -axes, [-2 * z]]},
+            constraints={
+                "type": "ineq",
+                "fun": room,
+                "jac": lambda z: np.r_[axes, -axes, [-2 * z]],
+            },
             options={"maxiter": 30, "ftol": 1e-6},
         )
         if not math.isfinite(found.fun):

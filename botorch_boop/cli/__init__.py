@@ -1,0 +1,29 @@
+"""The `boop` command. It reads files, joins the search to an estimator, and prints."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from botorch_boop.cli.arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    args = parser().parse_args(argv)
+    command = import_module(f"{__name__}.{args.command}")  # Only now is torch worth its seconds.
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            command.run(args)
+        except (ValueError, OSError) as error:
+            print(f"boop: error: {' '.join(str(error).split())}", file=sys.stderr)
+            return 1
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"boop: warning: {message}", file=sys.stderr)

@@ -61,7 +61,9 @@ class LocalStep:
     def _rivals(self, peak: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, float]:
         """Points that may beat `peak` (itself first), their chances, and its expected regret."""
         model, sample = self.model, self.region.sample
-        X = torch.cat([sample(rng, 400), sample(rng, 200, peak, 0.35), sample(rng, 100, peak, 0.08)])
+        X = torch.cat(
+            [sample(rng, 400), sample(rng, 200, peak, 0.35), sample(rng, 100, peak, 0.08)]
+        )
         peak = peak[None]
         variance = model.variance(X) + model.variance(peak) - 2 * model.covariance(X, peak)[:, 0]
         sd = variance.clamp_min(1e-12 * self.tolerance**2).sqrt()

@@ -131,7 +131,9 @@ class _MarginalLikelihood:
         self.mean, self.sd = np.array([_LENGTHSCALE_PRIOR] * Z.shape[-1] + _SCALE_PRIORS).T
 
     def maximiser(self) -> Tensor:
-        bounds = scipy.optimize.Bounds(self.mean - 4 * self.sd, (self.mean + 4 * self.sd).clip(max=5))
+        bounds = scipy.optimize.Bounds(
+            self.mean - 4 * self.sd, (self.mean + 4 * self.sd).clip(max=5)
+        )
         options = {"maxiter": 25, "ftol": 1e-4}
         found = scipy.optimize.minimize(
             self, self.mean, jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -185,4 +187,4 @@ def _cholesky(kernel: Tensor, noise: Tensor) -> Tensor:
         )
         if not failed:
             return factor
-    raise torch.linalg.LinAlgError("the surrogate's covariance is not positive definite")
+    raise np.linalg.LinAlgError("the surrogate's covariance is not positive definite")

@@ -1,0 +1,57 @@
+"""The command line's grammar. Nothing heavy is imported here, so `--help` answers at once."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"boop: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    boop = _Parser(prog="boop", description="Maximise a likelihood that must be simulated.")
+    commands = boop.add_subparsers(dest="command", required=True)
+
+    about = "tune a steady-state BVAR's Minnesota prior by marginal likelihood"
+    bvar = commands.add_parser("bvar", help=about, description=about)
+    bvar.add_argument("file", nargs="?", help="a FRED-QD file (default: built-in US data)")
+    bvar.add_argument("--preset", choices=["medium", "large"], help="which series of FRED-QD")
+    bvar.add_argument("--end", type=_quarter, metavar="2017Q2", help="the sample's last quarter")
+    bvar.add_argument("--lags", type=int, help="the order of the VAR (default: 2)")
+    bvar.add_argument(
+        "--at", type=_lambdas, metavar="L1,L2,L3", help="do not search, only estimate here"
+    )
+    bvar.add_argument(
+        "--method",
+        choices=["boop", "paper"],
+        default="boop",
+        help="'paper' takes the published search, box and estimator, for comparison",
+    )
+    _add_search_options(bvar)
+    return boop
+
+
+def _add_search_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    command.add_argument("--max-evaluations", type=int, metavar="N", help="end the search after N")
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _quarter(text: str) -> str:
+    if not re.fullmatch(r"\d{4}Q[1-4]", text.upper()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a quarter such as 2017Q2")
+    return text.upper()
+
+
+def _lambdas(text: str) -> tuple[float, float, float]:
+    try:
+        first, second, third = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not three numbers, as in 0.1,0.5,1"
+        ) from None
+    return first, second, third

@@ -1,0 +1,97 @@
+"""`boop bvar`: tune a steady-state BVAR."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+import time
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import torch
+
+from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.optimizer import Objective
+from botorch_boop.search import maximize
+from botorch_boop.stopping import EarlyStopping, Reading
+from botorch_boop.threads import limited_threads
+
+CUSTOMARY = (0.1, 0.5, 1.0)
+BOUNDS = {"lambda1": (0.01, 5.0, "log"), "lambda2": (0.01, 1.0, "log"), "lambda3": (0.0, 5.0)}
+# The paper's box is linear, and open at zero.
+PAPER_BOUNDS = {"lambda1": (1e-3, 5.0), "lambda2": (1e-3, 1.0), "lambda3": (0.0, 5.0)}
+PAPER_ESTIMATOR: dict[str, Any] = {
+    "method": "chib",
+    "chains": 1,
+    "burn_in": 2500,
+    "first_batch": 500,
+    "batch_size": 200,
+}
+
+
+def run(args: Namespace) -> None:
+    start = time.perf_counter()
+    model = load_model(args.file, args.preset, args.end, args.lags)
+    print(
+        f"{len(model.names)} series, {model.lags} lags, {model.observations} observations: "
+        + ", ".join(model.names),
+        file=sys.stderr,
+    )
+    paper = args.method == "paper"
+    objective = partial(model.log_evidence, **(PAPER_ESTIMATOR if paper else {}))
+    with limited_threads():
+        summary = _estimate(objective, args) if args.at else _search(objective, args)
+    summary["seconds"] = time.perf_counter() - start
+    print(json.dumps(summary) if args.json else _describe(summary))
+
+
+def _estimate(objective: Objective, args: Namespace) -> dict[str, Any]:
+    value, stderr, effort, status = _read(objective, args.at, args.seed, stderr=0.025)
+    return {
+        "params": dict(zip(BOUNDS, args.at, strict=True)),
+        "value": value,
+        "stderr": stderr,
+        "effort": effort,
+        "evaluations": 1,
+        "reason": status,
+    }
+
+
+def _search(objective: Objective, args: Namespace) -> dict[str, Any]:
+    result = maximize(
+        objective,
+        PAPER_BOUNDS if args.method == "paper" else BOUNDS,
+        seed=args.seed,
+        max_evaluations=args.max_evaluations,
+        method=args.method,
+    )
+    customary = _read(objective, CUSTOMARY, args.seed, stderr=0.1)
+    return {
+        "params": result.params,
+        "value": result.value,
+        "stderr": result.stderr,
+        "gain": result.value - customary.value,
+        "gain_stderr": math.hypot(result.stderr, customary.stderr or 0.0),
+        "effort": result.effort + customary.effort,
+        "evaluations": len(result.history),
+        "reason": result.reason,
+    }
+
+
+def _read(objective: Objective, at: tuple[float, ...], seed: int, stderr: float) -> Reading:
+    stream = objective(torch.tensor(at, dtype=torch.float64), seed)
+    return EarlyStopping(tolerance=stderr, max_effort=50_000).read(stream)
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    rows = [(name, f"{value:.4g}") for name, value in summary["params"].items()]
+    rows.append(("log marginal likelihood", f"{summary['value']:.3f} ± {summary['stderr']:.3f}"))
+    if "gain" in summary:
+        rows.append(
+            ("gain over (0.1, 0.5, 1)", f"{summary['gain']:.2f} ± {summary['gain_stderr']:.2f}")
+        )
+        rows.append(("search", f"{summary['reason']}, {summary['evaluations']} evaluations"))
+    rows.append(("spent", f"{summary['effort']:,.0f} sweeps, {summary['seconds']:.1f} s"))
+    return "\n".join(f"{label:<25}{text}" for label, text in rows)

@@ -1,0 +1,31 @@
+"""Keeping small matrix work on one thread."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+
+@contextmanager
+def limited_threads(count: int = 1) -> Iterator[None]:
+    """Limit torch and BLAS to `count` threads, and put their settings back afterwards.
+
+    On matrices this small more threads gain nothing, and on a busy machine their spinning makes
+    a step five times slower. One thread also gives the same digits whatever the number of cores.
+    """
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        with _controller().limit(limits=count, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()  # Finding the loaded libraries takes milliseconds.

@@ -1,0 +1,82 @@
+import json
+import math
+
+import pytest
+
+from botorch_boop.cli import main
+
+# Independent NumPy results on FRED-QD through 2017Q2, and their own standard errors.
+REFERENCE = [
+    ("medium", "0.1,0.5,1", -3093.71),
+    ("medium", "0.27,0.43,0.76", -3064.88),
+    ("medium", "0.3,0.38,0.69", -3064.98),
+    ("medium", "0.3,0.4,0.9", -3065.06),
+    ("medium", "3,0.9,0.2", -3288.22),
+    ("medium", "0.02,0.05,4", -3275.99),
+    ("medium", "0.267,0.4,0.667", -3064.78),
+    *(
+        pytest.param("large", at, value, marks=pytest.mark.slow)
+        for at, value in [
+            ("0.1,0.5,1", -7734.67),
+            ("0.3,0.4,0.9", -7690.87),
+            ("0.52,0.11,1.79", -7574.89),
+            ("0.51,0.094,1.48", -7571.50),
+        ]
+    ),
+]
+REFERENCE_STDERR = {"medium": 0.01, "large": 0.05}
+
+
+@pytest.fixture
+def boop(capsys):
+    def run(*args):
+        assert main(["bvar", *map(str, args), "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+@pytest.mark.parametrize(("preset", "at", "expected"), REFERENCE)
+def test_at_reproduces_the_reference(boop, shared_data, preset, at, expected):
+    out = boop(shared_data("fred_qd.csv"), "--preset", preset, "--end", "2017Q2", "--at", at)
+    assert out["stderr"] <= {"medium": 0.03, "large": 0.1}[preset]
+    assert abs(out["value"] - expected) < 3 * math.hypot(out["stderr"], REFERENCE_STDERR[preset])
+
+
+def test_the_search_finds_the_medium_optimum(boop, shared_data):
+    model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2017Q2")
+    found = boop(*model)
+    check = boop(*model, "--at", ",".join(map(str, found["params"].values())))
+    assert check["value"] > -3064.78 - 0.1
+    assert found["gain"] == pytest.approx(3093.71 - 3064.78, abs=0.1 + 3 * found["gain_stderr"])
+
+
+def test_built_in_data_needs_no_file(boop):
+    out = boop()
+    assert set(out) >= {"params", "value", "stderr", "effort", "evaluations", "seconds", "reason"}
+    assert out["reason"] == "converged"
+    assert out["gain"] > 3 * out["gain_stderr"]
+
+
+def test_the_text_report_has_every_figure(capsys):
+    main(["bvar", "--max-evaluations", "7"])
+    out = capsys.readouterr().out
+    for label in ("lambda3", "log marginal likelihood", "±", "gain over (0.1, 0.5, 1)", "sweeps"):
+        assert label in out
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        (["missing.csv"], "missing.csv"),
+        (["--preset", "large"], "needs a FRED-QD file"),
+        (["--at", "0,0.5,1"], "lambda1"),
+        (["--end", "1960Q4"], "rows"),
+        (["--lags", "0"], "lags"),
+    ],
+)
+def test_a_user_error_is_one_line(capsys, args, cause):
+    assert main(["bvar", *args]) == 1
+    last = capsys.readouterr().err.splitlines()[-1]
+    assert last.startswith("boop: error: ")
+    assert cause in last

@@ -1,0 +1,23 @@
+import re
+from pathlib import Path
+
+import pytest
+from botorch.utils.sampling import manual_seed
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    """A page's examples run in order, sharing their names, and raise no error or warning."""
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    with manual_seed(0):
+        for block in BLOCK.findall(page.read_text("utf-8")):
+            exec(compile(block, str(page), "exec"), names)
