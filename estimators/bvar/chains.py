@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from estimators.bvar.coefficients import CoefficientConditional
 from estimators.bvar.posterior import Posterior
 from estimators.estimate import DoubtfulEstimateWarning
 
@@ -39,6 +40,9 @@ class Draws(NamedTuple):
 
 class Chains:
     """Chains that sweep through B, Ψ and Σ as one batch. Each has made ``steps`` sweeps."""
+
+    _covariance: Tensor
+    _conditional: CoefficientConditional
 
     def __init__(self, posterior: Posterior, count: int, generator: torch.Generator) -> None:
         self._posterior, self._count, self._generator = posterior, count, generator

@@ -97,7 +97,7 @@ def test_the_two_methods_agree_with_a_regime_dummy(simulate, lambdas):
     y = simulate(80, 3) + x @ [[1, 1, 1], [2, 0, -2]]
     model = SteadyStateBVAR(y, lags=2, steady_state_mean=0, steady_state_sd=2, deterministic=x)
     streams = (model.log_evidence(lambdas, 0, method=method) for method in ("bridge", "chib"))
-    assert_agree(*(until(stream, 0.04) for stream in streams))
+    assert_agree(*(until(stream, 0.02) for stream in streams))
 
 
 def test_units_and_levels_change_only_the_jacobian(simulate):
