@@ -1,0 +1,215 @@
+"""The simulated log likelihood of a discretely observed diffusion, as a stream."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from estimators._checks import Numbers, row_name, seeded_generator, whole_number
+from estimators.estimate import DoubtfulEstimateWarning, Estimate
+from estimators.smc.diffusion import Diffusion
+from estimators.smc.euler import EulerSampler
+from estimators.smc.lamperti import Grid, LampertiSampler
+from estimators.smc.parameters import Theta, Values, describe, read_theta
+from estimators.smc.pilot import Pilot
+from estimators.smc.transitions import Transitions
+from estimators.smc.weights import WeightAverages
+
+# The fewest draws that give an honest standard error, by proposal.
+_FIRST_DRAWS = {"lamperti": 4, "bridge": 32, "pedersen": 512, "exact": 2}
+# At most this many paths are held at once, over all transitions.
+_CHUNK = 2**15
+# A transition with no weight after this many draws is given up.
+_PATIENCE = 2048
+_MOST_SUBSTEPS = 64
+# The substeps are doubled until the bias is below the first; it is doubted above the second.
+_SMALL_BIAS, _LARGE_BIAS = 0.03, 0.1
+# Measuring the bias aims for this standard error, but takes at most this many path steps.
+_BIAS_STDERR, _BIAS_STEPS = 0.015, 2**21
+
+
+class DiffusionLikelihood:
+    """An objective for `botorch_boop.maximize`: the log likelihood, given the first observation.
+
+    Calling it as `likelihood(theta, seed)` gives an endless stream of `Estimate`s. `theta` holds
+    the free parameters, by name or in the model's order. Effort is the draws per transition.
+
+    Args:
+        model: A built-in model, or your own `Diffusion`.
+        data: N + 1 observations.
+        dt: The time between observations, if it is even.
+        times: The N + 1 times of the observations, if not.
+        fixed: Parameters to hold at given values.
+        proposal: `"lamperti"`; or `"bridge"` or `"pedersen"`, the paper's samplers of Euler's
+            density; or `"exact"`, which yields one estimate. The default is the first, with two
+            exceptions: `"bridge"` if the drift jumps or the diffusion has a kink, and `"exact"`
+            if the model has a density that simulation cannot match, as at the support's edge.
+        substeps: Steps between observations. By default they are doubled until the bias at a
+            rough fit is under 0.03 or within noise.
+        first_draws: The effort of the first estimate.
+
+    Example:
+        >>> from estimators.smc import ou
+        >>> data = ou.simulate([2.0, -3.0, 1.0], 0.5, steps=200, dt=0.1, seed=0)
+        >>> likelihood = DiffusionLikelihood(ou, data, dt=0.1, fixed={"gamma": 1.0})
+        >>> estimate = next(e for e in likelihood([2.0, -3.0], seed=0) if e.stderr < 0.01)
+        >>> abs(estimate.value - likelihood.exact([2.0, -3.0])) < 0.1
+        True
+    """
+
+    def __init__(
+        self,
+        model: Diffusion,
+        data: Numbers,
+        *,
+        dt: float | None = None,
+        times: Numbers | None = None,
+        fixed: Mapping[str, float] | None = None,
+        proposal: str | None = None,
+        substeps: int | None = None,
+        first_draws: int | None = None,
+    ) -> None:
+        if proposal not in (None, *_FIRST_DRAWS):
+            raise ValueError(f"proposal must be one of {', '.join(_FIRST_DRAWS)}, not {proposal!r}")
+        fixed = dict(fixed or {})
+        if unknown := set(fixed) - set(model.parameters):
+            raise ValueError(f"{unknown.pop()} is none of the parameters {list(model.parameters)}")
+        self.model = model
+        self._data = Transitions.read(model, data, dt, times)
+        self._device = self._data.x.device
+        self._free = {name: entry for name, entry in model.parameters.items() if name not in fixed}
+        self._fixed = read_theta(fixed, {k: model.parameters[k] for k in fixed}, self._device)
+        self._grid = Grid(model.support, self._data.x)
+
+        self.proposal = proposal or self._choose_proposal()
+        # A short series needs more draws to tell its own variance.
+        default = max(_FIRST_DRAWS[self.proposal], min(4096 // len(self._data.dt), 64))
+        self._first_draws = whole_number("first_draws", first_draws or default, 2)
+        self.substeps = 1 if substeps is None else whole_number("substeps", substeps, 1)
+        if substeps is None and self.proposal != "exact":
+            self.substeps, simulated = self._choose_substeps()
+            if proposal is None and model.log_transition is not None:
+                error = abs(simulated.value - self.exact(self.rough_fit))
+                if simulated.stderr > _LARGE_BIAS or error > _LARGE_BIAS + 2 * simulated.stderr:
+                    self.proposal = "exact"
+
+    def __call__(self, theta: Values, seed: int) -> Iterator[Estimate]:
+        return self._stream(self._theta(theta), self.substeps, seeded_generator(seed, self._device))
+
+    @cached_property
+    def rough_fit(self) -> dict[str, float]:
+        """The free parameters, by a Gaussian approximation that needs no simulation."""
+        return self._pilot().fit() if self._free else {}
+
+    def bounds(
+        self, around: Mapping[str, float] | None = None, width: float = 6.0
+    ) -> dict[str, tuple[Any, ...]]:
+        """A box to search: `width` rough standard errors on each side of `rough_fit`.
+
+        If the optimum lands on a side that is not one of the model's limits, search again
+        `around` it, with a larger `width`.
+        """
+        return self._pilot().box(around or self.rough_fit, width)
+
+    def exact(self, theta: Values) -> float:
+        """The exact log likelihood, for a model that has a `log_transition`."""
+        return self._exact(self._theta(theta))
+
+    def bias(self, theta: Values, seed: int = 0) -> Estimate:
+        """Measure how far above the true log likelihood the stream ends up, and warn if far.
+
+        The truth is the exact density if there is one. Otherwise it is extrapolated from a run
+        with four times the substeps.
+        """
+        values, generator = self._theta(theta), seeded_generator(seed, self._device)
+        if self.model.log_transition is None:
+            coarse = self._measure(values, self.substeps, generator)
+            bias = self._extrapolate(coarse, self._measure(values, 4 * self.substeps, generator), 4)
+        else:
+            bias = self._measure(values, self.substeps, generator)
+            bias = bias._replace(value=bias.value - self.exact(theta))
+        if abs(bias.value) > _LARGE_BIAS + 2 * bias.stderr or bias.stderr > 3 * _LARGE_BIAS:
+            warnings.warn(
+                f"with {self.substeps} substeps the log likelihood is off by {bias.value:+.2g} ± "
+                f"{bias.stderr:.1g}; use more, unless the cause is data at the edge of the support",
+                DoubtfulEstimateWarning,
+                stacklevel=2,
+            )
+        return bias
+
+    def _stream(
+        self, theta: Theta, substeps: int, generator: torch.Generator
+    ) -> Iterator[Estimate]:
+        if self.proposal == "exact":
+            yield Estimate(self._exact(theta), 0.0, 1)
+            return
+        sampler = self._sampler(theta)
+        averages = WeightAverages(self._data.dt)
+        chunk, goal = max(1, _CHUNK // len(self._data.dt)), self._first_draws
+        while True:
+            while (missing := goal - averages.draws) > 0:
+                averages.add(sampler.log_weights(min(chunk, missing), substeps, generator))
+            if not (empty := averages.empty()):
+                value, stderr = averages.log_product()
+                yield Estimate(sampler.constant + value, stderr, averages.draws)
+            elif averages.draws >= _PATIENCE:
+                raise ValueError(
+                    f"none of {averages.draws} paths to {row_name(empty[0] + 1, self._data.labels)}"
+                    f" has any weight, with {describe(theta)}"
+                )
+            goal += goal // 2
+
+    def _exact(self, theta: Theta) -> float:
+        if self.model.log_transition is None:
+            raise ValueError("this model has no exact transition density")
+        data = self._data
+        return float(self.model.log_transition(data.start, data.end, data.dt, theta).sum())
+
+    def _sampler(self, theta: Theta) -> EulerSampler | LampertiSampler:
+        if self.proposal == "lamperti":
+            return LampertiSampler(self.model, self._data, theta, self._grid)
+        return EulerSampler(self.model, self._data, theta, guided=self.proposal == "bridge")
+
+    def _choose_proposal(self) -> str:
+        sampler = LampertiSampler(self.model, self._data, self._theta(self.rough_fit), self._grid)
+        return "lamperti" if sampler.smooth else "bridge"
+
+    def _choose_substeps(self) -> tuple[int, Estimate]:
+        """The number of substeps, and the log likelihood that it gives at the rough fit."""
+        theta, generator = self._theta(self.rough_fit), seeded_generator(0, self._device)
+        substeps = 1 if self.proposal == "lamperti" else 2
+        coarse = self._measure(theta, substeps, generator)
+        while substeps < _MOST_SUBSTEPS and (substeps < 8 or coarse.stderr < 1):
+            fine = self._measure(theta, 2 * substeps, generator)
+            bias = self._extrapolate(coarse, fine, 2)
+            if abs(bias.value) + bias.stderr < _SMALL_BIAS:
+                break
+            substeps, coarse = 2 * substeps, fine
+            if abs(bias.value) < max(_SMALL_BIAS, 2 * bias.stderr):  # Take the safer of the two.
+                break
+        return substeps, coarse
+
+    def _measure(self, theta: Theta, substeps: int, generator: torch.Generator) -> Estimate:
+        most = _BIAS_STEPS / (substeps * len(self._data.dt))
+        stream = self._stream(theta, substeps, generator)
+        return next(e for e in stream if e.stderr <= _BIAS_STDERR or e.effort >= most)
+
+    def _extrapolate(self, coarse: Estimate, fine: Estimate, ratio: int) -> Estimate:
+        """Richardson's estimate of the bias of `coarse`, if `fine` has `ratio` times its steps."""
+        order = (LampertiSampler if self.proposal == "lamperti" else EulerSampler).order
+        factor = 1 / (1 - ratio**-order)
+        stderr = factor * math.hypot(coarse.stderr, fine.stderr)
+        return Estimate(factor * (coarse.value - fine.value), stderr, coarse.effort + fine.effort)
+
+    def _pilot(self) -> Pilot:
+        return Pilot(self.model, self._data, self._free, self._fixed)
+
+    def _theta(self, values: Values) -> Theta:
+        theta = {**read_theta(values, self._free, self._device), **self._fixed}
+        self._data.check(self.model, theta)
+        return theta

@@ -1,0 +1,151 @@
+"""The bootstrap particle filter, as a stream of independent filters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from estimators._checks import Numbers, as_tensor, row_name, seeded_generator, whole_number
+from estimators.distributions import standard_normal
+from estimators.estimate import Estimate, log_mean
+from estimators.smc.parameters import Theta, Values, describe, read_theta
+from estimators.smc.state_space import StateSpaceModel
+
+_FIRST_FILTERS = 16
+# At most this many particles are held at once, over all the filters that run side by side.
+_CHUNK = 2**15
+# A filter gets more particles, up to this many, while the sd of its log likelihood is too large.
+_MOST_PARTICLES, _LARGE_SD = 2**14, 1.25
+
+
+class ParticleFilter:
+    """An objective for `botorch_boop.maximize`: the log likelihood of a state-space model.
+
+    Calling it as `likelihood(theta, seed)` gives an endless stream of `Estimate`s. Each filter is
+    unbiased for the likelihood, so they are averaged on that scale. Such an average converges
+    slowly if single filters are noisy; then the stream starts again with more particles. Effort
+    is the particles of all filters.
+
+    Args:
+        model: A `StateSpaceModel`.
+        data: `T x ...` observations. One that is all NaN is missing, and is skipped.
+        particles: How many particles each filter has at first.
+
+    Example:
+        >>> from estimators.smc import stochastic_volatility
+        >>> likelihood = ParticleFilter(stochastic_volatility, [0.5, -1.0, 0.2, 2.0])
+        >>> round(next(likelihood({"mu": 0.0, "rho": 0.9, "sigma": 0.2}, seed=0)).value, 1)
+        -6.5
+    """
+
+    def __init__(self, model: StateSpaceModel, data: Numbers, *, particles: int = 128) -> None:
+        self.model = model
+        self._y = as_tensor("the data", data)
+        if self._y.ndim == 0 or self._y.numel() == 0:
+            raise ValueError("the data must be a sequence of observations")
+        self._labels = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
+        rows = self._y.reshape(len(self._y), -1)
+        if rows.isinf().any():
+            row = int(rows.isinf().any(1).nonzero()[0])
+            raise ValueError(f"{row_name(row, self._labels)} is infinite")
+        self._missing = rows.isnan().all(1).tolist()
+        self._particles = whole_number("particles", particles, 2)
+
+    def __call__(self, theta: Values, seed: int) -> Iterator[Estimate]:
+        values = read_theta(theta, self.model.parameters, self._y.device)
+        return self._stream(values, seeded_generator(seed, self._y.device))
+
+    def _stream(self, theta: Theta, generator: torch.Generator) -> Iterator[Estimate]:
+        particles, effort = self._particles, 0
+        logs = self._y.new_empty(0)
+        while True:
+            goal = max(_FIRST_FILTERS, len(logs) * 3 // 2)
+            while (missing := goal - len(logs)) > 0:
+                filters = min(missing, max(1, _CHUNK // particles))
+                new, died_at = self._filter(theta, filters, particles, generator)
+                logs, effort = torch.cat([logs, new]), effort + filters * particles
+            alive = logs[logs.isfinite()]
+            sd = float(alive.std()) if len(alive) > 1 else math.inf
+            if sd < math.inf:
+                yield Estimate(*_average(logs, sd, generator), effort)
+            elif particles >= _MOST_PARTICLES:
+                raise ValueError(
+                    f"none of {particles} particles can explain {row_name(died_at, self._labels)}, "
+                    f"with {describe(theta)}"
+                )
+            if sd > _LARGE_SD and particles < _MOST_PARTICLES:
+                particles, logs = particles * (2 if sd < 2 else 4), logs[:0]
+
+    @torch.no_grad()
+    def _filter(
+        self, theta: Theta, filters: int, particles: int, generator: torch.Generator
+    ) -> tuple[Tensor, int]:
+        """Run independent filters side by side: their log likelihoods, and where the last died."""
+        n = filters * particles
+        # `weights` are kept with mean 1, so their mean after an update is p(y_t | the past).
+        weights = self._y.new_ones(filters, particles)
+        steps = self._y.new_zeros(len(self._y), filters)
+        x = self.model.initial(n, theta, generator)
+        for t, y in enumerate(self._y):
+            if t > 0:
+                x = self.model.transition(x, theta, t, generator)
+            if self._missing[t]:
+                continue
+            log_density = self.model.log_observation(y, x, theta, t)
+            if log_density.shape != (n,) or len(x) != n:
+                raise ValueError(
+                    f"for {n} particles the states must be {n} x ... and log_observation of shape "
+                    f"({n},), not {tuple(x.shape)} and {tuple(log_density.shape)}"
+                )
+            log_density = log_density.reshape(filters, particles)
+            top = log_density.amax(1, keepdim=True).clamp_min_(-1e300)
+            weights *= (log_density - top).exp_()
+            mean = weights.mean(1, keepdim=True)
+            steps[t] = (top + mean.log())[:, 0]
+            weights /= mean.clamp_min_(1e-300)
+            # Resample where the effective sample size is under half the particles.
+            uneven = (torch.linalg.vector_norm(weights, dim=1) > math.sqrt(2 * particles)).nonzero()
+            if len(uneven):
+                x = _resample(x, weights, uneven[:, 0], generator)
+        if (broken := steps.isnan().any(1)).any():
+            raise ValueError(
+                f"log_observation is NaN or +inf at "
+                f"{row_name(int(broken.nonzero()[0]), self._labels)}, with {describe(theta)}"
+            )
+        return steps.sum(0), int(steps.isinf().int().argmax(0).max())
+
+
+def _resample(x: Tensor, weights: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
+    """Resample the filters `rows` systematically, and reset their `weights` in place."""
+    filters, particles = weights.shape
+    shift = torch.rand(len(rows), 1, generator=generator, dtype=weights.dtype, device=rows.device)
+    # Particles up to j have this many children, so child k's parent is how many have at most k.
+    children = weights[rows].cumsum(1).add_(shift).long().clamp_max_(particles)
+    parents = children.new_zeros(len(rows), particles + 1)
+    parents = parents.scatter_add_(1, children, torch.ones_like(children))[:, :-1].cumsum(1)
+    parents = parents.clamp_max_(particles - 1).add_(rows[:, None] * particles)
+    weights[rows] = 1.0
+    resampled = x.reshape(filters, particles, *x.shape[1:]).index_copy(0, rows, x[parents])
+    return resampled.flatten(0, 1)
+
+
+def _average(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float, float]:
+    """The log of the mean likelihood, corrected for the log's bias, and its standard error.
+
+    The delta method understates both while a few filters carry the mean. A filter's log is close
+    to normal, though, so both can be simulated at the observed `sd`.
+    """
+    mean = log_mean(logs, independent=True)
+    if sd < 0.3 or len(logs) > 256 or not logs.isfinite().all():
+        return mean.value + mean.stderr**2 / 2, mean.stderr
+    normals = standard_normal((1024, len(logs)), generator)
+    errors = (sd * normals - sd**2 / 2).logsumexp(1) - math.log(len(logs))
+    # Far from the optimum the logs are not normal, and a correction of sd² / 2 would be fiction.
+    shortfall = -float(errors.mean())
+    shift = min(shortfall, sd)
+    errors += shift * normals.var(1)  # The correction is itself an estimate.
+    return mean.value + shift, math.hypot(float(errors.std()), min(shortfall - shift, sd))

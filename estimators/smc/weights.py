@@ -1,0 +1,48 @@
+"""Averaging importance weights for many transitions at once, in constant memory."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+
+class WeightAverages:
+    """For each of N transitions, the largest weight so far, and running sums."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.draws = 0
+        self._log_top = torch.full_like(like, -math.inf)
+        # In units of the largest weight: the sum of the others, and of all squared deviations.
+        self._rest = torch.zeros_like(like)
+        self._spread = torch.zeros_like(like)
+
+    def add(self, log_weights: Tensor) -> None:
+        """Take in `draws x N` log weights."""
+        old, new = self.draws, len(log_weights)
+        both = torch.cat([self._log_top[None], log_weights])
+        self._log_top, index = both.max(dim=0)
+        weights = (both - self._log_top).exp_().nan_to_num_(0.0)
+        rescale, mean = weights[0].clone(), weights[1:].mean(0)
+        shift = mean - (1 + self._rest) * rescale / max(old, 1)
+        within = self._spread * rescale.square() + (weights[1:] - mean).square().sum(0)
+        self._spread = within + shift.square() * old * new / (old + new)
+        self._rest = self._rest * rescale + weights.scatter_(0, index[None], 0.0).sum(0)
+        self.draws += new
+
+    def empty(self) -> list[int]:
+        """The transitions that have had no weight at all."""
+        return (self._log_top == -math.inf).nonzero()[:, 0].tolist()
+
+    def log_product(self) -> tuple[float, float]:
+        """The sum of the logs of the N means, free of first-order bias, and its standard error."""
+        m, total = self.draws, 1 + self._rest
+        variance = self._spread / total.square() * m / (m - 1)
+        # The log of an unbiased estimate is low by half its variance.
+        value = self._log_top + (total / m).log() + variance / 2
+        # The delta method never reports more than 1, however much one weight dominates. The
+        # jackknife's term for that weight does. It is infinite if there is no other weight.
+        leverage = (total / m * (m - 1) / self._rest).log().nan_to_num(posinf=0.0)
+        variance = torch.maximum(variance, leverage.square() * (m - 1) / m)
+        return float(value.sum()), math.sqrt(float(variance.sum()))

@@ -1,0 +1,103 @@
+import math
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+from botorch_boop import maximize
+from estimators.smc import ParticleFilter, StateSpaceModel, stochastic_volatility
+from estimators.smc.particle_filter import _resample
+
+
+def noise(shape, generator):
+    return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+# An AR(1) seen with noise. The state has a second column, its own lag, to have a shape.
+LINEAR = StateSpaceModel(
+    lambda n, p, g: noise((n, 2), g) / (1 - p["rho"] ** 2).sqrt(),
+    lambda x, p, t, g: torch.stack([p["rho"] * x[:, 0] + noise(len(x), g), x[:, 0]], 1),
+    lambda y, x, p, t: (
+        -(((y - x[:, 0]) / p["sd"]) ** 2 + math.log(2 * math.pi)) / 2 - p["sd"].log()
+    ),
+    {"rho": (-0.95, 0.95), "sd": (0.2, 5, "log")},
+)
+
+
+@pytest.fixture(scope="module")
+def y():
+    rng, x = np.random.default_rng(0), [0.0]
+    for shock in rng.normal(size=79):
+        x.append(0.8 * x[-1] + shock)
+    y = x + 1.5 * rng.normal(size=80)
+    y[[0, 30]] = np.nan
+    return y
+
+
+def kalman(y, rho, sd):
+    return SARIMAX(y, order=(1, 0, 0), measurement_error=True).loglike([rho, sd**2, 1.0])
+
+
+def test_it_matches_the_kalman_filter(y):
+    value, stderr, _ = next(e for e in ParticleFilter(LINEAR, y)((0.8, 1.5), 0) if e.stderr < 0.03)
+    assert value == pytest.approx(kalman(y, 0.8, 1.5), abs=4 * stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("theta", [(0.8, 1.5), (0.8, 1.0), (0.5, 0.9)])
+def test_the_first_estimate_is_honest(y, theta):
+    likelihood = ParticleFilter(LINEAR, y)
+    values, stderrs, _ = np.array([next(likelihood(theta, seed)) for seed in range(200)]).T
+    reported = np.sqrt((stderrs**2).mean())
+    assert 0.7 < reported / values.std() < 1.4
+    assert abs(values.mean() - kalman(y, *theta)) < reported / 2
+
+
+def test_the_search_finds_kalmans_maximum_and_stops_bad_points_early(y):
+    result = maximize(ParticleFilter(LINEAR, y), LINEAR.parameters, seed=0)
+    grid = [(r, s) for r in np.linspace(0.6, 0.9, 13) for s in np.linspace(1.2, 1.9, 13)]
+    assert kalman(y, *result.x.tolist()) > max(kalman(y, *theta) for theta in grid) - 0.1
+    assert min(result.history, key=lambda e: e.value).effort == 16 * 128
+
+
+def test_stochastic_volatility_matches_a_filter_on_a_grid():
+    y = np.random.default_rng(1).standard_t(4, size=60)
+    x = np.linspace(-5, 5, 501)
+    step = stats.norm.pdf(x, 0.9 * x[:, None], 0.4) * 0.02
+    law, expected = stats.norm.pdf(x, 0, 0.4 / 0.19**0.5) * 0.02, 0.0
+    for value in y:
+        law = law * stats.norm.pdf(value, 0, np.exp((x + 0.3) / 2))
+        expected, law = expected + np.log(law.sum()), law / law.sum() @ step
+    likelihood = pickle.loads(pickle.dumps(ParticleFilter(stochastic_volatility, y)))
+    value, stderr, _ = next(e for e in likelihood((0.3, 0.9, 0.4), 0) if e.stderr < 0.02)
+    assert value == pytest.approx(expected, abs=4 * stderr)
+
+
+def test_resampling_is_systematic_and_keeps_filters_apart():
+    generator = torch.Generator().manual_seed(0)
+    weights = noise((3, 50), generator).exp()
+    weights /= weights.mean(1, keepdim=True)
+    before = weights.clone()
+    x = _resample(torch.arange(150), weights, torch.tensor([0, 2]), generator)
+    counts = torch.bincount(x, minlength=150).view(3, 50)
+    assert ((counts - before)[[0, 2]].abs() < 1).all()
+    assert (counts[1] == 1).all()
+    assert torch.equal(weights[1], before[1])
+
+
+@pytest.mark.parametrize(
+    ("log_observation", "cause"),
+    [
+        (lambda y, x, p, t: x[:, 0] * 0 - (math.inf if t == 2 else 0), "explain row 2"),
+        (lambda y, x, p, t: x[:, 0] * (math.nan if t == 1 else 0), r"NaN or \+inf at row 1"),
+        (lambda y, x, p, t: x, "log_observation of shape"),
+    ],
+)
+def test_a_broken_model_is_named(log_observation, cause):
+    likelihood = ParticleFilter(replace(LINEAR, log_observation=log_observation), [1, 2, 3, 4])
+    with pytest.raises(ValueError, match=cause):
+        next(likelihood((0.5, 1.0), 0))
