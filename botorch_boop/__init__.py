@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from botorch_boop.acquisition.analytic import CostAwareAcquisition, CostAwareEI, LogCostAwareEI
     from botorch_boop.acquisition.monte_carlo import qLogCostAwareEI
+    from botorch_boop.confidence import ConfidenceRegion, confidence_region, likelihood_ratio_test
     from botorch_boop.models.cost import CostGP, effort_features
     from botorch_boop.models.heteroscedastic import HeteroscedasticGP
     from botorch_boop.optimizer import Optimizer
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from botorch_boop.stopping import EarlyStopping
 
 __all__ = [
+    "ConfidenceRegion",
     "CostAwareAcquisition",
     "CostAwareEI",
     "CostGP",
@@ -23,13 +25,16 @@ __all__ = [
     "Optimizer",
     "Result",
     "SearchWarning",
+    "confidence_region",
     "effort_features",
+    "likelihood_ratio_test",
     "maximize",
     "qLogCostAwareEI",
 ]
 
 # Names load on first use, so that `boop --help` need not wait for torch.
 _MODULES = {
+    "ConfidenceRegion": "confidence",
     "CostAwareAcquisition": "acquisition.analytic",
     "CostAwareEI": "acquisition.analytic",
     "CostGP": "models.cost",
@@ -39,7 +44,9 @@ _MODULES = {
     "Optimizer": "optimizer",
     "Result": "result",
     "SearchWarning": "result",
+    "confidence_region": "confidence",
     "effort_features": "models.cost",
+    "likelihood_ratio_test": "confidence",
     "maximize": "search",
     "qLogCostAwareEI": "acquisition.monte_carlo",
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,6 +22,12 @@ class Forecast(NamedTuple):
     """The incumbent's value then."""
     regret: float | None = None
     """How far below the maximum the recommended point was expected to lie then."""
+    incumbent: int | None = None
+    """The incumbent's place in the history then, for a method whose stopping rule needs it."""
+
+    def missed(self, value: float, stderr: float, slack: float) -> bool:
+        """Whether an estimate is further from the forecast than chance or `slack` allows."""
+        return abs(value - self.mean) > max(3 * math.hypot(self.sd, stderr), slack)
 
 
 @dataclass(frozen=True, eq=False)

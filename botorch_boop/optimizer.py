@@ -7,7 +7,7 @@ import math
 import numbers
 import secrets
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from botorch_boop.history import Evaluation, Forecast, Observations
 from botorch_boop.methods import METHODS
 from botorch_boop.methods.base import Proposal, Step
 from botorch_boop.result import Result, SearchWarning
-from botorch_boop.space import Bounds, Space
+from botorch_boop.space import Bounds, Point, Space
 from botorch_boop.stopping import EarlyStopping, Reading, check_estimate
 from botorch_boop.threads import limited_threads
 
@@ -121,7 +121,7 @@ class Optimizer:
 
     def tell(
         self,
-        trial: Trial | Tensor | Sequence[float] | Mapping[str, float],
+        trial: Trial | Point,
         value: float,
         stderr: float | None = None,
         effort: float = 1.0,

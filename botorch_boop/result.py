@@ -60,6 +60,11 @@ class Result:
         """The parameters that ended on a bound, each with `"lower"` or `"upper"`."""
         return self._space.bounds_reached(self.x)
 
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion, if the objective was a log likelihood."""
+        return 2 * len(self.x) - 2 * self.value
+
     def to_frame(self) -> pd.DataFrame:
         """The history, with a row an evaluation and a column a parameter."""
         import pandas as pd

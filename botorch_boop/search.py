@@ -40,7 +40,8 @@ def maximize(
         tolerance: How far below the maximum the answer may lie, in the objective's units. The
             default is 0.05, or a two-hundredth of the range of the values if that is less.
         initial_points: The size of the space-filling start. The default is 2 d + 1.
-        method: `"boop"`, or `"paper"` for the settings of Gustafsson, Villani and Stockhammar.
+        method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani
+            and Stockhammar, or `"skbo"` for that of Schneider, Craigmile and Herbei.
         progress: Whether to show a progress bar on standard error. The default shows one in a
             terminal or a notebook.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
+Point = Tensor | Sequence[float] | Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,12 @@ class Space:
         x = torch.where(self._log, torch.where(self._log, scaled, 0.0).exp(), scaled)
         return x.clamp(self.low, self.high).to(self.device)
 
-    def point(self, x: Tensor | Sequence[float] | Mapping[str, float]) -> Tensor:
-        """A user's point as a float64 tensor of shape `d`, checked against the box."""
+    def stretch(self, x: Tensor) -> Tensor:
+        """How fast each coordinate of `x` changes with its counterpart in the unit cube."""
+        return self._width * torch.where(self._log, x.to(self.low), 1.0)
+
+    def point(self, x: Point, anywhere: bool = False) -> Tensor:
+        """A user's point as a float64 tensor of shape `d`. It is in the box, unless `anywhere`."""
         if isinstance(x, Mapping):
             if set(x) != set(self.names):
                 raise ValueError(f"a point needs the keys {list(self.names)}, not {list(x)}")
@@ -72,7 +77,7 @@ class Space:
         if len(point) != self.dimension:
             raise ValueError(f"a point needs {self.dimension} coordinates, not {len(point)}")
         for p, value in zip(self.parameters, point.tolist(), strict=True):
-            if not p.low <= value <= p.high:
+            if not (anywhere or p.low <= value <= p.high):
                 raise ValueError(f"{p.name} = {value:g} lies outside ({p.low:g}, {p.high:g})")
         return point.to(self.device)
 

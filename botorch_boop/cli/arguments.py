@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import re
 from typing import NoReturn
 
@@ -32,6 +33,22 @@ def parser() -> argparse.ArgumentParser:
         help="'paper' takes the published search, box and estimator, for comparison",
     )
     _add_search_options(bvar)
+
+    about = "fit a diffusion by simulated maximum likelihood"
+    sde = commands.add_parser("sde", help=about, description=about)
+    sde.add_argument("file", nargs="?", help="a table of observations (default: built-in prices)")
+    sde.add_argument("--model", choices=["ou", "cir", "ckls", "gbm", "cev"], default="cev")
+    sde.add_argument("--column", metavar="NAME", help="default: Adj Close, Close or the only one")
+    sde.add_argument(
+        "--dt", type=_time_step, default="1/252", help="the time between rows (default: 1/252)"
+    )
+    sde.add_argument("--level", type=_level, default=0.95, help="of the intervals (default: 0.95)")
+    sde.add_argument("--proposal", choices=["lamperti", "bridge", "pedersen", "exact"])
+    sde.add_argument("--substeps", type=int, metavar="K", help="default: as many as the bias needs")
+    sde.add_argument(
+        "--method", choices=["boop", "skbo"], default="boop", help="'skbo' is the published search"
+    )
+    _add_search_options(sde)
     return boop
 
 
@@ -45,6 +62,23 @@ def _quarter(text: str) -> str:
     if not re.fullmatch(r"\d{4}Q[1-4]", text.upper()):
         raise argparse.ArgumentTypeError(f"{text!r} is not a quarter such as 2017Q2")
     return text.upper()
+
+
+def _time_step(text: str) -> float:
+    numerator, _, denominator = text.partition("/")
+    try:
+        step = float(numerator) / float(denominator or 1)
+    except (ValueError, ZeroDivisionError):
+        step = math.nan
+    if not 0 < step < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number such as 0.25 or 1/252")
+    return step
+
+
+def _level(text: str) -> float:
+    if not re.fullmatch(r"0?\.\d*[1-9]\d*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1, as 0.95 is")
+    return float(text)
 
 
 def _lambdas(text: str) -> tuple[float, float, float]:

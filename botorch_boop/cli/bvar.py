@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 import math
-import sys
 import time
 from argparse import Namespace
 from functools import partial
@@ -13,6 +11,7 @@ from typing import Any
 import torch
 
 from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.report import note, report
 from botorch_boop.optimizer import Objective
 from botorch_boop.search import maximize
 from botorch_boop.stopping import EarlyStopping, Reading
@@ -34,17 +33,16 @@ PAPER_ESTIMATOR: dict[str, Any] = {
 def run(args: Namespace) -> None:
     start = time.perf_counter()
     model = load_model(args.file, args.preset, args.end, args.lags)
-    print(
+    note(
         f"{len(model.names)} series, {model.lags} lags, {model.observations} observations: "
-        + ", ".join(model.names),
-        file=sys.stderr,
+        + ", ".join(model.names)
     )
     paper = args.method == "paper"
     objective = partial(model.log_evidence, **(PAPER_ESTIMATOR if paper else {}))
     with limited_threads():
         summary = _estimate(objective, args) if args.at else _search(objective, args)
     summary["seconds"] = time.perf_counter() - start
-    print(json.dumps(summary) if args.json else _describe(summary))
+    report(summary, _rows(summary), as_json=args.json)
 
 
 def _estimate(objective: Objective, args: Namespace) -> dict[str, Any]:
@@ -85,7 +83,7 @@ def _read(objective: Objective, at: tuple[float, ...], seed: int, stderr: float)
     return EarlyStopping(tolerance=stderr, max_effort=50_000).read(stream)
 
 
-def _describe(summary: dict[str, Any]) -> str:
+def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [(name, f"{value:.4g}") for name, value in summary["params"].items()]
     rows.append(("log marginal likelihood", f"{summary['value']:.3f} ± {summary['stderr']:.3f}"))
     if "gain" in summary:
@@ -94,4 +92,4 @@ def _describe(summary: dict[str, Any]) -> str:
         )
         rows.append(("search", f"{summary['reason']}, {summary['evaluations']} evaluations"))
     rows.append(("spent", f"{summary['effort']:,.0f} sweeps, {summary['seconds']:.1f} s"))
-    return "\n".join(f"{label:<25}{text}" for label, text in rows)
+    return rows

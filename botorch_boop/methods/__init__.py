@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_boop.methods.base import Method
 from botorch_boop.methods.local import LocalStep
-from botorch_boop.methods.published import PaperStep
+from botorch_boop.methods.published import PaperStep, SkboStep
 
 
 def _latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
@@ -36,5 +36,11 @@ METHODS = {
         max_evaluations=lambda d: 150,
         max_effort=10_000,
         initial_stderr=0.0,
+    ),
+    "skbo": Method(
+        _latin_hypercube,
+        SkboStep,
+        initial_points=lambda d: 10 * d,
+        max_evaluations=lambda d: 25 * d,
     ),
 }

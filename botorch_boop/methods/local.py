@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from botorch.optim.fit import fit_gpytorch_mll_scipy
@@ -35,8 +33,7 @@ class LocalStep:
         seen = data.X[self.model.used]
         means = self.model.mean(seen)
         self.best_f, incumbent = means.max().item(), seen[means.argmax()]
-        starts = torch.cat([incumbent[None], self.region.sample(rng, 256)])
-        peak = self.region.climb(self.model.mean, starts[self.model.mean(starts).argmax()])
+        peak = self.model.peak(rng)
         self.rivals, self.chances, self.regret = self._rivals(peak, rng)
         self.converged = self._has_converged()
 
@@ -64,9 +61,8 @@ class LocalStep:
         X = torch.cat(
             [sample(rng, 400), sample(rng, 200, peak, 0.35), sample(rng, 100, peak, 0.08)]
         )
+        sd = model.contrast_variance(X, peak).clamp_min(1e-12 * self.tolerance**2).sqrt()
         peak = peak[None]
-        variance = model.variance(X) + model.variance(peak) - 2 * model.covariance(X, peak)[:, 0]
-        sd = variance.clamp_min(1e-12 * self.tolerance**2).sqrt()
         u = (model.mean(X) - model.mean(peak)) / sd
         # Draw without replacement, roughly in proportion to the expected gain over the peak.
         keys = torch.special.log_ndtr(u) + sd.log() + torch.from_numpy(rng.gumbel(size=len(X)))
@@ -96,10 +92,8 @@ class LocalStep:
         if last is None or last.regret is None:
             return False
         stderr = self.data.stderr[-1].nan_to_num(self.inferred_stderr).item()
-        surprise = abs(self.data.value[-1].item() - last.mean)
-        return max(self.regret, last.regret) < _CONVERGED_BELOW * self.tolerance and (
-            surprise < max(3 * math.hypot(last.sd, stderr), self.tolerance)
-        )
+        small = max(self.regret, last.regret) < _CONVERGED_BELOW * self.tolerance
+        return small and not last.missed(self.data.value[-1].item(), stderr, self.tolerance)
 
 
 def _fit_briefly(cost_model: CostGP) -> None:

@@ -1,14 +1,22 @@
-"""The search as published: one stationary GP and EI over the whole box."""
+"""The searches as published: one stationary GP, and EI over the whole box."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.analytic import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
+from gpytorch.constraints import Interval
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from botorch_boop.history import Forecast, Observations
@@ -16,35 +24,71 @@ from botorch_boop.methods.base import Proposal, cost_aware_ei
 from botorch_boop.models.cost import mean_and_sd
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern
 
+_UNCHANGED_STEPS = 5
 
-class PaperStep:
-    """One pass of Algorithm 1 of Gustafsson, Villani and Stockhammar (2021)."""
 
-    converged = False  # The paper runs a fixed number of evaluations.
+class _GlobalStep:
+    """Fits a GP to the whole history, and recommends the evaluated point that it rates best."""
+
+    converged = False
     inferred_stderr = float("nan")
 
-    def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
-        self.data = data
-        X, Y = data.X, data.value[:, None]
-        if data.stderr.isnan().any():
-            self.model = SingleTaskGP(X, Y, covar_module=scaled_matern(X.shape[1], torch.Size()))
-        else:
-            self.model = HeteroscedasticGP(X, Y, data.stderr[:, None].square())
+    def __init__(self, data: Observations, model: SingleTaskGP, rng: np.random.Generator) -> None:
+        self.data, self.model = data, model
         with _seeded(rng):
-            _fit(self.model)
-        if data.stderr.isnan().any():
-            scale = self.model.outcome_transform.stdvs
-            self.inferred_stderr = (self.model.likelihood.noise.sqrt() * scale).item()
-        means, _ = mean_and_sd(self.model, X)
-        self.best_f, self.best = means.max().item(), X[means.argmax()]
+            _fit(model)
+        if not isinstance(model, HeteroscedasticGP):
+            scale = model.outcome_transform.stdvs
+            self.inferred_stderr = (model.likelihood.noise.sqrt() * scale).item()
+        means, _ = mean_and_sd(model, data.X)
+        self.incumbent = int(means.argmax())
+        self.best_f, self.best = means.max().item(), data.X[self.incumbent]
 
-    def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+    def _maximise(self, acquisition: AcquisitionFunction) -> tuple[Tensor, Forecast]:
         cube = torch.stack([torch.zeros_like(self.best), torch.ones_like(self.best)])
-        with _seeded(rng), torch.enable_grad():
-            acquisition = cost_aware_ei(self.model, self.data, self.best_f, _fit)
+        with torch.enable_grad():
             X, _ = optimize_acqf(acquisition, cube, q=1, num_restarts=10, raw_samples=512)
         mean, sd = mean_and_sd(self.model, X)
-        return Proposal(X[0].detach(), Forecast(mean.item(), sd.item(), self.best_f), stderr=0.0)
+        forecast = Forecast(mean.item(), sd.item(), self.best_f, incumbent=self.incumbent)
+        return X[0].detach(), forecast
+
+
+class PaperStep(_GlobalStep):
+    """One pass of Algorithm 1 of Gustafsson, Villani and Stockhammar (2021). It never converges."""
+
+    def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
+        X, Y = data.X, data.value[:, None]
+        if data.stderr.isnan().any():
+            model = SingleTaskGP(X, Y, covar_module=scaled_matern(X.shape[1], torch.Size()))
+        else:
+            model = HeteroscedasticGP(X, Y, data.stderr[:, None].square())
+        super().__init__(data, model, rng)
+
+    def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+        with _seeded(rng):
+            acquisition = cost_aware_ei(self.model, self.data, self.best_f, _fit)
+            return Proposal(*self._maximise(acquisition), stderr=0.0)
+
+
+class SkboStep(_GlobalStep):
+    """One step of Schneider, Craigmile and Herbei's sequential kriging-based optimisation."""
+
+    def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
+        # One squared-exponential lengthscale and one noise level, whatever errors were reported.
+        kernel = ScaleKernel(
+            RBFKernel(lengthscale_prior=LogNormalPrior(0.0, 1.0)),
+            outputscale_prior=LogNormalPrior(4.0, 2.0),
+        )
+        noise = GaussianLikelihood(noise_constraint=Interval(1e-9, 2.0, initial_value=1e-3))
+        model = SingleTaskGP(data.X, data.value[:, None], likelihood=noise, covar_module=kernel)
+        super().__init__(data, model, rng)
+        recent = [f and f.incumbent for f in data.forecasts[-_UNCHANGED_STEPS:]]
+        self.converged = recent == [self.incumbent] * _UNCHANGED_STEPS
+
+    def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+        acquisition = LogExpectedImprovement(self.model, self.best.new_tensor(self.best_f))
+        with _seeded(rng):
+            return Proposal(*self._maximise(acquisition), stderr=math.inf, competes=False)
 
 
 def _fit(model: SingleTaskGP) -> None:

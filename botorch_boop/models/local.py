@@ -86,6 +86,17 @@ class LocalGP(Model):
         prior = 1 + self._a + self._b * _quadratic(Z.square().sum(-1))
         return self.region.depth**2 * (prior - self._whiten(Z).square().sum(-1)).clamp_min(1e-14)
 
+    def contrast_variance(self, X: Tensor, x: Tensor) -> Tensor:
+        """The posterior variance, `q`, of f at each of `q x d` points less f at the point `x`."""
+        both = self.variance(X) + self.variance(x[None])
+        return (both - 2 * self.covariance(X, x[None])[:, 0]).clamp_min(0)
+
+    def peak(self, rng: np.random.Generator) -> Tensor:
+        """The maximiser of the posterior mean, within the region's reach."""
+        seen = self.region.to_unit(self._Z)
+        starts = torch.cat([seen[self.mean(seen).argmax()][None], self.region.sample(rng, 256)])
+        return self.region.climb(self.mean, starts[self.mean(starts).argmax()])
+
     def posterior(
         self,
         X: Tensor,

@@ -130,3 +130,15 @@ def test_the_reported_value_is_unbiased_and_convergence_is_real():
     z = np.array([(r.value - truth(r.x)) / r.stderr for r in results])
     assert abs(z.mean()) < 3 / 30**0.5
     assert sum(truth(r.x) < -2 * r.tolerance for r in results if r.reason == "converged") <= 1
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
+@pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
+def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
+    result = maximize(Noisy(), {"scale": (0.1, 2.0), "shift": (0, 2)}, seed=0, method="skbo")
+    assert [e.forecast is None for e in result.history[19:21]] == [True, False]
+    assert {e.effort for e in result.history} == {100}
+    assert result.reason == "converged"
+    (winner,) = {e.forecast.incumbent for e in result.history[-5:]}
+    assert torch.allclose(result.history[winner].x, result.x)
+    assert truth(result.x) > -0.5

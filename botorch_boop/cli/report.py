@@ -1,0 +1,16 @@
+"""What the commands print: results to standard output, and all else to standard error."""
+
+from __future__ import annotations
+
+import json
+import sys
+from typing import Any
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def report(summary: dict[str, Any], rows: list[tuple[str, str]], *, as_json: bool) -> None:
+    """Print `summary` as one JSON object, or `rows` as a table of labels and texts."""
+    print(json.dumps(summary) if as_json else "\n".join(f"{a:<25}{b}" for a, b in rows))

@@ -1,0 +1,147 @@
+"""`boop sde`: fit a diffusion by maximum likelihood."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from botorch_boop.cli.report import note, report
+from botorch_boop.confidence import confidence_region
+from botorch_boop.result import Result, SearchWarning
+from botorch_boop.search import maximize
+from botorch_boop.threads import limited_threads
+from estimators import DoubtfulEstimateWarning, smc
+
+_MOST_WIDENINGS = 4
+# A bound is moved if the optimum is within this many rough standard errors of it, since the
+# confidence region needs that room too.
+_ROOM = 3.0
+
+
+def run(args: Namespace) -> None:
+    start = time.perf_counter()
+    series = _load_series(args.file, args.column)
+    note(f"{args.model} on {len(series)} observations of {series.name}, {args.dt:.4g} apart")
+    with limited_threads():
+        likelihood = smc.DiffusionLikelihood(
+            getattr(smc, args.model),
+            series,
+            dt=args.dt,
+            proposal=args.proposal,
+            substeps=args.substeps,
+        )
+        summary = _fit(likelihood, args)
+    summary["seconds"] = time.perf_counter() - start
+    report(summary, _rows(summary), as_json=args.json)
+
+
+def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]:
+    if likelihood.proposal == "exact" and args.proposal is None:
+        note("simulation is not accurate on these data, so the exact density is used")
+    settings = _affordable(likelihood)
+    results = _search(likelihood, args, settings)
+    result = results[-1]
+    for name, side in result.on_bounds.items():
+        message = f"{name} ended on its {side} bound, so its standard error is no guide"
+        warnings.warn(message, SearchWarning, stacklevel=1)
+    region = confidence_region(
+        result, likelihood, level=args.level, seed=args.seed, max_effort=settings.get("max_effort")
+    )
+    bias = likelihood.bias(result.x, args.seed)
+    return {
+        "params": result.params,
+        "value": result.value,
+        "stderr": result.stderr,
+        "aic": result.aic,
+        "level": args.level,
+        "param_stderr": region.stderr,
+        "intervals": region.intervals(),
+        "proposal": likelihood.proposal,
+        "substeps": likelihood.substeps,
+        "bias": bias.value,
+        "bias_stderr": bias.stderr,
+        "effort": sum(r.effort for r in results) + region.effort + bias.effort,
+        "evaluations": sum(len(r.history) for r in results) + len(region.history),
+        "reason": result.reason,
+    }
+
+
+def _affordable(likelihood: smc.DiffusionLikelihood) -> dict[str, Any]:
+    """Where the simulation is very noisy, ask for less precision rather than run for hours."""
+    with warnings.catch_warnings(action="ignore", category=DoubtfulEstimateWarning):
+        probe = likelihood.bias(likelihood.rough_fit)
+    if probe.stderr < 0.15:
+        return {}
+    note(f"the simulation is noisy here, so the maximum is found only to {probe.stderr:.2g} nats")
+    return {"tolerance": probe.stderr, "max_effort": probe.effort}
+
+
+def _search(
+    likelihood: smc.DiffusionLikelihood, args: Namespace, settings: dict[str, Any]
+) -> list[Result]:
+    """Search around the rough fit, and again in a wider box while the optimum is at its side."""
+    results: list[Result] = []
+    center, width = None, 6.0
+    while True:
+        bounds = likelihood.bounds(center, width)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "the optimum lies on", SearchWarning)
+            result = maximize(
+                likelihood,
+                bounds,
+                seed=args.seed,
+                max_evaluations=args.max_evaluations,
+                method=args.method,
+                **settings,
+            )
+        results.append(result)
+        cramped = [
+            name
+            for name, (low, high, *_) in likelihood.bounds(result.params, _ROOM).items()
+            if low < bounds[name][0] or high > bounds[name][1]
+        ]
+        if not cramped or len(results) > _MOST_WIDENINGS or result.reason != "converged":
+            return results
+        note(f"widening the bounds of {', '.join(cramped)}")
+        center, width = result.params, 2 * width
+
+
+def _load_series(path: str | None, column: str | None) -> pd.Series:
+    table = _builtin_prices() if path is None else pd.read_csv(path)
+    numeric = table.select_dtypes("number").columns
+    if column is None:
+        usual = [name for name in ("Adj Close", "Close") if name in numeric]
+        if not usual and len(numeric) != 1:
+            raise ValueError(f"choose a series with --column: {', '.join(numeric)}")
+        column = (usual or numeric)[0]
+    if column not in table:
+        raise ValueError(f"there is no column {column}; there are {', '.join(table.columns)}")
+    return table[column]
+
+
+def _builtin_prices() -> pd.DataFrame:
+    from matplotlib.cbook import get_sample_data
+
+    prices: Any = get_sample_data("goog.npz")
+    table = pd.DataFrame(prices["price_data"]).set_index("date")
+    return table.rename(columns=lambda name: name.replace("_", " ").title())
+
+
+def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [("", f"{'estimate':<12}{'stderr':<12}{100 * summary['level']:g}% interval")]
+    for name, value in summary["params"].items():
+        stderr, (low, high) = summary["param_stderr"][name], summary["intervals"][name]
+        rows.append((name, f"{value:<12.4g}{stderr:<12.3g}{low:.4g} to {high:.4g}"))
+    bias = f"{summary['bias']:+.3f} ± {summary['bias_stderr']:.3f} at K = {summary['substeps']}"
+    return [
+        *rows,
+        ("log likelihood", f"{summary['value']:.3f} ± {summary['stderr']:.3f}"),
+        ("AIC", f"{summary['aic']:.2f}"),
+        ("discretisation bias", "none" if summary["proposal"] == "exact" else bias),
+        ("search", f"{summary['reason']}, {summary['evaluations']} evaluations"),
+        ("spent", f"{summary['effort']:,.0f} draws a transition, {summary['seconds']:.1f} s"),
+    ]

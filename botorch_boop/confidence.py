@@ -1,0 +1,217 @@
+"""Confidence regions and tests, for a search whose objective is a log likelihood."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from botorch_boop.history import Evaluation, Forecast, Observations
+from botorch_boop.models.summit import Summit
+from botorch_boop.optimizer import Objective, Trial
+from botorch_boop.result import Result, SearchWarning
+from botorch_boop.space import Point
+from botorch_boop.stopping import EarlyStopping
+from botorch_boop.threads import limited_threads
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The edge is placed well enough when its sd is this share of the drop that defines it. At 95%
+# in two dimensions that is 0.3 nat, or 5% of the region's width.
+_EDGE_PRECISION = 0.1
+
+
+class ConfidenceRegion:
+    """What `confidence_region` returns.
+
+    Attributes:
+        level: The confidence level.
+        covariance: The `d x d` inverse of the observed information, in the user's units.
+        history: The extra evaluations that were made near the edge.
+        edge_stderr: The largest sd of the surrogate's log likelihood ratio along the edge.
+
+    Example:
+        >>> from botorch_boop import maximize
+        >>> def log_likelihood(x, seed):
+        ...     return -50 * (x[0] - 2) ** 2, 0.0
+        >>> region = confidence_region(maximize(log_likelihood, {"a": (0, 5)}, seed=0))
+        >>> [round(end, 1) for end in region.intervals()["a"]], region.contains([2.1])
+        ([1.8, 2.2], True)
+    """
+
+    def __init__(
+        self,
+        result: Result,
+        level: float,
+        summit: Summit,
+        history: Sequence[Evaluation],
+        edge_stderr: float,
+    ) -> None:
+        self._result, self._space, self._summit = result, result._space, summit
+        self.level, self.history, self.edge_stderr = level, tuple(history), edge_stderr
+        root = self._space.stretch(result.x)[:, None] * summit.root
+        self.covariance: Tensor = (root @ root.T).to(result.x)
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """Each parameter's standard error."""
+        return dict(zip(self._space.names, self.covariance.diagonal().sqrt().tolist(), strict=True))
+
+    @property
+    def effort(self) -> float:
+        """What the extra evaluations cost."""
+        return sum(e.effort for e in self.history)
+
+    def contains(self, x: Point, kind: str = "likelihood") -> bool:
+        """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`."""
+        u = self._space.to_unit(self._space.point(x, anywhere=True))[None]
+        if _is_wald(kind):
+            return bool(self._summit.distance(u) ** 2 <= 2 * self._summit.drop)
+        return bool(u.isfinite().all() and self._summit.contains(u))
+
+    def intervals(self, kind: str = "likelihood") -> dict[str, tuple[float, float]]:
+        """An interval for each parameter alone: by profile `"likelihood"`, or `"wald"`.
+
+        Wald's is symmetric on the scale that was searched. Neither passes the search's bounds;
+        a warning says if one is cut short by them.
+        """
+        summit, drop = self._summit, chi2.ppf(self.level, 1) / 2
+        if _is_wald(kind):
+            reach = (2 * drop) ** 0.5 * summit.root.norm(dim=1)
+            ends = torch.stack([summit.peak - reach, summit.peak + reach]).clamp(0, 1)
+        else:
+            axes = range(self._space.dimension)
+            with torch.no_grad(), limited_threads():
+                found = [[summit.furthest(axis, sign, drop) for axis in axes] for sign in (-1, 1)]
+            ends = summit.peak.new_tensor(found)
+        low, high = self._space.from_unit(ends)
+        for end in (low, high):
+            for name, side in self._space.bounds_reached(end).items():
+                _warn(f"the interval for {name} is cut short by the search's {side} bound")
+        pairs = zip(low.tolist(), high.tolist(), strict=True)
+        return dict(zip(self._space.names, pairs, strict=True))
+
+    def to_frame(self, kind: str = "likelihood") -> pd.DataFrame:
+        """A row a parameter, with its estimate, its standard error and its interval."""
+        import pandas as pd
+
+        estimate, stderr = self._result.params, self.stderr
+        rows = {k: (estimate[k], stderr[k], *ends) for k, ends in self.intervals(kind).items()}
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "stderr", "low", "high"])
+
+
+def confidence_region(
+    result: Result,
+    objective: Objective | None = None,
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    max_evaluations: int | None = None,
+    max_effort: float | None = None,
+) -> ConfidenceRegion:
+    """Confidence regions and standard errors from the surrogate of a log likelihood.
+
+    A search learns the top, and the region's edge lies some nats below it. So the `objective` is
+    evaluated wherever the surrogate is least sure of that edge, until it is sure enough.
+
+    Args:
+        result: A search whose objective was a log likelihood, in nats.
+        objective: That objective. Without it nothing is evaluated, and doubt gives a warning.
+        level: The confidence level.
+        seed: Seeds the extra evaluations.
+        max_evaluations: The most extra evaluations. The default is 10 + 5 d + 2 d².
+        max_effort: The most effort for each.
+
+    Example:
+        >>> from botorch_boop import maximize
+        >>> def log_likelihood(x, seed):  # 100 successes in 400 trials.
+        ...     return 100 * x[0].log() + 300 * (1 - x[0]).log(), 0.0
+        >>> result = maximize(log_likelihood, {"p": (0.05, 0.95)}, seed=0)
+        >>> round(confidence_region(result, log_likelihood).stderr["p"], 2)
+        0.02
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
+    space, d = result._space, result._space.dimension
+    drop = float(chi2.ppf(level, d)) / 2
+    most = 10 + 5 * d + 2 * d * d if max_evaluations is None else max_evaluations
+    goal = _EDGE_PRECISION * drop
+    stop = EarlyStopping(tolerance=goal / 2, max_effort=max_effort)
+    rng = np.random.default_rng(seed)
+    extra: list[Evaluation] = []
+    foreseen = False  # The surrogate's word is taken only once it has foreseen a value on the edge.
+    while True:
+        with torch.no_grad(), limited_threads():
+            summit = Summit(Observations.of([*result.history, *extra], space), drop, rng)
+            edge = summit.edge(rng)
+            doubt, index = summit.uncertainty(edge).max(0)
+        if objective is None or len(extra) >= most or (doubt <= goal and foreseen):
+            break
+        forecast = Forecast(summit.model.mean(edge)[index].item(), doubt.item(), summit.top)
+        trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
+        reading = trial.run(objective)
+        extra.append(Evaluation(trial.x, *reading, forecast=forecast))
+        noise = summit.model.inferred_stderr if reading.stderr is None else reading.stderr
+        foreseen = not forecast.missed(reading.value, noise, goal)
+
+    if doubt > goal:
+        advice = "pass the objective" if objective is None else "raise max_evaluations"
+        _warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
+    if not summit.concave:
+        _warn("the log likelihood is flat in some direction, so the standard errors mean little")
+    if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):
+        _warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
+    return ConfidenceRegion(result, level, summit, extra, doubt.item())
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """Twice the gain in log likelihood, its Monte Carlo standard error, and Wilks's p-value."""
+
+    statistic: float
+    stderr: float
+    df: int
+    p_value: float
+
+
+def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatioTest:
+    """Test a model against a larger one that nests it, both fitted to the same data.
+
+    The p-value is from χ². It is too large if the restriction lies on the larger model's limits.
+
+    Example:
+        >>> from botorch_boop import maximize
+        >>> def log_likelihood(x, seed):
+        ...     return -5 * (x - 1).square().sum() - 5 * (2 - len(x)), 0.0
+        >>> restricted = maximize(log_likelihood, {"a": (-3, 3)}, seed=0)
+        >>> full = maximize(log_likelihood, {"a": (-3, 3), "b": (-3, 3)}, seed=0)
+        >>> round(likelihood_ratio_test(restricted, full).statistic)
+        10
+    """
+    df = len(full.x) - len(restricted.x)
+    if df < 1:
+        raise ValueError(
+            f"the restricted fit comes first and has fewer parameters, but it has "
+            f"{len(restricted.x)} and the full one {len(full.x)}"
+        )
+    statistic = 2 * (full.value - restricted.value)
+    stderr = 2 * math.hypot(full.stderr, restricted.stderr)
+    if statistic < -3 * stderr - 4 * full.tolerance:
+        _warn("the full model fits worse: it does not nest the other, or its search fell short")
+    return LikelihoodRatioTest(statistic, stderr, df, float(chi2.sf(statistic, df)))
+
+
+def _is_wald(kind: str) -> bool:
+    if kind not in ("likelihood", "wald"):
+        raise ValueError(f'kind must be "likelihood" or "wald", not {kind!r}')
+    return kind == "wald"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SearchWarning, stacklevel=3)

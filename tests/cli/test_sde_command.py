@@ -1,0 +1,87 @@
+import json
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+from botorch_boop.cli import main
+from estimators import smc
+
+
+@pytest.fixture
+def boop(capsys):
+    def run(*args):
+        assert main(["sde", *map(str, args), "--json"]) == 0
+        out, err = capsys.readouterr()
+        return {**json.loads(out, parse_constant=pytest.fail), "notes": err}
+
+    return run
+
+
+@pytest.fixture
+def file_of(tmp_path):
+    def write(values):
+        pd.DataFrame({"x": np.asarray(values)}).to_csv(tmp_path / "data.csv", index=False)
+        return tmp_path / "data.csv"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("stock", "maximum"), [("AAPL", -1762.64), ("HPQ", -2232.51), ("YHOO", -2118.46)]
+)
+def test_cev_reaches_the_exact_maximum(boop, shared_data, stock, maximum):
+    out = boop(shared_data(f"stocks/{stock}.csv"), "--model", "cev")
+    assert out["value"] == pytest.approx(maximum, abs=0.1)
+
+
+def test_gbm_has_its_closed_form(boop, file_of):
+    returns = np.random.default_rng(0).normal(0.01, 0.05, 300)
+    prices = 50 * np.exp(np.r_[0, returns.cumsum()])
+    out = boop(file_of(prices), "--model", "gbm", "--dt", "1/12")
+    gamma = returns.std() * 12**0.5
+    top = (stats.norm.logpdf(returns, returns.mean(), returns.std()) - np.log(prices[1:])).sum()
+    assert out["aic"] == pytest.approx(4 - 2 * top, abs=0.1)
+    expected = {"theta0": gamma / 25**0.5, "gamma": gamma / 600**0.5}
+    assert out["param_stderr"] == pytest.approx(expected, rel=0.05)
+
+
+def test_built_in_prices_need_no_file(capsys):
+    assert main(["sde", "--model", "cev"]) == 0
+    out = capsys.readouterr().out
+    for label in ("psi", "95% interval", "log likelihood", "AIC", "bias", "converged"):
+        assert label in out
+
+
+def exact_maximum(model, data, dt, start):
+    likelihood = smc.DiffusionLikelihood(model, data, dt=dt, proposal="exact")
+    found = optimize.minimize(lambda x: -likelihood.exact(x), start, method="Nelder-Mead")
+    return -found.fun
+
+
+def test_cir_near_zero_gets_its_exact_fit(boop, file_of):
+    data = smc.cir.simulate((0.3, -1, 1), 1.0, steps=300, dt=0.1, seed=0, substeps=5)
+    out = boop(file_of(data), "--model", "cir", "--dt", 0.1)
+    assert out["value"] == pytest.approx(exact_maximum(smc.cir, data, 0.1, (0.3, -1, 1)), abs=0.1)
+    assert "exact density" in out["notes"]
+
+
+def test_a_wild_outlier_widens_the_bounds(boop, file_of):
+    returns = np.random.default_rng(0).normal(0, 0.02, 300)
+    returns[100:102] += math.log(1000), -math.log(1000)
+    prices = np.exp(np.r_[0, returns.cumsum()])
+    out = boop(file_of(prices), "--model", "gbm")
+    top = (stats.norm.logpdf(returns, returns.mean(), returns.std()) - np.log(prices[1:])).sum()
+    assert out["value"] == pytest.approx(top, abs=0.1)
+    assert "widening" in out["notes"]
+
+
+@pytest.mark.parametrize(
+    ("values", "args", "cause"),
+    [([1, 2, -3, 4, 5], [], "always positive"), ([1, 2, 3], ["--column", "y"], "no column y")],
+)
+def test_a_user_error_is_one_line(capsys, file_of, values, args, cause):
+    assert main(["sde", str(file_of(values)), *args]) == 1
+    assert cause in capsys.readouterr().err.splitlines()[-1]
