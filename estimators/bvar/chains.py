@@ -92,11 +92,11 @@ class Chains:
         coefficients = self._conditional.sample(generator)
         normal = posterior.steady_state(coefficients, self._covariance)
         steady_state = normal.sample(generator)
-        moments = posterior.moments(steady_state)
-        wishart = posterior.covariance(coefficients, moments)
+        rows = posterior.rows(steady_state)
+        wishart = posterior.covariance(coefficients, rows)
         self._covariance = wishart.sample(generator)
         # One factorisation gives this sweep's collapsed density and the next sweep's B.
-        self._conditional = posterior.coefficients(self._covariance, moments)
+        self._conditional = posterior.coefficients(self._covariance, rows)
         self.steps += 1
         return Draws(
             coefficients,
@@ -109,9 +109,9 @@ class Chains:
         )
 
     def _move_to(self, covariance: Tensor, steady_state: Tensor) -> None:
-        moments = self._posterior.moments(steady_state)
+        rows = self._posterior.rows(steady_state)
         self._covariance = covariance
-        self._conditional = self._posterior.coefficients(covariance, moments)
+        self._conditional = self._posterior.coefficients(covariance, rows)
 
     def _rescue_stragglers(self, last: Draws) -> None:
         """Restart, from the best chain, those so far below it that their mode has no mass."""

@@ -3,7 +3,9 @@
 Write B = prior mean + diag(a) β, where a_i is the prior sd of a cross lag on regressor i. Were
 λ2 = 1, β would be N(0, I) a priori and have posterior precision I + X̃'X̃ ⊗ Σ⁻¹, with
 X̃ = X diag(a). The eigenvectors V of X̃'X̃ and U of Σ⁻¹ make that diagonal: 1 + g, with g the
-outer product of the eigenvalues. Call this posterior N(μ, C).
+outer product of the eigenvalues. Only a few rows of the rotated data depend on Ψ (see `Panel`).
+So V is found once, from all the other rows, and each of the few is one Kalman update. Call the
+resulting posterior N(μ, C).
 
 Any other λ2 adds δ = λ2² - 1 to the prior precision of the k own lags E'β. By Woodbury's identity
 that takes one k x k matrix, P = I + δ E'CE, which is positive definite for every λ2 > 0:
@@ -22,7 +24,6 @@ from torch.linalg import solve_triangular
 
 from estimators.distributions import half_log_det, standard_normal
 
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Numbers in the largest temporary. Beyond about a megabyte, page faults cost more than arithmetic.
 _CACHE = 2**17
 
@@ -62,70 +63,117 @@ class MinnesotaPrior:
         return -(white.square() / 2 + sd.log() + math.log(2 * math.pi) / 2).sum((-2, -1))
 
 
+class FixedRegression:
+    """The rows that do not depend on Ψ, as a regression of R on X̃ V.
+
+    R is the residual at the prior mean.
+
+    Args:
+        prior: The prior of B.
+        moments: Z'Z of those rows, ``(n + k) x (n + k)``.
+        observations: T, which counts the other rows too.
+    """
+
+    def __init__(self, prior: MinnesotaPrior, moments: Tensor, observations: int) -> None:
+        n, a = prior.mean.shape[1], prior.cross_sd
+        self.prior, self.observations = prior, observations
+        e, self.v = torch.linalg.eigh(moments[n:, n:] * (a * a.mT))
+        self.e = e.clamp_min(0)[:, None]
+        # These map a row of Z to its row of X̃ V and of R.
+        self.to_x = torch.cat([a.new_zeros(n, len(a)), a * self.v])
+        self.to_r = lag_polynomial(prior.mean)
+        self.x_r = self.to_x.mT @ moments @ self.to_r
+        self.r_r = self.to_r.mT @ moments @ self.to_r
+
+
 class CoefficientConditional:
     """p(B | Σ, Ψ, y) and its normaliser p(y | Σ, Ψ), which share all their factorisations.
 
     Args:
-        prior: The prior of B.
-        moments: Z'Z at Ψ, ``batch x (n + k) x (n + k)``.
+        fixed: The rows that do not depend on Ψ.
+        rows: The others, at Ψ: ``batch x rank x (n + k)``.
         covariance: Σ, ``batch x n x n``.
-        observations: T.
 
     Attributes:
         log_det_covariance: log|Σ|, ``batch``.
         log_likelihood: log p(y | Σ, Ψ), with B integrated out, ``batch``.
     """
 
-    def __init__(
-        self, prior: MinnesotaPrior, moments: Tensor, covariance: Tensor, observations: int
-    ) -> None:
+    def __init__(self, fixed: FixedRegression, rows: Tensor, covariance: Tensor) -> None:
+        prior, v = fixed.prior, fixed.v
         k, n = prior.mean.shape
-        a, delta = prior.cross_sd, prior.lambda2**2 - 1
-        # R is the residual at the prior mean, which is zero beyond the first own lags.
-        first_lag = prior.mean.diagonal()
-        z_r = torch.addcmul(moments[..., :n], moments[..., n : 2 * n], first_lag, value=-1)
-        r_r = torch.addcmul(z_r[:, :n], z_r[:, n : 2 * n], first_lag[:, None], value=-1)
+        delta = prior.lambda2**2 - 1
 
-        e, v = torch.linalg.eigh(moments[:, n:, n:] * (a * a.mT))
         variances, u = torch.linalg.eigh(covariance)
-        u_scaled = u / variances[:, None]
-        g = e.clamp_min(0)[..., None] / variances[:, None]
-        h = v.mT @ (a * z_r[:, n:]) @ u_scaled
+        u, variances = u.contiguous(), variances[:, None]
+        u_scaled = u / variances
+        g = fixed.e / variances
+        h = fixed.x_r @ u_scaled
         precision = 1 + g
         mean = h / precision
+        twice = (h * mean - precision.log()).sum((1, 2))
+        twice -= (fixed.r_r @ u * u_scaled).sum((1, 2))
 
-        # Since E'E = I, P needs no subtraction, which would cancel when λ2 is tiny.
-        root = torch.linalg.cholesky(_own_lag_block(v, u, (g + prior.lambda2**2) / precision))
-        own_mean = (v @ mean @ u.mT * prior.is_own).sum(-1, keepdim=True)
-        white_mean = solve_triangular(root, own_mean, upper=False)
+        # In each rotated equation, C is 1 / precision less the outer products of the gains.
+        self._updates: list[tuple[Tensor, Tensor, Tensor]] = []
+        regressors, responses = rows @ fixed.to_x, rows @ fixed.to_r @ u
+        for x, response in zip(regressors.split(1, 1), responses.split(1, 1), strict=True):
+            c_x = x.mT / precision
+            for _, gain, _ in self._updates:
+                c_x -= gain * (x @ gain)
+            sd = (variances + (x @ c_x).clamp_min(0)).sqrt()
+            gain, surprise = c_x / sd, (response - x @ mean) / sd
+            mean.addcmul_(gain, surprise)
+            twice -= (surprise.square() + (sd.square() / variances).log()).sum((1, 2))
+            self._updates.append((x, gain, sd))
 
-        self.log_det_covariance: Tensor = variances.log().sum(-1)
-        self.log_likelihood: Tensor = (
-            (h * mean - precision.log()).sum((1, 2))
-            - (r_r @ u * u_scaled).sum((1, 2))
-            - delta * white_mean.square().sum((1, 2))
-            - observations * self.log_det_covariance
-        ) / 2 - half_log_det(root)
-        self.log_likelihood += k * math.log(prior.lambda2) - observations * n * _LOG_ROOT_TWO_PI
+        # Since E'E = I, P needs no subtraction when λ2 is tiny, where it would cancel.
+        block = _own_lag_block(v, u, (g + prior.lambda2**2) / precision)
+        own_u = u.repeat(1, k // n, 1)
+        for _, gain, _ in self._updates:
+            own_gain = v @ gain * own_u
+            block.baddbmm_(own_gain, own_gain.mT, alpha=-delta)
+        root = torch.linalg.cholesky(block)
+        white_mean = solve_triangular(root, (v @ mean * own_u).sum(-1, keepdim=True), upper=False)
 
-        self._prior, self._v, self._u = prior, v, u
+        self.log_det_covariance: Tensor = variances.log().sum((1, 2))
+        twice -= delta * white_mean.square().sum((1, 2))
+        twice -= fixed.observations * (self.log_det_covariance + n * math.log(2 * math.pi))
+        self.log_likelihood: Tensor = twice / 2 - half_log_det(root) + k * math.log(prior.lambda2)
+
+        self._prior, self._v, self._u, self._own_u, self._variances = prior, v, u, own_u, variances
         self._mean, self._precision, self._root, self._white = mean, precision, root, white_mean
 
     def sample(self, generator: torch.Generator) -> Tensor:
         """Draw B, ``batch x k x n``: a draw of N(μ, C), plus C E ξ to correct for δ."""
-        prior, v, u, root = self._prior, self._v, self._u, self._root
+        prior, v, root = self._prior, self._v, self._root
         delta = prior.lambda2**2 - 1
-        rotated = self._mean + standard_normal(self._mean.shape, generator) / self._precision.sqrt()
+        rotated = standard_normal(self._mean.shape, generator) / self._precision.sqrt()
+        for x, gain, sd in self._updates:  # Matheron's rule conditions a draw on one more row.
+            shock = self._variances.sqrt() * standard_normal(sd.shape, generator)
+            rotated.addcmul_(gain, (shock - x @ rotated) / sd)
+        rotated += self._mean
+
         noise = math.sqrt(abs(delta)) * standard_normal(self._white.shape, generator)
         if delta <= 0:
             # The own lags' extra variance is a latent shift ξ ~ N(-δ P⁻¹ E'μ, -δ P⁻¹).
             shift = solve_triangular(root.mT, noise - delta * self._white, upper=True)
         else:
             # Their extra precision is a noisy observation that they are zero.
-            own = (v @ rotated @ u.mT * prior.is_own).sum(-1, keepdim=True)
+            own = (v @ rotated * self._own_u).sum(-1, keepdim=True)
             shift = torch.cholesky_solve(noise - delta * own, root)
-        rotated += v.mT @ (shift * prior.is_own) @ u / self._precision
-        return torch.addcmul(prior.mean, prior.cross_sd, v @ rotated @ u.mT)
+        pull = v.mT @ (shift * self._own_u)
+        rotated.addcdiv_(pull, self._precision)
+        for _, gain, _ in self._updates:
+            rotated -= gain * (gain * pull).sum(1, keepdim=True)
+        return torch.addcmul(prior.mean, prior.cross_sd, v @ rotated @ self._u.mT)
+
+
+def lag_polynomial(coefficients: Tensor) -> Tensor:
+    """Stack I on -B, so that Z times the result is the residuals."""
+    polynomial = torch.nn.functional.pad(-coefficients, (0, 0, coefficients.shape[-1], 0))
+    polynomial.diagonal(dim1=-2, dim2=-1).fill_(1)
+    return polynomial
 
 
 def _own_lag_block(v: Tensor, u: Tensor, f: Tensor) -> Tensor:
@@ -137,11 +185,10 @@ def _own_lag_block(v: Tensor, u: Tensor, f: Tensor) -> Tensor:
     batch, k, n = f.shape
     size = max(1, _CACHE // (n * k * k))
     if batch > size:
-        parts = zip(v.split(size), u.split(size), f.split(size), strict=True)
-        return torch.cat([_own_lag_block(*part) for part in parts])
-    by_lag = v.contiguous().view(batch, k // n, n, k)
-    u = u.contiguous()
+        parts = zip(u.split(size), f.split(size), strict=True)
+        return torch.cat([_own_lag_block(v, *part) for part in parts])
+    by_lag = v.contiguous().view(k // n, n, k)
     pairs = (u[:, :, None] * u[:, None]).view(batch, n * n, n)
     weights = (pairs @ f.mT).view(batch, n, 1, n, k)
-    weighted = (weights * by_lag[:, None]).view(batch, n, k, k)
-    return (by_lag.transpose(1, 2) @ weighted.mT).transpose(1, 2).reshape(batch, k, k)
+    weighted = (weights * by_lag).view(batch, n, k, k)
+    return (by_lag.transpose(0, 1) @ weighted.mT).transpose(1, 2).reshape(batch, k, k)

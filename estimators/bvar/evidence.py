@@ -71,7 +71,7 @@ def _propose(
     steady_state = proposal.steady_state.sample(generator, (steps,))
     size = max(1, _WORKSPACE // posterior.panel.fixed_moments.numel())
     log_collapsed = [
-        posterior.log_collapsed(posterior.coefficients(sigma, posterior.moments(psi)), psi)
+        posterior.log_collapsed(posterior.coefficients(sigma, posterior.rows(psi)), psi)
         for sigma, psi in zip(
             covariance.flatten(0, 1).split(size),
             steady_state.flatten(0, 1).split(size),
@@ -108,10 +108,10 @@ def chib_stream(
     """Chib's method in the paper's order: p(B* | y) p(Σ* | B*, y) p(Ψ* | B*, Σ*, y)."""
 
     def of_coefficients(state: chib.State) -> CoefficientConditional:
-        return posterior.coefficients(state["covariance"], posterior.moments(state["steady_state"]))
+        return posterior.coefficients(state["covariance"], posterior.rows(state["steady_state"]))
 
     def of_covariance(state: chib.State) -> InverseWishart:
-        return posterior.covariance(state["coefficients"], posterior.moments(state["steady_state"]))
+        return posterior.covariance(state["coefficients"], posterior.rows(state["steady_state"]))
 
     def of_steady_state(state: chib.State) -> Normal:
         return posterior.steady_state(state["coefficients"], state["covariance"])

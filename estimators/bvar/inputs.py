@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, as_tensor, read_table
+from estimators._checks import Numbers, as_tensor
+
 
 def read_prior(
     what: str,

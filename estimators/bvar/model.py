@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from estimators._checks import seeded_generator, whole_number
+from estimators._checks import Numbers, read_table, seeded_generator, whole_number
 from estimators.bvar.chains import Chains
 from estimators.bvar.coefficients import MinnesotaPrior
 from estimators.bvar.evidence import bridge_stream, chib_stream
-from estimators.bvar.inputs import Numbers, read_lambdas, read_prior, read_table
+from estimators.bvar.inputs import read_lambdas, read_prior
 from estimators.bvar.panel import Panel
 from estimators.bvar.posterior import Posterior
 from estimators.distributions import Normal

@@ -18,7 +18,8 @@ class Panel:
 
     In these units the Minnesota prior is the same for every equation, and neither the level nor
     the unit of a series costs precision. Write row t of Z for (z_t, z_t-1, ..., z_t-p), where
-    z_t = y_t - Ψ x_t. After a QR rotation of the T rows only the first (p + 1) q depend on Ψ, so
+    z_t = y_t - Ψ x_t. After a rotation of the T rows only as many depend on Ψ as the rank of x and
+    its lags, which is 1 for a constant. So
 
         Z'Z = fixed_moments + H'H,   H = rotated_series - rotated_terms · Ψ'.
 
@@ -26,8 +27,8 @@ class Panel:
         observations: T.
         centre: The least-squares steady state, in the data's units, ``n x q``.
         scale: s, the residual sd of each series' own autoregression, ``n``.
-        rotated_terms: ``(p + 1) q x (p + 1) x q``.
-        rotated_series: ``(p + 1) q x (p + 1) n``.
+        rotated_terms: ``rank x (p + 1) x q``.
+        rotated_series: ``rank x (p + 1) n``.
         fixed_moments: ``(p + 1) n x (p + 1) n``.
         own_lags: The coefficients of those autoregressions, ``p x n``.
     """
@@ -49,23 +50,31 @@ class Panel:
         series, terms = _windows((y - x @ centre.mT) / scale, lags), _windows(x, lags)
         _require_independent_shocks(series, terms, names)
 
-        head = terms[0].numel()
-        r = torch.linalg.qr(torch.cat([terms.flatten(1), series.flatten(1)], 1), mode="r").R
+        basis = _basis(terms.flatten(1))
+        rotated = basis.mT @ series.flatten(1)
+        rest = series.flatten(1) - basis @ rotated
         return cls(
             observations=len(series),
             centre=centre,
             scale=scale,
-            rotated_terms=r[:head, :head].reshape(head, lags + 1, -1),
-            rotated_series=r[:head, head:],
-            fixed_moments=r[head:, head:].mT @ r[head:, head:],
+            rotated_terms=(basis.mT @ terms.flatten(1)).unflatten(1, (lags + 1, -1)),
+            rotated_series=rotated,
+            fixed_moments=rest.mT @ rest,
             own_lags=own_lags,
         )
 
-    def moments(self, steady_state: Tensor) -> Tensor:
-        """Return Z'Z, ``batch x (p + 1) n x (p + 1) n``, given Ψ, ``batch x n x q``."""
+    def moving_rows(self, steady_state: Tensor) -> Tensor:
+        """Return H, ``batch x rank x (p + 1) n``, given Ψ, ``batch x n x q``."""
         fitted = self.rotated_terms.flatten(0, 1) @ steady_state.mT
-        h = self.rotated_series - fitted.reshape(-1, *self.rotated_series.shape)
-        return torch.baddbmm(self.fixed_moments, h.mT, h)
+        return self.rotated_series - fitted.reshape(-1, *self.rotated_series.shape)
+
+
+def _basis(columns: Tensor) -> Tensor:
+    """Return orthonormal columns, at least one, that span these."""
+    left, sizes, _ = torch.linalg.svd(
+        columns / columns.norm(dim=0).clamp_min(1e-300), full_matrices=False
+    )
+    return left[:, : max(1, int((sizes > 1e-12).sum()))]
 
 
 def _windows(values: Tensor, lags: int) -> Tensor:

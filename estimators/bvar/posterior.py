@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from estimators.bvar.coefficients import CoefficientConditional, MinnesotaPrior
+from estimators.bvar.coefficients import (
+    CoefficientConditional,
+    FixedRegression,
+    MinnesotaPrior,
+    lag_polynomial,
+)
 from estimators.bvar.panel import Panel
 from estimators.distributions import InverseWishart, Normal
 
@@ -25,19 +31,17 @@ class Posterior:
     coefficient_prior: MinnesotaPrior
     steady_state_prior: Normal
 
-    def moments(self, steady_state: Tensor) -> Tensor:
-        """Return Z'Z, through which alone B and Σ depend on Ψ."""
-        return self.panel.moments(steady_state.view(-1, *self.panel.centre.shape))
+    def rows(self, steady_state: Tensor) -> Tensor:
+        """Return the few rows of Z through which alone B and Σ depend on Ψ."""
+        return self.panel.moving_rows(steady_state.view(-1, *self.panel.centre.shape))
 
-    def coefficients(self, covariance: Tensor, moments: Tensor) -> CoefficientConditional:
+    def coefficients(self, covariance: Tensor, rows: Tensor) -> CoefficientConditional:
         """Return p(B | Σ, Ψ, y)."""
-        prior, observations = self.coefficient_prior, self.panel.observations
-        return CoefficientConditional(prior, moments, covariance, observations)
+        return CoefficientConditional(self._fixed, rows, covariance)
 
-    def covariance(self, coefficients: Tensor, moments: Tensor) -> InverseWishart:
+    def covariance(self, coefficients: Tensor, rows: Tensor) -> InverseWishart:
         """Return p(Σ | B, Ψ, y), whose scale is the residuals' cross-product."""
-        polynomial = _lag_polynomial(coefficients)
-        root = torch.linalg.cholesky(polynomial.mT @ moments @ polynomial)
+        root = torch.linalg.cholesky(self._squares(coefficients, rows))
         return InverseWishart(root.new_tensor(self.panel.observations), root)
 
     def steady_state(self, coefficients: Tensor, covariance: Tensor) -> Normal:
@@ -46,7 +50,7 @@ class Posterior:
         batch, (n, q) = len(coefficients), panel.centre.shape
         white = torch.linalg.solve_triangular(
             torch.linalg.cholesky(covariance).mT,
-            _lag_polynomial(coefficients),
+            lag_polynomial(coefficients),
             upper=True,
             left=False,
         )
@@ -67,8 +71,7 @@ class Posterior:
 
     def log_joint(self, coefficients: Tensor, covariance: Tensor, steady_state: Tensor) -> Tensor:
         """Return log p(y, B, Σ, Ψ)."""
-        polynomial = _lag_polynomial(coefficients)
-        squares = polynomial.mT @ self.moments(steady_state) @ polynomial
+        squares = self._squares(coefficients, self.rows(steady_state))
         trace: Tensor = (squares * torch.linalg.inv(covariance)).sum((1, 2))
         log_det, n = covariance.logdet(), covariance.shape[-1]
         deviance = trace + self.panel.observations * (log_det + n * math.log(2 * math.pi))
@@ -79,8 +82,19 @@ class Posterior:
         """Return B of the series' own autoregressions, and Σ of their residuals at Ψ."""
         coefficients = self.coefficient_prior.is_own * self.panel.own_lags.reshape(-1, 1)
         coefficients = coefficients.expand(len(steady_state), -1, -1)
-        root = self.covariance(coefficients, self.moments(steady_state)).scale_root
+        root = self.covariance(coefficients, self.rows(steady_state)).scale_root
         return coefficients, root @ root.mT / self.panel.observations
+
+    @cached_property
+    def _fixed(self) -> FixedRegression:
+        panel = self.panel
+        return FixedRegression(self.coefficient_prior, panel.fixed_moments, panel.observations)
+
+    def _squares(self, coefficients: Tensor, rows: Tensor) -> Tensor:
+        polynomial = lag_polynomial(coefficients)
+        residuals = rows @ polynomial
+        fixed = polynomial.mT @ self.panel.fixed_moments @ polynomial
+        return fixed.baddbmm_(residuals.mT, residuals)
 
     def _log_rest(self, log_det_covariance: Tensor, steady_state: Tensor) -> Tensor:
         """Return log p(Σ) p(Ψ) and the Jacobian of y's units; p(Σ) dΣ is free of units."""
@@ -90,10 +104,3 @@ class Posterior:
             - (len(scale) + 1) / 2 * log_det_covariance
             - self.panel.observations * scale.log().sum()
         )
-
-
-def _lag_polynomial(coefficients: Tensor) -> Tensor:
-    """Stack I on -B, so that Z times the result is the residuals."""
-    polynomial = torch.nn.functional.pad(-coefficients, (0, 0, coefficients.shape[-1], 0))
-    polynomial.diagonal(dim1=-2, dim2=-1).fill_(1)
-    return polynomial

@@ -85,7 +85,7 @@ def test_collapsed_density_is_the_normal_density_of_all_the_data(simulate, lambd
     expected = marginal.logpdf(dense.residuals(dense.b_mean, dense.psi)) + dense.log_rest()
 
     _, sigma, psi = dense.standardised()
-    conditional = dense.posterior.coefficients(sigma, dense.posterior.moments(psi))
+    conditional = dense.posterior.coefficients(sigma, dense.posterior.rows(psi))
     actual = dense.posterior.log_collapsed(conditional, psi)
     assert actual.item() == pytest.approx(expected, abs=1e-7)
 
@@ -99,7 +99,7 @@ def test_coefficient_draws_have_the_dense_mean_and_covariance(simulate, lambdas)
     mean = np.linalg.solve(precision, weighted @ dense.residuals(dense.b_mean, dense.psi))
 
     _, sigma, psi = dense.standardised(count)
-    conditional = dense.posterior.coefficients(sigma, dense.posterior.moments(psi))
+    conditional = dense.posterior.coefficients(sigma, dense.posterior.rows(psi))
     draws = conditional.sample(torch.Generator().manual_seed(0)).numpy() * dense.b_units
     deviations = (draws - dense.b_mean).reshape(count, -1) / dense.b_sd - mean
     white = deviations @ np.linalg.cholesky(precision)
@@ -127,6 +127,6 @@ def test_full_conditionals_are_proportional_to_the_joint_density(simulate):
     psis = normal.sample(generator)
     assert (posterior.log_joint(b, sigma, psis) - normal.log_prob(psis)).std() < 1e-9
 
-    wishart = posterior.covariance(b, posterior.moments(psi))
+    wishart = posterior.covariance(b, posterior.rows(psi))
     sigmas = wishart.sample(generator)
     assert (posterior.log_joint(b, sigmas, psi) - wishart.log_prob(sigmas)).std() < 1e-9
