@@ -165,7 +165,9 @@ def confidence_region(
         advice = "pass the objective" if objective is None else "raise max_evaluations"
         _warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
     if not summit.concave:
-        _warn("the log likelihood is flat in some direction, so the standard errors mean little")
+        _warn(
+            "the log likelihood is flat in some direction, so the standard errors mean little"
+        )
     if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):
         _warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
     return ConfidenceRegion(result, level, summit, extra, doubt.item())

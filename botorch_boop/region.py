@@ -13,6 +13,10 @@ from torch import Tensor
 
 # How far beyond the best points a step may go, in units of their spread.
 _REACH = 1.5
+# A point this many times deeper than the region's edge is behind a cliff, as a failed one is.
+_CLIFF = 20
+# A step goes at most this share of the way from a sound point to one behind a cliff.
+_DARING = 0.4
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,9 @@ class Region:
     axes: Tensor  # d x d, one orthogonal half-axis a column
     top: float
     depth: float
+    reach: float  # The largest |z| of a step.
+    sound: Tensor  # m x d evaluated points, and below them those behind a cliff
+    fallen: Tensor
 
     @classmethod
     def around_best(cls, X: Tensor, value: Tensor, stderr: Tensor, least_depth: float) -> Region:
@@ -35,7 +42,7 @@ class Region:
         stderr = stderr.nan_to_num(0.0)
         best = (value - stderr).argmax()
         drop = (value[best] - value).clamp_min(0)
-        elite = drop.argsort(stable=True)[: int(1.5 * d) + 2]
+        elite = drop.argsort(stable=True)[: min(int(1.5 * d) + 2, int(drop.isfinite().sum()))]
         depth = max(drop[elite[-1]].item(), least_depth, 5 * stderr[elite].median().item())
 
         # On a quadratic, squared distance is proportional to drop. So this ratio estimates the
@@ -48,7 +55,21 @@ class Region:
         if n <= d or spread.max() < 1e-20:  # Too few points to have a shape.
             spread = torch.ones_like(spread)
         axes = directions * (d * spread.clamp_max(0.25)).sqrt()
-        return cls(X[best], axes, value[best].item(), depth)
+        # Steps that keep landing outside the region teach it nothing, so they get shorter.
+        misses = max(0, int((drop > depth).flip(0).cumprod(0).sum()) - 1)
+        reach = _REACH * 0.7 ** min(misses, 20)
+        fallen = drop > _CLIFF * depth
+        return cls(X[best], axes, value[best].item(), depth, reach, X[~fallen], X[fallen])
+
+    def allows(self, X: Tensor, daring: float = _DARING) -> Tensor:
+        """Which of `n x d` points are clear of the cliffs."""
+        if len(self.fallen) == 0:
+            return torch.ones(len(X), dtype=torch.bool)
+        near, far = (
+            torch.cdist(self.to_local(X), self.to_local(points)).amin(1)
+            for points in (self.sound, self.fallen)
+        )
+        return near <= daring * (near + far)
 
     def to_local(self, X: Tensor) -> Tensor:
         """Map `... x d` points of the unit cube to the region's coordinates."""
@@ -63,10 +84,16 @@ class Region:
     ) -> Tensor:
         """Draw `n x d` points within reach, at uniform distances up to `radius` from `near`."""
         Z = rng.normal(size=(n, len(self.center)))
-        Z *= radius * rng.random((n, 1)) / np.linalg.norm(Z, axis=1, keepdims=True)
+        Z *= (
+            radius
+            * self.reach
+            / _REACH
+            * rng.random((n, 1))
+            / np.linalg.norm(Z, axis=1, keepdims=True)
+        )
         if near is not None:
             Z += self.to_local(near).numpy()
-        Z /= np.maximum(1, np.linalg.norm(Z, axis=1, keepdims=True) / _REACH)
+        Z /= np.maximum(1, np.linalg.norm(Z, axis=1, keepdims=True) / self.reach)
         return self.to_unit(torch.from_numpy(Z))
 
     def search(self, score: Callable[[Tensor], Tensor], rng: np.random.Generator) -> Tensor:
@@ -74,7 +101,7 @@ class Region:
         best = self.center
         for n, radius in [(256, _REACH), (96, 0.6), (96, 0.3), (96, 0.1)]:
             X = torch.cat([best[None], self.sample(rng, n, best, radius)])
-            best = X[score(X).argmax()]
+            best = X[score(X).where(self.allows(X), -math.inf).argmax()]
         return best
 
     def climb(self, height: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
@@ -89,7 +116,7 @@ class Region:
 
         def room(z: np.ndarray) -> np.ndarray:
             x = center + axes @ z
-            return np.r_[x, 1 - x, _REACH**2 - z @ z]
+            return np.r_[x, 1 - x, self.reach**2 - z @ z]
 
         found = scipy.optimize.minimize(
             loss,
@@ -106,4 +133,4 @@ class Region:
         if not math.isfinite(found.fun):
             return start
         both = torch.stack([start, self.to_unit(torch.from_numpy(found.x))])
-        return both[height(both).argmax()]
+        return both[height(both).where(self.allows(both, 0.5), -math.inf).argmax()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import ExpectedImprovement, LogExpectedImprovement
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import IdentityMCObjective, PosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -116,6 +116,11 @@ class CostAwareAcquisition(AcquisitionFunction):
         best_f = getattr(baseline, "best_f", None) if best_f is None else best_f
         if best_f is None:
             raise ValueError(f"{type(baseline).__name__} has no best_f; pass one for the features")
+        if not isinstance(getattr(baseline, "objective", None), IdentityMCObjective | None):
+            raise ValueError(
+                "the features of effort cannot follow the baseline's objective; give it a "
+                "posterior_transform instead, or use qLogCostAwareEI"
+            )
         self.baseline = baseline
         self.cost_model = cost_model
         self.posterior_transform = getattr(baseline, "posterior_transform", None)

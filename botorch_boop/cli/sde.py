@@ -20,6 +20,8 @@ _MOST_WIDENINGS = 4
 # A bound is moved if the optimum is within this many rough standard errors of it, since the
 # confidence region needs that room too.
 _ROOM = 3.0
+# In nats. A confidence region is only a few deep.
+_HOPELESS_NOISE = 2.0
 
 
 def run(args: Namespace) -> None:
@@ -51,6 +53,13 @@ def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]
     region = confidence_region(
         result, likelihood, level=args.level, seed=args.seed, max_effort=settings.get("max_effort")
     )
+    intervals = region.intervals()
+    for name, (low, high) in intervals.items():
+        if args.max_evaluations is None and not low <= result.params[name] <= high:
+            raise ValueError(
+                f"the search did not settle on {name}, and ended at {result}; the model may not "
+                "suit these data"
+            )
     bias = likelihood.bias(result.x, args.seed)
     return {
         "params": result.params,
@@ -59,7 +68,7 @@ def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]
         "aic": result.aic,
         "level": args.level,
         "param_stderr": region.stderr,
-        "intervals": region.intervals(),
+        "intervals": intervals,
         "proposal": likelihood.proposal,
         "substeps": likelihood.substeps,
         "bias": bias.value,
@@ -71,13 +80,18 @@ def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]
 
 
 def _affordable(likelihood: smc.DiffusionLikelihood) -> dict[str, Any]:
-    """Where the simulation is very noisy, ask for less precision rather than run for hours."""
-    with warnings.catch_warnings(action="ignore", category=DoubtfulEstimateWarning):
+    """Ask for as much precision as the simulation gives cheaply."""
+    with warnings.catch_warnings(
+        record=True, action="always", category=DoubtfulEstimateWarning
+    ) as doubts:
         probe = likelihood.bias(likelihood.rough_fit)
-    if probe.stderr < 0.15:
-        return {}
-    note(f"the simulation is noisy here, so the maximum is found only to {probe.stderr:.2g} nats")
-    return {"tolerance": probe.stderr, "max_effort": probe.effort}
+    if probe.stderr > _HOPELESS_NOISE:
+        raise ValueError(f"these data are too hard to simulate: {doubts[-1].message}")
+    if probe.stderr > 0.15:
+        note(f"the simulation is noisy here, so the maximum is found to {probe.stderr:.2g} nats")
+        return {"tolerance": probe.stderr, "max_effort": probe.effort}
+    first = next(likelihood(likelihood.rough_fit, 0))
+    return {"tolerance": min(0.05, max(0.005, first.stderr / 4))}
 
 
 def _search(

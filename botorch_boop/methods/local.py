@@ -61,12 +61,13 @@ class LocalStep:
         X = torch.cat(
             [sample(rng, 400), sample(rng, 200, peak, 0.35), sample(rng, 100, peak, 0.08)]
         )
+        X = X[self.region.allows(X, 0.8)]
         sd = model.contrast_variance(X, peak).clamp_min(1e-12 * self.tolerance**2).sqrt()
         peak = peak[None]
         u = (model.mean(X) - model.mean(peak)) / sd
         # Draw without replacement, roughly in proportion to the expected gain over the peak.
         keys = torch.special.log_ndtr(u) + sd.log() + torch.from_numpy(rng.gumbel(size=len(X)))
-        X = torch.cat([peak, X[keys.topk(63).indices]])
+        X = torch.cat([peak, X[keys.topk(min(63, len(X))).indices]])
 
         spread, directions = torch.linalg.eigh(model.covariance(X, X))
         normals = torch.from_numpy(rng.normal(size=(256, len(X))))
@@ -93,7 +94,10 @@ class LocalStep:
             return False
         stderr = self.data.stderr[-1].nan_to_num(self.inferred_stderr).item()
         small = max(self.regret, last.regret) < _CONVERGED_BELOW * self.tolerance
-        return small and not last.missed(self.data.value[-1].item(), stderr, self.tolerance)
+        # A vague forecast is never missed, and a short reach hides the rivals: neither is proof.
+        checked = last._replace(sd=min(last.sd, 3 * self.tolerance))
+        foreseen = not checked.missed(self.data.value[-1].item(), stderr, self.tolerance)
+        return small and foreseen and self.region.reach > 1
 
 
 def _fit_briefly(cost_model: CostGP) -> None:

@@ -95,6 +95,7 @@ class LocalGP(Model):
         """The maximiser of the posterior mean, within the region's reach."""
         seen = self.region.to_unit(self._Z)
         starts = torch.cat([seen[self.mean(seen).argmax()][None], self.region.sample(rng, 256)])
+        starts = torch.cat([starts[:1], starts[self.region.allows(starts, 0.5)]])
         return self.region.climb(self.mean, starts[self.mean(starts).argmax()])
 
     def posterior(

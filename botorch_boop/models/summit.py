@@ -37,7 +37,7 @@ class Summit:
         for _ in range(3):
             values, vectors = torch.linalg.eigh(self._curvature(self.root / 2) * 4)
             self.root = self.root @ vectors / values.clamp_min(0.1).sqrt()
-        self.concave = bool(values.min() > 0.1)
+        self.concave = bool(values.min() > 0.1 and self.root.norm(dim=1).max() < 1)
 
     def contains(self, X: Tensor) -> Tensor:
         """Which of `n x d` points are in the set."""

@@ -66,15 +66,18 @@ class LampertiSampler:
         jacobian = model.coefficients(data.end, theta)[1].log()
         self.constant = float((gaussian - jacobian).sum() + A[-1] - A[0])
 
-        a, span = dA / dy, dy[:-1] + dy[1:]  # `a` belongs to cells, φ to the nodes between them.
-        phi = ((a[:-1] * dy[1:] + a[1:] * dy[:-1]) / span).square() / 2 + a.diff() / span
+        a, span = dA / dy, dy[:-1] + dy[1:]  # `a` belongs to cells, the rest to nodes between them.
+        at_node, rise = (a[:-1] * dy[1:] + a[1:] * dy[:-1]) / span, 2 * a.diff() / span
         self._jumps = a.diff()[max(int(cell.min()) - 4, 0) : int(cell.max()) + 4].abs()
+        at_node, rise = (torch.cat([part[:1], part, part[-1:]]) for part in (at_node, rise))
+        # With `a` and its slope linear in a cell, φ is a parabola there. A chord would be too high.
+        slope = at_node.diff() / dy
+        linear = at_node[:-1] * slope + rise.diff() / dy / 2
+        parabola = [(at_node.square() + rise)[:-1] / 2, linear, slope.square() / 2]
+        rows = torch.stack([self._y[:-1], *parabola]).nan_to_num(0.0)
         # Row j serves y between nodes j − 1 and j. Paths that leave the table get φ = ∞.
-        phi = torch.cat([phi[:1], phi, phi[-1:]])
-        slope = (phi.diff() / dy).nan_to_num(0.0, 0.0, 0.0)
-        rows = torch.stack([self._y[:-1], phi[:-1], slope])
-        outside = rows.new_tensor([[0.0], [math.inf], [0.0]])
-        self._nodes, self._phi, self._slope = torch.cat([outside, rows, outside], dim=1)
+        outside = rows.new_tensor([[0.0], [math.inf], [0.0], [0.0]])
+        self._nodes, self._phi, self._slope, self._bend = torch.cat([outside, rows, outside], dim=1)
 
     @property
     def smooth(self) -> bool:
@@ -96,7 +99,8 @@ class LampertiSampler:
             line, before = self._start + t * self._rise, t
             y = torch.stack([line + bridge, line - bridge])
             j = torch.searchsorted(self._y, y)
-            phi = self._phi.take(j).addcmul_(y.sub_(self._nodes.take(j)), self._slope.take(j))
+            y -= self._nodes.take(j)
+            phi = self._phi.take(j).addcmul_(y, self._slope.take(j).addcmul_(y, self._bend.take(j)))
             # φ can tend to −∞ at a boundary, where one point would get unbounded weight.
             integral += phi.mul_(h).clamp_min_(-1.0)
         return torch.logaddexp(-integral[0], -integral[1]) - math.log(2)

@@ -29,6 +29,7 @@ _PATIENCE = 2048
 _MOST_SUBSTEPS = 64
 # The substeps are doubled until the bias is below the first; it is doubted above the second.
 _SMALL_BIAS, _LARGE_BIAS = 0.03, 0.1
+_LARGE_NOISE = 1.0
 # Measuring the bias aims for this standard error, but takes at most this many path steps.
 _BIAS_STDERR, _BIAS_STEPS = 0.015, 2**21
 
@@ -97,6 +98,10 @@ class DiffusionLikelihood:
                 error = abs(simulated.value - self.exact(self.rough_fit))
                 if simulated.stderr > _LARGE_BIAS or error > _LARGE_BIAS + 2 * simulated.stderr:
                     self.proposal = "exact"
+            if self.proposal != "exact" and (
+                simulated.stderr > _LARGE_NOISE or self.substeps == _MOST_SUBSTEPS
+            ):
+                self.bias(self.rough_fit)  # The choice is unproven, and this warns if it is poor.
 
     def __call__(self, theta: Values, seed: int) -> Iterator[Estimate]:
         return self._stream(self._theta(theta), self.substeps, seeded_generator(seed, self._device))
@@ -134,9 +139,12 @@ class DiffusionLikelihood:
             bias = self._measure(values, self.substeps, generator)
             bias = bias._replace(value=bias.value - self.exact(theta))
         if abs(bias.value) > _LARGE_BIAS + 2 * bias.stderr or bias.stderr > 3 * _LARGE_BIAS:
+            weights = self._sampler(values).log_weights(32, self.substeps, generator)
+            hardest = int(weights.clamp_min(-1e6).var(0).argmax()) + 1
             warnings.warn(
                 f"with {self.substeps} substeps the log likelihood is off by {bias.value:+.2g} ± "
-                f"{bias.stderr:.1g}; use more, unless the cause is data at the edge of the support",
+                f"{bias.stderr:.1g}, and noisiest at {row_name(hardest, self._data.labels)}; "
+                "use more, unless that value is wild or at the edge of the support",
                 DoubtfulEstimateWarning,
                 stacklevel=2,
             )
@@ -168,7 +176,14 @@ class DiffusionLikelihood:
         if self.model.log_transition is None:
             raise ValueError("this model has no exact transition density")
         data = self._data
-        return float(self.model.log_transition(data.start, data.end, data.dt, theta).sum())
+        terms = self.model.log_transition(data.start, data.end, data.dt, theta)
+        if not terms.isfinite().all():
+            row = int((~terms.isfinite()).nonzero()[0])
+            raise ValueError(
+                f"the log density of {row_name(row + 1, data.labels)} is {float(terms[row])}, "
+                f"with {describe(theta)}"
+            )
+        return float(terms.sum())
 
     def _sampler(self, theta: Theta) -> EulerSampler | LampertiSampler:
         if self.proposal == "lamperti":
@@ -184,7 +199,7 @@ class DiffusionLikelihood:
         theta, generator = self._theta(self.rough_fit), seeded_generator(0, self._device)
         substeps = 1 if self.proposal == "lamperti" else 2
         coarse = self._measure(theta, substeps, generator)
-        while substeps < _MOST_SUBSTEPS and (substeps < 8 or coarse.stderr < 1):
+        while substeps < _MOST_SUBSTEPS and (substeps < 8 or coarse.stderr < _LARGE_NOISE):
             fine = self._measure(theta, 2 * substeps, generator)
             bias = self._extrapolate(coarse, fine, 2)
             if abs(bias.value) + bias.stderr < _SMALL_BIAS:

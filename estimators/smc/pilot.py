@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from estimators._checks import row_name
 from estimators.smc.diffusion import Diffusion
 from estimators.smc.models import exprel
 from estimators.smc.parameters import Limits, Theta, is_log
@@ -16,6 +18,8 @@ from estimators.smc.transitions import Transitions
 
 _Array = np.ndarray
 _MAX_STEPS = 300
+# Successive observations are all but independent if the drift pulls back this many times a step.
+_FORGETFUL = 4.0
 
 
 class Pilot:
@@ -61,6 +65,12 @@ class Pilot:
     def box(self, center: Mapping[str, float], width: float) -> dict[str, tuple[Any, ...]]:
         """`width` standard errors on each side of `center`, within the model's limits."""
         z = self._coordinates(np.array([center[name] for name in self._free]))
+        if self._rate(self._theta(z)).median() < -_FORGETFUL:
+            row = int(np.abs(self._white(*self._moments(z))).argmax()) + 1
+            raise ValueError(
+                "the best fit forgets each observation before the next, so the drift cannot be "
+                f"estimated; is the wildest value, in {row_name(row, self._data.labels)}, a slip?"
+            )
         information = self._score(z)[1]
         for name, entry in zip(self._free, information.diagonal(), strict=True):
             if not 0 < entry < math.inf:
@@ -84,6 +94,10 @@ class Pilot:
             guesses.append(z)
         best = max(guesses, key=self._value)
         self._data.check(self._model, self._theta(best))
+        # Scoring from a scale that is wrong by many powers of ten can run off to a flat tail.
+        for direction in np.eye(len(best))[self._log]:
+            shifted = (best + shift * direction for shift in range(-40, 41, 2))
+            best = max((np.clip(z, self._low, self._high) for z in shifted), key=self._value)
         return best
 
     def _value(self, z: _Array) -> float:
@@ -108,18 +122,22 @@ class Pilot:
     def _moments(self, z: _Array) -> _Array:
         """`2 x N`: the mean change of each transition, and the log of its sd."""
         model, theta, x, dt = self._model, self._theta(z), self._data.start, self._data.dt
-        room = torch.minimum(x - model.support[0], model.support[1] - x)
-        h = 1e-3 * room.clamp_max(x.std())
-        below, drift, above = model.coefficients(torch.stack([x - h, x, x + h]), theta)[0]
-        rate = (above - below) / (2 * h) * dt
-        # Next to a bound `h` is so small that the difference is rounding error.
-        rate = torch.where(room > 1e-7 * x.std(), rate, 0.0)
-        change = drift * dt * exprel(rate)
+        rate = self._rate(theta)
+        change = model.coefficients(x, theta)[0] * dt * exprel(rate)
         # Halfway is where the process is on average, which matters where σ vanishes.
         halfway = x + change / 2
         diffusion = model.coefficients(torch.where(model.contains(halfway), halfway, x), theta)[1]
         log_sd = diffusion.log() + (dt * exprel(2 * rate)).log() / 2
         return torch.stack([change, log_sd]).cpu().numpy()
+
+    def _rate(self, theta: Theta) -> Tensor:
+        """The drift's slope at each observation, times the time to the next."""
+        model, x = self._model, self._data.start
+        room = torch.minimum(x - model.support[0], model.support[1] - x)
+        h = 1e-3 * room.clamp_max(x.std())
+        below, above = model.coefficients(torch.stack([x - h, x + h]), theta)[0]
+        # Next to a bound `h` is so small that the difference is rounding error.
+        return torch.where(room > 1e-7 * x.std(), (above - below) / (2 * h) * self._data.dt, 0.0)
 
     def _white(self, mean: _Array, log_sd: _Array) -> _Array:
         return (self._data.x.diff().cpu().numpy() - mean) * np.exp(-log_sd)

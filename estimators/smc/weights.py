@@ -14,6 +14,7 @@ class WeightAverages:
     def __init__(self, like: Tensor) -> None:
         self.draws = 0
         self._log_top = torch.full_like(like, -math.inf)
+        self._alive = torch.zeros_like(like)
         # In units of the largest weight: the sum of the others, and of all squared deviations.
         self._rest = torch.zeros_like(like)
         self._spread = torch.zeros_like(like)
@@ -29,6 +30,7 @@ class WeightAverages:
         within = self._spread * rescale.square() + (weights[1:] - mean).square().sum(0)
         self._spread = within + shift.square() * old * new / (old + new)
         self._rest = self._rest * rescale + weights.scatter_(0, index[None], 0.0).sum(0)
+        self._alive += log_weights.isfinite().sum(0)
         self.draws += new
 
     def empty(self) -> list[int]:
@@ -42,7 +44,7 @@ class WeightAverages:
         # The log of an unbiased estimate is low by half its variance.
         value = self._log_top + (total / m).log() + variance / 2
         # The delta method never reports more than 1, however much one weight dominates. The
-        # jackknife's term for that weight does. It is infinite if there is no other weight.
-        leverage = (total / m * (m - 1) / self._rest).log().nan_to_num(posinf=0.0)
+        # jackknife's term for that weight does. It says nothing if every other path was lost.
+        leverage = (total / m * (m - 1) / self._rest.clamp_min(1e-300)).log() * (self._alive > 1)
         variance = torch.maximum(variance, leverage.square() * (m - 1) / m)
         return float(value.sum()), math.sqrt(float(variance.sum()))

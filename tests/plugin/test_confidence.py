@@ -75,7 +75,9 @@ def test_an_edge_that_nothing_has_probed_gets_a_warning():
 def test_an_interval_that_a_bound_cuts_gets_a_warning():
     result = maximize(noisy, {**BOUNDS, "mean": (-5.0, MLE[0] + 0.4)}, seed=0)
     with pytest.warns(SearchWarning, match="mean is cut short by the search's upper"):
-        assert confidence_region(result, noisy).intervals()["mean"][1] == MLE[0] + 0.4
+        assert confidence_region(result, noisy).intervals()["mean"][1] == pytest.approx(
+            MLE[0] + 0.4
+        )
 
 
 def test_aic_and_the_likelihood_ratio_test(result):

@@ -1,4 +1,5 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
@@ -142,3 +143,12 @@ def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
     (winner,) = {e.forecast.incumbent for e in result.history[-5:]}
     assert torch.allclose(result.history[winner].x, result.x)
     assert truth(result.x) > -0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_walls_millions_of_nats_deep_do_not_trap_the_search(seed):
+    def funnel(x, seed):  # The log likelihood of a normal sample with mean 40 and sd 9.
+        return -50 * (x[1].log() + (81 + (x[0] - 40) ** 2) / x[1] ** 2 / 2), 0.0
+
+    result = maximize(funnel, {"mean": (-800, 1500), "sd": (0.1, 1e5, "log")}, seed=seed)
+    assert result.value > -50 * (math.log(9) + 0.5) - 0.1

@@ -89,8 +89,8 @@ def test_the_bias_is_measured_with_or_without_an_exact_density():
     theta, data = (2, -3, 1), path(ou, (2, -3, 1), 200, dt=0.3)
     found = []
     for model in (ou, replace(ou, log_transition=None)):
+        likelihood = DiffusionLikelihood(model, data, dt=0.3, proposal="bridge", substeps=8)
         with pytest.warns(DoubtfulEstimateWarning, match="with 8 substeps"):
-            likelihood = DiffusionLikelihood(model, data, dt=0.3, proposal="bridge", substeps=8)
             found.append(likelihood.bias(theta))
     assert abs(found[0].value - found[1].value) < 4 * math.hypot(*(e.stderr for e in found))
 
@@ -199,3 +199,17 @@ def test_it_pickles_and_repeats():
     likelihood = DiffusionLikelihood(cev, path(cev, (0.2, 0.3, 0.6)), dt=0.1)
     copy = pickle.loads(pickle.dumps(likelihood))
     assert next(copy((0.2, 0.3, 0.6), 5)) == next(likelihood((0.2, 0.3, 0.6), 5))
+
+
+def test_a_steep_drift_far_from_the_median_is_tabulated_without_bias():
+    theta = (0.0, -1.0, 0.02)
+    data = path(ou, theta, 1000, dt=0.01, start=10.0)
+    likelihood = DiffusionLikelihood(ou, data, dt=0.01, proposal="lamperti", substeps=32)
+    value, stderr, _ = read(likelihood, theta, 0.03)
+    assert value == pytest.approx(likelihood.exact(theta), abs=4 * stderr)
+
+
+def test_weights_that_degenerate_give_a_warning_at_once():
+    data = path(ou, (0.0, -1.0, 0.005), 200, start=10.0)
+    with pytest.warns(DoubtfulEstimateWarning, match="noisiest at row"):
+        DiffusionLikelihood(replace(ou, log_transition=None), data, dt=0.1)
