@@ -154,7 +154,7 @@ def confidence_region(
             doubt, index = summit.uncertainty(edge).max(0)
         if objective is None or len(extra) >= most or (doubt <= goal and foreseen):
             break
-        forecast = Forecast(summit.model.mean(edge)[index].item(), doubt.item(), summit.top)
+        forecast = Forecast(summit.height(edge)[index].item(), doubt.item(), summit.top)
         trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
         reading = trial.run(objective)
         extra.append(Evaluation(trial.x, *reading, forecast=forecast))
@@ -165,9 +165,7 @@ def confidence_region(
         advice = "pass the objective" if objective is None else "raise max_evaluations"
         _warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
     if not summit.concave:
-        _warn(
-            "the log likelihood is flat in some direction, so the standard errors mean little"
-        )
+        _warn("the log likelihood is flat in some direction, so the standard errors mean little")
     if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):
         _warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
     return ConfidenceRegion(result, level, summit, extra, doubt.item())

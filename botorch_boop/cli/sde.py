@@ -44,6 +44,7 @@ def run(args: Namespace) -> None:
 def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]:
     if likelihood.proposal == "exact" and args.proposal is None:
         note("simulation is not accurate on these data, so the exact density is used")
+    likelihood.bounds()  # Data that no fit suits are refused here, before any search.
     settings = _affordable(likelihood)
     results = _search(likelihood, args, settings)
     result = results[-1]

@@ -49,7 +49,8 @@ class LocalStep:
             x = self.region.search(lambda X: acquisition(X[:, None]), rng)
         else:
             x = self.region.search(self._information, rng)
-        mean, sd = self.model.mean(x[None]).item(), self.model.variance(x[None]).sqrt().item()
+        mean, stretch = map(float, self.model.predict(x[None]))
+        sd = stretch * self.model.variance(x[None]).sqrt().item()
         # An estimate as precise as the surrogate halves the variance there. More would be wasted
         # until the neighbours catch up, as would detail far finer than the remaining regret.
         stderr = max(self.tolerance, sd, self.regret / 2)

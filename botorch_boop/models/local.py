@@ -25,6 +25,8 @@ _CONCAVITY = 0.7
 # the quadratic one; and of the noise sd, where the objective reports none.
 _LENGTHSCALE_PRIOR = (1.25, 0.7)
 _SCALE_PRIORS = [(0.5, 1.5), (0.0, 1.0), (-4.0, 2.0)]
+# Likewise for the log of the knee, the depth beyond which values are compressed.
+_KNEE_PRIOR = (2.0, 1.5)
 _JITTER = 1e-9
 
 
@@ -33,10 +35,14 @@ class LocalGP(Model):
 
     In the region's coordinates z, and in units of its depth,
 
-        f(z) ~ GP(−0.7 |z|², 1 + b (z·z′ + (z·z′)²) + a Matérn52(z, z′)).
+        w(f(z)) ~ GP(w(−0.7 |z|²), 1 + b (z·z′ + (z·z′)²) + a Matérn52(z, z′)).
 
     A log likelihood is nearly quadratic at its top, so few points pin down the second term, and
-    the third learns what is left. A search fits one of these a step and queries it a dozen times,
+    the third learns what is left. The warp w(f) = −c log(1 − f / c) leaves the top alone, and
+    flattens walls that are steeper than quadratic; its knee c is fitted with the rest. Moments
+    are those of w(f), in the objective's units, except for those of `predict`.
+
+    A search fits one of these a step and queries it a dozen times,
     so it keeps its own Cholesky factor and has an analytic gradient for its fit: at these sizes
     GPyTorch spends nine tenths of its time on dispatch.
 
@@ -56,21 +62,30 @@ class LocalGP(Model):
         height = (value - region.top) / region.depth
         self.used = height > -_DEEPEST
         self._Z = region.to_local(X[self.used])
-        self._residual = height[self.used] - _prior_mean(self._Z)
+        height = height[self.used]
         noise = (stderr[self.used] / region.depth).square()
 
-        fit = _MarginalLikelihood(self._Z, self._residual, noise)
+        fit = _MarginalLikelihood(self._Z, height, noise)
         log_parameters = fit.maximiser()
-        self._lengthscale = log_parameters[:-3].exp()
-        self._a, self._b, inferred = (2 * log_parameters[-3:]).exp().tolist()
+        self._lengthscale = log_parameters[:-4].exp()
+        self._a, self._b, inferred = (2 * log_parameters[-4:-1]).exp().tolist()
+        self._knee = log_parameters[-1].exp().item()
+        self._residual = _warp(height, self._knee) - _warp(_prior_mean(self._Z), self._knee)
         self.inferred_stderr = region.depth * math.sqrt(inferred)
-        self._factorise(noise.nan_to_num(inferred))
+        self._factorise(noise.nan_to_num(inferred) / _steepness(height, self._knee).square())
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean, `... x q`, at `... x q x d` points."""
         Z = self.region.to_local(X)
-        height = _prior_mean(Z) + self._kernel(Z, self._Z) @ self._weights
+        height = _warp(_prior_mean(Z), self._knee) + self._kernel(Z, self._Z) @ self._weights
         return self.region.top + self.region.depth * height
+
+    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The median of f itself at `... x d` points, and how much it stretches the sd there."""
+        top, depth = self.region.top, self.region.depth
+        warped = (self.mean(X) - top) / depth
+        stretch = (-warped / self._knee).clamp(0, 50).exp()
+        return top + depth * (warped.clamp_min(0) - self._knee * (stretch - 1)), stretch
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         """The posterior covariance, `... x p x q`, of `... x p x d` and `... x q x d` points."""
@@ -134,17 +149,19 @@ class LocalGP(Model):
 class _MarginalLikelihood:
     """The negative log posterior of the logs of the hyperparameters, with its gradient."""
 
-    def __init__(self, Z: Tensor, residual: Tensor, noise: Tensor) -> None:
-        self.residual = residual
+    def __init__(self, Z: Tensor, height: Tensor, noise: Tensor) -> None:
+        self.heights = torch.stack([height, _prior_mean(Z)])
         self.unknown = noise.isnan().to(noise)
         self.known = noise.nan_to_num(0.0)
         self.differences2 = (Z[:, None] - Z[None]).square()  # n x n x d
         self.quadratic = _quadratic(Z @ Z.T)
-        self.mean, self.sd = np.array([_LENGTHSCALE_PRIOR] * Z.shape[-1] + _SCALE_PRIORS).T
+        priors = [*[_LENGTHSCALE_PRIOR] * Z.shape[-1], *_SCALE_PRIORS, _KNEE_PRIOR]
+        self.mean, self.sd = np.array(priors).T
 
     def maximiser(self) -> Tensor:
         bounds = scipy.optimize.Bounds(
-            self.mean - 4 * self.sd, (self.mean + 4 * self.sd).clip(max=5)
+            self.mean - 4 * self.sd,
+            (self.mean + 4 * self.sd).clip(max=[5] * (len(self.sd) - 1) + [9]),
         )
         options = {"maxiter": 25, "ftol": 1e-4}
         found = scipy.optimize.minimize(
@@ -153,23 +170,30 @@ class _MarginalLikelihood:
         return torch.from_numpy(found.x)
 
     def __call__(self, log_parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        precision = torch.from_numpy(np.exp(-2 * log_parameters[:-3]))
-        a, b, inferred = np.exp(2 * log_parameters[-3:]).tolist()
+        precision = torch.from_numpy(np.exp(-2 * log_parameters[:-4]))
+        a, b, inferred = np.exp(2 * log_parameters[-4:-1]).tolist()
+        knee = math.exp(log_parameters[-1])
+        warped, steepness = _warp(self.heights, knee), _steepness(self.heights, knee)
+        residual, flatten = warped[0] - warped[1], steepness[0] ** -2
+        noise = (self.known + inferred * self.unknown) * flatten
         matern, slope = _matern(self.differences2 @ precision)
-        cholesky = _cholesky(
-            1 + a * matern + b * self.quadratic, self.known + inferred * self.unknown
-        )
+        cholesky = _cholesky(1 + a * matern + b * self.quadratic, noise)
         inverse = torch.cholesky_inverse(cholesky)
-        weights = inverse @ self.residual
-        value = self.residual @ weights / 2 + cholesky.diagonal().log().sum()
+        weights = inverse @ residual
+        value = residual @ weights / 2 + (cholesky.diagonal() * steepness[0]).log().sum()
 
         # The derivative along any change dK of the covariance is sum(W * dK) / 2.
         W = inverse - torch.outer(weights, weights)
         lengths = a / 2 * precision * ((W * slope).flatten() @ self.differences2.flatten(0, 1))
+        moved = warped - self.heights / steepness
         scales = [
             a * (W * matern).sum().item(),
             b * (W * self.quadratic).sum().item(),
-            inferred * (W.diagonal() @ self.unknown).item(),
+            inferred * (W.diagonal() @ (self.unknown * flatten)).item(),
+            (
+                weights @ (moved[0] - moved[1])
+                + (W.diagonal() * noise - 1) @ (1 - 1 / steepness[0])
+            ).item(),
         ]
         score = (log_parameters - self.mean) / self.sd
         return value.item() + score @ score / 2, np.r_[lengths.numpy(), scales] + score / self.sd
@@ -177,6 +201,15 @@ class _MarginalLikelihood:
 
 def _prior_mean(Z: Tensor) -> Tensor:
     return -_CONCAVITY * Z.square().sum(-1)
+
+
+def _warp(height: Tensor, knee: float) -> Tensor:
+    return height.clamp_min(0) - knee * (-height.clamp_max(0) / knee).log1p()
+
+
+def _steepness(height: Tensor, knee: float) -> Tensor:
+    """One over the warp's derivative."""
+    return 1 - height.clamp_max(0) / knee
 
 
 def _quadratic(inner: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Summit:
         region = Region.around_best(data.X, data.value, data.stderr, 2 * drop)
         self.model = LocalGP(data.X, data.value, data.stderr, region)
         self.peak = self.model.peak(rng)
-        self.top = self.model.mean(self.peak[None]).item()
+        self.top = self.height(self.peak[None]).item()
         # Differences over half a standard error see the curvature and not the surrogate's ripples.
         # Each pass takes that step from the one before.
         self.root = region.axes / (2 * region.depth) ** 0.5
@@ -39,11 +39,15 @@ class Summit:
             self.root = self.root @ vectors / values.clamp_min(0.1).sqrt()
         self.concave = bool(values.min() > 0.1 and self.root.norm(dim=1).max() < 1)
 
+    def height(self, X: Tensor) -> Tensor:
+        """The log likelihood that is expected at `... x d` points."""
+        return self.model.predict(X)[0]
+
     def contains(self, X: Tensor) -> Tensor:
         """Which of `n x d` points are in the set."""
         near = self.distance(X) <= _REACH * (2 * self.drop) ** 0.5
         inside = ((X > -1e-9) & (X < 1 + 1e-9)).all(-1)
-        return near & inside & (self.model.mean(X) >= self.top - self.drop)
+        return near & inside & (self.height(X) >= self.top - self.drop)
 
     def distance(self, X: Tensor) -> Tensor:
         """How many standard errors each of `n x d` points lies from the peak."""
@@ -64,7 +68,7 @@ class Summit:
 
     def uncertainty(self, X: Tensor) -> Tensor:
         """The sd of how far each of `n x d` points lies below the peak."""
-        return self.model.contrast_variance(X, self.peak).sqrt()
+        return self.model.contrast_variance(X, self.peak).sqrt() * self.model.predict(X)[1]
 
     def furthest(self, axis: int, sign: int, drop: float) -> float:
         """The furthest that coordinate `axis` goes, up or down, within `drop` of the peak."""
@@ -74,7 +78,7 @@ class Summit:
 
         def room(z: np.ndarray) -> np.ndarray:
             x = peak + root @ z
-            height = self.model.mean(torch.from_numpy(x[None])).item() - self.top + drop
+            height = self.height(torch.from_numpy(x[None])).item() - self.top + drop
             return np.r_[height, radius2 - z @ z, x, 1 - x]
 
         found = scipy.optimize.minimize(
@@ -90,5 +94,5 @@ class Summit:
     def _curvature(self, steps: Tensor) -> Tensor:
         """Minus the second differences of the mean along the columns of `steps`."""
         a, b = steps.T[:, None] / 2, steps.T[None] / 2
-        same = self.model.mean(self.peak + a + b) + self.model.mean(self.peak - a - b)
-        return self.model.mean(self.peak + a - b) + self.model.mean(self.peak - a + b) - same
+        same = self.height(self.peak + a + b) + self.height(self.peak - a - b)
+        return self.height(self.peak + a - b) + self.height(self.peak - a + b) - same

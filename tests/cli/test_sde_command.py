@@ -68,14 +68,27 @@ def test_cir_near_zero_gets_its_exact_fit(boop, file_of):
     assert "exact density" in out["notes"]
 
 
-def test_a_wild_outlier_widens_the_bounds(boop, file_of):
+def test_a_wild_outlier_gets_its_exact_fit(boop, file_of):
     returns = np.random.default_rng(0).normal(0, 0.02, 300)
     returns[100:102] += math.log(1000), -math.log(1000)
     prices = np.exp(np.r_[0, returns.cumsum()])
     out = boop(file_of(prices), "--model", "gbm")
     top = (stats.norm.logpdf(returns, returns.mean(), returns.std()) - np.log(prices[1:])).sum()
     assert out["value"] == pytest.approx(top, abs=0.1)
+
+
+def test_an_outlier_that_no_fit_suits_is_named(capsys, file_of):
+    data = smc.cir.simulate((1, -1, 0.5), 1.0, steps=100, dt=0.1, seed=0, substeps=2)
+    data[40] *= 1000
+    assert main(["sde", str(file_of(data)), "--model", "ou", "--proposal", "exact"]) == 1
+    assert "row 40" in capsys.readouterr().err
+
+
+def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of):
+    data = smc.cir.simulate((0.2, -1, 1), 1.0, steps=500, dt=0.1, seed=1)
+    out = boop(file_of(data), "--model", "cev", "--dt", 0.1, "--proposal", "exact")
     assert "widening" in out["notes"]
+    assert out["value"] == pytest.approx(exact_maximum(smc.cev, data, 0.1, (1, 1, 0.7)), abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def test_gradient_of_the_fit_matches_finite_differences():
     rng = np.random.default_rng(0)
     noise = torch.tensor([0.01] * 6 + [torch.nan] * 6, dtype=torch.float64)
     Z, y = torch.from_numpy(rng.normal(size=(12, 3))), torch.from_numpy(rng.normal(size=12))
-    loss, at = _MarginalLikelihood(Z, y, noise), rng.normal(size=6) / 2
+    loss, at = _MarginalLikelihood(Z, y, noise), rng.normal(size=7) / 2
     assert loss(at)[1] == pytest.approx(approx_fprime(at, lambda h: loss(h)[0]), abs=1e-4)
 
 
@@ -32,9 +32,16 @@ def test_posterior_is_gaussian_conditioning_of_its_kernel():
     new = torch.tensor([[0.5, 0.5], [0.6, 0.7]], dtype=torch.float64)
     region = model.region
     Z, Q = region.to_local(X), region.to_local(new)
-    K = model._kernel(Z, Z) + (0.5 / region.depth) ** 2 * torch.eye(10)
+    knee = model._knee * region.depth
+    slope = knee / (knee + region.top - value)
+    K = model._kernel(Z, Z) + (0.5 * slope / region.depth).square().diag()
     gain = torch.linalg.solve(K, model._kernel(Z, Q)).T
-    prior_new, prior_old = (region.top - 0.7 * region.depth * A.square().sum(-1) for A in (Q, Z))
+
+    def warp(drop):
+        return region.top - knee * (drop / knee).log1p()
+
+    prior_new, prior_old = (warp(0.7 * region.depth * A.square().sum(-1)) for A in (Q, Z))
+    value = warp(region.top - value)
     covariance = region.depth**2 * (model._kernel(Q, Q) - gain @ model._kernel(Z, Q))
     posterior = model.posterior(new)
     assert posterior.mean[:, 0] == pytest.approx(prior_new + gain @ (value - prior_old), rel=1e-3)
