@@ -47,7 +47,7 @@ def peer():
         smc.run()
         return smc.logLt
 
-    for n in (2048, 8192, 32768):
+    for n in (4000, 8192, 32768):
         measure(f"particles, N = {n}", lambda seed, n=n: run(seed, n))
 
 
@@ -57,7 +57,7 @@ def ours():
     from estimators import smc
 
     torch.set_num_threads(1)
-    for n in (128, 512, 2048):
+    for n in (250, 512, 2048):
         likelihood = smc.ParticleFilter(smc.stochastic_volatility, returns(), particles=n)
         measure(f"ours, 16 x {n}", lambda seed, f=likelihood: next(f(THETA, seed)).value)
 

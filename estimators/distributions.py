@@ -98,15 +98,21 @@ class StudentT:
         noise = standard_normal((*shape, *self.location.shape, 1), generator)
         df = self.df.expand(noise.shape[:-2])
         stretch = (df / chi_square(df, generator)).sqrt()
-        return self.location + stretch[..., None] * (self.scale_root @ noise)[..., 0]
+        return self.location + stretch[..., None] * (noise.mT @ self.scale_root.mT)[..., 0, :]
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Map ``... x batch x d`` to ``... x batch``."""
         df, d = self.df, self.location.shape[-1]
-        white = solve_triangular(self.scale_root, (value - self.location)[..., None], upper=False)
         constant = ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * (df * math.pi).log()
-        kernel = (df + d) / 2 * torch.log1p(white.square().sum((-2, -1)) / df)
+        kernel = (df + d) / 2 * torch.log1p(self.distance2(value) / df)
         return constant - half_log_det(self.scale_root) - kernel
+
+    def distance2(self, value: Tensor) -> Tensor:
+        """Squared Mahalanobis distances: ``... x batch x d`` to ``... x batch``."""
+        root, deviation = self.scale_root, value - self.location
+        if root.ndim == deviation.ndim == 2:  # One solve, and not a copy of the root for each row.
+            return solve_triangular(root, deviation.mT, upper=False).square().sum(0)
+        return solve_triangular(root, deviation[..., None], upper=False).square().sum((-2, -1))
 
 
 @dataclass(frozen=True)

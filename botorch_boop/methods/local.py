@@ -35,6 +35,10 @@ class LocalStep:
         self.best_f, incumbent = means.max().item(), seen[means.argmax()]
         peak = self.model.peak(rng)
         self.rivals, self.chances, self.regret = self._rivals(peak, rng)
+        self.noise = data.stderr[self.model.used].nan_to_num(self.inferred_stderr).median().item()
+        # A peak far from the data can beat all its neighbours for sure, and yet be an illusion.
+        self.peak = peak
+        self.untried = self.model.variance(peak[None]).sqrt() > max(2 * tolerance, self.noise)
         self.converged = self._has_converged()
 
         # Early on the mean may peak where nothing is known; then the incumbent is the safer bet.
@@ -47,6 +51,8 @@ class LocalStep:
         if climbing:
             acquisition = cost_aware_ei(self.model, self.data, self.best_f, _fit_briefly)
             x = self.region.search(lambda X: acquisition(X[:, None]), rng)
+        elif self.untried:
+            x = self.peak
         else:
             x = self.region.search(self._information, rng)
         mean, stretch = map(float, self.model.predict(x[None]))
@@ -84,21 +90,25 @@ class LocalStep:
         This samples a nat or two down the flanks, where a rough estimate fixes the top's place.
         """
         covariance = self.model.covariance(X, self.rivals)
-        noise = self.data.stderr[self.model.used].nan_to_num(self.inferred_stderr).median()
         settled = (covariance - covariance[:, :1]).square() @ self.chances
-        return settled / (self.model.variance(X) + noise.square())
+        return settled / (self.model.variance(X) + self.noise**2)
 
     def _has_converged(self) -> bool:
-        """The expected regret is small now and was before, and the last value was as foreseen."""
-        last = self.data.forecasts[-1]
-        if last is None or last.regret is None:
+        """The expected regret is small and stayed so, and the last values were as foreseen."""
+        if self.regret >= _CONVERGED_BELOW * self.tolerance or self.untried:
             return False
-        stderr = self.data.stderr[-1].nan_to_num(self.inferred_stderr).item()
-        small = max(self.regret, last.regret) < _CONVERGED_BELOW * self.tolerance
-        # A vague forecast is never missed, and a short reach hides the rivals: neither is proof.
-        checked = last._replace(sd=min(last.sd, 3 * self.tolerance))
-        foreseen = not checked.missed(self.data.value[-1].item(), stderr, self.tolerance)
-        return small and foreseen and self.region.reach > 1
+        stderrs = self.data.stderr.nan_to_num(self.inferred_stderr)
+        recent = zip(self.data.forecasts[-2:], self.data.value[-2:], stderrs[-2:], strict=True)
+        for forecast, value, stderr in recent:
+            if forecast is None:
+                return False
+            # A vague forecast is never missed, so it is no proof.
+            sharp = forecast._replace(sd=min(forecast.sd, 3 * self.tolerance))
+            if sharp.missed(float(value), float(stderr), self.tolerance):
+                return False
+        # Nor is a small regret, while a short reach hides the rivals.
+        before = self.data.forecasts[-1].regret  # type: ignore[union-attr]
+        return self.region.reach > 1 and (before or 0.0) < _CONVERGED_BELOW * self.tolerance
 
 
 def _fit_briefly(cost_model: CostGP) -> None:

@@ -35,8 +35,8 @@ class Grid:
         least, low, center, high, most = u.quantile(torch.linspace(0, 1, 5).to(u)).tolist()
         width = max(high - low, (most - least) * 1e-4) or max(abs(center), 1.0)
         margin = 1000 * width if support == (-math.inf, math.inf) else 30.0
-        ends = [math.asinh((end - center) / width) for end in (least - margin, most + margin)]
-        x = from_line(center + width * torch.linspace(*ends, _CELLS + 1, dtype=u.dtype).sinh())
+        a, b = [math.asinh((end - center) / width) for end in (least - margin, most + margin)]
+        x = from_line(center + width * torch.linspace(a, b, _CELLS + 1, dtype=u.dtype).sinh())
         x = x.to(data.device).unique()  # Nodes next to a bound may round to the same number.
         self.x = x[(x > support[0]) & (x < support[1])]
         self.cell = (torch.searchsorted(self.x, data, right=True) - 1).clamp(0, len(self.x) - 2)

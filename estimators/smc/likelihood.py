@@ -22,7 +22,7 @@ from estimators.smc.weights import WeightAverages
 
 # The fewest draws that give an honest standard error, by proposal.
 _FIRST_DRAWS = {"lamperti": 4, "bridge": 32, "pedersen": 512, "exact": 2}
-# At most this many paths are held at once, over all transitions.
+# About this many paths are held at once, over all transitions, or four for each if that is more.
 _CHUNK = 2**15
 # A transition with no weight after this many draws is given up.
 _PATIENCE = 2048
@@ -158,7 +158,7 @@ class DiffusionLikelihood:
             return
         sampler = self._sampler(theta)
         averages = WeightAverages(self._data.dt)
-        chunk, goal = max(1, _CHUNK // len(self._data.dt)), self._first_draws
+        chunk, goal = max(4, _CHUNK // len(self._data.dt)), self._first_draws
         while True:
             while (missing := goal - averages.draws) > 0:
                 averages.add(sampler.log_weights(min(chunk, missing), substeps, generator))

@@ -33,7 +33,8 @@ class ParticleFilter:
     Args:
         model: A `StateSpaceModel`.
         data: `T x ...` observations. One that is all NaN is missing, and is skipped.
-        particles: How many particles each filter has at first.
+        particles: How many particles each filter has at first. The default is T / 2, from 128
+            to 2,048.
 
     Example:
         >>> from estimators.smc import stochastic_volatility
@@ -42,7 +43,9 @@ class ParticleFilter:
         -6.5
     """
 
-    def __init__(self, model: StateSpaceModel, data: Numbers, *, particles: int = 128) -> None:
+    def __init__(
+        self, model: StateSpaceModel, data: Numbers, *, particles: int | None = None
+    ) -> None:
         self.model = model
         self._y = as_tensor("the data", data)
         if self._y.ndim == 0 or self._y.numel() == 0:
@@ -53,7 +56,8 @@ class ParticleFilter:
             row = int(rows.isinf().any(1).nonzero()[0])
             raise ValueError(f"{row_name(row, self._labels)} is infinite")
         self._missing = rows.isnan().all(1).tolist()
-        self._particles = whole_number("particles", particles, 2)
+        default = min(max(128, len(self._y) // 2), 2048)  # A filter's variance grows with T.
+        self._particles = whole_number("particles", default if particles is None else particles, 2)
 
     def __call__(self, theta: Values, seed: int) -> Iterator[Estimate]:
         values = read_theta(theta, self.model.parameters, self._y.device)
@@ -80,7 +84,7 @@ class ParticleFilter:
             if sd > _LARGE_SD and particles < _MOST_PARTICLES:
                 particles, logs = particles * (2 if sd < 2 else 4), logs[:0]
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _filter(
         self, theta: Theta, filters: int, particles: int, generator: torch.Generator
     ) -> tuple[Tensor, int]:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Generator, Tensor
 
 from estimators.distributions import standard_normal
@@ -51,7 +52,9 @@ def _stationary_volatility(n: int, theta: Theta, generator: Generator) -> Tensor
 
 
 def _next_volatility(x: Tensor, theta: Theta, t: int, generator: Generator) -> Tensor:
-    return standard_normal(x.shape, generator).mul_(theta["sigma"]).addcmul_(x, theta["rho"])
+    # Torch draws single-precision normals several times faster, and noise needs no more digits.
+    noise = torch.randn(x.shape, generator=generator, dtype=torch.float32, device=x.device)
+    return noise.to(x).mul_(theta["sigma"]).addcmul_(x, theta["rho"])
 
 
 def _log_return_density(y: Tensor, x: Tensor, theta: Theta, t: int) -> Tensor:
