@@ -2,8 +2,11 @@
 
 ``estimators.bvar`` holds the steady-state BVAR, ``estimators.chib`` Chib's method for any Gibbs
 sampler, and ``estimators.smc`` the likelihoods of diffusions and state-space models.
+``estimators.imh`` draws from any log density, and ``estimators.glmm`` builds mixed models.
 """
 
 from estimators.estimate import DoubtfulEstimateWarning, Estimate
+from estimators.imh.evidence import log_evidence
+from estimators.modes.find import Mode, find_mode
 
-__all__ = ["DoubtfulEstimateWarning", "Estimate"]
+__all__ = ["DoubtfulEstimateWarning", "Estimate", "Mode", "find_mode", "log_evidence"]

@@ -22,7 +22,7 @@ def whole_number(name: str, value: object, minimum: int) -> int:
     return int(value)
 
 
-def seeded_generator(seed: int, device: torch.device) -> torch.Generator:
+def seeded_generator(seed: int, device: torch.device | str) -> torch.Generator:
     """Return a private source of random numbers on ``device``."""
     return torch.Generator(device).manual_seed(whole_number("seed", seed, 0) % 2**64)
 

@@ -1,0 +1,139 @@
+"""A user's log density as the algorithms see it: unconstrained, checked and counted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to, transforms
+from torch.distributions.constraints import Constraint, real
+
+from estimators._checks import Numbers, as_tensor, whole_number
+
+LogDensity: TypeAlias = Callable[[Tensor], Tensor]
+Constraints: TypeAlias = Constraint | Sequence[Constraint | None] | None
+
+_RANDOM_STARTS = 100
+# Rows in one call, so that memory does not grow with the number of draws.
+_CHUNK = 512
+
+
+class Density:
+    """A log density of unconstrained u, which is −inf wherever the user's is not finite.
+
+    A `ValueError` or a failed factorisation, as `torch.distributions` raise outside their
+    support, also counts as −inf, except at the start.
+
+    Attributes:
+        evaluations: How many points have been evaluated, with or without a gradient.
+    """
+
+    def __init__(
+        self, log_density: LogDensity, constraints: Constraints = None, jacobian: bool = True
+    ) -> None:
+        self._log_density, self._jacobian = log_density, jacobian and constraints is not None
+        self._constraints, self.constrain = constraints, _bijection(constraints)
+        self.evaluations = 0
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """Map `... x d` points to `...` values."""
+        if u.ndim == 2 and len(u) > _CHUNK:
+            return torch.cat([self(part) for part in u.split(_CHUNK)])
+        try:
+            return self._evaluate(u).nan_to_num(-math.inf, -math.inf, -math.inf)
+        except _ShapeError:
+            raise
+        except (ValueError, torch.linalg.LinAlgError):
+            if u.ndim == 1 or u.shape[:-1].numel() == 1:
+                return u.new_full(u.shape[:-1], -math.inf)
+            halves = u.flatten(0, -2).chunk(2)  # Find the rows that are at fault.
+            return torch.cat([self(half) for half in halves]).view(u.shape[:-1])
+
+    def start(self, start: Numbers | int, generator: torch.Generator) -> Tensor:
+        """The user's start, unconstrained; or, given a dimension, a random one in (−2, 2)."""
+        if isinstance(start, Integral):
+            shape = self._unconstrained_shape(whole_number("the dimension", start, 1))
+            u = 4 * torch.rand(_RANDOM_STARTS, *shape, generator=generator, dtype=torch.float64) - 2
+            found = next((point for point in u if self(point).isfinite()), None)
+            if found is None:
+                raise ValueError(
+                    f"the log density is not finite at any of {_RANDOM_STARTS} random starts "
+                    f"(it is {float(self._evaluate(u[0]))} at the first); pass a start"
+                )
+            return found
+        x = as_tensor("start", start)
+        if x.ndim != 1 or len(x) == 0 or not x.isfinite().all():
+            raise ValueError(f"start must be a dimension or a finite vector, not {x.tolist()}")
+        self._unconstrained_shape(len(x))
+        point = self.constrain.inv(x)
+        if not torch.allclose(self.constrain(point), x, atol=1e-6) or not point.isfinite().all():
+            raise ValueError(f"start must lie strictly inside the constraints, but is {x.tolist()}")
+        if not (value := self._evaluate(point)).isfinite():
+            raise ValueError(f"the log density is {float(value.detach())} at the start")
+        return point
+
+    def with_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Values and gradients at `... x d` points. If either is not finite, −inf and zeros."""
+        with torch.enable_grad():
+            u = u.detach().requires_grad_()
+            value = self(u)
+            if not value.isfinite().any():
+                return value.detach(), torch.zeros_like(u)
+            gradient = _gradient(value.sum(), u)
+        sound = gradient.isfinite().all(-1) & value.isfinite()
+        return value.detach().where(sound, -math.inf), gradient.where(sound[..., None], 0.0)
+
+    def hessian(self, u: Tensor) -> Tensor:
+        """The `d x d` Hessian. Row i comes from copy i of `u`, so two backward passes do."""
+        rows = []
+        for pick in torch.eye(len(u)).to(u).split(_CHUNK // 4):
+            with torch.enable_grad():
+                copies = u.detach().expand_as(pick).clone().requires_grad_()
+                slope = _gradient(self._evaluate(copies).sum(), copies, keep=True)
+                linear = not slope.requires_grad
+                rows.append(0 * pick if linear else _gradient((slope * pick).sum(), copies))
+        hessian = torch.cat(rows)
+        return (hessian + hessian.T) / 2
+
+    def _evaluate(self, u: Tensor) -> Tensor:
+        self.evaluations += u.shape[:-1].numel()
+        x = self.constrain(u)
+        value = self._log_density(x)
+        if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            raise _ShapeError(
+                f"log_density must map a ... x d tensor to a tensor of shape ..., but for shape "
+                f"{tuple(x.shape)} it gave {found}; index with x[..., i], and sum with .sum(-1)"
+            )
+        if self._jacobian:
+            volume = self.constrain.log_abs_det_jacobian(u, x)
+            value = value + (volume.sum(-1) if volume.ndim == u.ndim else volume)
+        return value.to(u)
+
+    def _unconstrained_shape(self, d: int) -> tuple[int, ...]:
+        if isinstance(self._constraints, Sequence) and len(self._constraints) != d:
+            raise ValueError(f"there are {d} parameters, but {len(self._constraints)} constraints")
+        return tuple(self.constrain.inverse_shape((d,)))
+
+
+class _ShapeError(ValueError):
+    """A mistake in the user's code, which no backing off would cure."""
+
+
+def _bijection(constraints: Constraints) -> transforms.Transform:
+    if constraints is None or isinstance(constraints, Constraint):
+        return biject_to(constraints or real)
+    return transforms.CatTransform([biject_to(each or real) for each in constraints], dim=-1)
+
+
+def _gradient(total: Tensor, u: Tensor, keep: bool = False) -> Tensor:
+    if not total.requires_grad:
+        raise ValueError(
+            "log_density has no gradient: it is constant, or leaves torch. Write it in torch, or "
+            "use a swarm, such as find_mode(..., method='pso')"
+        )
+    return torch.autograd.grad(total, u, create_graph=keep, materialize_grads=True)[0]

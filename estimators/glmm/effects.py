@@ -1,0 +1,117 @@
+"""Random effects: their columns in the design, and the prior of their covariance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import LinearOperator, eigsh
+from torch import Tensor
+
+from estimators._checks import Numbers, read_table, row_name, whole_number
+
+# Every draw factorises a matrix with a row for each coefficient.
+MOST_COEFFICIENTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """A vector δ of r random effects, with mean zero.
+
+    Attributes:
+        design: n group labels, which gives one effect a group; or an `n x r` basis.
+        covariance: `"iid"` is σ² I, with σ² ~ inverse gamma(`shape`, `scale`). `"full"` is any
+            `r x r` matrix, inverse Wishart with r − 1 + 2 `shape` degrees of freedom and scale
+            matrix `scale` · I.
+        slope: n values that multiply the effect, for a random slope.
+
+    Example:
+        >>> Effect(["b", "a", "b"], slope=[1.0, 2.0, 3.0]).columns("g")
+        (tensor([[0., 1.],
+                [2., 0.],
+                [0., 3.]], dtype=torch.float64), ['a', 'b'])
+    """
+
+    design: Any
+    _: KW_ONLY
+    covariance: Literal["iid", "full"] = "iid"
+    shape: float = 1.0
+    scale: float = 1.0
+    slope: Numbers | None = None
+
+    def __post_init__(self) -> None:
+        if self.covariance not in ("iid", "full"):
+            raise ValueError(f"covariance must be 'iid' or 'full', not {self.covariance!r}")
+        if not (0 < self.shape < math.inf and 0 < self.scale < math.inf):
+            raise ValueError(f"shape and scale must be positive, not {self.shape}, {self.scale}")
+
+    def columns(self, name: str) -> tuple[Tensor, list[str]]:
+        """The `n x r` design, and a label for each column."""
+        if np.ndim(self.design) == 2:
+            columns, labels = read_table(name, self.design, prefix="")
+        else:
+            groups = self.design.cpu().numpy() if isinstance(self.design, Tensor) else self.design
+            groups = pd.Series(groups)
+            codes, levels = pd.factorize(groups, sort=True)
+            if (codes < 0).any():
+                raise ValueError(f"{name} has no label in {row_name(codes.argmin(), groups.index)}")
+            if len(levels) > MOST_COEFFICIENTS:
+                raise ValueError(
+                    f"{name} has {len(levels)} groups; the limit is {MOST_COEFFICIENTS}"
+                )
+            columns = torch.eye(len(levels), dtype=torch.float64)[codes]
+            labels = tuple(map(str, levels))
+        if self.slope is not None:
+            slope, _ = read_table(f"the slope of {name}", self.slope, prefix="x")
+            if slope.shape != (len(columns), 1):
+                raise ValueError(f"the slope of {name} must be {len(columns)} numbers")
+            columns = columns * slope
+        return columns, list(labels)
+
+
+def moran_basis(adjacency: Any, rank: int, fixed: Numbers | None = None) -> Tensor:
+    """The `n x rank` smoothest spatial patterns that the fixed effects do not explain.
+
+    They are the leading eigenvectors of (I − P) A (I − P), where P projects on the fixed effects.
+    Lanczos's method needs only products with it, so no dense n x n matrix is formed.
+
+    Args:
+        adjacency: A, a SciPy sparse `n x n` matrix, or one triangle of it.
+        rank: How many patterns.
+        fixed: `n x p` covariates, apart from the intercept, which is always included.
+
+    Example:
+        >>> line = scipy.sparse.eye_array(50, k=1)
+        >>> moran_basis(line, 3).shape
+        torch.Size([50, 3])
+    """
+    matrix = scipy.sparse.csr_array(adjacency, dtype=np.float64)
+    n = matrix.shape[0]
+    if matrix.shape != (n, n) or not (matrix.data >= 0).all() or matrix.diagonal().any():
+        raise ValueError("adjacency must be square and not negative, with zeros on its diagonal")
+    matrix = matrix.maximum(matrix.T)
+    covariates = np.ones((n, 1))
+    if fixed is not None:
+        given = read_table("fixed", fixed, prefix="x")[0].cpu().numpy()
+        if len(given) != n:
+            raise ValueError(f"fixed has {len(given)} rows, but there are {n} places")
+        covariates = np.column_stack([covariates, given])
+    span = scipy.linalg.orth(covariates)
+    if whole_number("rank", rank, 1) >= n - span.shape[1]:
+        raise ValueError(f"rank must be below {n - span.shape[1]} for {n} places, not {rank}")
+
+    def project(v: np.ndarray) -> np.ndarray:
+        return v - span @ (span.T @ v)
+
+    operator = LinearOperator((n, n), lambda v: project(matrix @ project(v)), dtype=np.float64)
+    values, vectors = eigsh(operator, rank, which="LA", v0=np.random.default_rng(0).normal(size=n))
+    if values.min() < 1e-9:
+        raise ValueError(f"only {(values >= 1e-9).sum()} patterns are smooth; lower the rank")
+    vectors = vectors[:, ::-1]
+    return torch.from_numpy(vectors * np.sign(vectors[np.abs(vectors).argmax(0), np.arange(rank)]))

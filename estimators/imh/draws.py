@@ -1,0 +1,107 @@
+"""Posterior draws, and how many independent ones they are worth."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from estimators.estimate import DoubtfulEstimateWarning
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws by name, as `arviz.from_dict({"posterior": draws.posterior})` reads them.
+
+    Attributes:
+        posterior: `chains x draws x ...` arrays. For a plain log density the one name is `"x"`.
+        acceptance: The share of proposals that were accepted.
+        method: The sampler that made them.
+        labels: For a name with one further dimension, the labels along it.
+
+    Example:
+        >>> from estimators.imh import sample
+        >>> draws = sample(lambda x: -x.square().sum(-1) / 2, [1.0, 1.0], seed=0)
+        >>> draws.posterior["x"].shape, list(draws.to_frame().index)
+        ((4, 1000, 2), ['x[0]', 'x[1]'])
+    """
+
+    posterior: dict[str, np.ndarray] = field(repr=False)
+    acceptance: float
+    method: str
+    labels: dict[str, list[str]] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def ess(self) -> dict[str, np.ndarray]:
+        """The effective sample size of each parameter, over all chains."""
+        return {
+            name: effective_size(_flat(values)).numpy().reshape(values.shape[2:])
+            for name, values in self.posterior.items()
+        }
+
+    @property
+    def min_ess(self) -> float:
+        """The least of `ess`."""
+        return min(float(values.min()) for values in self.ess.values())
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row a parameter: its mean, that mean's Monte Carlo error, sd, quantiles and `ess`."""
+        names = []
+        for name, values in self.posterior.items():
+            axes = [self.labels[name]] if name in self.labels else map(range, values.shape[2:])
+            places = (", ".join(map(str, place)) for place in itertools.product(*axes))
+            names += [f"{name}[{place}]" if place else name for place in places]
+        x = torch.cat([_flat(values) for values in self.posterior.values()], -1).flatten(0, 1)
+        ess = np.concatenate([values.ravel() for values in self.ess.values()])
+        low, high = np.quantile(x.numpy(), [0.025, 0.975], axis=0)
+        mean, sd = x.mean(0).numpy(), x.std(0).numpy()
+        columns = {"mean": mean, "stderr": sd / ess**0.5, "sd": sd, "2.5%": low, "97.5%": high}
+        return pd.DataFrame({**columns, "ess": ess}, index=names)
+
+    def checked(self, doubt: str | None = None) -> Draws:
+        """Warn of `doubt`, or if the chains hardly moved, and return the draws."""
+        count = math.prod(next(iter(self.posterior.values())).shape[:2])
+        if doubt is None and self.min_ess < min(100, count / 20):
+            doubt = (
+                f"{count} draws are worth only {self.min_ess:.0f} independent ones, with an "
+                f"acceptance rate of {self.acceptance:.2g}"
+            )
+        if doubt is not None:
+            warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=4)
+        return self
+
+
+def effective_size(x: Tensor) -> Tensor:
+    """Geyer's initial monotone sequence on split chains: `chains x draws x d` to `d`."""
+    x = _split(x)
+    chains, n, _ = x.shape
+    spectrum = torch.fft.rfft((x - x.mean(1, keepdim=True)).mT, 2 * n)
+    power = (spectrum.real.square() + spectrum.imag.square()).mean(0)
+    covariance = torch.fft.irfft(power, 2 * n)[:, :n] / n
+    total = covariance[:, :1] + x.mean(1).var(0)[:, None]
+    correlation = 1 - (covariance[:, :1] - covariance) * n / (n - 1) / total
+    pairs = correlation[:, : n // 2 * 2].unflatten(1, (-1, 2)).sum(-1)
+    time = 2 * pairs.clamp_min(0).cummin(1).values.sum(1) - 1
+    return (chains * n / time.clamp_min(1 / math.log10(chains * n))).nan_to_num(1.0)
+
+
+def split_rhat(x: Tensor) -> Tensor:
+    """Gelman and Rubin's statistic on the ranks of split chains: `chains x draws x d` to `d`."""
+    ranks = _split(x.flatten(0, 1).argsort(0).argsort(0).view(x.shape).double())
+    return (1 + ranks.mean(1).var(0) / ranks.var(1).mean(0)).sqrt()
+
+
+def _split(x: Tensor) -> Tensor:
+    half = x.shape[1] // 2
+    return torch.cat([x[:, :half], x[:, -half:]])
+
+
+def _flat(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values).reshape(*values.shape[:2], -1)

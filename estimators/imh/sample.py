@@ -1,0 +1,132 @@
+"""Posterior draws by independent Metropolis-Hastings."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from estimators._checks import Numbers, seeded_generator, whole_number
+from estimators.density import Constraints, Density, LogDensity
+from estimators.imh.draws import Draws
+from estimators.imh.hamiltonian import Hamiltonian
+from estimators.imh.laplace import Laplace
+from estimators.imh.mixture import Mixture, fit_mixture
+from estimators.imh.weights import Proposal, metropolis, trusted
+
+_BURN_IN = 50
+_PILOT = 500
+
+
+class Run(NamedTuple):
+    """`chains x draws x d` unconstrained draws, and how they came about."""
+
+    x: Tensor
+    acceptance: float
+    method: str
+    doubt: str | None = None
+
+
+@torch.no_grad()
+def sample(
+    log_density: LogDensity,
+    start: Numbers | int | Laplace,
+    *,
+    seed: int,
+    draws: int = 1000,
+    chains: int = 4,
+    df: float = 10.0,
+    constraints: Constraints = None,
+    restarts: int = 9,
+) -> Draws:
+    """Draw from a density by independent Metropolis-Hastings.
+
+    By default the proposal is found and improved as for `log_evidence`, and Hamiltonian Monte
+    Carlo takes over if it stays poor. Pass a `Laplace` as `start` for Simpson's Algorithm 1.
+
+    Args:
+        log_density, start, constraints, restarts: As for `log_evidence`.
+        seed: The same seed gives the same draws.
+        draws, chains: The draws to keep from each chain, and the number of chains.
+        df: The degrees of freedom of the multivariate t, if `start` is a `Laplace`.
+
+    Warns:
+        DoubtfulEstimateWarning: If the draws are worth few independent ones.
+
+    Example:
+        >>> draws = sample(lambda x: -(x - 3).square().sum(-1) / 2, [0.0], seed=0)
+        >>> round(float(draws.posterior["x"].mean())), draws.acceptance > 0.8
+        (3, True)
+    """
+    check_size(draws, chains)
+    density = Density(log_density, constraints)
+    if isinstance(start, Laplace):
+        if constraints is not None:
+            raise ValueError("a Laplace approximation is unconstrained; pass a start instead")
+        run = from_laplace(
+            density, start, df, draws, chains, seeded_generator(seed, start.mode.device)
+        )
+    else:
+        generator = seeded_generator(seed, getattr(start, "device", "cpu"))
+        proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
+        run = from_proposal(density, proposal, draws, chains, generator)
+    x = density.constrain(run.x).cpu().numpy()
+    return Draws({"x": x}, run.acceptance, run.method).checked(run.doubt)
+
+
+def check_size(draws: int, chains: int) -> None:
+    whole_number("draws", draws, 8)
+    whole_number("chains", chains, 1)
+
+
+def from_laplace(
+    density: Density,
+    around: Laplace,
+    df: float,
+    draws: int,
+    chains: int,
+    generator: torch.Generator,
+) -> Run:
+    """Algorithm 1, with every chain started at the mode."""
+    proposal = Mixture.of(around.student(df))
+    x, log_q = proposal.draw(chains * (_BURN_IN + draws), generator)
+    first = float(density(around.mode) - proposal.log_prob(around.mode[None]))
+    return _scan(x, density(x) - log_q, around.mode, first, chains, generator)
+
+
+def from_proposal(
+    density: Density, proposal: Proposal, draws: int, chains: int, generator: torch.Generator
+) -> Run:
+    """Independent proposals if their weights can be trusted, and otherwise Hamiltonian ones."""
+    count = chains * (_BURN_IN + draws)
+    x, log_q = proposal.draw(max(count, _PILOT), generator)
+    log_weights = density(x) - log_q
+    if trusted(log_weights):
+        inside = x[log_weights.argmax()]  # It is left at the first proposal with any weight.
+        return _scan(x[:count], log_weights[:count], inside, -math.inf, chains, generator)
+    sampler = Hamiltonian(density, proposal, generator)
+    # Its many short chains are laid end to end.
+    x = sampler.run(math.ceil(chains * draws / sampler.warm.shape[1])).transpose(0, 1).flatten(0, 1)
+    return Run(
+        x[: chains * draws].view(chains, draws, -1), sampler.acceptance, "hmc", sampler.doubt()
+    )
+
+
+def _scan(
+    x: Tensor,
+    log_weights: Tensor,
+    start: Tensor,
+    first: float,
+    chains: int,
+    generator: torch.Generator,
+) -> Run:
+    held = torch.stack([metropolis(part, first, generator) for part in log_weights.chunk(chains)])
+    accepted = held == torch.arange(held.shape[1], device=x.device)
+    kept = [
+        torch.cat([part, start[None]])[h] for part, h in zip(x.chunk(chains), held, strict=True)
+    ]
+    return Run(
+        torch.stack(kept)[:, _BURN_IN:], float(accepted[:, _BURN_IN:].double().mean()), "imh"
+    )
