@@ -47,7 +47,7 @@ class Density:
             return self._evaluate(u).nan_to_num(-math.inf, -math.inf, -math.inf)
         except _ShapeError:
             raise
-        except (ValueError, torch.linalg.LinAlgError):
+        except (ValueError, torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             if u.ndim == 1 or u.shape[:-1].numel() == 1:
                 return u.new_full(u.shape[:-1], -math.inf)
             halves = u.flatten(0, -2).chunk(2)  # Find the rows that are at fault.

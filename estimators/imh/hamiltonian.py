@@ -38,7 +38,7 @@ class Hamiltonian:
         self._x = x[torch.arange(_CHAINS) % len(x)]
         self._value, self._gradient = density.with_gradient(self._x)
         self._root, self._step = _scale_root(x), 0.5 * x.shape[1] ** -0.25
-        self._modes = len(proposal.parts) if isinstance(proposal, Mixture) else 1
+        self._modes = proposal.modes if isinstance(proposal, Mixture) else 1
         for number, steps in enumerate(_WINDOWS):
             self.warm = self.run(steps, adapt=True)[steps // 4 :]
             self._rhat = float(split_rhat(self.warm.transpose(0, 1)).max())

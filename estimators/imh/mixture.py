@@ -17,14 +17,16 @@ _DEGREES = (1.0, 2.0, 4.0, 8.0, 16.0, 50.0)
 _REFITS = 4
 # A mode with less than exp(−15) of the best one's mass is left out.
 _NEGLIGIBLE = 15.0
+_SCOUTS = 512
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Multivariate t `parts`, with `shares` that sum to one."""
+    """Multivariate t `parts`, with `shares` that sum to one, for a density with so many `modes`."""
 
     parts: tuple[StudentT, ...]
     shares: Tensor
+    modes: int = 1
 
     @classmethod
     def of(cls, part: StudentT) -> Mixture:
@@ -57,7 +59,7 @@ class Mixture:
             best = int(torch.stack([w @ option.log_prob(x) for option in options]).argmax())
             parts.append(options[max(best - 1, 0)])  # Err on the side of heavy tails.
         shares = owned.sum(1) / owned.sum() + 0.02
-        return Mixture(tuple(parts), shares / shares.sum())
+        return Mixture(tuple(parts), shares / shares.sum(), self.modes)
 
     def _joint(self, x: Tensor) -> Tensor:
         return torch.stack([part.log_prob(x) for part in self.parts]) + self.shares.log()[:, None]
@@ -69,9 +71,11 @@ def fit_mixture(
     """Find the modes, put a t on each, and improve that for as long as the weights gain by it."""
     modes = _find_modes(density, start, restarts, generator)
     shares = start.new_tensor([mode.log_evidence for mode in modes]).softmax(0) + 0.02
-    proposal = Mixture(
-        tuple(mode.student(8 + len(start) / 2) for mode in modes), shares / shares.sum()
-    )
+    parts = [mode.student(8 + len(start) / 2) for mode in modes]
+    # A wide part finds mass that the curvature at the modes does not hint at.
+    parts.append(StudentT(start.new_tensor(1.0), modes[0].mode, 5 * modes[0].root))
+    shares = torch.cat([0.9 * shares / shares.sum(), shares.new_tensor([0.1])])
+    proposal = Mixture(tuple(parts), shares, len(modes))
     best, most = proposal, -1.0
     for _ in range(_REFITS):
         x, log_q = proposal.draw(500 + 20 * len(start), generator)
@@ -79,7 +83,7 @@ def fit_mixture(
         quality = efficiency(log_weights) - max(tail_index(log_weights) - 0.2, 0.0) / 2
         if quality > most:
             best, most = proposal, quality
-        if quality > 0.8 or efficiency(log_weights) * len(x) < 10:
+        if quality > 0.7 or efficiency(log_weights) * len(x) < 10:
             break
         proposal = proposal.refit(x, log_weights.softmax(0))
     return best
@@ -98,11 +102,7 @@ def _find_modes(
         )
     modes = [first := approximate(density, found.x)]
     root = first.root
-    # Pairs of starts, on either side of the mode and of the origin: a sign is often unidentified.
-    noise = standard_normal(((restarts + 3) // 4, 2, len(start)), generator)
-    around, anywhere = 8 * noise[:, 0] @ root.T, (2 + found.x.abs()) * noise[:, 1]
-    starts = torch.stack([anywhere, -anywhere, found.x + around, found.x - around], 1).flatten(0, 1)
-    for point in [-found.x, *starts][:restarts]:
+    for point in _other_starts(density, first, restarts, generator):
         if not density.with_gradient(point)[0].isfinite():
             continue
         # In the first mode's own units a run that leads back to it takes only a few steps.
@@ -114,3 +114,18 @@ def _find_modes(
             modes += [] if other.repaired else [other]
     top = max(mode.log_evidence for mode in modes)
     return [mode for mode in modes if mode.log_evidence > top - _NEGLIGIBLE]
+
+
+def _other_starts(
+    density: Density, known: Laplace, count: int, generator: torch.Generator
+) -> Tensor:
+    """The mode's mirror image, the best scouts that a valley parts from it, and random ones."""
+    mode = known.mode
+    noise = standard_normal((2, _SCOUTS // 2, len(mode)), generator)
+    noise *= torch.empty_like(noise[..., :1]).uniform_(0, 2.5, generator=generator).exp()
+    around, anywhere = mode + 3 * noise[0] @ known.root.T, (1 + mode.abs() / 2) * noise[1]
+    scouts = torch.stack([around, anywhere], 1).flatten(0, 1)
+    heights = density(scouts)
+    parted = torch.stack([density(scouts.lerp(mode, t)) for t in (0.1, 0.5)]).amin(0) < heights
+    best = scouts[parted][heights[parted].argsort(descending=True)[: count // 2]]
+    return torch.cat([-mode[None], best, scouts[:count]])[:count]

@@ -56,6 +56,12 @@ def test_a_hard_density_gets_the_right_value_or_a_warning(density, d):
     assert abs(value) < 4 * stderr or doubts[0].category is DoubtfulEstimateWarning
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_far_from_the_start_is_found(seed):
+    value, stderr, _ = next(log_evidence(lambda x: two_modes(x - 6), [0.0, 0.0], seed=seed))
+    assert abs(value) < 4 * stderr
+
+
 def test_constraints_bring_their_jacobian():
     stream = log_evidence(
         lambda x: (2 * x.log() - x).sum(-1), 2, seed=0, constraints=constraints.positive
