@@ -20,6 +20,7 @@ Constraints: TypeAlias = Constraint | Sequence[Constraint | None] | None
 _RANDOM_STARTS = 100
 # Rows in one call, so that memory does not grow with the number of draws.
 _CHUNK = 512
+_ADVICE = "index with x[..., i], and sum with .sum(-1)"
 
 
 class Density:
@@ -38,9 +39,12 @@ class Density:
         self._log_density, self._jacobian = log_density, jacobian and constraints is not None
         self._constraints, self.constrain = constraints, _bijection(constraints)
         self.evaluations = 0
+        self._unchecked: Tensor | None = None  # A start, until a batch of it has been tried.
 
     def __call__(self, u: Tensor) -> Tensor:
         """Map `... x d` points to `...` values."""
+        if u.ndim > 1:
+            self._require_batches()
         if u.ndim == 2 and len(u) > _CHUNK:
             return torch.cat([self(part) for part in u.split(_CHUNK)])
         try:
@@ -64,6 +68,7 @@ class Density:
                     f"the log density is not finite at any of {_RANDOM_STARTS} random starts "
                     f"(it is {float(self._evaluate(u[0]))} at the first); pass a start"
                 )
+            self._unchecked = found
             return found
         x = as_tensor("start", start)
         if x.ndim != 1 or len(x) == 0 or not x.isfinite().all():
@@ -74,6 +79,7 @@ class Density:
             raise ValueError(f"start must lie strictly inside the constraints, but is {x.tolist()}")
         if not (value := self._evaluate(point)).isfinite():
             raise ValueError(f"the log density is {float(value.detach())} at the start")
+        self._unchecked = point
         return point
 
     def with_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,6 +95,7 @@ class Density:
 
     def hessian(self, u: Tensor) -> Tensor:
         """The `d x d` Hessian. Row i comes from copy i of `u`, so two backward passes do."""
+        self._require_batches()
         rows = []
         for pick in torch.eye(len(u)).to(u).split(_CHUNK // 4):
             with torch.enable_grad():
@@ -99,6 +106,22 @@ class Density:
         hessian = torch.cat(rows)
         return (hessian + hessian.T) / 2
 
+    def _require_batches(self) -> None:
+        """Code such as `a, b = x` fails on most batches, and misreads one that has d rows."""
+        if (u := self._unchecked) is None:
+            return
+        self._unchecked = None
+        try:
+            values = self._evaluate(u.repeat(len(u) + 2, 1))
+        except (IndexError, RuntimeError, TypeError, ValueError) as error:
+            if isinstance(error, _ShapeError):
+                raise
+            raise _ShapeError(
+                f"log_density fails on a batch of points ({error}); {_ADVICE}"
+            ) from error
+        if not torch.allclose(values, self._evaluate(u), rtol=1e-4, atol=1e-4):
+            raise _ShapeError(f"log_density is random, or mixes up a batch's points; {_ADVICE}")
+
     def _evaluate(self, u: Tensor) -> Tensor:
         self.evaluations += u.shape[:-1].numel()
         x = self.constrain(u)
@@ -107,7 +130,7 @@ class Density:
             found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
             raise _ShapeError(
                 f"log_density must map a ... x d tensor to a tensor of shape ..., but for shape "
-                f"{tuple(x.shape)} it gave {found}; index with x[..., i], and sum with .sum(-1)"
+                f"{tuple(x.shape)} it gave {found}; {_ADVICE}"
             )
         if self._jacobian:
             volume = self.constrain.log_abs_det_jacobian(u, x)

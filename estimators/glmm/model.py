@@ -75,7 +75,12 @@ class MixedModel:
             for name, each in (effects or {}).items()
         }
         require_one_index(
-            y=y, fixed=fixed, **{f"effect {k}": e.design for k, e in self._effects.items()}
+            y=y,
+            fixed=fixed,
+            trials=trials,
+            exposure=exposure,
+            **{f"the slope of {k}": e.slope for k, e in self._effects.items()},
+            **{f"effect {k}": e.design for k, e in self._effects.items()},
         )
         design, owner, self._labels = read_design(
             len(read_column("y", y)), fixed, intercept, self._effects
@@ -145,7 +150,7 @@ class MixedModel:
             seed, draws, chains, df: As for `estimators.imh.sample`.
             method: `"nested"`; or one of the paper's samplers: `"imh"`, `"imh-gibbs"`,
                 `"rw-gibbs"`, `"block-rw-gibbs"`, or for lognormal data the conjugate `"gibbs"`.
-            mode: The joint mode for the paper's Metropolis samplers. By default BFGS finds it.
+            mode: The joint mode for the paper's Metropolis samplers. By default it is found.
 
         Returns:
             `fixed`; each effect by its name, with `<name>_variance` or `<name>_covariance`; and for
@@ -169,6 +174,7 @@ class MixedModel:
 
         if mode is None:
             mode = find_mode(self.log_density, torch.zeros(self.dimension), method="bfgs").x
+            mode = find_mode(self.log_density, mode, method="newton", iter=50).x
         around = laplace(self.log_density, mode)
         if method == "imh":
             x, acceptance, *_ = from_laplace(

@@ -18,11 +18,13 @@ from estimators.distributions import Normal, chi_square, half_log_det, standard_
 from estimators.glmm.families import Expansion, LogNormal
 from estimators.glmm.latent import Latent
 from estimators.glmm.skewed import Skewed
-from estimators.imh.laplace import approximate
+from estimators.imh.laplace import Laplace, approximate
 from estimators.modes.find import find_mode
 
 # Numbers in the precision matrices that are factorised at once.
 _CACHE = 2**18
+# The log of a variance from which to look for a second mode.
+_LARGE = 12.0
 _ROUNDS, _NEWTON_STEPS, _AVERAGING_STEPS = 12, 100, 8
 
 
@@ -48,7 +50,7 @@ class NestedProposal:
                 theta = find_mode(marginal, theta, init_alpha=0.05, tol_grad=0.01).x
             if torch.allclose(theta, before, atol=0.1):
                 break
-        self._theta = Skewed(marginal, approximate(marginal, theta)) if len(theta) else None
+        self._theta = Skewed(marginal, self._modes(marginal, theta)) if len(theta) else None
         self.effort += marginal.evaluations
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -85,6 +87,15 @@ class NestedProposal:
             self._latent.log_prior(theta) + rest + shift.square().sum(-1) / 2 - half_log_det(root)
         )
 
+    def _modes(self, marginal: Density, theta: Tensor) -> list[Laplace]:
+        """A variance has a second, large mode if its effects can stand in for a fixed effect."""
+        modes = [approximate(marginal, theta)]
+        for start in theta.diag().neg() + theta + torch.eye(len(theta)).to(theta) * _LARGE:
+            found = find_mode(marginal, start, init_alpha=0.5, tol_grad=0.05, iter=30)
+            if found.converged and all(m.student(1.0).distance2(found.x) > 4 for m in modes):
+                modes.append(approximate(marginal, found.x))
+        return modes
+
     def _factorise(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The root L of u's precision, L⁻¹ times the score, and the density at the centre."""
         latent, (center, value, gradient, curvature) = self._latent, self._expansion
@@ -114,9 +125,7 @@ class NestedProposal:
             center, normal = self._expansion.center, self.effects(theta)
             if ((normal.mean - center) @ normal.precision_root).square().sum() < 1:
                 break
-            trials = (
-                center + (normal.mean - center) * 0.5 ** torch.arange(0, 24).to(center)[:, None]
-            )
+            trials = center + (normal.mean - center) * 0.5 ** torch.arange(48).to(center)[:, None]
             heights = latent.likelihood.log_prob(trials, theta) - trials.square() @ prior / 2
             self._expansion = self._expand(trials[heights.nan_to_num(-math.inf).argmax()])
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from estimators.density import Density
-from estimators.distributions import half_log_det
+from estimators.distributions import StudentT, half_log_det
 from estimators.imh.laplace import Laplace
 
 # The density is tabulated this many sds each way, at this many points, and cut into finer bins.
@@ -17,14 +17,32 @@ _DEFENSIVE = 0.05
 
 
 class Skewed:
-    """Independent histograms along the axes, mixed with a multivariate t.
+    """At each mode, independent histograms along its axes, and a multivariate t.
 
     The log of a variance that few effects inform has a long right tail and a wall on its left. A
     symmetric proposal loses a tenth or more of its acceptances to each such variance.
     """
 
+    def __init__(self, density: Density, modes: list[Laplace]) -> None:
+        self._parts: list[_Histograms | StudentT] = []
+        for mode in modes:
+            self._parts += [_Histograms(density, mode), mode.student(4.0)]
+        mass = modes[0].mode.new_tensor([m.log_evidence for m in modes]).softmax(0)
+        self._shares = (mass[:, None] * mass.new_tensor([1 - _DEFENSIVE, _DEFENSIVE])).flatten()
+
+    def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        which = self._shares.multinomial(n, replacement=True, generator=generator)
+        x = torch.stack([part.sample(generator, (n,)) for part in self._parts])[which, range(n)]
+        return x, self.log_prob(x)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        densities = torch.stack([part.log_prob(x) for part in self._parts], 1)
+        return (densities + self._shares.log()).logsumexp(1)
+
+
+class _Histograms:
     def __init__(self, density: Density, around: Laplace) -> None:
-        self._mode, self._root, self._student = around.mode, around.root, around.student(4.0)
+        self._mode, self._root = around.mode, around.root
         grid = torch.linspace(-_REACH, _REACH, _POINTS).to(around.mode)
         points = self._mode + grid[:, None] * self._root.T[:, None]
         heights = torch.stack(
@@ -34,17 +52,13 @@ class Skewed:
         edges = interpolate(heights[None], _BINS + 1, mode="linear", align_corners=True)[0]
         self._shares = ((edges[:, 1:] + edges[:, :-1]) / 2).softmax(1)
 
-    def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        bins = self._shares.multinomial(n, replacement=True, generator=generator).T
-        uniform = self._mode.new_empty(n, len(self._mode) + 1).uniform_(generator=generator)
-        x = self._mode + (2 * (bins + uniform[:, 1:]) / _BINS - 1) * _REACH @ self._root.T
-        x = x.where(uniform[:, :1] > _DEFENSIVE, self._student.sample(generator, (n,)))
-        return x, self.log_prob(x)
+    def sample(self, generator: torch.Generator, shape: tuple[int]) -> Tensor:
+        bins = self._shares.multinomial(shape[0], replacement=True, generator=generator).T
+        place = bins + self._mode.new_empty(bins.shape).uniform_(generator=generator)
+        return self._mode + (2 * place / _BINS - 1) * _REACH @ self._root.T
 
     def log_prob(self, x: Tensor) -> Tensor:
         z = torch.linalg.solve_triangular(self._root, (x - self._mode).T, upper=False)
         bins = ((z / _REACH + 1) * _BINS / 2).clamp(0, _BINS - 1).long()
         heights = self._shares.gather(1, bins) * (z.abs() < _REACH) * _BINS / (2 * _REACH)
-        histogram = heights.log().sum(0) - half_log_det(self._root)
-        shares = x.new_tensor([1 - _DEFENSIVE, _DEFENSIVE]).log()
-        return torch.logaddexp(shares[0] + histogram, shares[1] + self._student.log_prob(x))
+        return heights.log().sum(0) - half_log_det(self._root)

@@ -18,6 +18,8 @@ _WINDOWS = (15, 15, 30, 60, 120, 240)
 _ACCEPTANCE, _MOST_STEPS = 0.85, 24
 # A trajectory whose energy rises by this much has met curvature that its step cannot follow.
 _DIVERGENCE = 100.0
+# The 99.5% quantile of the distance from the median, over its median. For a t, 12 is under 3 df.
+_HEAVY_TAIL = 12.0
 
 
 class Hamiltonian:
@@ -73,6 +75,9 @@ class Hamiltonian:
             return "there are several modes, and the chains may not weigh them rightly"
         if not self._rhat < 1.1:
             return f"the chains disagree (R-hat {self._rhat:.2f}); try another parameterisation"
+        distance = (self.warm.flatten(0, 1) - self.warm.flatten(0, 1).median(0).values).abs()
+        if (distance.quantile(0.995, dim=0) > _HEAVY_TAIL * distance.median(0).values).any():
+            return "the tails are so heavy that the chains explore them slowly; transform them"
         if self._divergent > 0.005:
             return (
                 f"{self._divergent:.1%} of trajectories diverged, so a narrow part of the "

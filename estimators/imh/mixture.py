@@ -93,8 +93,6 @@ def _find_modes(
     density: Density, start: Tensor, restarts: int, generator: torch.Generator
 ) -> list[Laplace]:
     found = find_mode(density, start)
-    if not found.converged and found.reason != "iter":
-        found = find_mode(density, found.x + 1e-3 * standard_normal(start.shape, generator))
     if found.reason == "no_maximum":
         raise ValueError(
             f"the log density has no maximum: it is still {found.value:.6g} at {found.x.tolist()}, "

@@ -171,6 +171,6 @@ def _never_falls(
         h / h.norm() for h in [last, whole, *axes, standard_normal(u.shape, generator)] if h.any()
     ]
     lengths = (1 + u.norm()) * u.new_tensor([1e-3, 0.1, 1.0, 10.0])
-    floor = value - 1e-9 * max(abs(value), 1.0)
+    floor = value - 1e-15 * abs(value)
     # One point at a time, so that a density written without batches serves Stan's optimisers.
     return any(all(density(u + t * h) >= floor for t in lengths.flip(0)) for h in headings)

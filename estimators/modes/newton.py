@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from collections import deque
 from collections.abc import Generator
@@ -128,11 +129,20 @@ class LBFGS(Newton):
 RULES = {"lbfgs": LBFGS, "bfgs": BFGS, "newton": Newton}
 
 
-def ascend(density: Density, start: Tensor, method: str, options: NewtonOptions) -> Run:
+def ascend(
+    density: Density, start: Tensor, method: str, options: NewtonOptions, nudge: bool = True
+) -> Run:
     """Climb from `start` until a test is met or no step goes uphill."""
     point = Point.at(density, start)
     if point.value == -torch.inf:
         raise ValueError("the log density's gradient is not finite at the start; start elsewhere")
+    if options.met_at(point, None) and nudge:
+        # A start chosen for its symmetry may be a saddle or a minimum. Then a nudge leads higher.
+        near = start + 1e-3 * torch.arange(1, len(start) + 1).to(start).cos()
+        if density.with_gradient(near)[0].isfinite():
+            trial = itertools.islice(ascend(density, near, method, options, nudge=False), 20)
+            if any(value > point.value + 1e-9 * max(abs(point.value), 1.0) for _, value in trial):
+                point = Point.at(density, near)
     rule = RULES[method](density, options)
     direction = rule.direction(point)
     while not (reason := options.met_at(point, direction)):

@@ -58,12 +58,12 @@ def test_evidence_and_variance_match_quadrature(family, shape):
     )
 
 
-def lognormal_quadrature(y, basis, grid_effect, grid_residual):
+def lognormal_quadrature(y, basis, grid_effect, grid_residual, fixed_variance=100):
     """The evidence by a two-dimensional rule, with the coefficients integrated out."""
     z, design = np.log(y), np.column_stack([np.ones(len(y)), basis])
     gram, score, terms = design.T @ design, design.T @ z, []
     for a in grid_effect:
-        prior = np.r_[100, np.full(basis.shape[1], np.exp(a))]
+        prior = np.r_[fixed_variance, np.full(basis.shape[1], np.exp(a))]
         for b in grid_residual:
             inner = np.diag(1 / prior) + gram / np.exp(b)
             squares = (z @ z - score @ np.linalg.solve(inner, score) / np.exp(b)) / np.exp(b)
@@ -84,6 +84,24 @@ def test_lognormal_evidence_matches_quadrature(method):
     assert value == pytest.approx(
         lognormal_quadrature(y, np.eye(12)[labels], grid, grid), abs=4 * stderr
     )
+
+
+def test_a_variance_with_two_modes():
+    """Either the intercept defies its prior, or all the effects are large."""
+    rng, labels = np.random.default_rng(1), np.repeat(np.arange(20), 5)
+    y = np.exp(12 + rng.normal(0, 0.5, 20)[labels] + rng.normal(0, 0.5, 100))
+    grids = np.linspace(-4, 8, 100), np.linspace(-3, 1, 60)
+    value, stderr, _ = read(
+        MixedModel(y, None, {"g": labels}, family="lognormal", fixed_sd=1).log_evidence()
+    )
+    assert value == pytest.approx(
+        lognormal_quadrature(y, np.eye(20)[labels], *grids, 1), abs=4 * stderr
+    )
+
+
+def test_counts_in_the_billions():
+    draws = MixedModel([1e10, 1e10 + 1e5], family="poisson").sample(seed=0)
+    assert draws.posterior["fixed"].mean() == pytest.approx(math.log(1e10 + 5e4), abs=1e-6)
 
 
 def test_a_full_covariance_has_the_inverse_wisharts_density():
@@ -143,7 +161,7 @@ def test_a_random_slope_is_its_basis():
         ({"fixed": [1, math.nan, 2]}, "NaN in row 1"),
         ({"effects": {"g": ["a", None, "b"]}}, "g has no label in row 1"),
         ({"effects": {"g": ["a", "b"]}}, "g has 2 rows"),
-        ({"y": pd.Series([0, 1, 1]), "fixed": pd.Series([1, 2, 3], [2, 1, 0])}, "indices"),
+        ({"y": pd.Series([0, 1, 1]), "trials": pd.Series([1, 2, 3], [2, 1, 0])}, "indices"),
     ],
 )
 def test_bad_input_is_named(arguments, cause):

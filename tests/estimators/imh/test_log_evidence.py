@@ -80,7 +80,9 @@ def test_a_mode_on_the_edge_of_an_undeclared_support():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_standard_errors_are_honest(method):
-    items = [next(log_evidence(skewed, 5, seed=seed, method=method)) for seed in range(100)]
+    items = [
+        next(log_evidence(skewed, 5, seed=seed, method=method, restarts=0)) for seed in range(100)
+    ]
     values, stderrs, _ = np.array(items).T
     assert 0.7 < np.sqrt((stderrs**2).mean()) / values.std() < 1.4
     assert abs(values.mean()) < values.std() / 2

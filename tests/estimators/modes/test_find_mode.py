@@ -104,6 +104,12 @@ def test_steps_back_off_from_nan_and_from_errors(method, density):
     assert find_mode(density, [3.0], method=method).x.item() == pytest.approx(0.01, abs=1e-4)
 
 
+def test_a_start_between_two_modes_is_left_and_a_wide_top_is_a_top():
+    mode = find_mode(lambda x: -(x.square() - 9).square().sum(-1), [0.0])
+    assert abs(mode.x.item()) == pytest.approx(3, abs=1e-3)
+    assert find_mode(lambda x: -(x / 1e6).square().sum(-1), [0.0]).converged
+
+
 def test_a_random_start_is_seeded_and_in_stans_interval():
     def first(seed):
         tried = []
@@ -139,6 +145,7 @@ def test_no_maximum_is_no_convergence(method, density, start):
         (lambda x: -x.square(), [1.0, 2.0], {}, r"gave shape \(2,\)"),
         (lambda x: -x.square().sum(), [1.0, 2.0], {"method": "pso"}, r"gave shape \(\)"),
         (lambda x: -x.detach().square().sum(-1), [1.0], {}, "no gradient"),
+        (lambda x: math.dist(*x) if x.ndim > 1 else x[0], [1.0, 2.0], {"method": "pso"}, "batch"),
         (bowl, [math.nan], {}, "finite vector"),
         (bowl, [-1.0], {"constraints": constraints.positive}, "inside the constraints"),
         (bowl, [1.0], {"constraints": [None, None]}, "2 constraints"),
