@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from botorch_boop.acquisition.analytic import CostAwareAcquisition, CostAwareEI, LogCostAwareEI
     from botorch_boop.acquisition.monte_carlo import qLogCostAwareEI
     from botorch_boop.confidence import ConfidenceRegion, confidence_region, likelihood_ratio_test
+    from botorch_boop.journal.records import load_result
     from botorch_boop.models.cost import CostGP, effort_features
     from botorch_boop.models.heteroscedastic import HeteroscedasticGP
     from botorch_boop.optimizer import Optimizer
@@ -28,6 +29,7 @@ __all__ = [
     "confidence_region",
     "effort_features",
     "likelihood_ratio_test",
+    "load_result",
     "maximize",
     "qLogCostAwareEI",
 ]
@@ -36,19 +38,20 @@ __all__ = [
 _MODULES = {
     "ConfidenceRegion": "confidence",
     "CostAwareAcquisition": "acquisition.analytic",
-    "CostAwareEI": "acquisition.analytic",
+    "CostAwareEI": "acquisition.constructors",
     "CostGP": "models.cost",
     "EarlyStopping": "stopping",
     "HeteroscedasticGP": "models.heteroscedastic",
-    "LogCostAwareEI": "acquisition.analytic",
+    "LogCostAwareEI": "acquisition.constructors",
     "Optimizer": "optimizer",
     "Result": "result",
     "SearchWarning": "result",
     "confidence_region": "confidence",
     "effort_features": "models.cost",
     "likelihood_ratio_test": "confidence",
+    "load_result": "journal.records",
     "maximize": "search",
-    "qLogCostAwareEI": "acquisition.monte_carlo",
+    "qLogCostAwareEI": "acquisition.constructors",
 }
 
 

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from botorch_boop.history import Evaluation, Forecast, Observations
 from botorch_boop.models.summit import Summit
-from botorch_boop.optimizer import Objective, Trial
 from botorch_boop.result import Result, SearchWarning
 from botorch_boop.space import Point
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
+from botorch_boop.trial import Objective, Trial
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -159,7 +159,7 @@ def confidence_region(
         reading = trial.run(objective)
         extra.append(Evaluation(trial.x, *reading, forecast=forecast))
         noise = summit.model.inferred_stderr if reading.stderr is None else reading.stderr
-        foreseen = not forecast.missed(reading.value, noise, goal)
+        foreseen = reading.status != "failed" and not forecast.missed(reading.value, noise, goal)
 
     if doubt > goal:
         advice = "pass the objective" if objective is None else "raise max_evaluations"

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -37,7 +37,8 @@ class Evaluation:
     Attributes:
         x: The point, of shape `d`, in the user's units.
         value, stderr, effort: Its last estimate. `stderr` is None if the objective gave none.
-        status: Why it ended; see `EarlyStopping`.
+        status: Why it ended; see `EarlyStopping`. If it is `"failed"`, the value is NaN.
+        cause: What went wrong, if it failed: one line, and then any traceback.
         number: Which of the search's trials it was, or None if it was made elsewhere.
         forecast: The surrogate's belief beforehand, if the surrogate chose the point.
     """
@@ -47,13 +48,29 @@ class Evaluation:
     stderr: float | None
     effort: float
     status: str
+    cause: str | None = None
     number: int | None = None
     forecast: Forecast | None = None
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Evaluation):
             return NotImplemented
-        return {**vars(self), "x": self.x.tolist()} == {**vars(other), "x": other.x.tolist()}
+        return self._comparable() == other._comparable()
+
+    @property
+    def failed(self) -> bool:
+        return self.status == "failed"
+
+    def _comparable(self) -> dict[str, object]:
+        return {**vars(self), "x": self.x.tolist(), "value": None if self.failed else self.value}
+
+
+WarmStart: TypeAlias = Iterable[Evaluation | Sequence[Any]]
+
+
+def effort_of(history: Iterable[Evaluation]) -> float:
+    """What the search's own evaluations took."""
+    return sum(e.effort for e in history if e.number is not None)
 
 
 @dataclass(frozen=True)
@@ -61,7 +78,7 @@ class Observations:
     """A history as tensors, with its points in the unit cube."""
 
     X: Tensor  # n x d
-    value: Tensor  # n
+    value: Tensor  # n; −inf where the evaluation failed
     stderr: Tensor  # n; NaN where the objective gave none
     effort: Tensor  # n
     forecasts: tuple[Forecast | None, ...]
@@ -71,4 +88,17 @@ class Observations:
         rows = [(e.value, torch.nan if e.stderr is None else e.stderr, e.effort) for e in history]
         value, stderr, effort = torch.tensor(rows, dtype=torch.float64).T
         X = space.to_unit(torch.stack([e.x for e in history]))
-        return cls(X, value, stderr, effort, tuple(e.forecast for e in history))
+        return cls(
+            X,
+            value.where(value.isfinite(), -math.inf),
+            stderr,
+            effort,
+            tuple(e.forecast for e in history),
+        )
+
+    def pessimistic(self) -> Observations:
+        """With failures given the worst value, for a GP that has no other way to avoid them."""
+        sound = self.value.isfinite()
+        worst = self.value.where(sound, math.inf).argmin()
+        value, stderr = (each.where(sound, each[worst]) for each in (self.value, self.stderr))
+        return replace(self, value=value, stderr=stderr)

@@ -7,49 +7,40 @@ import math
 import numbers
 import secrets
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from botorch.exceptions import ModelFittingError
 
-from botorch_boop.history import Evaluation, Forecast, Observations
+from botorch_boop.budget import Budget
+from botorch_boop.confirmation import fresh_run
+from botorch_boop.history import Evaluation, Observations, WarmStart
+from botorch_boop.journal import records
+from botorch_boop.journal.writer import Journal
 from botorch_boop.methods import METHODS
 from botorch_boop.methods.base import Proposal, Step
+from botorch_boop.methods.blind import BlindStep
 from botorch_boop.result import Result, SearchWarning
 from botorch_boop.space import Bounds, Point, Space
-from botorch_boop.stopping import EarlyStopping, Reading, check_estimate
+from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
-
-Objective = Callable[[Tensor, int], Any]
+from botorch_boop.trial import Objective, ObjectiveError, Outcome, Trial
+from botorch_boop.workers import Workers
 
 # Each use of randomness has its own stream, so that none depends on what was drawn before it.
 _DESIGN, _FIT, _PROPOSE, _EVALUATE, _CONFIRM = range(5)
-# The share of a budget that is kept for the fresh run at the winner.
-_RESERVE = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A point to evaluate (`x`, of shape `d`), with the `seed` to use and when to `stop`."""
-
-    x: Tensor
-    seed: int
-    stop: EarlyStopping
-    number: int | None = None
-    forecast: Forecast | None = None
-
-    def run(self, objective: Objective) -> Reading:
-        """Evaluate `objective` here, and stop it early if that is right."""
-        return self.stop.read(objective(self.x.clone(), self.seed))
+MOST_EVALUATIONS = 5000
+_MODEL_ERRORS = (ArithmeticError, ModelFittingError, RuntimeError, ValueError)
 
 
 class Optimizer:
     """The search of `maximize`, for those who run the evaluations themselves.
 
-    The arguments are those of `maximize`.
+    The arguments are those of `maximize`. With a journal, use it in a `with` block, or `close` it.
 
     Example:
         >>> def objective(x, seed):
@@ -74,6 +65,9 @@ class Optimizer:
         tolerance: float | None = None,
         initial_points: int | None = None,
         method: str = "boop",
+        journal: str | PathLike[str] | None = None,
+        label: str | None = None,
+        warm_start: WarmStart = (),
     ) -> None:
         self._space = Space(bounds)
         if method not in METHODS:
@@ -83,17 +77,40 @@ class Optimizer:
         _check_positive(budget=budget, tolerance=tolerance, max_effort=max_effort)
         d = self._space.dimension
         self._method = METHODS[method]
-        self._seed = secrets.randbits(32) if seed is None else int(seed)
         self._max_evaluations = max_evaluations or self._method.max_evaluations(d)
-        self._budget = budget or math.inf
+        self._total = budget or math.inf
         self._tolerance = tolerance
         self._stop = EarlyStopping(alpha=alpha, max_effort=max_effort or self._method.max_effort)
+        elsewhere = [self._from_elsewhere(each) for each in warm_start]
+
+        state = records.Contents(
+            self._space, secrets.randbits(32) if seed is None else int(seed), label
+        )
+        self._journal = None if journal is None else Journal(journal, state)
+        state = state if self._journal is None else self._journal.contents
+        self._seed = state.seed if seed is None else int(seed)
         size = initial_points or self._method.initial_points(d)
         self._design = self._method.design(size, d, self._rng(_DESIGN))
-
-        self._history: list[Evaluation] = []
+        # If all that a journal holds is failures, their cause may have been mended since.
+        kept = state.history if any(not e.failed for e in state.history) else []
+        self._history = [replace(e, x=e.x.to(self._space.device)) for e in kept]
         self._pending: dict[int, Trial] = {}
         self._fitted: Step | None = None
+        self._result = state.result
+        for evaluation in elsewhere:
+            if evaluation not in kept:
+                self._record(evaluation)
+
+    def __enter__(self) -> Optimizer:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Let go of the journal, so that another search may resume it."""
+        if self._journal is not None:
+            self._journal.close()
 
     @property
     def history(self) -> tuple[Evaluation, ...]:
@@ -107,10 +124,11 @@ class Optimizer:
 
     def ask(self) -> Trial:
         """Choose the next point. It counts as pending until it is told."""
+        self._require_a_success()
         taken = {e.number for e in self._history} | set(self._pending)
         number = next(i for i in itertools.count() if i not in taken)
         proposal = self._propose(number)
-        stop = replace(self._stop, tolerance=proposal.stderr, max_effort=self._effort_cap())
+        stop = replace(self._stop, tolerance=proposal.stderr, max_effort=self._budget().for_next)
         if (forecast := proposal.forecast) is not None and proposal.competes:
             stop = replace(
                 stop, best_f=forecast.best_f, mean=forecast.mean, variance=forecast.sd**2
@@ -126,12 +144,13 @@ class Optimizer:
         stderr: float | None = None,
         effort: float = 1.0,
         status: str = "complete",
+        cause: str | None = None,
     ) -> None:
         """Record an estimate for a trial from `ask`, or for any other point in the box.
 
-        Without a standard error the noise is inferred.
+        Without a standard error the noise is inferred. A value that is not finite is a failure.
         """
-        estimate = check_estimate((value, stderr, effort))
+        outcome = Outcome(value, stderr, effort, status, cause).checked()
         x = self._space.point(trial.x if isinstance(trial, Trial) else trial)
         matches = [n for n, pending in self._pending.items() if torch.equal(pending.x, x)]
         if isinstance(trial, Trial):
@@ -139,44 +158,85 @@ class Optimizer:
             if not matches:
                 raise ValueError("this trial has been told already, or is another search's")
         number = matches[0] if matches else None
-        forecast = None if number is None else self._pending.pop(number).forecast
-        self._history.append(Evaluation(x, *estimate, status, number, forecast))
-        self._fitted = None
+        forecast = None if number is None else self._pending[number].forecast
+        self._record(Evaluation(x, *outcome, number, forecast))
+        self._pending = {n: pending for n, pending in self._pending.items() if n != number}
 
     def result(self, objective: Objective) -> Result:
         """Recommend a point, and estimate its value by a fresh run of `objective` there.
 
         The estimates that chose the winner are too high on average, so none of them is reused.
         """
+        return self._confirm(Workers(objective))
+
+    def _confirm(self, workers: Workers) -> Result:
         if not self._history:
             raise ValueError("there is no result before the first evaluation has been told")
-        step, tolerance, spent = self._step(), self._current_tolerance(), self._spent()
-        cap = min(self._stop.max_effort or math.inf, max(self._budget - spent, self._cheapest()))
-        stop = EarlyStopping(tolerance=tolerance, max_effort=cap if cap < math.inf else None)
-        x = self._space.from_unit(step.best)
-        value, stderr, effort, _ = Trial(x, self._seed_for(_CONFIRM), stop).run(objective)
-        stderr = step.inferred_stderr if stderr is None else stderr
-        reason = self._reason() or "unfinished"
-        result = Result(
-            x, value, stderr, spent + effort, reason, tolerance, self.history, self._space
-        )
-        for name, side in result.on_bounds.items():
-            warnings.warn(
-                f"the optimum lies on the {side} bound of {name} ({result.params[name]:g}); "
-                "a wider bound may hold a better one",
-                SearchWarning,
-                stacklevel=2,
+        self._require_a_success(now=True)
+        reason, tolerance = self._reason() or "unfinished", self._current_tolerance()
+        if self._result is None or self._result.tolerance != tolerance:
+            self._result = self._fresh_result(workers, reason, tolerance)
+            if self._journal is not None:
+                self._journal.append(records.result_record(self._result))
+        for name, side in self._result.on_bounds.items():
+            _warn(
+                f"the optimum lies on the {side} bound of {name} ({self._result.params[name]:g}); "
+                "a wider bound may hold a better one"
             )
+        return replace(self._result, reason=reason)
+
+    def _fresh_result(self, workers: Workers, reason: str, tolerance: float) -> Result:
+        step, budget = self._step(), self._budget()
+        seeds = (self._seed_for(_CONFIRM, i) for i in itertools.count())
+        result = replace(self._best_so_far(reason), tolerance=tolerance)
+        # The surrogate's peak may lie where the objective fails. The best evaluation does not.
+        for x in (self._space.from_unit(step.best), result.x, result.x):
+            run = fresh_run(x, workers, seeds, tolerance, budget.for_fresh_run, budget.cheapest)
+            result = replace(result, effort=result.effort + run.effort)
+            if run.status != "failed":
+                stderr = step.inferred_stderr if run.stderr is None else run.stderr
+                return replace(result, x=x, value=run.value, stderr=stderr)
+        cause = str(run.cause).splitlines()[0]
+        _warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
         return result
+
+    def _best_so_far(self, reason: str) -> Result:
+        result = Result.best_of(self._history, self._space, reason)
+        return replace(result, tolerance=self._current_tolerance())
+
+    def _from_elsewhere(self, given: Evaluation | Sequence[Any]) -> Evaluation:
+        if isinstance(given, Evaluation):
+            given = (given.x, given.value, given.stderr, given.effort, given.status, given.cause)
+        if not isinstance(given, tuple | list) or len(given) < 2:
+            raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")
+        return Evaluation(self._space.point(given[0]), *Outcome(*given[1:]).checked())
+
+    def _record(self, evaluation: Evaluation) -> None:
+        if len(self._history) >= MOST_EVALUATIONS:
+            raise ValueError(f"a history holds at most {MOST_EVALUATIONS} evaluations")
+        self._history.append(evaluation)
+        self._fitted = self._result = None
+        if self._journal is not None:
+            self._journal.append(records.evaluation_record(evaluation))
+
+    def _require_a_success(self, now: bool = False) -> None:
+        ours = [e for e in self._history if e.number is not None]
+        if (now or len(ours) >= len(self._design)) and all(e.failed for e in self._history):
+            raise ObjectiveError(
+                f"the objective failed at every one of the {len(self._history)} initial points. "
+                f"The first was {self._history[0].x.tolist()}, with {self._history[0].cause}"
+            )
 
     def _reason(self) -> str | None:
         if self._history and self._history[-1].forecast is not None and self._step().converged:
             return "converged"
-        if len(self._history) + len(self._pending) >= self._max_evaluations:
+        ours = sum(e.number is not None for e in self._history) + len(self._pending)
+        if (
+            ours >= self._max_evaluations
+            or len(self._history) + len(self._pending) >= MOST_EVALUATIONS
+        ):
             return "max_evaluations"
-        if self._history and self._room() < self._cheapest():
-            return "budget"
-        return None
+        return "budget" if self._budget().exhausted else None
 
     def _propose(self, number: int) -> Proposal:
         pending = torch.zeros(0, self._space.dimension, dtype=torch.float64)
@@ -184,8 +244,14 @@ class Optimizer:
             pending = self._space.to_unit(torch.stack([t.x for t in self._pending.values()]))
         rng = self._rng(_PROPOSE, number)
         if self._design_is_done():
-            with torch.no_grad(), limited_threads():
-                return self._step().propose(pending, rng)
+            try:
+                with torch.no_grad(), limited_threads():
+                    proposal = self._step().propose(pending, rng)
+                if not all(map(math.isfinite, [*proposal.x, *(proposal.forecast or ())[:3]])):
+                    raise FloatingPointError("its proposal is not finite")
+            except _MODEL_ERRORS as error:
+                return self._without_model(error).propose(pending, rng)
+            return proposal
         if number < len(self._design):
             return Proposal(self._design[number], None, self._method.initial_stderr)
         anywhere = torch.from_numpy(rng.random(self._space.dimension))
@@ -199,49 +265,44 @@ class Optimizer:
             for e in self._history
             if e.number is None
         }
-        return ours + len(theirs) >= len(self._design)
+        return ours + len(theirs) >= len(self._design) and not all(e.failed for e in self._history)
 
     def _step(self) -> Step:
         if self._fitted is None:
             data = Observations.of(self._history, self._space)
             rng = self._rng(_FIT, len(self._history))
-            with torch.no_grad(), limited_threads():
-                self._fitted = self._method.step(data, self._current_tolerance(), rng)
+            try:
+                with torch.no_grad(), limited_threads():
+                    self._fitted = self._method.step(data, self._current_tolerance(), rng)
+            except _MODEL_ERRORS as error:
+                self._fitted = self._without_model(error)
         return self._fitted
+
+    def _without_model(self, error: Exception) -> Step:
+        _warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")
+        return BlindStep(Observations.of(self._history, self._space))
 
     def _current_tolerance(self) -> float:
         """0.05, which suits a log likelihood, or less for an objective that varies little."""
         if self._tolerance is not None:
             return self._tolerance
-        values = [e.value for e in self._history]
+        values = [e.value for e in self._history if not e.failed]
         noise = max(e.stderr or 0.0 for e in self._history)
         return min(0.05, max((max(values) - min(values)) / 200, noise / 10)) or 0.05
 
-    def _spent(self) -> float:
-        return sum(e.effort for e in self._history)
-
-    def _cheapest(self) -> float:
-        return min((e.effort for e in self._history), default=0.0)
-
-    def _room(self) -> float:
-        """What is left of the budget, after pending trials and the fresh run at the winner."""
-        if self._budget == math.inf:
-            return math.inf
-        promised = sum(t.stop.max_effort or 0.0 for t in self._pending.values())
-        reserve = max(_RESERVE * self._budget, self._cheapest())
-        return self._budget - self._spent() - promised - reserve
-
-    def _effort_cap(self) -> float | None:
-        """No evaluation takes more than `max_effort`, or than a tenth of the budget."""
-        share = max(min(self._room(), _RESERVE * self._budget), self._cheapest(), 1e-9)
-        cap = min(self._stop.max_effort or math.inf, share)
-        return cap if cap < math.inf else None
+    def _budget(self) -> Budget:
+        each = self._stop.max_effort or math.inf
+        return Budget(self._total, each, self._history, self._pending.values())
 
     def _rng(self, purpose: int, number: int = 0) -> np.random.Generator:
         return np.random.default_rng([self._seed, purpose, number])
 
     def _seed_for(self, purpose: int, number: int = 0) -> int:
         return int(self._rng(purpose, number).integers(2**31))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SearchWarning, stacklevel=4)
 
 
 def _check_whole(least: int, **settings: int | None) -> None:

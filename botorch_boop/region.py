@@ -16,7 +16,7 @@ _REACH = 1.5
 # A point this many times deeper than the region's edge is behind a cliff, as a failed one is.
 _CLIFF = 20
 # A step goes at most this share of the way from a sound point to one behind a cliff.
-_DARING = 0.4
+_DARING = 0.25
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from botorch_boop.history import Evaluation
+from botorch_boop.history import Evaluation, effort_of
 from botorch_boop.space import Space
 
 if TYPE_CHECKING:
@@ -26,9 +28,9 @@ class Result:
         x: The best point, of shape `d`, in the user's units.
         value: The objective at `x`, from a fresh run that played no part in choosing it.
         stderr: The standard error of `value`.
-        effort: Everything spent: all of `history`, and the fresh run.
+        effort: Everything spent: the search's own evaluations, and the fresh run.
         reason: Why the search ended: `"converged"`, `"max_evaluations"` or `"budget"`; or
-            `"unfinished"`, if the result was taken from an `Optimizer` before that.
+            `"interrupted"` or `"unfinished"`, if the result was taken before that.
         tolerance: The tolerance that was in force at the end.
         history: The evaluations in the order they finished, without the fresh run.
 
@@ -38,7 +40,7 @@ class Result:
         >>> round(result.params["a"], 1), result.reason
         (2.0, 'converged')
         >>> list(result.to_frame().columns)
-        ['a', 'value', 'stderr', 'effort', 'status']
+        ['a', 'value', 'stderr', 'effort', 'status', 'cause']
     """
 
     x: Tensor
@@ -49,6 +51,15 @@ class Result:
     tolerance: float
     history: tuple[Evaluation, ...] = field(repr=False)
     _space: Space = field(repr=False)
+
+    @classmethod
+    def best_of(cls, history: Sequence[Evaluation], space: Space, reason: str) -> Result:
+        """The evaluation that is surest to be high, with its own estimate and no fresh run."""
+        best = max((e for e in history if not e.failed), key=lambda e: e.value - (e.stderr or 0.0))
+        stderr = math.nan if best.stderr is None else best.stderr
+        return cls(
+            best.x, best.value, stderr, effort_of(history), reason, math.nan, tuple(history), space
+        )
 
     @property
     def params(self) -> dict[str, float]:
@@ -69,8 +80,18 @@ class Result:
         """The history, with a row an evaluation and a column a parameter."""
         import pandas as pd
 
-        rows = [(*e.x.tolist(), e.value, e.stderr, e.effort, e.status) for e in self.history]
-        columns = [*self._space.names, "value", "stderr", "effort", "status"]
+        rows = [
+            (
+                *e.x.tolist(),
+                e.value,
+                e.stderr,
+                e.effort,
+                e.status,
+                e.cause and e.cause.splitlines()[0],
+            )
+            for e in self.history
+        ]
+        columns = [*self._space.names, "value", "stderr", "effort", "status", "cause"]
         return pd.DataFrame(rows, columns=columns).rename_axis("evaluation")
 
     def __str__(self) -> str:

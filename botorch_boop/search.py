@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
+from concurrent.futures import BrokenExecutor, Executor
+from os import PathLike
+
 from tqdm.auto import tqdm
 
-from botorch_boop.optimizer import Objective, Optimizer
-from botorch_boop.result import Result
+from botorch_boop.history import WarmStart
+from botorch_boop.optimizer import Optimizer
+from botorch_boop.result import Result, SearchWarning
 from botorch_boop.space import Bounds
+from botorch_boop.trial import Objective
+from botorch_boop.workers import Workers
 
 
 def maximize(
@@ -21,6 +28,11 @@ def maximize(
     tolerance: float | None = None,
     initial_points: int | None = None,
     method: str = "boop",
+    journal: str | PathLike[str] | None = None,
+    label: str | None = None,
+    warm_start: WarmStart = (),
+    executor: Executor | None = None,
+    workers: int | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Maximise a Monte Carlo estimate, choosing where to evaluate it and for how long.
@@ -31,8 +43,8 @@ def maximize(
             pair, or one float whose noise is then inferred.
         bounds: A `2 x d` tensor, or a dict of `name: (low, high)` or `name: (low, high, "log")`.
         seed: The same seed gives the same run. The default is a fresh one.
-        max_evaluations: The most points to evaluate, apart from the fresh run at the winner.
-            The default is 40 + 20 d + 2 d².
+        max_evaluations: The most points to evaluate, those in the journal included, apart from
+            the fresh run at the winner. The default is 40 + 20 d + 2 d².
         max_effort: The most effort for one evaluation. The default is 1,000 times that of its
             first estimate.
         budget: The most effort for the whole search, the fresh run included.
@@ -42,11 +54,20 @@ def maximize(
         initial_points: The size of the space-filling start. The default is 2 d + 1.
         method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani
             and Stockhammar, or `"skbo"` for that of Schneider, Craigmile and Herbei.
+        journal: A file to which each evaluation is appended. If it exists, the search resumes.
+        label: Any text that identifies the objective. A journal with another label is refused.
+        warm_start: Evaluations made elsewhere: `(x, value, stderr[, effort])` tuples, or another
+            result's `history`. They count towards neither `max_evaluations` nor `budget`.
+        executor: Any `concurrent.futures.Executor`, on which evaluations run asynchronously.
+        workers: How many to run at once. The default is the executor's size.
         progress: Whether to show a progress bar on standard error. The default shows one in a
             terminal or a notebook.
 
     Returns:
-        The best point, its value from a fresh run, and the history.
+        The best point, its value from a fresh run, and the history. After Ctrl-C, the best so far.
+
+    Raises:
+        RuntimeError: If every initial point fails. Other failures are recorded, and avoided.
 
     Example:
         >>> import torch
@@ -59,6 +80,7 @@ def maximize(
         >>> abs(result.params["scale"] - 1) < 0.1
         True
     """
+    pool = Workers(objective, executor, workers)
     optimizer = Optimizer(
         bounds,
         seed=seed,
@@ -69,14 +91,49 @@ def maximize(
         tolerance=tolerance,
         initial_points=initial_points,
         method=method,
+        journal=journal,
+        label=label,
+        warm_start=warm_start,
     )
     hidden = None if progress is None else not progress
-    with tqdm(total=max_evaluations, unit=" evaluations", disable=hidden, leave=False) as bar:
-        while not optimizer.done:
-            trial = optimizer.ask()
-            optimizer.tell(trial, *trial.run(objective))
+    bar = tqdm(
+        total=max_evaluations,
+        initial=len(optimizer.history),
+        unit=" evaluations",
+        disable=hidden,
+        leave=False,
+    )
+    with optimizer, bar, pool.sharing_cores():
+        try:
+            try:
+                _search(optimizer, pool, bar)
+            finally:
+                told = {e.number for e in optimizer.history}
+                for trial, outcome in pool.abandon():
+                    if trial.number not in told:
+                        optimizer.tell(trial, *outcome)
+            return optimizer._confirm(pool)
+        except (KeyboardInterrupt, BrokenExecutor) as error:
+            pool.abandon()
+            if all(e.failed for e in optimizer.history):
+                raise
+            result = optimizer._best_so_far("interrupted")
+            why = f" ({error})" if isinstance(error, BrokenExecutor) else ""
+            message = f"the search was interrupted{why}; the best so far, unconfirmed, is {result}"
+            warnings.warn(message, SearchWarning, stacklevel=2)
+            return result
+
+
+def _search(optimizer: Optimizer, pool: Workers, bar: tqdm) -> None:
+    while True:
+        while len(pool.running) < pool.count and not optimizer.done:
+            pool.submit(optimizer.ask())
+        if not pool.running:
+            return
+        for trial, outcome in pool.finished():
+            optimizer.tell(trial, *outcome)
             history = optimizer.history
-            best, effort = max(e.value for e in history), sum(e.effort for e in history)
+            best = max((e.value for e in history if not e.failed), default=float("nan"))
+            effort = sum(e.effort for e in history)
             bar.set_postfix_str(f"best {best:.6g}, effort {effort:,.0f}", refresh=False)
             bar.update()
-        return optimizer.result(objective)

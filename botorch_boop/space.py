@@ -13,6 +13,9 @@ from torch import Tensor
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Point = Tensor | Sequence[float] | Mapping[str, float]
 
+# Even a quadratic in so many has 500 coefficients, which is all the points the surrogate takes.
+MOST_PARAMETERS = 30
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -40,6 +43,10 @@ class Space:
 
     def __init__(self, bounds: Bounds) -> None:
         self.parameters = _parse(bounds)
+        if len(self.parameters) > MOST_PARAMETERS:
+            raise ValueError(
+                f"a search takes at most {MOST_PARAMETERS} parameters, not {len(self.parameters)}"
+            )
         self.names = tuple(p.name for p in self.parameters)
         self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
         self.low, self.high = torch.tensor(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -37,6 +37,7 @@ class EarlyStopping:
     - `"precise"` once its standard error is at most `tolerance`;
     - `"hopeless"` once the probability that it beats `best_f` is below `alpha`;
     - `"capped"` when another batch would take it past `max_effort`;
+    - `"stalled"` when ten times the effort has not cut its standard error by a tenth;
     - `"complete"` if the stream ends by itself.
 
     Args:
@@ -104,10 +105,12 @@ class EarlyStopping:
         sd = stderr * math.sqrt(gain)
         return 0.5 * math.erfc(-lead / (sd * math.sqrt(2))) if sd > 0 else float(lead > 0)
 
-    def read(self, estimates: Any) -> Reading:
+    def read(self, estimates: Any, on_effort: Callable[[float], object] | None = None) -> Reading:
         """Read `(value, stderr, effort)` items until it is time to stop, then close the stream.
 
         `estimates` may also be one such item, one `(value, stderr)` pair or one float.
+        `on_effort` is called with each item's effort. A value that is not finite raises a
+        `FloatingPointError`.
         """
         if _is_number(estimates) or _is_estimate(estimates):
             return Reading(*check_estimate(estimates), "complete")
@@ -115,35 +118,51 @@ class EarlyStopping:
             raise ContractError(f"{_CONTRACT}; it returned {estimates!r}")
         stream = iter(estimates)
         try:
-            return self._read(stream)
+            return self._read(stream, on_effort or float)
         finally:
             if hasattr(stream, "close"):
                 stream.close()
 
-    def _read(self, stream: Iterator[Any]) -> Reading:
-        efforts = [0.0]
+    def _read(self, stream: Iterator[Any], on_effort: Callable[[float], object]) -> Reading:
+        efforts, status = [0.0], "complete"
+        record_stderr, record_effort = math.inf, 0.0
         for item in stream:
-            if not (_is_estimate(item) and len(item) == 3):
+            if not (_is_estimate(item) and len(item) == 3 and item[1] is not None):
                 raise ContractError(f"{_CONTRACT}; it yielded {item!r}")
-            value, stderr, effort = check_estimate(item)
-            if stderr is None:
-                raise ContractError("each item of a stream needs a standard error")
+            value, stderr, effort = map(_to_float, item)
+            if efforts[-1] < effort < math.inf:
+                on_effort(effort)
+            # The first few draws may not tell their own variance yet, and later ones can.
+            stderr = math.inf if math.isnan(stderr) else stderr
+            check_estimate((value, min(stderr, 1.0), effort))
             if effort <= efforts[-1]:
                 raise ContractError(
                     f"effort is the total so far and must grow, but went from {efforts[-1]:g} "
                     f"to {effort:g}"
                 )
             efforts.append(effort)
-            if stderr <= self.tolerance:
-                return Reading(value, stderr, effort, "precise")
-            if self.probability_of_improvement(value, stderr) < self.alpha:
-                return Reading(value, stderr, effort, "hopeless")
-            cap = self.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
-            if effort >= cap or effort + _next_batch(efforts) > cap * (1 + 1e-9):
-                return Reading(value, stderr, effort, "capped")
+            if stderr <= 0.9 * record_stderr:
+                record_stderr, record_effort = stderr, effort
+            if verdict := self._verdict(value, stderr, efforts, record_effort):
+                status = verdict
+                break
         if len(efforts) == 1:
-            raise ContractError("the objective's stream ended without an estimate")
-        return Reading(value, stderr, effort, "complete")
+            raise ValueError("the objective's stream ended without an estimate")
+        return Reading(*check_estimate((value, stderr, effort)), status)
+
+    def _verdict(
+        self, value: float, stderr: float, efforts: list[float], progress_at: float
+    ) -> str | None:
+        if stderr <= self.tolerance and stderr < math.inf:
+            return "precise"
+        if stderr < math.inf and self.probability_of_improvement(value, stderr) < self.alpha:
+            return "hopeless"
+        cap = self.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
+        if efforts[-1] >= cap or efforts[-1] + _next_batch(efforts) > cap * (1 + 1e-9):
+            return "capped"
+        # A standard error from a few draws may be small by chance, so they set no record.
+        patience = 10 * max(progress_at, efforts[min(3, len(efforts) - 1)])
+        return "stalled" if efforts[-1] > patience else None
 
 
 class ContractError(ValueError):
@@ -161,11 +180,11 @@ def check_estimate(item: Any) -> tuple[float, float | None, float]:
     value, effort = _to_float(value), _to_float(effort)
     stderr = None if stderr is None else _to_float(stderr)
     if not math.isfinite(value):
-        raise ContractError(f"the estimate is {value}")
+        raise FloatingPointError(f"the estimate is {value}")
     if stderr is not None and stderr < 0:
         raise ContractError(f"the standard error is negative: {stderr:g}")
     if stderr is not None and not math.isfinite(stderr):
-        raise ContractError(f"the standard error is {stderr}")
+        raise FloatingPointError(f"the standard error is {stderr}")
     if not 0 < effort < math.inf:
         raise ContractError(f"effort must be positive and finite, not {effort:g}")
     return value, stderr, effort

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
 from importlib import import_module
 from typing import Any
 
@@ -15,14 +16,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = parser().parse_args(argv)
     command = import_module(f"{__name__}.{args.command}")  # Only now is torch worth its seconds.
+    from botorch_boop.trial import ObjectiveError
+
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            command.run(args)
-        except (ValueError, OSError) as error:
-            print(f"boop: error: {' '.join(str(error).split())}", file=sys.stderr)
+            return 130 if command.run(args) == "interrupted" else 0
+        except (ValueError, OSError, ObjectiveError, BrokenExecutor) as error:
+            message = str(error).split("\nTraceback")[0]
+            print(f"boop: error: {' '.join(message.split())}", file=sys.stderr)
             return 1
-    return 0
+        except KeyboardInterrupt:
+            print("boop: interrupted", file=sys.stderr)
+            return 130
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -55,7 +55,16 @@ def parser() -> argparse.ArgumentParser:
 def _add_search_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     command.add_argument("--max-evaluations", type=int, metavar="N", help="end the search after N")
+    command.add_argument("--journal", metavar="PATH", help="keep each evaluation here, and resume")
+    command.add_argument("--workers", type=_count, metavar="N", help="evaluate N points at once")
+    command.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask cluster")
     command.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
 
 
 def _quarter(text: str) -> str:

@@ -11,11 +11,12 @@ from typing import Any
 import torch
 
 from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.report import note, report
-from botorch_boop.optimizer import Objective
+from botorch_boop.cli.report import note, report, summarise
+from botorch_boop.cli.running import fingerprint, search_options
 from botorch_boop.search import maximize
 from botorch_boop.stopping import EarlyStopping, Reading
 from botorch_boop.threads import limited_threads
+from botorch_boop.trial import Objective
 
 CUSTOMARY = (0.1, 0.5, 1.0)
 BOUNDS = {"lambda1": (0.01, 5.0, "log"), "lambda2": (0.01, 1.0, "log"), "lambda3": (0.0, 5.0)}
@@ -30,7 +31,7 @@ PAPER_ESTIMATOR: dict[str, Any] = {
 }
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> str:
     start = time.perf_counter()
     model = load_model(args.file, args.preset, args.end, args.lags)
     note(
@@ -39,10 +40,19 @@ def run(args: Namespace) -> None:
     )
     paper = args.method == "paper"
     objective = partial(model.log_evidence, **(PAPER_ESTIMATOR if paper else {}))
+    label = fingerprint(
+        f"bvar, {model.lags} lags",
+        model.data,
+        model.deterministic,
+        model.steady_state_mean,
+        model.steady_state_sd,
+        model.own_lag_mean,
+    )
     with limited_threads():
-        summary = _estimate(objective, args) if args.at else _search(objective, args)
+        summary = _estimate(objective, args) if args.at else _search(objective, label, args)
     summary["seconds"] = time.perf_counter() - start
     report(summary, _rows(summary), as_json=args.json)
+    return summary["reason"]
 
 
 def _estimate(objective: Objective, args: Namespace) -> dict[str, Any]:
@@ -57,24 +67,18 @@ def _estimate(objective: Objective, args: Namespace) -> dict[str, Any]:
     }
 
 
-def _search(objective: Objective, args: Namespace) -> dict[str, Any]:
-    result = maximize(
-        objective,
-        PAPER_BOUNDS if args.method == "paper" else BOUNDS,
-        seed=args.seed,
-        max_evaluations=args.max_evaluations,
-        method=args.method,
-    )
+def _search(objective: Objective, label: str, args: Namespace) -> dict[str, Any]:
+    with search_options(args) as options:
+        bounds = PAPER_BOUNDS if args.method == "paper" else BOUNDS
+        result = maximize(objective, bounds, label=label, **options)
+    if result.reason == "interrupted":
+        return summarise(result)
     customary = _read(objective, CUSTOMARY, args.seed, stderr=0.1)
     return {
-        "params": result.params,
-        "value": result.value,
-        "stderr": result.stderr,
+        **summarise(result),
         "gain": result.value - customary.value,
         "gain_stderr": math.hypot(result.stderr, customary.stderr or 0.0),
         "effort": result.effort + customary.effort,
-        "evaluations": len(result.history),
-        "reason": result.reason,
     }
 
 

@@ -6,9 +6,17 @@ import json
 import sys
 from typing import Any
 
+from botorch_boop.result import Result
+
 
 def note(message: str) -> None:
     print(message, file=sys.stderr)
+
+
+def summarise(result: Result) -> dict[str, Any]:
+    """The part of a summary that every search has."""
+    numbers = {name: getattr(result, name) for name in ("params", "value", "stderr", "effort")}
+    return {**numbers, "evaluations": len(result.history), "reason": result.reason}
 
 
 def report(summary: dict[str, Any], rows: list[tuple[str, str]], *, as_json: bool) -> None:

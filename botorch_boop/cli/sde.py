@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_boop.cli.report import note, report
+from botorch_boop.cli.report import note, report, summarise
+from botorch_boop.cli.running import fingerprint, search_options
 from botorch_boop.confidence import confidence_region
 from botorch_boop.result import Result, SearchWarning
 from botorch_boop.search import maximize
@@ -24,7 +25,7 @@ _ROOM = 3.0
 _HOPELESS_NOISE = 2.0
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> str:
     start = time.perf_counter()
     series = _load_series(args.file, args.column)
     note(f"{args.model} on {len(series)} observations of {series.name}, {args.dt:.4g} apart")
@@ -36,18 +37,28 @@ def run(args: Namespace) -> None:
             proposal=args.proposal,
             substeps=args.substeps,
         )
-        summary = _fit(likelihood, args)
+        summary = _fit(
+            likelihood,
+            fingerprint(
+                f"sde, {args.model}, {likelihood.proposal}", series, args.dt, likelihood.substeps
+            ),
+            args,
+        )
     summary["seconds"] = time.perf_counter() - start
     report(summary, _rows(summary), as_json=args.json)
+    return summary["reason"]
 
 
-def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]:
+def _fit(likelihood: smc.DiffusionLikelihood, label: str, args: Namespace) -> dict[str, Any]:
     if likelihood.proposal == "exact" and args.proposal is None:
         note("simulation is not accurate on these data, so the exact density is used")
     likelihood.bounds()  # Data that no fit suits are refused here, before any search.
     settings = _affordable(likelihood)
-    results = _search(likelihood, args, settings)
+    with search_options(args) as options:
+        results = _search(likelihood, {**options, **settings, "label": label})
     result = results[-1]
+    if result.reason == "interrupted":
+        return summarise(result)
     for name, side in result.on_bounds.items():
         message = f"{name} ended on its {side} bound, so its standard error is no guide"
         warnings.warn(message, SearchWarning, stacklevel=1)
@@ -63,9 +74,7 @@ def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]
             )
     bias = likelihood.bias(result.x, args.seed)
     return {
-        "params": result.params,
-        "value": result.value,
-        "stderr": result.stderr,
+        **summarise(result),
         "aic": result.aic,
         "level": args.level,
         "param_stderr": region.stderr,
@@ -76,7 +85,6 @@ def _fit(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]
         "bias_stderr": bias.stderr,
         "effort": sum(r.effort for r in results) + region.effort + bias.effort,
         "evaluations": sum(len(r.history) for r in results) + len(region.history),
-        "reason": result.reason,
     }
 
 
@@ -95,9 +103,7 @@ def _affordable(likelihood: smc.DiffusionLikelihood) -> dict[str, Any]:
     return {"tolerance": min(0.05, max(0.005, first.stderr / 4))}
 
 
-def _search(
-    likelihood: smc.DiffusionLikelihood, args: Namespace, settings: dict[str, Any]
-) -> list[Result]:
+def _search(likelihood: smc.DiffusionLikelihood, options: dict[str, Any]) -> list[Result]:
     """Search around the rough fit, and again in a wider box while the optimum is at its side."""
     results: list[Result] = []
     center, width = None, 6.0
@@ -105,14 +111,10 @@ def _search(
         bounds = likelihood.bounds(center, width)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the optimum lies on", SearchWarning)
-            result = maximize(
-                likelihood,
-                bounds,
-                seed=args.seed,
-                max_evaluations=args.max_evaluations,
-                method=args.method,
-                **settings,
-            )
+            journal = options["journal"]
+            if journal is not None and results:  # A journal has one box.
+                journal = f"{journal}.{len(results) + 1}"
+            result = maximize(likelihood, bounds, **{**options, "journal": journal})
         results.append(result)
         cramped = [
             name
@@ -147,6 +149,9 @@ def _builtin_prices() -> pd.DataFrame:
 
 
 def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if "intervals" not in summary:
+        best = {**summary["params"], "log likelihood": summary["value"]}
+        return [(name, f"{value:.6g}") for name, value in best.items()]
     rows = [("", f"{'estimate':<12}{'stderr':<12}{100 * summary['level']:g}% interval")]
     for name, value in summary["params"].items():
         stderr, (low, high) = summary["param_stderr"][name], summary["intervals"][name]

@@ -17,6 +17,9 @@ from botorch_boop.acquisition.analytic import LogCostAwareEI
 from botorch_boop.history import Forecast, Observations
 from botorch_boop.models.cost import CostGP, stack_features
 
+# The cost model learns from this many of the latest evaluations.
+_COST_ROWS = 150
+
 
 class Proposal(NamedTuple):
     """Where to evaluate next, in the unit cube, and how precisely."""
@@ -64,11 +67,14 @@ def cost_aware_ei(
 
     Until efforts differ, Ĝ is a constant, and this is plain LogEI.
     """
-    chosen = [i for i, forecast in enumerate(data.forecasts) if forecast is not None]
+    chosen = [i for i, forecast in enumerate(data.forecasts) if forecast and data.effort[i] > 0]
+    chosen = chosen[-_COST_ROWS:]
     effort = data.effort[chosen]
     if len(effort.unique()) < 2:
         return LogExpectedImprovement(model, data.value.new_tensor(best_f))
-    mean, sd, best_then = torch.tensor([f[:3] for f in data.forecasts if f], dtype=torch.float64).T
+    mean, sd, best_then = torch.tensor(
+        [(data.forecasts[i] or ())[:3] for i in chosen], dtype=torch.float64
+    ).T
     cost_model = CostGP(stack_features(data.X[chosen], mean - best_then, sd), effort[:, None])
     fit(cost_model)
     return LogCostAwareEI(model, cost_model, best_f)

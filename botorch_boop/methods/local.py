@@ -33,34 +33,45 @@ class LocalStep:
         seen = data.X[self.model.used]
         means = self.model.mean(seen)
         self.best_f, incumbent = means.max().item(), seen[means.argmax()]
-        peak = self.model.peak(rng)
-        self.rivals, self.chances, self.regret = self._rivals(peak, rng)
         self.noise = data.stderr[self.model.used].nan_to_num(self.inferred_stderr).median().item()
-        # A peak far from the data can beat all its neighbours for sure, and yet be an illusion.
-        self.peak = peak
-        self.untried = self.model.variance(peak[None]).sqrt() > max(2 * tolerance, self.noise)
+        self._judge(rng)
+        self.climbing = self.regret > _REFINE_BELOW * tolerance
+        if not self.climbing:
+            self.model = self.model.sceptical()
+            self._judge(rng)
         self.converged = self._has_converged()
 
         # Early on the mean may peak where nothing is known; then the incumbent is the safer bet.
-        both = torch.stack([peak, incumbent])
+        both = torch.stack([self.peak, incumbent])
         assured = self.model.mean(both) - self.model.variance(both).sqrt()
-        self.best = peak if self.converged else both[assured.argmax()]
+        self.best = self.peak if self.converged else both[assured.argmax()]
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
-        climbing = self.regret > _REFINE_BELOW * self.tolerance
-        if climbing:
-            acquisition = cost_aware_ei(self.model, self.data, self.best_f, _fit_briefly)
+        model, best_f = self.model, self.best_f
+        if len(pending):  # Take them to have come out as expected, so that the next point differs.
+            model = model.believing(pending, self.noise)
+            best_f = max(best_f, model.mean(pending).max().item())
+        heights = model.mean(self.rivals)
+        blocked = heights.max() - heights[0] > _CONVERGED_BELOW * self.tolerance
+        if self.climbing:
+            acquisition = cost_aware_ei(model, self.data, best_f, _fit_briefly)
             x = self.region.search(lambda X: acquisition(X[:, None]), rng)
-        elif self.untried:
+        elif blocked and not len(pending):  # A cliff keeps the peak from its rivals: edge closer.
+            x = self.region.search(model.mean, rng)
+        elif self._is_untried(model):
             x = self.peak
         else:
-            x = self.region.search(self._information, rng)
+            x = self.region.search(lambda X: self._information(model, X), rng)
         mean, stretch = map(float, self.model.predict(x[None]))
         sd = stretch * self.model.variance(x[None]).sqrt().item()
         # An estimate as precise as the surrogate halves the variance there. More would be wasted
         # until the neighbours catch up, as would detail far finer than the remaining regret.
         stderr = max(self.tolerance, sd, self.regret / 2)
-        return Proposal(x, Forecast(mean, sd, self.best_f, self.regret), stderr, climbing)
+        return Proposal(x, Forecast(mean, sd, self.best_f, self.regret), stderr, self.climbing)
+
+    def _judge(self, rng: np.random.Generator) -> None:
+        self.peak = self.model.peak(rng)
+        self.rivals, self.chances, self.regret = self._rivals(self.peak, rng)
 
     def _rivals(self, peak: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, float]:
         """Points that may beat `peak` (itself first), their chances, and its expected regret."""
@@ -83,19 +94,23 @@ class LocalStep:
         chances = torch.bincount(winners, minlength=len(X)).to(draws) / len(draws)
         return X, chances, (tops - draws[:, 0]).mean().item()
 
-    def _information(self, X: Tensor) -> Tensor:
+    def _is_untried(self, model: LocalGP) -> bool:
+        """A peak far from the data can beat all its neighbours for sure, and yet be an illusion."""
+        return bool(model.variance(self.peak[None]).sqrt() > max(2 * self.tolerance, self.noise))
+
+    def _information(self, model: LocalGP, X: Tensor) -> Tensor:
         """How much one cheap estimate at each of `X` would settle between the peak and its rivals.
 
         EI samples at the top, where the slope is nil and only great precision tells points apart.
         This samples a nat or two down the flanks, where a rough estimate fixes the top's place.
         """
-        covariance = self.model.covariance(X, self.rivals)
+        covariance = model.covariance(X, self.rivals)
         settled = (covariance - covariance[:, :1]).square() @ self.chances
-        return settled / (self.model.variance(X) + self.noise**2)
+        return settled / (model.variance(X) + self.noise**2)
 
     def _has_converged(self) -> bool:
         """The expected regret is small and stayed so, and the last values were as foreseen."""
-        if self.regret >= _CONVERGED_BELOW * self.tolerance or self.untried:
+        if self.regret >= _CONVERGED_BELOW * self.tolerance or self._is_untried(self.model):
             return False
         stderrs = self.data.stderr.nan_to_num(self.inferred_stderr)
         recent = zip(self.data.forecasts[-2:], self.data.value[-2:], stderrs[-2:], strict=True)

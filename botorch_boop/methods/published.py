@@ -34,7 +34,7 @@ class _GlobalStep:
     inferred_stderr = float("nan")
 
     def __init__(self, data: Observations, model: SingleTaskGP, rng: np.random.Generator) -> None:
-        self.data, self.model = data, model
+        self.data, self.model, self._fitted = data, model, model
         with _seeded(rng):
             _fit(model)
         if not isinstance(model, HeteroscedasticGP):
@@ -43,6 +43,15 @@ class _GlobalStep:
         means, _ = mean_and_sd(model, data.X)
         self.incumbent = int(means.argmax())
         self.best_f, self.best = means.max().item(), data.X[self.incumbent]
+
+    def _believe(self, pending: Tensor) -> None:
+        """Take pending points to have come out as expected, so that the next one differs."""
+        if len(pending):
+            mean = self.model.posterior(pending).mean
+            known = isinstance(self.model, HeteroscedasticGP)
+            noise = {"noise": self.data.stderr.median().square().expand_as(mean)} if known else {}
+            self.model = self._fitted.condition_on_observations(pending, mean, **noise)
+            self.best_f = max(self.best_f, mean.max().item())
 
     def _maximise(self, acquisition: AcquisitionFunction) -> tuple[Tensor, Forecast]:
         cube = torch.stack([torch.zeros_like(self.best), torch.ones_like(self.best)])
@@ -57,6 +66,7 @@ class PaperStep(_GlobalStep):
     """One pass of Algorithm 1 of Gustafsson, Villani and Stockhammar (2021). It never converges."""
 
     def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
+        data = data.pessimistic()
         X, Y = data.X, data.value[:, None]
         if data.stderr.isnan().any():
             model = SingleTaskGP(X, Y, covar_module=scaled_matern(X.shape[1], torch.Size()))
@@ -65,6 +75,7 @@ class PaperStep(_GlobalStep):
         super().__init__(data, model, rng)
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+        self._believe(pending)
         with _seeded(rng):
             acquisition = cost_aware_ei(self.model, self.data, self.best_f, _fit)
             return Proposal(*self._maximise(acquisition), stderr=0.0)
@@ -74,6 +85,7 @@ class SkboStep(_GlobalStep):
     """One step of Schneider, Craigmile and Herbei's sequential kriging-based optimisation."""
 
     def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
+        data = data.pessimistic()
         # One squared-exponential lengthscale and one noise level, whatever errors were reported.
         kernel = ScaleKernel(
             RBFKernel(lengthscale_prior=LogNormalPrior(0.0, 1.0)),
@@ -86,6 +98,7 @@ class SkboStep(_GlobalStep):
         self.converged = recent == [self.incumbent] * _UNCHANGED_STEPS
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+        self._believe(pending)
         acquisition = LogExpectedImprovement(self.model, self.best.new_tensor(self.best_f))
         with _seeded(rng):
             return Proposal(*self._maximise(acquisition), stderr=math.inf, competes=False)

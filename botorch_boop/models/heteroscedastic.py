@@ -47,6 +47,9 @@ class HeteroscedasticGP(SingleTaskGP):
         0.01
     """
 
+    # Ax then gives each metric its own model, and the acquisition function only the objective's.
+    _supports_batched_models = False
+
     def __init__(
         self,
         train_X: Tensor,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -19,6 +20,8 @@ from botorch_boop.region import Region
 
 # Points this many times deeper than the region's edge say nothing about the top.
 _DEEPEST = 300
+# Of more points than this, the nearest are used.
+_MOST_POINTS = 500
 # The prior mean falls this far, in units of the region's depth, at its edge.
 _CONCAVITY = 0.7
 # Normal priors (mean, sd) for the logs of the lengthscales; of the sd of the Matérn term and of
@@ -27,6 +30,7 @@ _LENGTHSCALE_PRIOR = (1.25, 0.7)
 _SCALE_PRIORS = [(0.5, 1.5), (0.0, 1.0), (-4.0, 2.0)]
 # Likewise for the log of the knee, the depth beyond which values are compressed.
 _KNEE_PRIOR = (2.0, 1.5)
+_DOUBT = 0.05
 _JITTER = 1e-9
 
 
@@ -61,6 +65,8 @@ class LocalGP(Model):
         self.region = region
         height = (value - region.top) / region.depth
         self.used = height > -_DEEPEST
+        distance = region.to_local(X).norm(dim=1).where(self.used, math.inf)
+        self.used[distance.argsort(stable=True)[_MOST_POINTS:]] = False
         self._Z = region.to_local(X[self.used])
         height = height[self.used]
         noise = (stderr[self.used] / region.depth).square()
@@ -73,6 +79,7 @@ class LocalGP(Model):
         self._residual = _warp(height, self._knee) - _warp(_prior_mean(self._Z), self._knee)
         self.inferred_stderr = region.depth * math.sqrt(inferred)
         self._factorise(noise.nan_to_num(inferred) / _steepness(height, self._knee).square())
+        self._warped = _warp(height, self._knee)
 
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean, `... x q`, at `... x q x d` points."""
@@ -105,6 +112,25 @@ class LocalGP(Model):
         """The posterior variance, `q`, of f at each of `q x d` points less f at the point `x`."""
         both = self.variance(X) + self.variance(x[None])
         return (both - 2 * self.covariance(X, x[None])[:, 0]).clamp_min(0)
+
+    def sceptical(self) -> LocalGP:
+        """A copy that takes each point to be wrong about the top by a share of its depth.
+
+        With few points a smooth fit through far ones can look certain, and be wrong by a nat.
+        """
+        model = copy.copy(self)
+        model._factorise(self._noise + (_DOUBT * self._warped).square())
+        return model
+
+    def believing(self, X: Tensor, stderr: float) -> LocalGP:
+        """A copy that has also seen its own mean at `m x d` points. Only its variance differs."""
+        model, Z = copy.copy(self), self.region.to_local(X)
+        model._residual = torch.cat([self._residual, self._kernel(Z, self._Z) @ self._weights])
+        model._Z = torch.cat([self._Z, Z])
+        model._factorise(
+            torch.cat([self._noise, Z.new_full((len(Z),), (stderr / self.region.depth) ** 2)])
+        )
+        return model
 
     def peak(self, rng: np.random.Generator) -> Tensor:
         """The maximiser of the posterior mean, within the region's reach."""

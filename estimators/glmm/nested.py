@@ -23,8 +23,8 @@ from estimators.modes.find import find_mode
 
 # Numbers in the precision matrices that are factorised at once.
 _CACHE = 2**18
-# The log of a variance from which to look for a second mode.
-_LARGE = 12.0
+# How far above its first mode a log variance is scanned for a second.
+_FURTHEST = 16
 _ROUNDS, _NEWTON_STEPS, _AVERAGING_STEPS = 12, 100, 8
 
 
@@ -90,8 +90,12 @@ class NestedProposal:
     def _modes(self, marginal: Density, theta: Tensor) -> list[Laplace]:
         """A variance has a second, large mode if its effects can stand in for a fixed effect."""
         modes = [approximate(marginal, theta)]
-        for start in theta.diag().neg() + theta + torch.eye(len(theta)).to(theta) * _LARGE:
-            found = find_mode(marginal, start, init_alpha=0.5, tol_grad=0.05, iter=30)
+        steps = torch.arange(0, _FURTHEST, 2).to(theta)
+        for axis in torch.eye(len(theta)).to(theta):
+            rises = marginal(line := theta + steps[:, None] * axis).diff() > 0
+            if not rises.any():
+                continue
+            found = find_mode(marginal, line[int(rises.nonzero()[-1]) + 1], tol_grad=0.05)
             if found.converged and all(m.student(1.0).distance2(found.x) > 4 for m in modes):
                 modes.append(approximate(marginal, found.x))
         return modes

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from estimators._checks import Numbers, seeded_generator, whole_number
 from estimators.density import Constraints, Density, LogDensity
-from estimators.imh.draws import Draws
+from estimators.imh.draws import Draws, effective_size
 from estimators.imh.hamiltonian import Hamiltonian
 from estimators.imh.laplace import Laplace
 from estimators.imh.mixture import Mixture, fit_mixture
@@ -105,7 +105,10 @@ def from_proposal(
     log_weights = density(x) - log_q
     if trusted(log_weights):
         inside = x[log_weights.argmax()]  # It is left at the first proposal with any weight.
-        return _scan(x[:count], log_weights[:count], inside, -math.inf, chains, generator)
+        run = _scan(x[:count], log_weights[:count], inside, -math.inf, chains, generator)
+        # One large weight, which an average shrugs off, can hold a chain for hundreds of draws.
+        if run.acceptance > 0.8 or effective_size(run.x).min() > chains * draws / 20:
+            return run
     sampler = Hamiltonian(density, proposal, generator)
     # Its many short chains are laid end to end.
     x = sampler.run(math.ceil(chains * draws / sampler.warm.shape[1])).transpose(0, 1).flatten(0, 1)

@@ -1,0 +1,80 @@
+"""What more workers gain, and what a long history costs.
+
+Usage: python benchmarks/workers.py {sleep,history,bvar} [FRED_QD.csv]
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import torch
+
+from botorch_boop import Optimizer, maximize
+from botorch_boop.threads import limited_threads
+
+NAP, SEEDS = 2.0, 5
+
+
+def hill(x):
+    """A skewed and tilted top in three dimensions, whose height is 0."""
+    z = np.array([[1, 0.5, 0], [0, 1, 0.5], [0.3, 0, 1]]) @ (np.asarray(x) - 0.4) * 4
+    return float((30 * (1 + z - np.exp(z))).sum())
+
+
+def seconds_to_regret(workers, seed, regret=0.1):
+    """When an evaluation this good first ends. One worker's naps are added, and not taken."""
+    start, found, calls = time.perf_counter(), [], []
+
+    def objective(x, seed):
+        if found:
+            raise KeyboardInterrupt
+        calls.append(seed)
+        time.sleep(NAP * np.random.default_rng(seed).uniform(0.75, 1.25) if workers > 1 else 0)
+        if hill(x) > -regret:
+            found.append(time.perf_counter() - start + (NAP * len(calls) if workers == 1 else 0))
+        return hill(x) + np.random.default_rng(seed).normal(0, 0.02), 0.02
+
+    with ThreadPoolExecutor(workers) as executor:
+        maximize(objective, [[0] * 3, [1] * 3], seed=seed, executor=executor, max_evaluations=400)
+    return found[0]
+
+
+def sleep():
+    one, many = (np.median([seconds_to_regret(n, s) for s in range(9)]) for n in (1, 16))
+    print(f"one worker {one:.1f} s, 16 workers {many:.1f} s: {one / many:.1f} times as fast")
+
+
+def history():
+    rng = np.random.default_rng(0)
+    X = 0.5 + rng.uniform(-0.5, 0.5, (500, 10)) * rng.random((500, 1))
+    told = [(x, -100 * ((x - 0.45) ** 2).sum() + rng.normal(0, 0.1), 0.1) for x in X]
+    start = time.perf_counter()
+    Optimizer([[0] * 10, [1] * 10], seed=0, warm_start=told).ask()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"{time.perf_counter() - start:.1f} s, {peak:.2f} GB")
+
+
+def bvar(path):
+    from botorch_boop.cli.bvar import BOUNDS
+    from botorch_boop.cli.bvar_model import load_model
+
+    objective, seconds = load_model(path, "large", "2017Q2").log_evidence, []
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool, limited_threads():
+        maximize(objective, BOUNDS, max_evaluations=4, tolerance=1, executor=pool)  # Start them.
+        for seed in range(SEEDS):
+            for executor in (None, pool):
+                start = time.perf_counter()
+                maximize(objective, BOUNDS, seed=seed, executor=executor)
+                seconds.append(time.perf_counter() - start)
+    one, two = np.reshape(seconds, (-1, 2)).mean(0)
+    print(f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    {"sleep": sleep, "history": history, "bvar": bvar}[sys.argv[1]](*sys.argv[2:])

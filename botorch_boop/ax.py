@@ -1,0 +1,61 @@
+"""Running the model and the acquisition function inside Ax."""
+
+from __future__ import annotations
+
+try:
+    from ax.adapter.registry import Generators, MBM_X_trans
+    from ax.adapter.transforms.derelativize import Derelativize
+    from ax.generation_strategy.generation_node import GenerationNode
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generation_strategy.generator_spec import GeneratorSpec
+    from ax.generation_strategy.transition_criterion import MinTrials
+    from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+    from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "botorch_boop.ax needs the ax extra: pip install 'botorch-boop[ax]'", name=error.name
+    ) from error
+
+from botorch_boop.acquisition.constructors import CostAwareEI, LogCostAwareEI, qLogCostAwareEI
+from botorch_boop.models.heteroscedastic import HeteroscedasticGP
+
+__all__ = ["generation_strategy"]
+
+# So that a client that uses them can be saved and loaded.
+register_model(HeteroscedasticGP)
+for _each in (CostAwareEI, LogCostAwareEI, qLogCostAwareEI):
+    register_acquisition_function(_each)
+
+
+def generation_strategy(
+    *, effort_metric: str = "effort", initial_trials: int = 5, seed: int | None = None
+) -> GenerationStrategy:
+    """Sobol points, and then Ax's modular generator with `HeteroscedasticGP` and `qLogCostAwareEI`.
+
+    Args:
+        effort_metric: The tracking metric that holds each trial's effort. Report it, like the
+            objective, with a standard error, which may be zero.
+        initial_trials: How many Sobol points come first.
+        seed: For the Sobol points.
+
+    Example:
+        >>> generation_strategy(seed=0).name
+        'Sobol+BOOP'
+    """
+    boop = GeneratorSpec(
+        Generators.BOTORCH_MODULAR,
+        generator_kwargs={
+            "surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=HeteroscedasticGP)]),
+            "botorch_acqf_class": qLogCostAwareEI,
+            "botorch_acqf_options": {"effort_metric": effort_metric},
+            # Ax's usual transforms would standardise the effort, whose log is needed.
+            "transforms": [*MBM_X_trans, Derelativize],
+        },
+    )
+    sobol = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})
+    enough = MinTrials(threshold=initial_trials, transition_to="BOOP", use_all_trials_in_exp=True)
+    nodes = [
+        GenerationNode("Sobol", [sobol], transition_criteria=[enough]),
+        GenerationNode("BOOP", [boop]),
+    ]
+    return GenerationStrategy(name="Sobol+BOOP", nodes=nodes)

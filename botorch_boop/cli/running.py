@@ -1,0 +1,79 @@
+"""The options that both commands pass to the search: its journal, and its workers."""
+
+from __future__ import annotations
+
+import hashlib
+import multiprocessing
+import os
+import signal
+import threading
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+
+def fingerprint(name: str, *parts: Any) -> str:
+    """A label for a journal, which changes if any of the numbers does.
+
+    They are rounded to single precision, since a log's last digit differs between machines.
+    """
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(np.asarray(part, dtype="<f4").tobytes())
+    return f"{name}, data {digest.hexdigest()[:16]}"
+
+
+@contextmanager
+def search_options(args: Namespace) -> Iterator[dict[str, Any]]:
+    """Keywords for `maximize`, with any workers running for as long as the block does."""
+    with _executor(args) as executor:
+        yield {
+            "seed": args.seed,
+            "max_evaluations": args.max_evaluations,
+            "method": args.method,
+            "journal": args.journal,
+            "executor": executor,
+            "workers": args.workers,
+        }
+
+
+@contextmanager
+def _executor(args: Namespace) -> Iterator[Executor | None]:
+    if args.scheduler is not None:
+        try:
+            from distributed import Client
+        except ModuleNotFoundError:
+            raise ValueError(
+                "--scheduler needs the dask extra: pip install 'botorch-boop[dask]'"
+            ) from None
+        with Client(args.scheduler, timeout=10) as client:
+            yield client.get_executor(pure=False)
+    elif (args.workers or 1) > 1:
+        pool = ProcessPoolExecutor(
+            args.workers, multiprocessing.get_context("spawn"), _start_worker
+        )
+        others = set(multiprocessing.active_children())
+        try:
+            yield pool
+        finally:  # After Ctrl-C, nobody wants to wait for what is still running.
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None
+
+
+def _start_worker() -> None:
+    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def follow() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()

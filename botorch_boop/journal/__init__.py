@@ -1,0 +1,1 @@
+"""The journal: a search's history on disk."""

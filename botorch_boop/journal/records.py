@@ -1,0 +1,186 @@
+"""The journal's format: what a line holds, and how a file is checked. See docs/journal.md."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+import zlib
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from botorch_boop.history import Evaluation, Forecast
+from botorch_boop.result import Result, SearchWarning
+from botorch_boop.space import Space
+from botorch_boop.stopping import check_estimate
+
+FORMAT, VERSION = "botorch-boop journal", 1
+Record = dict[str, Any]
+
+
+class JournalError(ValueError):
+    """A journal cannot be used, and has been left as it was."""
+
+
+@dataclass
+class Contents:
+    """What a journal holds. `result` is there only if no evaluation follows it."""
+
+    space: Space
+    seed: int
+    label: str | None
+    history: list[Evaluation] = field(default_factory=list)
+    result: Result | None = None
+
+
+def header(contents: Contents) -> Record:
+    bounds = {
+        p.name: [p.low, p.high, "log" if p.log else "linear"] for p in contents.space.parameters
+    }
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "bounds": bounds,
+        "seed": contents.seed,
+        "label": contents.label,
+    }
+
+
+def evaluation_record(e: Evaluation) -> Record:
+    forecast = e.forecast and {k: _finite(v) for k, v in e.forecast._asdict().items()}
+    return {
+        "type": "evaluation",
+        **vars(e),
+        "x": e.x.tolist(),
+        "value": _finite(e.value),
+        "forecast": forecast,
+    }
+
+
+def result_record(result: Result) -> Record:
+    numbers = {
+        name: _finite(getattr(result, name)) for name in ("value", "stderr", "effort", "tolerance")
+    }
+    return {"type": "result", "x": result.x.tolist(), **numbers, "reason": result.reason}
+
+
+def encode(record: Record) -> bytes:
+    """One line, with a checksum."""
+    return (json.dumps({**record, "crc": _checksum(record)}, allow_nan=False) + "\n").encode()
+
+
+def decode(raw: bytes, path: Path) -> tuple[Contents | None, int]:
+    """A file's contents, or None if it has none yet; and how many of its bytes are sound."""
+    if json.dumps({"format": FORMAT}).encode()[:-1].startswith(
+        raw[: len(FORMAT) + 13]
+    ) and not raw.count(b"\n"):
+        try:
+            json.loads(raw)
+        except ValueError:  # Empty, or killed while the header was written.
+            return None, 0
+    lines = raw.splitlines(keepends=True)
+    contents, last = _read_header(lines[0], path), len(raw.rstrip().splitlines())
+    for number, line in enumerate(lines[1:last], start=2):
+        if not line.strip():
+            continue
+        try:
+            record = json.loads(line)
+        except ValueError:
+            if number == last:
+                return contents, sum(map(len, lines[: last - 1]))
+            raise _damage(path, number, "it is not JSON") from None
+        try:
+            _add(contents, _verified(record))
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise _damage(path, number, str(error)) from None
+    return contents, len(raw)
+
+
+def load_result(journal: str | PathLike[str]) -> Result:
+    """The result of a search from its journal alone. The search may still be running.
+
+    If it has not ended, `reason` is `"unfinished"`, and the value is its best evaluation's. That
+    is too high on average, since no fresh run has confirmed it.
+
+    Example:
+        >>> import tempfile, botorch_boop
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     objective, path = lambda x, seed: (-(x[0] - 2) ** 2, 0.0), f"{folder}/a.jsonl"
+        ...     result = botorch_boop.maximize(objective, {"a": (0, 5)}, journal=path)
+        ...     load_result(path).params == result.params
+        True
+    """
+    path = Path(journal)
+    raw = path.read_bytes()
+    contents, sound = decode(raw, path)
+    if sound < len(raw):
+        note_torn_line(path)
+    if contents is None or all(e.failed for e in contents.history):
+        raise JournalError(f"{path} holds no successful evaluation yet")
+    return contents.result or Result.best_of(contents.history, contents.space, "unfinished")
+
+
+def note_torn_line(path: Path) -> None:
+    warnings.warn(f"the last line of {path} is torn, and was dropped", SearchWarning, stacklevel=3)
+
+
+def _read_header(line: bytes, path: Path) -> Contents:
+    try:
+        record = json.loads(line)
+    except ValueError:
+        record = None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise JournalError(f"{path} is not a journal in UTF-8, or its first line is damaged")
+    if isinstance(version := record.get("version"), int) and version > VERSION:
+        raise JournalError(
+            f"{path} has format version {version}, which is newer than {VERSION}; upgrade "
+            "botorch-boop to read it"
+        )
+    try:
+        record = _verified(record)
+        return Contents(Space(record["bounds"]), record["seed"], record["label"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damage(path, 1, str(error)) from None
+
+
+def _add(contents: Contents, record: Record) -> None:
+    x, history = contents.space.point(record["x"]), contents.history
+    value = math.nan if record["value"] is None else record["value"]
+    if record["type"] == "result":
+        stderr = math.nan if record["stderr"] is None else record["stderr"]
+        rest = record["effort"], record["reason"], record["tolerance"]
+        contents.result = Result(x, value, stderr, *rest, tuple(history), contents.space)
+        return
+    if record["status"] != "failed":
+        check_estimate((value, record["stderr"], record["effort"]))
+    e = Evaluation(
+        x, value, *(record[k] for k in ("stderr", "effort", "status", "cause", "number"))
+    )
+    if record["forecast"] is not None:
+        e = replace(e, forecast=Forecast(**record["forecast"]))
+    if e.number is not None and any(old.number == e.number for old in history):
+        if not all(old.failed for old in history):
+            raise ValueError(f"trial {e.number} appears twice")
+        history.clear()  # A start at which everything failed was tried again.
+    history.append(e)
+    contents.result = None
+
+
+def _verified(record: Record) -> Record:
+    if record.pop("crc", None) != _checksum(record):
+        raise ValueError("its checksum does not match")
+    return record
+
+
+def _checksum(record: Record) -> int:
+    return zlib.crc32(json.dumps(record, sort_keys=True).encode())
+
+
+def _damage(path: Path, line: int, why: str) -> JournalError:
+    return JournalError(f"line {line} of {path} is damaged: {why}. Restore it, or delete that line")
+
+
+def _finite(number: float | None) -> float | None:
+    return number if number is None or math.isfinite(number) else None

@@ -1,0 +1,109 @@
+"""Appending to a journal, as its only writer."""
+
+from __future__ import annotations
+
+import os
+import sys
+import weakref
+from functools import cache
+from io import FileIO
+from pathlib import Path
+
+from botorch_boop.journal import records
+from botorch_boop.journal.records import Contents, JournalError, Record
+
+
+class Journal:
+    """An open, locked journal. Nothing is written to it until it has passed every check.
+
+    Attributes:
+        contents: What it held when it was opened; `wanted`, if it was new.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], wanted: Contents) -> None:
+        self._path = Path(path)
+        self._file = FileIO(self._path, "a+")
+        try:
+            self._lock()
+            self._file.seek(0)
+            raw = self._file.readall()
+            found, sound = records.decode(raw, self._path)
+            if found is not None:
+                self._require_same_search(found, wanted)
+            self.contents = found or wanted
+            if sound < len(raw):
+                records.note_torn_line(self._path)
+                self._file.truncate(sound)
+            if found is None:
+                self.append(records.header(wanted))
+                _sync_folder(self._path.parent)
+            elif not raw[:sound].endswith(b"\n"):
+                self._file.write(b"\n")
+        except BaseException:
+            self.close()
+            raise
+
+    def append(self, record: Record) -> None:
+        """Write one line, and return once it is on the disk."""
+        line, size = records.encode(record), self._file.seek(0, os.SEEK_END)
+        try:
+            while line:
+                line = line[self._file.write(line) :]
+        except OSError:  # A full disk must not leave half a line for the next one to follow.
+            self._file.truncate(size)
+            raise
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _lock(self) -> None:
+        """The system drops this lock when the process ends, however it ends."""
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                self._file.seek(2**30)  # A byte beyond the end, so that readers are not held up.
+                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _closed_in_children().add(self._file)
+        except (BlockingIOError, PermissionError):
+            raise JournalError(f"another search is writing to {self._path}") from None
+
+    def _require_same_search(self, found: Contents, wanted: Contents) -> None:
+        if found.label != wanted.label:
+            raise JournalError(
+                f"{self._path} was written for other data or another model: {found.label!r}, not "
+                f"{wanted.label!r}. Use a new journal"
+            )
+        if found.space.parameters != wanted.space.parameters:
+            theirs, ours = (records.header(each)["bounds"] for each in (found, wanted))
+            raise JournalError(
+                f"{self._path} was written for other bounds: {theirs}, not {ours}. Use a new "
+                "journal; the old one's evaluations can be its warm start"
+            )
+
+
+@cache
+def _closed_in_children() -> weakref.WeakSet[FileIO]:
+    """A forked worker that outlived a killed search would otherwise hold its lock for ever."""
+    files: weakref.WeakSet[FileIO] = weakref.WeakSet()
+
+    def close() -> None:
+        for file in files:
+            file.close()
+
+    os.register_at_fork(after_in_child=close)
+    return files
+
+
+def _sync_folder(folder: Path) -> None:
+    if sys.platform != "win32":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

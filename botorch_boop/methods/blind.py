@@ -1,0 +1,26 @@
+"""The step that needs no model, for when one cannot be fitted."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_boop.history import Observations
+from botorch_boop.methods.base import Proposal
+
+
+class BlindStep:
+    """Recommends the best evaluation, and proposes at a random distance from it."""
+
+    converged = False
+    inferred_stderr = math.nan
+
+    def __init__(self, data: Observations) -> None:
+        self.best = data.X[(data.value - data.stderr.nan_to_num(0.0)).argmax()]
+
+    def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+        anywhere = torch.from_numpy(rng.random(len(self.best)))
+        return Proposal(self.best.lerp(anywhere, rng.random() ** 2), None, math.inf)

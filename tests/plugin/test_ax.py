@@ -1,0 +1,57 @@
+import math
+
+import pytest
+import torch
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.utils.datasets import SupervisedDataset
+
+from botorch_boop import CostAwareEI, HeteroscedasticGP, LogCostAwareEI, qLogCostAwareEI
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.parametrize("kind", [CostAwareEI, LogCostAwareEI, qLogCostAwareEI])
+def test_input_constructors_learn_effort_from_its_metric(kind):
+    X = torch.rand(12, 1, generator=torch.Generator().manual_seed(0)).double()
+    y, effort = -(X - 0.5).square(), 100 * (3 * X).exp()
+    model = HeteroscedasticGP(X, y, torch.full_like(y, 1e-8))
+    data = SupervisedDataset(
+        X, torch.cat([effort, y], 1), feature_names=["x"], outcome_names=["effort", "y"]
+    )
+    inputs = get_acqf_input_constructor(kind)(model=model, training_data=data, bounds=[(0, 1)])
+    assert float(inputs["best_f"]) == pytest.approx(y.max().item(), abs=1e-3)
+    assert inputs["cost_model"].log_effort_range.exp().tolist() == pytest.approx(
+        [effort.min().item(), effort.max().item()]
+    )
+    assert kind(**inputs)(X[:, None]).isfinite().all()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ax_runs_our_model_and_acquisition(sign, tmp_path):
+    ax = pytest.importorskip("ax")
+    from botorch_boop.ax import generation_strategy
+
+    client = ax.Client(random_seed=0)
+    client.configure_experiment([ax.RangeParameterConfig("x", (0.0, 5.0), "float")])
+    client.configure_optimization(objective="y" if sign > 0 else "-y")
+    client.configure_tracking_metrics(["effort"])
+    client.set_generation_strategy(strategy := generation_strategy(initial_trials=4, seed=0))
+    efforts = []
+    for _ in range(4):
+        for index, point in client.get_next_trials(
+            2
+        ).items():  # The first is pending for the second.
+            gap = (point["x"] - 2) ** 2
+            efforts.append(100 + 900 * math.exp(-gap))
+            client.complete_trial(index, {"y": (-sign * gap, 0.01), "effort": (efforts[-1], 0.0)})
+    acquisition = strategy.adapter.generator._acquisition.acqf
+    assert isinstance(acquisition, qLogCostAwareEI)
+    assert HeteroscedasticGP in {type(module) for module in acquisition.model.modules()}
+    assert acquisition.cost_model.log_effort_range.exp().tolist() == pytest.approx(
+        [min(efforts[:6]), max(efforts[:6])]
+    )
+    assert client.get_best_parameterization(use_model_predictions=False)[0]["x"] == pytest.approx(
+        2, abs=0.15
+    )
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    assert ax.Client.load_from_json_file(str(tmp_path / "client.json")).get_next_trials(1)

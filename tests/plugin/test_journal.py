@@ -1,0 +1,192 @@
+import itertools
+import json
+import math
+import shutil
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from botorch_boop import Optimizer, SearchWarning, load_result, maximize
+
+BOX = {"a": (0.01, 10.0, "log"), "b": (0.0, 1.0)}
+VERSION_1 = Path(__file__).with_name("journal_v1.jsonl")
+
+
+def objective(x, seed):
+    if x[1] > 0.8:
+        raise ValueError("too large")
+    rng, total = np.random.default_rng(seed), 0.0
+    for n in itertools.count(1):
+        total += rng.normal(-5 * math.log(x[0]) ** 2 - 40 * (float(x[1]) - 0.4) ** 2, 0.2)
+        yield total / n, 0.2 / n**0.5, n
+
+
+def stopping_after(count, calls):
+    def interrupted(x, seed):
+        if len(calls) == count:
+            raise KeyboardInterrupt
+        calls.append(seed)
+        return objective(x, seed)
+
+    return interrupted
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "search.jsonl"
+
+
+@pytest.fixture
+def written(path):
+    maximize(objective, BOX, seed=0, max_evaluations=5, journal=path)
+    return path
+
+
+@pytest.mark.parametrize("first", [3, 7])
+def test_an_interrupted_search_resumes_as_if_it_never_was(path, first):
+    calls = []
+    with pytest.warns(SearchWarning, match="best so far"):
+        part = maximize(stopping_after(first, calls), BOX, seed=0, max_evaluations=10, journal=path)
+    assert (part.reason, len(part.history)) == ("interrupted", first)
+    assert (load_result(path).reason, load_result(path).value) == ("unfinished", part.value)
+    resumed = maximize(stopping_after(99, calls), BOX, max_evaluations=10, journal=path)
+    whole = maximize(objective, BOX, seed=0, max_evaluations=10)
+    assert len(calls) == 11
+    again = maximize(stopping_after(0, []), BOX, max_evaluations=10, journal=path)
+    for result in (resumed, again, load_result(path)):
+        assert [e.value for e in result.history] == pytest.approx(
+            [e.value for e in whole.history], rel=0, abs=0, nan_ok=True
+        )
+        assert (str(result), result.params) == (str(whole), whole.params)
+
+
+def test_a_torn_last_line_is_dropped(written):
+    whole = written.read_bytes()
+    written.write_bytes(whole + b'{"type": "evalu')
+    with pytest.warns(SearchWarning, match="torn"):
+        maximize(objective, BOX, seed=0, max_evaluations=6, journal=written)
+    assert written.read_bytes().startswith(whole)
+    assert len(load_result(written).history) == 6
+
+
+@pytest.mark.parametrize(
+    ("change", "settings", "cause"),
+    [
+        (lambda raw: raw.replace(b'"number": 1', b'"number": 8'), {}, "line 3 .* checksum"),
+        (lambda raw: raw.replace(b'"number": 1', b"\0\0"), {}, "line 3 .* not JSON"),
+        (lambda raw: raw.replace(b'"version": 1', b'"version": 2'), {}, "newer"),
+        (lambda raw: b"date,price", {}, "not a journal"),
+        (lambda raw: raw + b'{"ty', {"bounds": {**BOX, "b": (0, 2)}}, "other bounds"),
+        (lambda raw: raw, {"label": "Sweden"}, "other data"),
+    ],
+)
+def test_a_refusal_leaves_the_file_untouched(written, change, settings, cause):
+    written.write_bytes(raw := change(written.read_bytes()))
+    with pytest.raises(ValueError, match=cause):
+        maximize(objective, **{"bounds": BOX, **settings}, journal=written)
+    assert written.read_bytes() == raw
+
+
+def test_a_second_writer_is_refused_but_a_reader_is_not(written):
+    with Optimizer(BOX, journal=written):
+        assert len(load_result(written).history) == 5
+        with pytest.raises(ValueError, match="another search is writing"):
+            Optimizer(BOX, journal=written)
+    Optimizer(BOX, journal=written).close()
+
+
+def test_a_start_that_failed_everywhere_is_tried_again(path):
+    with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+        maximize(lambda x, seed: 1 / 0, BOX, seed=0, journal=path)
+    result = maximize(objective, BOX, seed=0, max_evaluations=8, journal=path)
+    assert load_result(path).history == result.history
+    assert result.history == maximize(objective, BOX, seed=0, max_evaluations=8).history
+
+
+def test_a_warm_start_is_recorded_once_and_is_free(path):
+    earlier = maximize(objective, BOX, seed=1, max_evaluations=8)
+    for most in (1, 2):
+        result = maximize(
+            objective, BOX, seed=0, warm_start=earlier.history, max_evaluations=most, journal=path
+        )
+    assert [e.number for e in result.history] == [None] * 8 + [0, 1]
+    assert result.history[8].forecast is not None
+
+
+def test_version_1_opens_whole_and_resumes(path):
+    """The fixture was written by the first release, and must never be regenerated."""
+    _, *rows, last = map(json.loads, VERSION_1.read_text("utf-8").splitlines())
+    result = load_result(VERSION_1)
+    assert (result.x.tolist(), result.value, result.stderr) == (
+        last["x"],
+        last["value"],
+        last["stderr"],
+    )
+    assert [(e.x.tolist(), e.status, e.cause) for e in result.history] == [
+        (r["x"], r["status"], r["cause"]) for r in rows
+    ]
+    shutil.copy(VERSION_1, path)
+    resumed = maximize(objective, BOX, journal=path)
+    assert resumed.history[: len(rows)] == result.history
+    assert resumed.params == pytest.approx({"a": 1, "b": 0.4}, abs=0.15)
+
+
+@settings(derandomize=True, database=None, max_examples=40, deadline=None)
+@given(
+    told=st.lists(
+        st.tuples(st.floats(0, 1), st.floats(), st.none() | st.floats(0, 1e300), st.text()),
+        max_size=4,
+    ),
+    keep=st.floats(0, 1),
+)
+def test_any_history_cut_anywhere_keeps_its_whole_lines(tmp_path_factory, told, keep):
+    path = tmp_path_factory.mktemp("cut") / "search.jsonl"
+    with Optimizer({"a": (0, 1)}, journal=path) as writer:
+        writer.tell([0.5], 0.0)
+        for x, value, stderr, cause in told:
+            writer.tell([x], value, stderr, cause=cause)
+    raw = path.read_bytes()
+    path.write_bytes(raw[: (size := int(keep * len(raw)))])
+    whole = max(raw[: size + 1].count(b"\n") - 1, 0)
+    with warnings.catch_warnings(action="ignore"), Optimizer({"a": (0, 1)}, journal=path) as reader:
+        assert reader.history == writer.history[:whole]
+        reader.tell([0.1], 1.0)
+    assert len(load_result(path).history) == whole + 1
+
+
+KILLED = """
+import sys, botorch_boop
+def objective(x, seed):
+    print(seed, flush=True)
+    return -float((x - 0.3).square().sum()), 1.0
+print("ready", flush=True)
+settings = {"seed": 0, "tolerance": 1e-9, "max_evaluations": 4000}
+botorch_boop.maximize(objective, [[0] * 3, [1] * 3], journal=sys.argv[1], **settings)
+"""
+
+
+@pytest.mark.slow
+def test_twenty_kills_lose_nothing(path):
+    rng, started = np.random.default_rng(0), []
+    for _ in range(20):
+        with subprocess.Popen(
+            [sys.executable, "-c", KILLED, path], stdout=subprocess.PIPE, text=True
+        ) as run:
+            assert run.stdout.readline() == "ready\n"
+            seeds = [run.stdout.readline() for _ in range(2)]
+            time.sleep(rng.uniform(0, 0.15))
+            run.kill()
+            seeds += run.stdout.readlines()
+        assert all(seeds)
+        # Only the evaluation that was under way may be run again.
+        assert not set(seeds) & set(started[:-1])
+        started = list(dict.fromkeys(started + seeds))
+        with warnings.catch_warnings(action="ignore"):
+            assert len(load_result(path).history) >= len(started) - 1

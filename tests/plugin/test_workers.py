@@ -1,0 +1,111 @@
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+import torch
+from statsmodels.datasets import anes96
+
+from botorch_boop import SearchWarning, load_result, maximize
+from botorch_boop.threads import cores
+from estimators import smc
+from estimators.glmm import MixedModel
+
+BOX = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
+
+
+def hill(x, seed=None):
+    return -50 * float((x - 0.4).square().sum()), 0.01
+
+
+def test_evaluations_overlap_and_a_slow_one_holds_nothing_up():
+    calls, release, threads = [], threading.Event(), set()
+
+    def objective(x, seed):
+        calls.append(seed)
+        threads.add(torch.get_num_threads())
+        if seed == calls[0]:
+            assert release.wait(60)
+        elif len(calls) >= 9:
+            release.set()
+        return hill(x)
+
+    with ThreadPoolExecutor(3) as executor:
+        result = maximize(objective, BOX, seed=0, executor=executor)
+    assert [e.number for e in result.history].index(0) >= 6
+    assert not any(e.failed for e in result.history)
+    assert hill(result.x)[0] > -0.1
+    assert result.stderr == pytest.approx(0.01 / 3**0.5)  # Three workers shared the fresh run.
+    assert max(threads) <= max(1, cores() // 3)
+
+
+def test_the_built_in_objectives_run_in_other_processes():
+    voters = anes96.load_pandas().data
+    model = MixedModel(voters["vote"], effects={"g": voters["educ"]}, family="binomial")
+    path = smc.gbm.simulate((0.1, 0.3), 1.0, steps=50, dt=0.1, seed=0)
+    cases = [
+        (model.log_evidence, {"g": (0.001, 1, "log")}),
+        (smc.DiffusionLikelihood(smc.gbm, path, dt=0.1, fixed={"theta0": 0.1}), {"g": (0.1, 1)}),
+        (
+            smc.ParticleFilter(smc.stochastic_volatility, path),
+            {"m": (-3, 3), "r": (0, 0.9), "s": (0.1, 1)},
+        ),
+    ]
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        for objective, bounds in cases:
+            settings = {"seed": 0, "max_evaluations": 3, "progress": False}
+            there = maximize(objective, bounds, executor=executor, **settings).history
+            here = maximize(objective, bounds, **settings).history
+            assert sorted(there, key=lambda e: e.number) == list(here)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_an_objective_that_does_not_pickle_says_so():
+    with ProcessPoolExecutor(1) as executor, pytest.raises(RuntimeError, match="pickle"):
+        maximize(lambda x, seed: 0.0, BOX, executor=executor)
+
+
+def test_an_executor_that_breaks_loses_nothing(tmp_path):
+    from concurrent.futures import BrokenExecutor
+
+    class Fragile(ThreadPoolExecutor):
+        left = 6
+
+        def submit(self, *args):
+            self.left -= 1
+            if self.left < 0:
+                raise BrokenExecutor("a worker died")
+            return super().submit(*args)
+
+    with Fragile(1) as executor, pytest.warns(SearchWarning, match="a worker died"):
+        result = maximize(hill, BOX, executor=executor, journal=tmp_path / "j")
+    assert len(result.history) == len(load_result(tmp_path / "j").history) == 6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning:distributed")
+def test_dask_survives_a_worker_killed_in_mid_evaluation(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    once = tmp_path / "killed"
+
+    def objective(x, seed):
+        yield 0.0, float("nan"), 1
+        if not once.exists():
+            once.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(0.01)
+        yield -50 * float((x - 0.4).square().sum()), 0.0, 2
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        result = maximize(objective, BOX, seed=0, executor=client.get_executor(pure=False))
+    assert once.exists()
+    assert sorted(e.number for e in result.history) == list(range(len(result.history)))
+    assert not any(e.failed for e in result.history)
+    assert hill(result.x)[0] > -0.1
