@@ -30,7 +30,7 @@ _LENGTHSCALE_PRIOR = (1.25, 0.7)
 _SCALE_PRIORS = [(0.5, 1.5), (0.0, 1.0), (-4.0, 2.0)]
 # Likewise for the log of the knee, the depth beyond which values are compressed.
 _KNEE_PRIOR = (2.0, 1.5)
-_DOUBT = 0.05
+_DOUBT = 0.1
 _JITTER = 1e-9
 
 

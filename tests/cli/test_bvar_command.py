@@ -80,3 +80,13 @@ def test_a_user_error_is_one_line(capsys, args, cause):
     last = capsys.readouterr().err.splitlines()[-1]
     assert last.startswith("boop: error: ")
     assert cause in last
+
+
+@pytest.mark.filterwarnings("ignore::botorch_boop.SearchWarning")
+def test_a_journal_resumes_on_workers_and_refuses_other_data(tmp_path, capsys):
+    common = ["bvar", "--journal", str(tmp_path / "search.jsonl"), "--json"]
+    assert main([*common, "--max-evaluations", "2"]) == 0
+    assert main([*common, "--max-evaluations", "5", "--workers", "2"]) == 0
+    assert json.loads(capsys.readouterr().out.splitlines()[-1])["evaluations"] == 5
+    assert main([*common, "--end", "2000Q1"]) == 1
+    assert "other data" in capsys.readouterr().err
