@@ -257,6 +257,12 @@ class Optimizer:
         anywhere = torch.from_numpy(rng.random(self._space.dimension))
         return Proposal(anywhere, None, self._method.initial_stderr)
 
+    @property
+    def _nearly_ready(self) -> bool:
+        """Whether spare trials will soon complete the design, so a blind one would be a waste."""
+        spare = len(self._history) + len(self._pending) > len(self._design)
+        return bool(self._history and self._pending) and spare and not self._design_is_done()
+
     def _design_is_done(self) -> bool:
         """Points from elsewhere stand in for initial ones, unless they crowd together."""
         ours = sum(e.number is not None for e in self._history)

@@ -126,7 +126,7 @@ def maximize(
 
 def _search(optimizer: Optimizer, pool: Workers, bar: tqdm) -> None:
     while True:
-        while len(pool.running) < pool.count and not optimizer.done:
+        while len(pool.running) < pool.count and not (optimizer.done or optimizer._nearly_ready):
             pool.submit(optimizer.ask())
         if not pool.running:
             return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -82,4 +83,6 @@ def row_name(row: int, labels: Sequence[Any] | None) -> str:
     """Name a row by its position, counted from 0, and by its label if it has one."""
     if labels is None or labels[row] == row:
         return f"row {row}"
+    if re.search(r"\brow \d", str(labels[row])):  # The label is its place in a file.
+        return str(labels[row])
     return f"row {row} ({str(labels[row]).removesuffix(' 00:00:00')})"

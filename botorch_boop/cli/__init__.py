@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack ± or a column's letters.
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return 130 if command.run(args) == "interrupted" else 0
         except (ValueError, OSError, ObjectiveError, BrokenExecutor) as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import csv
 import math
 import re
 from typing import NoReturn
@@ -19,10 +20,24 @@ def parser() -> argparse.ArgumentParser:
 
     about = "tune a steady-state BVAR's Minnesota prior by marginal likelihood"
     bvar = commands.add_parser("bvar", help=about, description=about)
-    bvar.add_argument("file", nargs="?", help="a FRED-QD file (default: built-in US data)")
-    bvar.add_argument("--preset", choices=["medium", "large"], help="which series of FRED-QD")
-    bvar.add_argument("--end", type=_quarter, metavar="2017Q2", help="the sample's last quarter")
-    bvar.add_argument("--lags", type=int, help="the order of the VAR (default: 2)")
+    _add_file_options(bvar, "built-in US data")
+    which = bvar.add_mutually_exclusive_group()
+    which.add_argument("--preset", choices=["medium", "large"], help="the paper's FRED-QD models")
+    which.add_argument("--model", metavar="TOML", help="a model file: transforms, priors, regimes")
+    bvar.add_argument("--print-model", action="store_true", help="print a model file to start from")
+    bvar.add_argument("--columns", type=_names, metavar="A,B", help="default: every numeric one")
+    bvar.add_argument("--lags", type=_lags, metavar="N", help="a number (default: 2), or auto")
+    bvar.add_argument(
+        "--objective",
+        choices=["evidence", "score"],
+        default="evidence",
+        help="marginal likelihood (the default), or rolling log predictive score",
+    )
+    bvar.add_argument(
+        "--holdout", type=_count, metavar="N", help="rows to score (default: a quarter)"
+    )
+    bvar.add_argument("--horizon", type=_count, default=12, metavar="N", help="default: 12")
+    bvar.add_argument("--draws", type=_count, default=2000, metavar="N", help="default: 2000")
     bvar.add_argument(
         "--at", type=_lambdas, metavar="L1,L2,L3", help="do not search, only estimate here"
     )
@@ -36,11 +51,11 @@ def parser() -> argparse.ArgumentParser:
 
     about = "fit a diffusion by simulated maximum likelihood"
     sde = commands.add_parser("sde", help=about, description=about)
-    sde.add_argument("file", nargs="?", help="a table of observations (default: built-in prices)")
+    _add_file_options(sde, "built-in prices")
     sde.add_argument("--model", choices=["ou", "cir", "ckls", "gbm", "cev"], default="cev")
     sde.add_argument("--column", metavar="NAME", help="default: Adj Close, Close or the only one")
     sde.add_argument(
-        "--dt", type=_time_step, default="1/252", help="the time between rows (default: 1/252)"
+        "--dt", type=_time_step, help="years between rows (default: by the dates, or 1/252)"
     )
     sde.add_argument("--level", type=_level, default=0.95, help="of the intervals (default: 0.95)")
     sde.add_argument("--proposal", choices=["lamperti", "bridge", "pedersen", "exact"])
@@ -52,12 +67,25 @@ def parser() -> argparse.ArgumentParser:
     return boop
 
 
+def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
+    command.add_argument("file", nargs="?", help=f"a CSV, TSV or xlsx file (default: {default})")
+    group = command.add_argument_group("reading the file")
+    group.add_argument("--start", metavar="1990Q1", help="the sample's first date")
+    group.add_argument("--end", metavar="2017Q2", help="the sample's last date")
+    group.add_argument("--sheet", metavar="NAME", help="default: the one with the most numbers")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 is ambiguous"
+    )
+    group.add_argument("--dates", choices=["dmy", "mdy"], help="if 3/1/1990 is ambiguous")
+
+
 def _add_search_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     command.add_argument("--max-evaluations", type=int, metavar="N", help="end the search after N")
     command.add_argument("--journal", metavar="PATH", help="keep each evaluation here, and resume")
     command.add_argument("--workers", type=_count, metavar="N", help="evaluate N points at once")
     command.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask cluster")
+    command.add_argument("--out", metavar="DIR", help="write tables, figures and the summary here")
     command.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -67,10 +95,17 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _quarter(text: str) -> str:
-    if not re.fullmatch(r"\d{4}Q[1-4]", text.upper()):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a quarter such as 2017Q2")
-    return text.upper()
+def _lags(text: str) -> int | str:
+    return text if text == "auto" else _count(text)
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+    if not names or not all(names) or len({name.casefold() for name in names}) < len(names):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list of different names, as in gdp,cpi"
+        )
+    return names
 
 
 def _time_step(text: str) -> float:

@@ -21,4 +21,4 @@ def summarise(result: Result) -> dict[str, Any]:
 
 def report(summary: dict[str, Any], rows: list[tuple[str, str]], *, as_json: bool) -> None:
     """Print `summary` as one JSON object, or `rows` as a table of labels and texts."""
-    print(json.dumps(summary) if as_json else "\n".join(f"{a:<25}{b}" for a, b in rows))
+    print(json.dumps(summary) if as_json else "\n".join(f"{a:<24} {b}".rstrip() for a, b in rows))

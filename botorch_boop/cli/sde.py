@@ -7,11 +7,13 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
+from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report, summarise
 from botorch_boop.cli.running import fingerprint, search_options
-from botorch_boop.confidence import confidence_region
+from botorch_boop.cli.sde_data import load_series
+from botorch_boop.confidence import ConfidenceRegion, confidence_region
 from botorch_boop.result import Result, SearchWarning
 from botorch_boop.search import maximize
 from botorch_boop.threads import limited_threads
@@ -27,38 +29,44 @@ _HOPELESS_NOISE = 2.0
 
 def run(args: Namespace) -> str:
     start = time.perf_counter()
-    series = _load_series(args.file, args.column)
-    note(f"{args.model} on {len(series)} observations of {series.name}, {args.dt:.4g} apart")
+    model = getattr(smc, args.model)
+    series, times, notes = load_series(args, positive=model.support[0] == 0)
+    step = np.diff(times).mean() if len(times) > 1 else 0.0
+    folder = None if args.out is None else Folder(args.out, [args.file, args.journal])
     with limited_threads():
         likelihood = smc.DiffusionLikelihood(
-            getattr(smc, args.model),
-            series,
-            dt=args.dt,
-            proposal=args.proposal,
-            substeps=args.substeps,
+            model, series, times=times, proposal=args.proposal, substeps=args.substeps
         )
-        summary = _fit(
-            likelihood,
-            fingerprint(
-                f"sde, {args.model}, {likelihood.proposal}", series, args.dt, likelihood.substeps
-            ),
-            args,
-        )
-    summary["seconds"] = time.perf_counter() - start
-    report(summary, _rows(summary), as_json=args.json)
-    return summary["reason"]
+        likelihood.bounds()  # Data that no fit suits are refused here, before any search.
+        for line in notes:
+            note(line)
+        note(f"{args.model} on {len(series)} values of {series.name}, {step:.4g} apart")
+        name = f"sde, {args.model}, {likelihood.proposal}, {likelihood.substeps} substeps"
+        summary, result, region = _fit(likelihood, fingerprint(name, series, times), args)
+        summary["seconds"] = time.perf_counter() - start
+        report(summary, _rows(summary), as_json=args.json)
+        if folder is not None:
+            folder.summary(summary)
+        if folder is not None and region is not None:
+            from botorch_boop import plots
+
+            folder.table("estimates", region.to_frame().rename_axis("parameter"))
+            folder.figure("confidence", plots.confidence(region))
+            folder.search(result, likelihood)
+    return result.reason
 
 
-def _fit(likelihood: smc.DiffusionLikelihood, label: str, args: Namespace) -> dict[str, Any]:
+def _fit(
+    likelihood: smc.DiffusionLikelihood, label: str, args: Namespace
+) -> tuple[dict[str, Any], Result, ConfidenceRegion | None]:
     if likelihood.proposal == "exact" and args.proposal is None:
         note("simulation is not accurate on these data, so the exact density is used")
-    likelihood.bounds()  # Data that no fit suits are refused here, before any search.
     settings = _affordable(likelihood)
     with search_options(args) as options:
         results = _search(likelihood, {**options, **settings, "label": label})
     result = results[-1]
     if result.reason == "interrupted":
-        return summarise(result)
+        return summarise(result), result, None
     for name, side in result.on_bounds.items():
         message = f"{name} ended on its {side} bound, so its standard error is no guide"
         warnings.warn(message, SearchWarning, stacklevel=1)
@@ -73,7 +81,7 @@ def _fit(likelihood: smc.DiffusionLikelihood, label: str, args: Namespace) -> di
                 "suit these data"
             )
     bias = likelihood.bias(result.x, args.seed)
-    return {
+    summary = {
         **summarise(result),
         "aic": result.aic,
         "level": args.level,
@@ -86,6 +94,7 @@ def _fit(likelihood: smc.DiffusionLikelihood, label: str, args: Namespace) -> di
         "effort": sum(r.effort for r in results) + region.effort + bias.effort,
         "evaluations": sum(len(r.history) for r in results) + len(region.history),
     }
+    return summary, result, region
 
 
 def _affordable(likelihood: smc.DiffusionLikelihood) -> dict[str, Any]:
@@ -125,27 +134,6 @@ def _search(likelihood: smc.DiffusionLikelihood, options: dict[str, Any]) -> lis
             return results
         note(f"widening the bounds of {', '.join(cramped)}")
         center, width = result.params, 2 * width
-
-
-def _load_series(path: str | None, column: str | None) -> pd.Series:
-    table = _builtin_prices() if path is None else pd.read_csv(path)
-    numeric = table.select_dtypes("number").columns
-    if column is None:
-        usual = [name for name in ("Adj Close", "Close") if name in numeric]
-        if not usual and len(numeric) != 1:
-            raise ValueError(f"choose a series with --column: {', '.join(numeric)}")
-        column = (usual or numeric)[0]
-    if column not in table:
-        raise ValueError(f"there is no column {column}; there are {', '.join(table.columns)}")
-    return table[column]
-
-
-def _builtin_prices() -> pd.DataFrame:
-    from matplotlib.cbook import get_sample_data
-
-    prices: Any = get_sample_data("goog.npz")
-    table = pd.DataFrame(prices["price_data"]).set_index("date")
-    return table.rename(columns=lambda name: name.replace("_", " ").title())
 
 
 def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:

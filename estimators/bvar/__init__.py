@@ -1,5 +1,7 @@
-"""The steady-state Bayesian VAR with a Minnesota prior: evidence and posterior draws."""
+"""The steady-state Bayesian VAR with a Minnesota prior: evidence, draws and forecasts."""
 
-from estimators.bvar.model import PosteriorDraws, SteadyStateBVAR
+from estimators.bvar.draws import PosteriorDraws
+from estimators.bvar.lags import select_lags
+from estimators.bvar.model import SteadyStateBVAR
 
-__all__ = ["PosteriorDraws", "SteadyStateBVAR"]
+__all__ = ["PosteriorDraws", "SteadyStateBVAR", "select_lags"]

@@ -1,4 +1,4 @@
-"""The two streams of estimates of the BVAR's log marginal likelihood."""
+"""The streams of estimates of the BVAR's log marginal likelihood."""
 
 from __future__ import annotations
 
@@ -61,6 +61,15 @@ def bridge_stream(
         spent = sampler.steps + len(ratios)
         yield Estimate(result.value, result.stderr, chains * spent)
         batch = batch_size or math.ceil(0.15 * spent)  # Each step brings a proposal draw too.
+
+
+def difference_stream(
+    first: Posterior, second: Posterior, generator: torch.Generator
+) -> Iterator[Estimate]:
+    """The first posterior's log marginal likelihood less the second's, from independent runs."""
+    runs = (bridge_stream(each, generator, 16, None, None, None) for each in (first, second))
+    for a, b in zip(*runs, strict=True):
+        yield Estimate(a.value - b.value, math.hypot(a.stderr, b.stderr), a.effort + b.effort)
 
 
 def _propose(

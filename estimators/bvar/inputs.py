@@ -9,6 +9,8 @@ from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor
 
+MOST_COEFFICIENTS, _MOST_REGRESSORS = 15_000, 500
+
 
 def read_prior(
     what: str,
@@ -56,3 +58,13 @@ def read_lambdas(lambdas: Numbers) -> tuple[float, float, float]:
     if not 0 <= decay <= 50:
         raise ValueError(f"lambda3 must be from 0 to 50, not {decay}")
     return overall, cross, decay
+
+
+def require_size(series: int, lags: int) -> None:
+    """Refuse a model whose draws would not fit in about 2 GB."""
+    if series * series * lags > MOST_COEFFICIENTS or series * lags > _MOST_REGRESSORS:
+        raise ValueError(
+            f"{series} series with {lags} lags are too many for memory: the limits are "
+            f"{MOST_COEFFICIENTS:,} coefficients (series² x lags) and {_MOST_REGRESSORS} an "
+            "equation; choose fewer lags or series"
+        )

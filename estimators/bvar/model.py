@@ -4,41 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
+import pandas as pd
 import torch
-from torch import Tensor
 
 from estimators._checks import Numbers, read_table, seeded_generator, whole_number
 from estimators.bvar.chains import Chains
 from estimators.bvar.coefficients import MinnesotaPrior
-from estimators.bvar.evidence import bridge_stream, chib_stream
-from estimators.bvar.inputs import read_lambdas, read_prior
+from estimators.bvar.draws import PosteriorDraws
+from estimators.bvar.evidence import bridge_stream, chib_stream, difference_stream
+from estimators.bvar.inputs import read_lambdas, read_prior, require_size
 from estimators.bvar.panel import Panel
 from estimators.bvar.posterior import Posterior
 from estimators.distributions import Normal
 from estimators.estimate import Estimate
-
-
-class PosteriorDraws(NamedTuple):
-    """Draws in the data's units. Draw i comes from chain ``i % chains``.
-
-    Attributes:
-        coefficients: ``draws x lags x n x n``. Entry ``[:, l - 1, r, j]`` multiplies lag l of
-            series j in equation r.
-        covariance: Σ, ``draws x n x n``.
-        steady_state: Ψ, ``draws x n x q``.
-
-    Example:
-        >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
-        >>> model = SteadyStateBVAR(data, lags=1, steady_state_mean=0, steady_state_sd=1)
-        >>> model.sample((0.2, 0.5, 1.0), seed=0, draws=100).steady_state.mean(0).shape
-        torch.Size([2, 1])
-    """
-
-    coefficients: Tensor
-    covariance: Tensor
-    steady_state: Tensor
 
 
 class SteadyStateBVAR:
@@ -68,6 +48,7 @@ class SteadyStateBVAR:
 
     Attributes:
         observations: T, the rows after the first ``lags``.
+        index, terms: The labels of the rows, and the names of the deterministic terms.
 
     Raises:
         ValueError: For missing values, too few rows, constant or collinear series, or a bad prior.
@@ -92,9 +73,11 @@ class SteadyStateBVAR:
     ) -> None:
         self.lags = whole_number("lags", lags, 1)
         y, self.names = read_table("data", data, prefix="y", names=names)
+        require_size(y.shape[1], self.lags)
+        self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(y))
         if deterministic is None:
-            deterministic = y.new_ones(len(y), 1)
-        x, _ = read_table("deterministic", deterministic, prefix="x", device=y.device)
+            deterministic = pd.DataFrame({"constant": [1.0] * len(y)})
+        x, self.terms = read_table("deterministic", deterministic, prefix="x", device=y.device)
         if len(x) != len(y):
             raise ValueError(f"deterministic has {len(x)} rows, but data has {len(y)}")
         q, device = x.shape[1], y.device
@@ -106,10 +89,6 @@ class SteadyStateBVAR:
 
         self._panel = Panel.from_data(y, x, self.lags, self.names)
         self.observations = self._panel.observations
-        scale = self._panel.scale[:, None]
-        self._steady_state_prior = Normal(
-            ((mean - self._panel.centre) / scale).flatten(), (scale / sd).flatten().diag()
-        )
 
     def log_evidence(
         self,
@@ -172,6 +151,33 @@ class SteadyStateBVAR:
             )
         return bridge_stream(posterior, generator, chains, burn_in, first_batch, batch_size)
 
+    def log_score(
+        self, lambdas: Numbers, seed: int, *, holdout: int | None = None
+    ) -> Iterator[Estimate]:
+        """Return an endless stream of estimates of the rolling log predictive score.
+
+        It is the sum of log p(y_t | all earlier rows) over the last ``holdout`` rows, by default
+        a quarter of them. The sum telescopes into a difference of two log marginal likelihoods,
+        so it costs two runs however many origins there are. The prior's scales s come from the
+        rows before the first origin. The bound method is an objective, like ``log_evidence``.
+
+        Example:
+            >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
+            >>> model = SteadyStateBVAR(data, lags=1, steady_state_mean=0, steady_state_sd=1)
+            >>> -4 < next(model.log_score((0.2, 0.5, 1.0), seed=0, holdout=20)).value / 20 < -2
+            True
+        """
+        y, x = self.data, self.deterministic
+        holdout = whole_number("holdout", len(y) // 4 if holdout is None else holdout, 1)
+        try:
+            before = Panel.from_data(y[:-holdout], x[:-holdout], self.lags, self.names)
+        except ValueError as error:
+            raise ValueError(f"without the last {holdout} rows, {error}") from None
+        whole = Panel.from_data(y, x, self.lags, self.names, before.scale)
+        generator = seeded_generator(seed, y.device)
+        first, second = (self._posterior(lambdas, panel) for panel in (whole, before))
+        return difference_stream(first, second, generator)
+
     def sample(
         self,
         lambdas: Numbers,
@@ -210,8 +216,12 @@ class SteadyStateBVAR:
             coefficients.reshape(draws, self.lags, len(scale), -1).mT * scale / scale.mT,
             covariance * scale * scale.mT,
             centre + scale * steady_state.view(draws, *centre.shape),
+            self,
         )
 
-    def _posterior(self, lambdas: Numbers) -> Posterior:
+    def _posterior(self, lambdas: Numbers, panel: Panel | None = None) -> Posterior:
+        panel = panel or self._panel
+        scale = panel.scale[:, None]
+        mean, root = (self.steady_state_mean - panel.centre) / scale, scale / self.steady_state_sd
         prior = MinnesotaPrior.from_lambdas(read_lambdas(lambdas), self.own_lag_mean, self.lags)
-        return Posterior(self._panel, prior, self._steady_state_prior)
+        return Posterior(panel, prior, Normal(mean.flatten(), root.flatten().diag()))

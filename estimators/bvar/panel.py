@@ -42,12 +42,18 @@ class Panel:
     own_lags: Tensor
 
     @classmethod
-    def from_data(cls, y: Tensor, x: Tensor, lags: int, names: Sequence[str]) -> Panel:
-        """Reduce series ``y`` (``rows x n``) and deterministic terms ``x`` (``rows x q``)."""
+    def from_data(
+        cls, y: Tensor, x: Tensor, lags: int, names: Sequence[str], scale: Tensor | None = None
+    ) -> Panel:
+        """Reduce series ``y`` (``rows x n``) and deterministic terms ``x`` (``rows x q``).
+
+        With another sample's ``scale``, the Minnesota prior is that sample's.
+        """
         _require_enough_rows(y, x, lags)
-        own_lags, scale = _own_autoregressions(y, lags, names)
-        centre = _least_squares(x, y).mT
-        series, terms = _windows((y - x @ centre.mT) / scale, lags), _windows(x, lags)
+        own_lags, own_scale = _own_autoregressions(y, lags, names)
+        scale = own_scale if scale is None else scale
+        centre = least_squares(x, y).mT
+        series, terms = windows((y - x @ centre.mT) / scale, lags), windows(x, lags)
         _require_independent_shocks(series, terms, names)
 
         basis = _basis(terms.flatten(1))
@@ -77,12 +83,12 @@ def _basis(columns: Tensor) -> Tensor:
     return left[:, : max(1, int((sizes > 1e-12).sum()))]
 
 
-def _windows(values: Tensor, lags: int) -> Tensor:
+def windows(values: Tensor, lags: int) -> Tensor:
     """Map ``rows x d`` to ``T x (lags + 1) x d``, with lag l at position l."""
     return values.unfold(0, lags + 1, 1).flip(-1).mT
 
 
-def _least_squares(regressors: Tensor, responses: Tensor) -> Tensor:
+def least_squares(regressors: Tensor, responses: Tensor) -> Tensor:
     """Solve a regression whose columns may be redundant, as the lags of a constant are."""
     norms = regressors.square().sum(-2, keepdim=True).sqrt()
     norms = torch.where(norms > 0, norms, 1.0)
@@ -104,12 +110,12 @@ def _require_enough_rows(y: Tensor, x: Tensor, lags: int) -> None:
 
 def _own_autoregressions(y: Tensor, lags: int, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     """Fit an AR(lags) with intercept to each series; return coefficients and residual sds."""
-    windows = _windows(y, lags).permute(2, 0, 1)
-    windows = windows - windows.mean(1, keepdim=True)
-    now, past = windows[..., :1], windows[..., 1:]
-    coefficients = _least_squares(past, now)
+    rows = windows(y, lags).permute(2, 0, 1)
+    rows = rows - rows.mean(1, keepdim=True)
+    now, past = rows[..., :1], rows[..., 1:]
+    coefficients = least_squares(past, now)
     squares = (now - past @ coefficients).square().sum((1, 2))
-    scale = (squares / (windows.shape[1] - lags - 1)).sqrt()
+    scale = (squares / (rows.shape[1] - lags - 1)).sqrt()
     for name, series, residual_sd in zip(names, y[lags:].mT, scale, strict=True):
         if series.std() <= 1e-14 * series.abs().max():
             raise ValueError(f"{name} is constant; drop it")
@@ -124,7 +130,7 @@ def _own_autoregressions(y: Tensor, lags: int, names: Sequence[str]) -> tuple[Te
 def _require_independent_shocks(series: Tensor, terms: Tensor, names: Sequence[str]) -> None:
     now = series[:, 0]
     regressors = torch.cat([series[:, 1:].flatten(1), terms.flatten(1)], 1)
-    shocks = now - regressors @ _least_squares(regressors, now)
+    shocks = now - regressors @ least_squares(regressors, now)
     _, sizes, directions = torch.linalg.svd(shocks / len(now) ** 0.5, full_matrices=False)
     weights = directions[sizes < _EXACT_FIT].square().sum(0)
     involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-8]

@@ -72,12 +72,14 @@ def test_the_text_report_has_every_figure(capsys):
         (["--preset", "large"], "needs a FRED-QD file"),
         (["--at", "0,0.5,1"], "lambda1"),
         (["--end", "1960Q4"], "rows"),
-        (["--lags", "0"], "lags"),
+        (["--lags", "90"], "too many for memory"),
+        (["--columns", "realgpd"], "did you mean realgdp?"),
+        (["--objective", "score", "--holdout", "190"], "without the last 190 rows"),
     ],
 )
 def test_a_user_error_is_one_line(capsys, args, cause):
     assert main(["bvar", *args]) == 1
-    last = capsys.readouterr().err.splitlines()[-1]
+    (last,) = capsys.readouterr().err.splitlines()
     assert last.startswith("boop: error: ")
     assert cause in last
 

@@ -81,7 +81,7 @@ def test_an_outlier_that_no_fit_suits_is_named(capsys, file_of):
     data = smc.cir.simulate((1, -1, 0.5), 1.0, steps=100, dt=0.1, seed=0, substeps=2)
     data[40] *= 1000
     assert main(["sde", str(file_of(data)), "--model", "ou", "--proposal", "exact"]) == 1
-    assert "row 40" in capsys.readouterr().err
+    assert "row 42" in capsys.readouterr().err
 
 
 def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of):
@@ -93,7 +93,10 @@ def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of):
 
 @pytest.mark.parametrize(
     ("values", "args", "cause"),
-    [([1, 2, -3, 4, 5], [], "always positive"), ([1, 2, 3], ["--column", "y"], "no column y")],
+    [
+        ([1, 2, -3, 4, 5], [], "x is -3 at row 4, but cev is always positive"),
+        ([1, 2, 3], ["--column", "y"], "no column y"),
+    ],
 )
 def test_a_user_error_is_one_line(capsys, file_of, values, args, cause):
     assert main(["sde", str(file_of(values)), *args]) == 1

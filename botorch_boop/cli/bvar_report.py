@@ -1,0 +1,74 @@
+"""What `boop bvar` prints and saves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from botorch_boop.cli.bvar_model import deterministic_terms
+from botorch_boop.cli.model_file import ModelSpec, format_model
+from botorch_boop.cli.output import Folder
+from botorch_boop.cli.tables.table import show
+from estimators.bvar import PosteriorDraws
+from estimators.bvar.draws import future_index
+
+Rows = list[tuple[str, str]]
+
+
+def tables(
+    draws: PosteriorDraws, spec: ModelSpec, horizon: int, seed: int
+) -> dict[str, pd.DataFrame]:
+    ahead = deterministic_terms(future_index(draws.model.index, horizon), spec)
+    return {
+        "steady_state": draws.steady_state_summary(),
+        "forecast": draws.forecast(horizon, deterministic=ahead, seed=seed),
+        "impulse_responses": draws.impulse_responses(horizon),
+    }
+
+
+def rows(summary: dict[str, Any], objective: str) -> Rows:
+    lines = [(name, f"{value:.4g}") for name, value in summary["params"].items()]
+    label = "log predictive score" if objective == "score" else "log marginal likelihood"
+    lines.append((label, f"{summary['value']:.3f} ± {summary['stderr']:.3f}"))
+    if "gain" in summary:
+        lines.append(
+            ("gain over (0.1, 0.5, 1)", f"{summary['gain']:.2f} ± {summary['gain_stderr']:.2f}")
+        )
+        lines.append(("search", f"{summary['reason']}, {summary['evaluations']} evaluations"))
+    lines.append(("spent", f"{summary['effort']:,.0f} sweeps, {summary['seconds']:.1f} s"))
+    if "explosive_share" in summary:
+        lines.append(("explosive draws", f"{summary['explosive_share']:.1%}"))
+    return lines
+
+
+def outlook(frames: dict[str, pd.DataFrame]) -> Rows:
+    """Each series' first and last forecast, and its steady state outside any regime."""
+    if not frames:
+        return []
+    forecast, lines = frames["forecast"], []
+    for name in forecast.index.unique(0):
+        cells = (
+            forecast.loc[name].iloc[0],
+            forecast.loc[name].iloc[-1],
+            frames["steady_state"].loc[name].iloc[0],
+        )
+        texts = (f"{c['median']:.4g} ({c['5%']:.3g}, {c['95%']:.3g})" for c in cells)
+        lines.append((name, "".join(f"{text:<25} " for text in texts).rstrip()))
+    first, last = (show(cell.name) for cell in cells[:2])
+    return [("", ""), ("median (90% interval)", f"{first:<26}{last:<26}steady state"), *lines]
+
+
+def save(
+    folder: Folder, draws: PosteriorDraws, frames: dict[str, pd.DataFrame], spec: ModelSpec
+) -> None:
+    from botorch_boop import plots
+
+    folder.text("model.toml", format_model(spec))
+    for name, frame in frames.items():
+        folder.table(name, frame)
+    folder.table("draws", draws.to_frame(), digits=6)
+    model = draws.model
+    past = pd.DataFrame(model.data.numpy(), model.index, model.names)
+    folder.figure("forecast", plots.fan_chart(frames["forecast"], past))
+    folder.figure("impulse_responses", plots.impulse_responses(frames["impulse_responses"]))

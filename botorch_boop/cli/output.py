@@ -1,0 +1,67 @@
+"""`--out`: the tables, the figures and the summary, as files."""
+
+from __future__ import annotations
+
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from botorch_boop.result import Result
+from botorch_boop.stopping import EarlyStopping
+from botorch_boop.trial import Objective
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Folder:
+    """A folder for results. It is made at once, so that a bad path costs no search."""
+
+    def __init__(self, path: str, inputs: list[str | None]) -> None:
+        self.path = Path(path)
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not os.access(self.path, os.W_OK):
+            raise ValueError(f"{path} cannot be written to")
+        self._inputs = {Path(each).resolve() for each in inputs if each is not None}
+
+    def text(self, name: str, text: str) -> None:
+        self._place(name).write_text(text, "utf-8")
+
+    def summary(self, summary: dict[str, Any]) -> None:
+        self.text("summary.json", json.dumps(summary, indent=2) + "\n")
+
+    def table(self, name: str, frame: pd.DataFrame, digits: int = 10) -> None:
+        flat = frame.reset_index()
+        words = {k: flat[k].map(_inert) for k in flat if not pd.api.types.is_numeric_dtype(flat[k])}
+        flat = flat.assign(**words).rename(columns=_inert)
+        flat.to_csv(self._place(f"{name}.csv"), index=False, float_format=f"%.{digits}g")
+
+    def figure(self, name: str, figure: Figure) -> None:
+        figure.savefig(self._place(f"{name}.png"), dpi=120)
+
+    def search(self, result: Result, objective: Objective) -> None:
+        """What any search has to show."""
+        from botorch_boop import plots
+
+        self.table("history", result.to_frame())
+        self.figure("progress", plots.progress(result))
+        self.figure("surrogate", plots.surrogate(result))
+        stop = EarlyStopping(tolerance=result.tolerance, max_effort=result.effort)
+        self.figure("evaluation", plots.evaluation(objective(result.x, 0), stop))
+
+    def _place(self, name: str) -> Path:
+        """Where to write, which is never over one of the command's own inputs."""
+        path = self.path / name
+        return path.with_stem(f"{path.stem}-out") if path.resolve() in self._inputs else path
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        else value
+    )

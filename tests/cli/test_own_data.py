@@ -1,0 +1,148 @@
+import json
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_boop.cli import main
+from botorch_boop.cli.bvar_model import build_model
+from botorch_boop.cli.model_file import format_model, parse_model, preset_text
+from botorch_boop.cli.tables import Table
+
+pytestmark = pytest.mark.filterwarnings("ignore:the optimum lies on")
+
+
+def panel(rows=100, series=2, root=0.6):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, series)) + rng.normal(size=(rows, 1))
+    for t in range(1, rows):
+        x[t] += root * x[t - 1] + 0.3 * (1 - root) * x[t - 1, ::-1]
+    return pd.DataFrame(
+        5 + x, pd.period_range("1980Q1", periods=rows, freq="Q", name="date")
+    ).add_prefix("y")
+
+
+@pytest.fixture
+def boop(tmp_path, capsys):
+    def run(frame, *args, model=None):
+        frame.to_csv(tmp_path / "data.csv")
+        if model is not None:
+            (tmp_path / "model.toml").write_text(model)
+            args += ("--model", tmp_path / "model.toml")
+        status = main(["bvar", str(tmp_path / "data.csv"), "--json", *map(str, args)])
+        out, err = capsys.readouterr()
+        return (json.loads(out) if out.startswith("{") else out) if status == 0 else None, err
+
+    return run
+
+
+def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
+    frame = panel().set_axis(["=SUM(A1)", r"US$ \frac $x"], axis=1).assign(country="SE")
+    out, notes = boop(
+        frame, "--out", tmp_path / "out", "--lags", "auto", "--horizon", 4, "--draws", 200
+    )
+    assert "default prior for =SUM(A1): steady state" in notes
+    assert "skipping country" in notes
+    assert json.loads((tmp_path / "out/summary.json").read_text()) == out
+    forecast = pd.read_csv(tmp_path / "out/forecast.csv")
+    assert list(forecast["series"].unique()) == ["'=SUM(A1)", r"US$ \frac $x"]
+    assert list(forecast["date"][:4]) == ["2005Q1", "2005Q2", "2005Q3", "2005Q4"]
+    assert len(list((tmp_path / "out").glob("*.png"))) == 5
+    saved = (tmp_path / "out/model.toml").read_text()
+    assert (
+        boop(frame, "--at", "1,1,1", model=saved)[0]["value"]
+        == boop(frame, "--at", "1,1,1", "--lags", "auto")[0]["value"]
+    )
+
+
+def test_rescaling_a_series_and_its_prior_shifts_the_value_and_nothing_else(boop):
+    model = "[series.y0]\nsteady_state = [{}, {}]\n[series.y1]"
+    plain, _ = boop(panel(), model=model.format(4, 6))
+    scaled, _ = boop(panel() * [100, 1], model=model.format(400, 600))
+    assert scaled["value"] - plain["value"] == pytest.approx(-98 * math.log(100), abs=1e-3)
+    assert scaled["params"] == pytest.approx(plain["params"], rel=1e-2)
+
+
+def test_a_regime_shifts_the_steady_state_and_the_forecast(boop, tmp_path):
+    frame = panel()
+    frame.loc["1995Q1":, "y0"] += 20
+    model = '[regimes.new]\nstart = "1995Q1"\n[series.y0]\nsteady_state = [0, 10]\nshifts = {new = [0, 30]}'
+    boop(frame, "--at", "0.3,0.5,1", "--out", tmp_path / "out", "--horizon", 40, model=model)
+    assert list(pd.read_csv(tmp_path / "out/steady_state.csv")["median"]) == pytest.approx(
+        [5, 20], abs=2
+    )
+    assert pd.read_csv(tmp_path / "out/forecast.csv")["median"].iloc[-1] == pytest.approx(25, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("transform", "expected"), [("diff", np.diff), ("growth", lambda x: 400 * np.diff(np.log(x)))]
+)
+def test_transforms(transform, expected):
+    frame, spec = (
+        panel() + 20,
+        parse_model(f'start = "1981Q1"\n[series.y0]\ntransform = "{transform}"'),
+    )
+    assert build_model(Table.of(frame), spec).data[:, 0].numpy() == pytest.approx(
+        expected(frame["y0"])[3:]
+    )
+
+
+def test_a_trending_series_gets_a_warning(boop):
+    _, notes = boop(
+        panel().assign(y1=lambda f: f["y1"].cumsum()), "--print-model", "--columns", "y0"
+    )
+    assert "non-stationary" not in notes
+    _, notes = boop(panel().assign(y1=lambda f: f["y1"].cumsum()), "--at", "0.2,0.5,1")
+    assert "warning: y1 may be non-stationary" in notes
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        ("lag = 2", "unknown key lag; did you mean lags?"),
+        (
+            "[series.y0]\nsteady = [1, 2]",
+            "series.y0 has an unknown key steady; did you mean steady_state?",
+        ),
+        ('[series.y0]\ntransform = "grwth"', "did you mean growth?"),
+        ("[series.y0]\nsteady_state = [2, 1]", "series.y0.steady_state must be [low, high]"),
+        ('[series.y0]\ntransform = "log"', "which has no log"),
+        ('[regimes.r]\nstart = "2050"', "regime r must cover some"),
+        ("[bounds]\nlambda1 = [0, 1]", "lambda1 must be positive"),
+        ('end = "soon"', "'soon' is not a date"),
+        ("lags = ", "model.toml: Invalid value"),
+    ],
+)
+def test_a_bad_model_file_is_one_line(boop, model, cause):
+    out, err = boop(panel() - 5, model=model)
+    assert (out, err.count("\n")) == (None, 1)
+    assert cause in err
+
+
+def test_too_many_series_are_refused_with_the_limit(boop):
+    assert "15,000 coefficients" in boop(panel(series=100))[1]
+
+
+def test_presets_and_the_manuals_example_are_model_files(capsys):
+    page = (Path(__file__).parents[2] / "docs/model-file.md").read_text("utf-8")
+    assert main(["bvar", "--preset", "large", "--print-model"]) == 0
+    for text in (
+        capsys.readouterr().out,
+        preset_text("medium"),
+        re.search("```toml(.*?)```", page, re.S)[1],
+    ):
+        spec = parse_model(text)
+        assert len(spec.series) > 1
+        assert parse_model(format_model(spec)) == spec
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::estimators.DoubtfulEstimateWarning")
+def test_twenty_one_persistent_series_with_four_lags(boop):
+    out, _ = boop(panel(200, 21, root=0.99 - 0.3 * 0.01 / 0.7), "--lags", 4, "--draws", 200)
+    assert out["reason"] == "converged"
+    assert out["stderr"] < 0.1
+    assert out["gain"] > 0

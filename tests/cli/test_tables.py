@@ -1,0 +1,156 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from botorch_boop.cli.tables import read_table
+from botorch_boop.cli.tables.sample import complete_sample, every_period
+
+QUARTERS = pd.period_range("1990Q1", periods=8, freq="Q", name="date")
+CLEAN = pd.DataFrame(
+    {"BNP kr": 1234567.25 + 1000 * np.arange(8), "Ränta": [-0.5, 1.125, 2, 3, 4.5, 5, 6, 7.75]},
+    QUARTERS,
+)
+
+
+def text(frame=CLEAN, dates=None, **options):
+    if dates is not None:
+        frame = frame.set_axis(pd.Index(map(dates, frame.index), name="date"))
+    return frame.to_csv(lineterminator="\n", **options)
+
+
+def workbook():
+    buffer = io.BytesIO()
+    with pd.ExcelWriter(buffer, engine="openpyxl") as writer:
+        pd.DataFrame({"Read me": ["Quarterly data"]}).to_excel(
+            writer, sheet_name="About", index=False
+        )
+        CLEAN.to_timestamp().to_excel(writer, sheet_name="Data", startrow=2, startcol=1)
+    return buffer.getvalue()
+
+
+def fred(extra, empty):
+    head, *rows = (
+        text(dates=lambda q: f"{q.month}/1/{q.year}").replace("date", "sasdate").splitlines()
+    )
+    return "\n".join([head, *extra, *rows, *[",,"] * empty]) + "\n"
+
+
+def swap_marks(content):
+    return content.translate(str.maketrans(".,", ",."))
+
+
+FORMS = {
+    "byte-order mark": text().encode("utf-8-sig"),
+    "UTF-16": text(sep="\t").encode("utf-16"),
+    "UTF-16 without a mark": text().encode("utf-16-le"),
+    "Windows-1252": text().replace("\n", "\r\n").encode("cp1252"),
+    "decimal commas": text(sep=";", decimal=","),
+    "quoted decimal commas": text(decimal=","),
+    "thousands": text(float_format="{:,}".format),
+    "thousands by points": swap_marks(text(sep=";", float_format="{:,}".format)),
+    "thousands by spaces": text(sep=";", float_format=lambda x: f"{x:,}".replace(",", "\xa0")),
+    "title and footnote": "Key series, 1990; Sweden\n\n" + text() + "\nSource: the bank\n",
+    "units": text().replace("Ränta\n", "Ränta\n,kronor,per cent\n"),
+    "blank rows": text().replace("\n", "\n\n,,\n"),
+    "spaces and case": text().replace("BNP kr,Ränta", " bnp  KR , RÄNTA ").replace(",", ", "),
+    "ISO dates": text(dates=lambda q: f"{q.end_time:%Y-%m-%d}"),
+    "US dates": text(dates=lambda q: f"{q.month}/1/{q.year}"),
+    "British dates": text(dates=lambda q: f"01/{q.month:02}/{q.year % 100}"),
+    "German dates": text(dates=lambda q: f"{q.end_time:%d.%m.%Y}"),
+    "named months": text(dates=lambda q: f"{q.start_time:%b %Y}"),
+    "quarter first": text(dates=lambda q: f"Q{q.quarter} {q.year}"),
+    "year and quarter": text(
+        CLEAN.assign(Year=QUARTERS.year, Quarter=QUARTERS.quarter), index=False
+    ),
+    "newest first": text(CLEAN[::-1]),
+    "a point for missing": text() + "1992Q1,.,3\n",
+    "NA for missing": text().replace("1990Q1", "1989Q3,NA,NA\n1989Q4,NA,1\n1990Q1"),
+    "xlsx": workbook(),
+    **{
+        f"FRED {extra} {empty}": fred(extra, empty)
+        for extra in ([], ["factors,0,1", "transform,5,2"], ["Transform:,5,2"])
+        for empty in (0, 1, 2)
+    },
+}
+
+
+def read(path, content, names=CLEAN.columns, **options):
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    table = read_table(path, **options)
+    series = {name: every_period(table.series(name)) for name in names}
+    return complete_sample(table, series, None, None), table.notes
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_reads_as_the_clean_file(tmp_path, form):
+    found, _ = read(tmp_path / "data.csv", FORMS[form])
+    pd.testing.assert_frame_equal(found, CLEAN, check_names=False, check_exact=True)
+
+
+def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
+    _, notes = read(tmp_path / "a", FORMS["NA for missing"] + "1992Q1,5,\n")
+    assert notes == [
+        "the sample starts at 1990Q1 (row 4), where BNP kr does",
+        "the sample ends at 1991Q4 (row 11), where Ränta does",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (text().replace(",4.5", ","), r"Ränta has no value for 1991Q1 \(row 6\)"),
+        (text(CLEAN.drop(QUARTERS[3])), "date has no row for 1990Q4"),
+        (text().replace("1990Q3", "1990Q2"), "date has 1990Q2 twice, in rows 3 and 4"),
+        (text(CLEAN.iloc[[0, 1, 3, 2, 4]]), "date has 1990Q3 in row 5, after 1990Q4"),
+        (text().replace("4.5", "4.5x"), "Ränta has '4.5x' in row 6"),
+        (text().replace("4.5", '"4,5"'), "Ränta has '4,5' in row 6"),
+        (text().replace("4.5", "4,5"), "row 6 has 4 cells"),
+        (text().replace("1991Q1", "Total"), "date has 'Total' in row 6"),
+        (text().replace("BNP kr", "Ränta"), "no column BNP kr"),
+        ("date;BNP kr\n1990;987\n1991;1,234\n", "BNP kr has 1,234 in row 3, which could"),
+        ("date,BNP kr\n1/4/1990,1\n1/4/1991,2\n", "date has 1/4/1990 in row 2, where the day"),
+        ("", "is empty"),
+        (b"\x89PNG\0\0\x81", "neither text nor xlsx"),
+        (b"PK\x03\x04 and no more", "not a workbook"),
+    ],
+)
+def test_what_cannot_be_settled_is_named(tmp_path, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path / "data.csv", content)
+
+
+def test_options_settle_what_is_ambiguous(tmp_path):
+    content = "date;x\n1/4/1990;987\n2/4/1990;1,234\n3/4/1990;2\n"
+    found, _ = read(tmp_path / "a", content, ["x"], decimal=".", order="dmy")
+    assert found["x"].to_dict()[pd.Timestamp("1990-04-02")] == 1234
+
+
+def test_one_column_with_decimal_commas(tmp_path):
+    assert list(read(tmp_path / "a", "x\n1,5\n2,25\n3\n", ["x"])[0]["x"]) == [1.5, 2.25, 3]
+
+
+@settings(derandomize=True, database=None, max_examples=100, deadline=None)
+@given(
+    thousandths=st.lists(st.integers(-(10**10), 10**10), min_size=2, max_size=6),
+    style=st.sampled_from([(",", False), ("\t", False), (";", True)]),
+    grouped=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    backward=st.booleans(),
+)
+def test_numbers_survive_any_style(
+    tmp_path_factory, thousandths, style, grouped, encoding, backward
+):
+    frame = pd.DataFrame({"é": np.array(thousandths) / 1000}, QUARTERS[: len(thousandths)])
+    content = text(
+        frame[:: -1 if backward else 1],
+        sep=style[0],
+        float_format=f"{{:{',' * grouped}.3f}}".format,
+    )
+    content = (swap_marks(content) if style[1] else content).encode(encoding)
+    assert list(read(tmp_path_factory.mktemp("t") / "a", content, ["é"])[0]["é"]) == list(
+        frame["é"]
+    )
