@@ -13,9 +13,8 @@ from botorch_boop.cli.bvar_model import load_model
 
 def main(path):
     whole = load_model(path, "medium", "2019Q4")
-    print(
-        "| Trained to | Quarters | Customary | Tuned by evidence | Tuned by score |\n|---|---|---|---|---|"
-    )
+    print("| Trained to | Quarters | Customary | Tuned by evidence | Tuned by score |")
+    print("|---|---|---|---|---|")
     for end in ("1989Q4", "1999Q4", "2009Q4"):
         training = load_model(path, "medium", end)
         holdout = whole.observations - training.observations

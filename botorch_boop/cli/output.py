@@ -49,7 +49,7 @@ class Folder:
         self.table("history", result.to_frame())
         self.figure("progress", plots.progress(result))
         self.figure("surrogate", plots.surrogate(result))
-        stop = EarlyStopping(tolerance=result.tolerance, max_effort=result.effort)
+        stop = EarlyStopping(tolerance=result.stderr / 2, max_effort=result.effort / 5)
         self.figure("evaluation", plots.evaluation(objective(result.x, 0), stop))
 
     def _place(self, name: str) -> Path:

@@ -21,7 +21,7 @@ from botorch_boop.models.summit import Summit
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
 from botorch_boop.result import Result
 
-_GRID, _MOST_PARAMETERS = 60, 4
+_GRID, _MOST_PARAMETERS = 120, 4
 
 
 class _View(NamedTuple):
@@ -55,7 +55,7 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         summit = Summit(data, 2.5 * unit, np.random.default_rng(0))
     near = data.X[data.value.argsort(descending=True)[: max(3, 2 * len(data.X) // 3)]]
     x, failed = result._space.from_unit(data.X).cpu().numpy(), data.value.isinf().numpy()
-    size = 8 + 150 * (data.effort / data.effort.max()).numpy() * (data.effort.unique().numel() > 1)
+    size = 6 + 14 * (data.effort / data.effort.median().clamp_min(1e-300)).clamp_max(30).numpy()
     figure, views = _views(result, summit, near.amin(0), near.amax(0), params)
     for axes, shown, grid, drop, _ in views:
         if len(shown) == 1:

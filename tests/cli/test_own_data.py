@@ -51,11 +51,8 @@ def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
     assert list(forecast["series"].unique()) == ["'=SUM(A1)", r"US$ \frac $x"]
     assert list(forecast["date"][:4]) == ["2005Q1", "2005Q2", "2005Q3", "2005Q4"]
     assert len(list((tmp_path / "out").glob("*.png"))) == 5
-    saved = (tmp_path / "out/model.toml").read_text()
-    assert (
-        boop(frame, "--at", "1,1,1", model=saved)[0]["value"]
-        == boop(frame, "--at", "1,1,1", "--lags", "auto")[0]["value"]
-    )
+    saved, _ = boop(frame, "--at", "1,1,1", model=(tmp_path / "out/model.toml").read_text())
+    assert saved["value"] == boop(frame, "--at", "1,1,1", "--lags", "auto")[0]["value"]
 
 
 def test_rescaling_a_series_and_its_prior_shifts_the_value_and_nothing_else(boop):

@@ -61,6 +61,8 @@ FORMS = {
     "US dates": text(dates=lambda q: f"{q.month}/1/{q.year}"),
     "British dates": text(dates=lambda q: f"01/{q.month:02}/{q.year % 100}"),
     "German dates": text(dates=lambda q: f"{q.end_time:%d.%m.%Y}"),
+    "serial dates": text(dates=lambda q: (q.start_time - pd.Timestamp("1899-12-30")).days),
+    "trailing minus": text().replace("-0.5", "0.5-"),
     "named months": text(dates=lambda q: f"{q.start_time:%b %Y}"),
     "quarter first": text(dates=lambda q: f"Q{q.quarter} {q.year}"),
     "year and quarter": text(
@@ -114,7 +116,7 @@ def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
         ("date;BNP kr\n1990;987\n1991;1,234\n", "BNP kr has 1,234 in row 3, which could"),
         ("date,BNP kr\n1/4/1990,1\n1/4/1991,2\n", "date has 1/4/1990 in row 2, where the day"),
         ("", "is empty"),
-        (b"\x89PNG\0\0\x81", "neither text nor xlsx"),
+        (b"\x89PNG\0\0\x81", "not text"),
         (b"PK\x03\x04 and no more", "not a workbook"),
     ],
 )

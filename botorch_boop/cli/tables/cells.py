@@ -59,7 +59,7 @@ def decode(raw: bytes, path: Path, notes: list[str]) -> str:
                 encoding == "cp1252"
             )
             return text
-    raise ValueError(f"{path} is neither text nor xlsx; save it as CSV in UTF-8")
+    raise ValueError(f"{path} is not text in a known encoding; save it as UTF-8")
 
 
 def _text_rows(text: str, path: Path) -> tuple[list[Row], str]:

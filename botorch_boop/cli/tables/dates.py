@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -96,6 +96,8 @@ def _months_apart(dates: pd.DatetimeIndex) -> int:
 
 def _fields(cell: Cell, bare: bool) -> dict[str, str] | None:
     text = str(cell).lower().removesuffix(".0")
+    if bare and re.fullmatch(r"[1-6]\d{4}", text):  # A spreadsheet's count of days.
+        text = f"{datetime(1899, 12, 30) + timedelta(int(text)):%Y-%m-%d}"
     for form in _FORMS + _BARE * bare:
         if found := form.fullmatch(text):
             fields = {key: value for key, value in found.groupdict().items() if value}

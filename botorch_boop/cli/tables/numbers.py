@@ -49,13 +49,15 @@ def is_number(cell: Cell) -> bool:
 def parse(cell: Cell, mark: str) -> float | None:
     """The cell's value if `mark` is the decimal mark, or None if it is then no number.
 
-    A currency or per cent sign is dropped, and brackets make an accountant's negative number.
+    A currency or per cent sign is dropped, and accountants' (1.5) and 1.5- are negative.
     """
     if isinstance(cell, float):
         return cell
     text = re.sub(r" ?[$€£¥%] ?", "", cell).replace("−", "-")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
+    elif text.endswith("-"):
+        text = f"-{text[:-1]}"
     if not _PATTERNS[mark].fullmatch(text):
         return None
     value = float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))

@@ -153,7 +153,7 @@ def _clock(table: Table, order: str | None) -> tuple[pd.Index | None, Sequence[i
         return 2 * sum(dates.is_date(cell, bare) for cell in cells[:50]) > len(cells[:50])
 
     for j, (name, cells) in enumerate(table.columns):
-        named = keys[j] in layout.DATE_NAMES and (j not in parts or len(parts) == 1)
+        named = keys[j] in layout.DATE_NAMES - {"time"} and (j not in parts or len(parts) == 1)
         if mostly_dates(cells, bare=named):
             name = name or "the date column"
             return dates.read_dates(name, cells, places, order).rename(name), [j, *parts]

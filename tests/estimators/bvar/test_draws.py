@@ -110,6 +110,5 @@ def test_intervals_cover_on_data_from_the_prior():
             (steady_states, draws.steady_state_summary(), psi),
         ):
             hits.extend((table["5%"] < truth.ravel()) & (truth.ravel() < table["95%"]))
-    print(np.mean(forecasts), np.mean(steady_states))
     assert 0.85 < np.mean(forecasts) < 0.95
     assert 0.85 < np.mean(steady_states) < 0.95

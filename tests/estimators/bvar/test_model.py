@@ -35,7 +35,8 @@ def test_draws_recover_the_parameters_in_the_datas_units():
         z + x @ psi.T, lags=2, steady_state_mean=0, steady_state_sd=1000, deterministic=x
     )
     draws = model.sample((1, 0.5, 1), 0, draws=601)
-    for drawn, truth in zip(draws, (pi, sigma, psi), strict=True):
+    found = draws.coefficients, draws.covariance, draws.steady_state
+    for drawn, truth in zip(found, (pi, sigma, psi), strict=True):
         assert drawn.shape == (601, *truth.shape)
         error = drawn.mean(0).numpy() - truth
         assert (np.abs(error) < 4 * drawn.std(0).numpy()).all()
