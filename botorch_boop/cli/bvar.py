@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -113,7 +114,8 @@ def _read_spec(args: Namespace) -> ModelSpec:
 
 
 def _objective(model: SteadyStateBVAR, args: Namespace) -> Objective:
-    objective = partial(model.log_evidence, **(PAPER_ESTIMATOR if args.method == "paper" else {}))
+    settings = PAPER_ESTIMATOR if args.method == "paper" else {}
+    objective: Callable[..., Any] = partial(model.log_evidence, **settings)
     if args.objective == "score":
         objective = partial(model.log_score, holdout=args.holdout)
     elif args.holdout is not None:

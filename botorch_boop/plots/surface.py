@@ -61,7 +61,7 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         if len(shown) == 1:
             axes.plot(grid[..., 0], summit.top - drop, color=BLUE)
             points = np.column_stack([x[:, 0], data.value.clamp_min(summit.top - drop.max())])
-            best = (result.x[shown[0]].item(), result.value)
+            best = [result.x[shown[0]].item(), result.value]
         else:
             levels = float(f"{unit:.0e}") * np.array([0.5, 2, 5, 20, 50, 200])
             lines = axes.contour(
@@ -69,8 +69,15 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
             )
             axes.clabel(lines, fmt="%g", fontsize=7)
             points, best = x[:, shown], result.x[shown].tolist()
-        axes.scatter(*points[~failed].T, size[~failed], color=GREY, alpha=0.45, linewidths=0)
-        axes.scatter(*points[failed].T, 20, color=GREY, marker="x")
+        axes.scatter(
+            points[~failed, 0],
+            points[~failed, 1],
+            s=size[~failed],
+            color=GREY,
+            alpha=0.45,
+            linewidths=0,
+        )
+        axes.scatter(points[failed, 0], points[failed, 1], s=20, color=GREY, marker="x")
         axes.plot(*best, "*", color=ORANGE, markersize=11)
     figure.suptitle("The surrogate's drop from its peak; points are sized by effort", fontsize=10)
     return figure
