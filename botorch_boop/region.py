@@ -17,6 +17,8 @@ _REACH = 1.5
 _CLIFF = 20
 # A step goes at most this share of the way from a sound point to one behind a cliff.
 _DARING = 0.25
+# The largest variance, along any axis of the unit cube, that the best points are taken to have.
+_WIDEST = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,18 @@ class Region:
     fallen: Tensor
 
     @classmethod
-    def around_best(cls, X: Tensor, value: Tensor, stderr: Tensor, least_depth: float) -> Region:
-        """The region that the best 1.5 d + 1 points span, and no shallower than `least_depth`."""
+    def around_best(
+        cls,
+        X: Tensor,
+        value: Tensor,
+        stderr: Tensor,
+        least_depth: float,
+        steps: Tensor | None = None,
+    ) -> Region:
+        """The region that the best 1.5 d + 1 points span, and no shallower than `least_depth`.
+
+        `steps` says which points were steps of the climb. By default all were.
+        """
         n, d = X.shape
         stderr = stderr.nan_to_num(0.0)
         best = (value - stderr).argmax()
@@ -54,9 +66,13 @@ class Region:
         spread = spread + 1e-4 * spread.mean()
         if n <= d or spread.max() < 1e-20:  # Too few points to have a shape.
             spread = torch.ones_like(spread)
-        axes = directions * (d * spread.clamp_max(0.25)).sqrt()
+        axes = directions * (d * spread.clamp_max(_WIDEST)).sqrt()
         # Steps that keep landing outside the region teach it nothing, so they get shorter.
-        misses = max(0, int((drop > depth).flip(0).cumprod(0).sum()) - 1)
+        misses = max(
+            0,
+            int((drop > depth)[slice(None) if steps is None else steps].flip(0).cumprod(0).sum())
+            - 1,
+        )
         reach = _REACH * 0.7 ** min(misses, 20)
         fallen = drop > _CLIFF * depth
         return cls(X[best], axes, value[best].item(), depth, reach, X[~fallen], X[fallen])

@@ -18,15 +18,20 @@ def _latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
     return torch.from_numpy(min((sampler.random(n) for _ in range(30)), key=qmc.discrepancy))
 
 
+def _centred_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
+    """Points in the middle of their strata, since a likelihood is at its worst on the bounds."""
+    return ((n * _latin_hypercube(n, d, rng)).floor() + 0.5) / n
+
+
 def _uniform(n: int, d: int, rng: np.random.Generator) -> Tensor:
     return torch.from_numpy(rng.random((n, d)))
 
 
 METHODS = {
     "boop": Method(
-        _latin_hypercube,
+        _centred_hypercube,
         LocalStep,
-        initial_points=lambda d: 2 * d + 1,
+        initial_points=lambda d: d + 2,
         max_evaluations=lambda d: 40 + 20 * d + 2 * d * d,
     ),
     "paper": Method(

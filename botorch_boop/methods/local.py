@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_boop.history import Forecast, Observations
 from botorch_boop.methods.base import Proposal, cost_aware_ei
+from botorch_boop.methods.survey import Survey
 from botorch_boop.models.cost import CostGP
 from botorch_boop.models.local import LocalGP
 from botorch_boop.region import Region
@@ -26,7 +27,11 @@ class LocalStep:
 
     def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
         self.data, self.tolerance = data, tolerance
-        self.region = Region.around_best(data.X, data.value, data.stderr, _LEAST_DEPTH * tolerance)
+        # The survey's probes have no regret in their forecasts.
+        self.steps = torch.tensor([f is None or f.regret is not None for f in data.forecasts])
+        self.region = Region.around_best(
+            data.X, data.value, data.stderr, _LEAST_DEPTH * tolerance, self.steps
+        )
         self.model = LocalGP(data.X, data.value, data.stderr, self.region)
         self.inferred_stderr = self.model.inferred_stderr
 
@@ -34,19 +39,22 @@ class LocalStep:
         means = self.model.mean(seen)
         self.best_f, incumbent = means.max().item(), seen[means.argmax()]
         self.noise = data.stderr[self.model.used].nan_to_num(self.inferred_stderr).median().item()
-        self._judge(rng)
+        self._judge(rng, exact=False)
         self.climbing = self.regret > _REFINE_BELOW * tolerance
         if not self.climbing:
             self.model = self.model.sceptical()
-            self._judge(rng)
-        self.converged = self._has_converged()
+            self._judge(rng, exact=True)
+        self.survey = Survey(data, self.region, rng) if self._is_at_top() else None
+        self.converged = self.survey is not None and self.survey.done
 
         # Early on the mean may peak where nothing is known; then the incumbent is the safer bet.
         both = torch.stack([self.peak, incumbent])
         assured = self.model.mean(both) - self.model.variance(both).sqrt()
-        self.best = self.peak if self.converged else both[assured.argmax()]
+        self.best = self.peak if self.survey is not None else both[assured.argmax()]
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+        if self.survey is not None and not self.survey.done:
+            return self.survey.propose(pending)
         model, best_f = self.model, self.best_f
         if len(pending):  # Take them to have come out as expected, so that the next point differs.
             model = model.believing(pending, self.noise)
@@ -62,15 +70,14 @@ class LocalStep:
             x = self.peak
         else:
             x = self.region.search(lambda X: self._information(model, X), rng)
-        mean, stretch = map(float, self.model.predict(x[None]))
-        sd = stretch * self.model.variance(x[None]).sqrt().item()
+        mean, sd = self.model.forecast(x)
         # An estimate as precise as the surrogate halves the variance there. More would be wasted
         # until the neighbours catch up, as would detail far finer than the remaining regret.
         stderr = max(self.tolerance, sd, self.regret / 2)
         return Proposal(x, Forecast(mean, sd, self.best_f, self.regret), stderr, self.climbing)
 
-    def _judge(self, rng: np.random.Generator) -> None:
-        self.peak = self.model.peak(rng)
+    def _judge(self, rng: np.random.Generator, exact: bool) -> None:
+        self.peak = self.model.peak(rng, exact)
         self.rivals, self.chances, self.regret = self._rivals(self.peak, rng)
 
     def _rivals(self, peak: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, float]:
@@ -108,22 +115,24 @@ class LocalStep:
         settled = (covariance - covariance[:, :1]).square() @ self.chances
         return settled / (model.variance(X) + self.noise**2)
 
-    def _has_converged(self) -> bool:
+    def _is_at_top(self) -> bool:
         """The expected regret is small and stayed so, and the last values were as foreseen."""
-        if self.regret >= _CONVERGED_BELOW * self.tolerance or self._is_untried(self.model):
+        data, small = self.data, _CONVERGED_BELOW * self.tolerance
+        # A small regret is no proof while a short reach hides the rivals.
+        if self.regret >= small or self.region.reach < 1 or self._is_untried(self.model):
             return False
-        stderrs = self.data.stderr.nan_to_num(self.inferred_stderr)
-        recent = zip(self.data.forecasts[-2:], self.data.value[-2:], stderrs[-2:], strict=True)
-        for forecast, value, stderr in recent:
-            if forecast is None:
+        recent = self.steps.nonzero()[-2:, 0].tolist()
+        for i in recent:
+            if (forecast := data.forecasts[i]) is None:
                 return False
-            # A vague forecast is never missed, so it is no proof.
+            if i == recent[-1] and (forecast.regret or 0.0) >= small:
+                return False
+            # Nor is a vague forecast, which is never missed.
             sharp = forecast._replace(sd=min(forecast.sd, 3 * self.tolerance))
-            if sharp.missed(float(value), float(stderr), self.tolerance):
+            stderr = data.stderr[i].nan_to_num(self.inferred_stderr).item()
+            if sharp.missed(data.value[i].item(), stderr, self.tolerance):
                 return False
-        # Nor is a small regret, while a short reach hides the rivals.
-        before = self.data.forecasts[-1].regret  # type: ignore[union-attr]
-        return self.region.reach > 1 and (before or 0.0) < _CONVERGED_BELOW * self.tolerance
+        return True
 
 
 def _fit_briefly(cost_model: CostGP) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,16 +23,28 @@ from botorch_boop.region import Region
 _DEEPEST = 300
 # Of more points than this, the nearest are used.
 _MOST_POINTS = 500
-# The prior mean falls this far, in units of the region's depth, at its edge.
-_CONCAVITY = 0.7
-# Normal priors (mean, sd) for the logs of the lengthscales; of the sd of the Matérn term and of
-# the quadratic one; and of the noise sd, where the objective reports none.
-_LENGTHSCALE_PRIOR = (1.25, 0.7)
-_SCALE_PRIORS = [(0.5, 1.5), (0.0, 1.0), (-4.0, 2.0)]
+# Normal priors (mean, sd) for the logs of the sd of the quadratic term, and of the noise sd
+# where the objective reports none.
+_SCALE_PRIORS = [(0.0, 1.0), (-4.0, 2.0)]
 # Likewise for the log of the knee, the depth beyond which values are compressed.
 _KNEE_PRIOR = (2.0, 1.5)
 _DOUBT = 0.1
 _JITTER = 1e-9
+
+
+@dataclass(frozen=True)
+class Prior:
+    """How far the mean falls at the region's edge, and normal priors for the Matérn term's logs."""
+
+    concavity: float = 0.7
+    lengthscale: tuple[float, float] = (1.25, 0.7)
+    amplitude: tuple[float, float] = (0.5, 1.5)
+
+    def mean(self, Z: Tensor) -> Tensor:
+        return -self.concavity * Z.square().sum(-1)
+
+
+_HILL = Prior()
 
 
 class LocalGP(Model):
@@ -60,9 +73,11 @@ class LocalGP(Model):
     num_outputs = 1
     batch_shape = torch.Size()
 
-    def __init__(self, X: Tensor, value: Tensor, stderr: Tensor, region: Region) -> None:
+    def __init__(
+        self, X: Tensor, value: Tensor, stderr: Tensor, region: Region, prior: Prior = _HILL
+    ) -> None:
         super().__init__()
-        self.region = region
+        self.region, self._prior = region, prior
         height = (value - region.top) / region.depth
         self.used = height > -_DEEPEST
         distance = region.to_local(X).norm(dim=1).where(self.used, math.inf)
@@ -70,13 +85,17 @@ class LocalGP(Model):
         self._Z = region.to_local(X[self.used])
         height = height[self.used]
         noise = (stderr[self.used] / region.depth).square()
+        # Values that disagree at one point show their errors to be larger than was said.
+        same = torch.cdist(X[self.used], X[self.used], p=math.inf) < 1e-5
+        clash = (same * (height[:, None] - height).square()).amax(1) / 2
+        noise = clash.where(clash > 9 * noise, noise)
 
-        fit = _MarginalLikelihood(self._Z, height, noise)
+        fit = _MarginalLikelihood(self._Z, height, noise, prior)
         log_parameters = fit.maximiser()
         self._lengthscale = log_parameters[:-4].exp()
         self._a, self._b, inferred = (2 * log_parameters[-4:-1]).exp().tolist()
         self._knee = log_parameters[-1].exp().item()
-        self._residual = _warp(height, self._knee) - _warp(_prior_mean(self._Z), self._knee)
+        self._residual = _warp(height, self._knee) - _warp(prior.mean(self._Z), self._knee)
         self.inferred_stderr = region.depth * math.sqrt(inferred)
         self._factorise(noise.nan_to_num(inferred) / _steepness(height, self._knee).square())
         self._warped = _warp(height, self._knee)
@@ -84,7 +103,7 @@ class LocalGP(Model):
     def mean(self, X: Tensor) -> Tensor:
         """The posterior mean, `... x q`, at `... x q x d` points."""
         Z = self.region.to_local(X)
-        height = _warp(_prior_mean(Z), self._knee) + self._kernel(Z, self._Z) @ self._weights
+        height = _warp(self._prior.mean(Z), self._knee) + self._kernel(Z, self._Z) @ self._weights
         return self.region.top + self.region.depth * height
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,6 +112,11 @@ class LocalGP(Model):
         warped = (self.mean(X) - top) / depth
         stretch = (-warped / self._knee).clamp(0, 50).exp()
         return top + depth * (warped.clamp_min(0) - self._knee * (stretch - 1)), stretch
+
+    def forecast(self, x: Tensor) -> tuple[float, float]:
+        """The median and the sd of f itself at one point."""
+        median, stretch = self.predict(x[None])
+        return median.item(), (stretch * self.variance(x[None]).sqrt()).item()
 
     def covariance(self, A: Tensor, B: Tensor) -> Tensor:
         """The posterior covariance, `... x p x q`, of `... x p x d` and `... x q x d` points."""
@@ -132,8 +156,10 @@ class LocalGP(Model):
         )
         return model
 
-    def peak(self, rng: np.random.Generator) -> Tensor:
-        """The maximiser of the posterior mean, within the region's reach."""
+    def peak(self, rng: np.random.Generator, exact: bool = True) -> Tensor:
+        """The maximiser of the posterior mean, within the region's reach; or one near it."""
+        if not exact:
+            return self.region.search(self.mean, rng)
         seen = self.region.to_unit(self._Z)
         starts = torch.cat([seen[self.mean(seen).argmax()][None], self.region.sample(rng, 256)])
         starts = torch.cat([starts[:1], starts[self.region.allows(starts, 0.5)]])
@@ -175,13 +201,13 @@ class LocalGP(Model):
 class _MarginalLikelihood:
     """The negative log posterior of the logs of the hyperparameters, with its gradient."""
 
-    def __init__(self, Z: Tensor, height: Tensor, noise: Tensor) -> None:
-        self.heights = torch.stack([height, _prior_mean(Z)])
+    def __init__(self, Z: Tensor, height: Tensor, noise: Tensor, prior: Prior = _HILL) -> None:
+        self.heights = torch.stack([height, prior.mean(Z)])
         self.unknown = noise.isnan().to(noise)
         self.known = noise.nan_to_num(0.0)
         self.differences2 = (Z[:, None] - Z[None]).square()  # n x n x d
         self.quadratic = _quadratic(Z @ Z.T)
-        priors = [*[_LENGTHSCALE_PRIOR] * Z.shape[-1], *_SCALE_PRIORS, _KNEE_PRIOR]
+        priors = [*[prior.lengthscale] * Z.shape[-1], prior.amplitude, *_SCALE_PRIORS, _KNEE_PRIOR]
         self.mean, self.sd = np.array(priors).T
 
     def maximiser(self) -> Tensor:
@@ -223,10 +249,6 @@ class _MarginalLikelihood:
         ]
         score = (log_parameters - self.mean) / self.sd
         return value.item() + score @ score / 2, np.r_[lengths.numpy(), scales] + score / self.sd
-
-
-def _prior_mean(Z: Tensor) -> Tensor:
-    return -_CONCAVITY * Z.square().sum(-1)
 
 
 def _warp(height: Tensor, knee: float) -> Tensor:

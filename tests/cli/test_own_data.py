@@ -67,7 +67,7 @@ def test_a_regime_shifts_the_steady_state_and_the_forecast(boop, tmp_path):
     frame = panel()
     frame.loc["1995Q1":, "y0"] += 20
     model = '[regimes.new]\nstart = "1995Q1"\n'
-    model += '[series.y0]\nsteady_state = [0, 10]\nshifts = {new = [0, 30]}'
+    model += "[series.y0]\nsteady_state = [0, 10]\nshifts = {new = [0, 30]}"
     boop(frame, "--at", "0.3,0.5,1", "--out", tmp_path / "out", "--horizon", 40, model=model)
     assert list(pd.read_csv(tmp_path / "out/steady_state.csv")["median"]) == pytest.approx(
         [5, 20], abs=2

@@ -59,7 +59,7 @@ def test_the_search_learns_to_stay_away():
     """The failing region covers 30% of the box, and begins 0.15 nat from the top."""
     results = [maximize(fails_by("raise"), BOX, seed=seed) for seed in range(20)]
     assert min(hill(r.x) for r in results) > -0.1
-    assert np.mean([e.failed for r in results for e in r.history[5:]]) < 0.25
+    assert np.mean([e.failed for r in results for e in r.history[4:]]) < 0.25
 
 
 def test_failing_everywhere_raises_with_the_first_traceback():
@@ -71,7 +71,7 @@ def test_failing_everywhere_raises_with_the_first_traceback():
 
     with pytest.raises(RuntimeError, match=r"(?s)KeyError: 'oops'.*in broken"):
         maximize(broken, BOX, seed=0)
-    assert len(calls) == 5
+    assert len(calls) == 4
 
 
 def test_a_fresh_run_that_fails_loses_nothing():

@@ -25,9 +25,9 @@ def test_evaluations_overlap_and_a_slow_one_holds_nothing_up():
     calls, release, threads = [], threading.Event(), set()
 
     def objective(x, seed):
-        calls.append(seed)
+        calls.append(x)
         threads.add(torch.get_num_threads())
-        if seed == calls[0]:
+        if x is calls[0]:
             assert release.wait(60)
         elif len(calls) >= 9:
             release.set()
@@ -35,7 +35,7 @@ def test_evaluations_overlap_and_a_slow_one_holds_nothing_up():
 
     with ThreadPoolExecutor(3) as executor:
         result = maximize(objective, BOX, seed=0, executor=executor)
-    assert [e.number for e in result.history].index(0) >= 6
+    assert [e.x.tolist() for e in result.history].index(calls[0].tolist()) >= 5
     assert not any(e.failed for e in result.history)
     assert hill(result.x)[0] > -0.1
     assert result.stderr == pytest.approx(0.01 / 3**0.5)  # Three workers shared the fresh run.
