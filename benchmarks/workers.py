@@ -20,12 +20,13 @@ NAP, SEEDS = 2.0, 5
 
 
 def hill(x):
-    """A skewed and tilted top in three dimensions, whose height is 0."""
-    z = np.array([[1, 0.5, 0], [0, 1, 0.5], [0.3, 0, 1]]) @ (np.asarray(x) - 0.4) * 4
+    """A skewed and tilted top, whose height is 0."""
+    tilt = np.eye(len(x)) + 0.5 * np.eye(len(x), k=1)
+    z = tilt @ (np.asarray(x) - 0.4) * 4
     return float((30 * (1 + z - np.exp(z))).sum())
 
 
-def seconds_to_regret(workers, seed, regret=0.1):
+def seconds_to_regret(d, workers, seed, regret=0.1):
     """When an evaluation this good first ends. One worker's naps are added, and not taken."""
     start, found, calls = time.perf_counter(), [], []
 
@@ -39,13 +40,15 @@ def seconds_to_regret(workers, seed, regret=0.1):
         return hill(x) + np.random.default_rng(seed).normal(0, 0.02), 0.02
 
     with ThreadPoolExecutor(workers) as executor:
-        maximize(objective, [[0] * 3, [1] * 3], seed=seed, executor=executor, max_evaluations=400)
+        maximize(objective, [[0] * d, [1] * d], seed=seed, executor=executor, max_evaluations=400)
     return found[0]
 
 
 def sleep():
-    one, many = (np.median([seconds_to_regret(n, s) for s in range(9)]) for n in (1, 16))
-    print(f"one worker {one:.1f} s, 16 workers {many:.1f} s: {one / many:.1f} times as fast")
+    for d in (3, 6):
+        runs = [[seconds_to_regret(d, n, seed) for n in (1, 16)] for seed in range(SEEDS)]
+        one, many = np.median(runs, 0)
+        print(f"d = {d}: one worker {one:.1f} s, 16 {many:.1f} s: {one / many:.1f} times as fast")
 
 
 def history():

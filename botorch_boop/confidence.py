@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from botorch_boop.history import Evaluation, Forecast, Observations
 from botorch_boop.models.summit import Summit
-from botorch_boop.result import Result, SearchWarning
+from botorch_boop.result import Result, warn
 from botorch_boop.space import Point
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
@@ -94,7 +93,7 @@ class ConfidenceRegion:
         low, high = self._space.from_unit(ends)
         for end in (low, high):
             for name, side in self._space.bounds_reached(end).items():
-                _warn(f"the interval for {name} is cut short by the search's {side} bound")
+                warn(f"the interval for {name} is cut short by the search's {side} bound")
         pairs = zip(low.tolist(), high.tolist(), strict=True)
         return dict(zip(self._space.names, pairs, strict=True))
 
@@ -163,11 +162,11 @@ def confidence_region(
 
     if doubt > goal:
         advice = "pass the objective" if objective is None else "raise max_evaluations"
-        _warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
+        warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
     if not summit.concave:
-        _warn("the log likelihood is flat in some direction, so the standard errors mean little")
+        warn("the log likelihood is flat in some direction, so the standard errors mean little")
     if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):
-        _warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
+        warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
     return ConfidenceRegion(result, level, summit, extra, doubt.item())
 
 
@@ -203,7 +202,7 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatioTe
     statistic = 2 * (full.value - restricted.value)
     stderr = 2 * math.hypot(full.stderr, restricted.stderr)
     if statistic < -3 * stderr - 4 * full.tolerance:
-        _warn("the full model fits worse: it does not nest the other, or its search fell short")
+        warn("the full model fits worse: it does not nest the other, or its search fell short")
     return LikelihoodRatioTest(statistic, stderr, df, float(chi2.sf(statistic, df)))
 
 
@@ -211,7 +210,3 @@ def _is_wald(kind: str) -> bool:
     if kind not in ("likelihood", "wald"):
         raise ValueError(f'kind must be "likelihood" or "wald", not {kind!r}')
     return kind == "wald"
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SearchWarning, stacklevel=3)

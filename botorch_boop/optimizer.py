@@ -6,7 +6,6 @@ import itertools
 import math
 import numbers
 import secrets
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
@@ -17,14 +16,14 @@ import torch
 from botorch.exceptions import ModelFittingError
 
 from botorch_boop.budget import Budget
-from botorch_boop.confirmation import fresh_run
+from botorch_boop.confirmation import confirm
 from botorch_boop.history import Evaluation, Observations, WarmStart
 from botorch_boop.journal import records
 from botorch_boop.journal.writer import Journal
 from botorch_boop.methods import METHODS
 from botorch_boop.methods.base import Proposal, Step
 from botorch_boop.methods.blind import BlindStep
-from botorch_boop.result import Result, SearchWarning
+from botorch_boop.result import Result, warn
 from botorch_boop.space import Bounds, Point, Space
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
@@ -175,33 +174,20 @@ class Optimizer:
         self._require_a_success(now=True)
         reason, tolerance = self._reason() or "unfinished", self._current_tolerance()
         if self._result is None or self._result.tolerance != tolerance:
-            self._result = self._fresh_result(workers, reason, tolerance)
+            seeds = (self._seed_for(_CONFIRM, i) for i in itertools.count())
+            so_far = self._best_so_far(reason)
+            self._result = confirm(so_far, self._step(), workers, seeds, self._budget())
             if self._journal is not None:
                 self._journal.append(records.result_record(self._result))
         for name, side in self._result.on_bounds.items():
-            _warn(
+            warn(
                 f"the optimum lies on the {side} bound of {name} ({self._result.params[name]:g}); "
                 "a wider bound may hold a better one"
             )
         return replace(self._result, reason=reason)
 
-    def _fresh_result(self, workers: Workers, reason: str, tolerance: float) -> Result:
-        step, budget = self._step(), self._budget()
-        seeds = (self._seed_for(_CONFIRM, i) for i in itertools.count())
-        result = replace(self._best_so_far(reason), tolerance=tolerance)
-        # The surrogate's peak may lie where the objective fails. The best evaluation does not.
-        for x in (self._space.from_unit(step.best), result.x, result.x):
-            run = fresh_run(x, workers, seeds, tolerance, budget.for_fresh_run, budget.cheapest)
-            result = replace(result, effort=result.effort + run.effort)
-            if run.status != "failed":
-                stderr = step.inferred_stderr if run.stderr is None else run.stderr
-                return replace(result, x=x, value=run.value, stderr=stderr)
-        cause = str(run.cause).splitlines()[0]
-        _warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
-        return result
-
     def _best_so_far(self, reason: str) -> Result:
-        result = Result.best_of(self._history, self._space, reason)
+        result = Result._best_of(self._history, self._space, reason)
         return replace(result, tolerance=self._current_tolerance())
 
     def _from_elsewhere(self, given: Evaluation | Sequence[Any]) -> Evaluation:
@@ -285,7 +271,7 @@ class Optimizer:
         return self._fitted
 
     def _without_model(self, error: Exception) -> Step:
-        _warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")
+        warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")
         return BlindStep(Observations.of(self._history, self._space))
 
     def _current_tolerance(self) -> float:
@@ -305,10 +291,6 @@ class Optimizer:
 
     def _seed_for(self, purpose: int, number: int = 0) -> int:
         return int(self._rng(purpose, number).integers(2**31))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SearchWarning, stacklevel=4)
 
 
 def _check_whole(least: int, **settings: int | None) -> None:

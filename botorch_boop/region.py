@@ -46,7 +46,7 @@ class Region:
         least_depth: float,
         steps: Tensor | None = None,
     ) -> Region:
-        """The region that the best 1.5 d + 1 points span, and no shallower than `least_depth`.
+        """The region that the best 1.5 d + 2 points span, and no shallower than `least_depth`.
 
         `steps` says which points were steps of the climb. By default all were.
         """

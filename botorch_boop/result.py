@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -17,7 +19,20 @@ if TYPE_CHECKING:
 
 
 class SearchWarning(UserWarning):
-    """A search gave an answer, but there is a reason to doubt it."""
+    """A search gave an answer, but there is a reason to doubt it.
+
+    Example:
+        >>> with warnings.catch_warnings():  # Inside this block, doubts are exceptions.
+        ...     warnings.simplefilter("error", SearchWarning)
+    """
+
+
+def warn(message: str) -> None:
+    """Give a `SearchWarning` that points at the user's own call, however deep this one is."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SearchWarning, stacklevel=level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +68,7 @@ class Result:
     _space: Space = field(repr=False)
 
     @classmethod
-    def best_of(cls, history: Sequence[Evaluation], space: Space, reason: str) -> Result:
+    def _best_of(cls, history: Sequence[Evaluation], space: Space, reason: str) -> Result:
         """The evaluation that is surest to be high, with its own estimate and no fresh run."""
         best = max((e for e in history if not e.failed), key=lambda e: e.value - (e.stderr or 0.0))
         stderr = math.nan if best.stderr is None else best.stderr

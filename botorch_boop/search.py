@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from concurrent.futures import BrokenExecutor, Executor
 from os import PathLike
 
@@ -10,7 +9,7 @@ from tqdm.auto import tqdm
 
 from botorch_boop.history import WarmStart
 from botorch_boop.optimizer import Optimizer
-from botorch_boop.result import Result, SearchWarning
+from botorch_boop.result import Result, warn
 from botorch_boop.space import Bounds
 from botorch_boop.trial import Objective
 from botorch_boop.workers import Workers
@@ -120,7 +119,7 @@ def maximize(
             result = optimizer._best_so_far("interrupted")
             why = f" ({error})" if isinstance(error, BrokenExecutor) else ""
             message = f"the search was interrupted{why}; the best so far, unconfirmed, is {result}"
-            warnings.warn(message, SearchWarning, stacklevel=2)
+            warn(message)
             return result
 
 

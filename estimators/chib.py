@@ -23,7 +23,7 @@ from torch import Tensor
 from estimators._checks import seeded_generator, whole_number
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean
 
-__all__ = ["Block", "State", "log_evidence"]
+__all__ = ["Block", "log_evidence"]
 
 State = Mapping[str, Tensor]
 """The current value of every block, by name."""

@@ -44,6 +44,12 @@ def half_log_det(root: Tensor) -> Tensor:
     return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
+def log_student(distance2: Tensor, df: Tensor, d: int) -> Tensor:
+    """The log density of a standard d-variate t, at squared distances from its centre."""
+    constant = ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * (df * math.pi).log()
+    return constant - (df + d) / 2 * (distance2 / df).log1p()
+
+
 @dataclass(frozen=True)
 class Normal:
     """A multivariate normal, given as full conditionals are: by its precision.
@@ -102,10 +108,8 @@ class StudentT:
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Map ``... x batch x d`` to ``... x batch``."""
-        df, d = self.df, self.location.shape[-1]
-        constant = ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * (df * math.pi).log()
-        kernel = (df + d) / 2 * torch.log1p(self.distance2(value) / df)
-        return constant - half_log_det(self.scale_root) - kernel
+        standard = log_student(self.distance2(value), self.df, self.location.shape[-1])
+        return standard - half_log_det(self.scale_root)
 
     def distance2(self, value: Tensor) -> Tensor:
         """Squared Mahalanobis distances: ``... x batch x d`` to ``... x batch``."""

@@ -1,7 +1,10 @@
 import ast
+import importlib
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,3 +34,33 @@ def test_help_does_not_import_torch():
         "import sys, botorch_boop.cli as c; c.parser().format_help(); print('torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+PUBLIC = ["botorch_boop", "botorch_boop.plots", "botorch_boop.ax", "estimators"]
+PUBLIC += [f"estimators.{name}" for name in ("bvar", "chib", "smc", "imh", "glmm")]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_an_example(name):
+    module = importlib.import_module(name)
+    assert [n for n in module.__all__ if ">>>" not in (getattr(module, n).__doc__ or "")] == []
+
+
+IMPORTS = """
+import random, warnings, numpy, torch
+import botorch.acquisition.input_constructors, botorch.fit, matplotlib.figure, scipy.stats, pandas
+
+def state():
+    generators = torch.get_rng_state().tolist(), numpy.random.get_state()[1].tolist()
+    settings = torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled()
+    return generators, settings, random.getstate(), list(warnings.filters), numpy.geterr()
+
+before = state()
+from botorch_boop import *
+import botorch_boop.plots, estimators.bvar, estimators.glmm, estimators.smc
+assert state() == before
+"""
+
+
+def test_importing_changes_no_global_state():
+    assert subprocess.run([sys.executable, "-c", IMPORTS], check=False).returncode == 0

@@ -15,7 +15,7 @@ _TRADING_DAY = 1 / 252
 
 
 def load_series(args: Namespace, positive: bool) -> tuple[pd.Series, np.ndarray, list[str]]:
-    """The observations, their times in years, and notes for the user."""
+    """The observations, their times, and notes for the user."""
     table = (
         _builtin_prices()
         if args.file is None

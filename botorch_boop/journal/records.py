@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import warnings
 import zlib
 from dataclasses import dataclass, field, replace
 from os import PathLike
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.history import Evaluation, Forecast
-from botorch_boop.result import Result, SearchWarning
+from botorch_boop.result import Result, warn
 from botorch_boop.space import Space
 from botorch_boop.stopping import check_estimate
 
@@ -119,11 +118,11 @@ def load_result(journal: str | PathLike[str]) -> Result:
         note_torn_line(path)
     if contents is None or all(e.failed for e in contents.history):
         raise JournalError(f"{path} holds no successful evaluation yet")
-    return contents.result or Result.best_of(contents.history, contents.space, "unfinished")
+    return contents.result or Result._best_of(contents.history, contents.space, "unfinished")
 
 
 def note_torn_line(path: Path) -> None:
-    warnings.warn(f"the last line of {path} is torn, and was dropped", SearchWarning, stacklevel=3)
+    warn(f"the last line of {path} is torn, and was dropped")
 
 
 def _read_header(line: bytes, path: Path) -> Contents:
@@ -160,10 +159,11 @@ def _add(contents: Contents, record: Record) -> None:
     )
     if record["forecast"] is not None:
         e = replace(e, forecast=Forecast(**record["forecast"]))
-    if e.number is not None and any(old.number == e.number for old in history):
-        if not all(old.failed for old in history):
+    if e.number is not None and e.number in [old.number for old in history]:
+        while history and history[0].failed:  # A start at which everything failed was tried again.
+            del history[0]
+        if e.number in [old.number for old in history]:
             raise ValueError(f"trial {e.number} appears twice")
-        history.clear()  # A start at which everything failed was tried again.
     history.append(e)
     contents.result = None
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -14,7 +13,7 @@ import torch
 from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from estimators._checks import Numbers, read_table, row_name, whole_number
+from estimators._checks import Numbers, read_table, require_positive, row_name, whole_number
 
 # Every draw factorises a matrix with a row for each coefficient.
 MOST_COEFFICIENTS = 2000
@@ -48,8 +47,7 @@ class Effect:
     def __post_init__(self) -> None:
         if self.covariance not in ("iid", "full"):
             raise ValueError(f"covariance must be 'iid' or 'full', not {self.covariance!r}")
-        if not (0 < self.shape < math.inf and 0 < self.scale < math.inf):
-            raise ValueError(f"shape and scale must be positive, not {self.shape}, {self.scale}")
+        require_positive(shape=self.shape, scale=self.scale)
 
     def columns(self, name: str) -> tuple[Tensor, list[str]]:
         """The `n x r` design, and a label for each column."""

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, read_table
+from estimators._checks import Numbers, read_table, require_choice
 from estimators.glmm.effects import MOST_COEFFICIENTS, Effect
 from estimators.glmm.families import Counts, LogNormal
 
@@ -70,8 +70,7 @@ def read_likelihood(
     family: str, y: Numbers, design: Tensor, sizes: Mapping[str, Numbers | None]
 ) -> Counts | LogNormal:
     """The likelihood. `sizes` holds the trials and the exposure, of which a family takes one."""
-    if family not in _SIZES:
-        raise ValueError(f"family must be one of {', '.join(_SIZES)}, not {family!r}")
+    require_choice("family", family, _SIZES)
     response, labels = read_column("y", y), y.index if isinstance(y, pd.Series) else None
     size = torch.ones_like(response)
     for name, values in sizes.items():

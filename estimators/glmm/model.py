@@ -11,7 +11,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, as_tensor, seeded_generator
+from estimators._checks import (
+    Numbers,
+    as_tensor,
+    require_choice,
+    require_positive,
+    seeded_generator,
+)
 from estimators.density import Density
 from estimators.estimate import Estimate
 from estimators.glmm.effects import Effect
@@ -68,8 +74,7 @@ class MixedModel:
         fixed_sd: float = 10.0,
         residual_prior: tuple[float, float] = (1.0, 1.0),
     ) -> None:
-        if not all(0 < each < math.inf for each in (fixed_sd, *residual_prior)):
-            raise ValueError("fixed_sd and residual_prior must be positive and finite")
+        require_positive(fixed_sd=fixed_sd, residual_prior=min(residual_prior))
         self._effects = {
             name: each if isinstance(each, Effect) else Effect(each)
             for name, each in (effects or {}).items()
@@ -156,8 +161,7 @@ class MixedModel:
             `fixed`; each effect by its name, with `<name>_variance` or `<name>_covariance`; and for
             lognormal data `residual_variance`.
         """
-        if method not in _SAMPLERS:
-            raise ValueError(f"method must be one of {', '.join(_SAMPLERS)}, not {method!r}")
+        require_choice("method", method, _SAMPLERS)
         check_size(draws, chains)
         generator, size = seeded_generator(seed, _CPU), len(self._latent.owner)
         if method in ("nested", "gibbs"):
@@ -170,7 +174,7 @@ class MixedModel:
             owner = self._latent.owner
             matrices = [f.draw(u[..., owner == f.variance], generator) for f in self._joint.full]
             name = "nested" if run.method == "imh" else run.method
-            return self._named(u, theta, matrices, run.acceptance, name).checked(run.doubt)
+            return self._named(u, theta, matrices, run.acceptance, name)._checked(run.doubt)
 
         if mode is None:
             mode = find_mode(self.log_density, torch.zeros(self.dimension), method="bfgs").x
@@ -189,7 +193,7 @@ class MixedModel:
         u, theta, packed = self._joint.split(x)
         matrices = [f.covariance(p) for f, p in zip(self._joint.full, packed, strict=True)]
         named = self._named(u, theta, matrices, acceptance, method)
-        return named.checked() if method == "imh" else named
+        return named._checked() if method == "imh" else named
 
     @cached_property
     def _proposal(self) -> NestedProposal:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from estimators.density import Density
-from estimators.distributions import Normal, chi_square, half_log_det, standard_normal
+from estimators.distributions import Normal, chi_square, half_log_det, log_student, standard_normal
 from estimators.glmm.families import Expansion, LogNormal
 from estimators.glmm.latent import Latent
 from estimators.glmm.skewed import Skewed
@@ -159,9 +159,7 @@ class NestedProposal:
         return [slice(first, first + size) for first in range(0, n, size)]
 
     def _log_student(self, white: Tensor) -> Tensor:
-        df, d = self._df, self._size
-        constant = ((df + d) / 2).lgamma() - (df / 2).lgamma() - d / 2 * (df * math.pi).log()
-        return constant - (df + d) / 2 * (white.square().sum(-1) / df).log1p()
+        return log_student(white.square().sum(-1), self._df, self._size)
 
 
 def _blend(old: Expansion, new: Expansion, share: float) -> Expansion:

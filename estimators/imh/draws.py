@@ -65,7 +65,7 @@ class Draws:
         columns = {"mean": mean, "stderr": sd / ess**0.5, "sd": sd, "2.5%": low, "97.5%": high}
         return pd.DataFrame({**columns, "ess": ess}, index=names)
 
-    def checked(self, doubt: str | None = None) -> Draws:
+    def _checked(self, doubt: str | None = None) -> Draws:
         """Warn of `doubt`, or if the chains hardly moved, and return the draws."""
         count = math.prod(next(iter(self.posterior.values())).shape[:2])
         if doubt is None and self.min_ess < min(100, count / 20):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, seeded_generator, whole_number
+from estimators._checks import Numbers, require_choice, seeded_generator, whole_number
 from estimators.bridge import bridge
 from estimators.density import Constraints, Density, LogDensity
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean, long_run_variance
@@ -68,8 +68,7 @@ def log_evidence(
 
 
 def check_method(method: str) -> None:
-    if method not in _ESTIMATORS:
-        raise ValueError(f"method must be one of {', '.join(_ESTIMATORS)}, not {method!r}")
+    require_choice("method", method, _ESTIMATORS)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from estimators._checks import seeded_generator, whole_number
+from estimators._checks import require_choice, seeded_generator, whole_number
 from estimators.density import Density, LogDensity
 from estimators.distributions import StudentT, standard_normal
 from estimators.imh.draws import Draws
@@ -131,8 +131,7 @@ def sample_within_gibbs(
         True
     """
     check_size(draws, chains)
-    if method not in MOVES:
-        raise ValueError(f"method must be one of {', '.join(MOVES)}, not {method!r}")
+    require_choice("method", method, MOVES)
     if not set(exact) < set(range(len(around.mode))) or len(set(exact)) < len(exact):
         raise ValueError(f"exact must list some, but not all, of the coordinates once: {exact}")
     generator = seeded_generator(seed, around.mode.device)
@@ -152,4 +151,4 @@ def sample_within_gibbs(
             rates.append(next(moves))
             kept.append(state.x)
     x = torch.stack(kept[burn_in:], 1).cpu().numpy()
-    return Draws({"x": x}, sum(rates[burn_in:]) / draws, method).checked()
+    return Draws({"x": x}, sum(rates[burn_in:]) / draws, method)._checked()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers
+from estimators._checks import Numbers, require_positive
 from estimators.density import Density, LogDensity
 from estimators.distributions import StudentT, half_log_det
 from estimators.estimate import DoubtfulEstimateWarning
@@ -38,8 +38,7 @@ class Laplace:
 
     def student(self, df: float) -> StudentT:
         """The multivariate t with this location and scale."""
-        if not 0 < df < math.inf:
-            raise ValueError(f"df must be positive and finite, not {df}")
+        require_positive(df=df)
         return StudentT(self.mode.new_tensor(df), self.mode, self.root)
 
 

@@ -73,7 +73,7 @@ def sample(
         proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
         run = from_proposal(density, proposal, draws, chains, generator)
     x = density.constrain(run.x).cpu().numpy()
-    return Draws({"x": x}, run.acceptance, run.method).checked(run.doubt)
+    return Draws({"x": x}, run.acceptance, run.method)._checked(run.doubt)
 
 
 def check_size(draws: int, chains: int) -> None:

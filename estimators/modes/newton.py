@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from estimators._checks import whole_number
+from estimators._checks import require_positive, whole_number
 from estimators.density import Density
 from estimators.modes.line_search import Point, line_search
 
@@ -54,8 +54,7 @@ class NewtonOptions(Tolerances):
     def __post_init__(self) -> None:
         super().__post_init__()
         whole_number("history_size", self.history_size, 1)
-        if not self.init_alpha > 0:
-            raise ValueError(f"init_alpha must be positive, but is {self.init_alpha}")
+        require_positive(init_alpha=self.init_alpha)
 
     def met_at(self, point: Point, direction: Tensor | None) -> str | None:
         """The first test that the gradient passes. `direction` is Ĥ⁻¹g, if there is an Ĥ yet."""
