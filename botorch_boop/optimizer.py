@@ -81,6 +81,9 @@ class Optimizer:
         self._tolerance = tolerance
         self._stop = EarlyStopping(alpha=alpha, max_effort=max_effort or self._method.max_effort)
         elsewhere = [self._from_elsewhere(each) for each in warm_start]
+        if outside := sum(not self._space.contains(e.x) for e in elsewhere):
+            warn(f"{outside} points of the warm start lie outside the bounds, and are left out")
+            elsewhere = [e for e in elsewhere if self._space.contains(e.x)]
 
         state = records.Contents(
             self._space, secrets.randbits(32) if seed is None else int(seed), label
@@ -195,7 +198,9 @@ class Optimizer:
             given = (given.x, given.value, given.stderr, given.effort, given.status, given.cause)
         if not isinstance(given, tuple | list) or len(given) < 2:
             raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")
-        return Evaluation(self._space.point(given[0]), *Outcome(*given[1:]).checked())
+        return Evaluation(
+            self._space.point(given[0], anywhere=True), *Outcome(*given[1:]).checked()
+        )
 
     def _record(self, evaluation: Evaluation) -> None:
         if len(self._history) >= MOST_EVALUATIONS:

@@ -125,11 +125,13 @@ def maximize(
 
 def _search(optimizer: Optimizer, pool: Workers, bar: tqdm) -> None:
     while True:
-        while len(pool.running) < pool.count and not (optimizer.done or optimizer._nearly_ready):
+        free = len(pool.running) < pool.count and not (optimizer.done or optimizer._nearly_ready)
+        if free:
             pool.submit(optimizer.ask())
-        if not pool.running:
+        elif not pool.running:
             return
-        for trial, outcome in pool.finished():
+        # What has ended reaches the journal, and the surrogate, before the next point is chosen.
+        for trial, outcome in pool.finished(block=not free):
             optimizer.tell(trial, *outcome)
             history = optimizer.history
             best = max((e.value for e in history if not e.failed), default=float("nan"))

@@ -88,6 +88,9 @@ class Space:
                 raise ValueError(f"{p.name} = {value:g} lies outside ({p.low:g}, {p.high:g})")
         return point.to(self.device)
 
+    def contains(self, x: Tensor) -> bool:
+        return bool(((self.low <= x.cpu()) & (x.cpu() <= self.high)).all())
+
     def bounds_reached(self, x: Tensor) -> dict[str, str]:
         """Which parameters of `x` lie on a bound, and whether it is the "lower" or "upper" one."""
         return {

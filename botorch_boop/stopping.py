@@ -127,6 +127,8 @@ class EarlyStopping:
         efforts, status = [0.0], "complete"
         record_stderr, record_effort = math.inf, 0.0
         for item in stream:
+            if _is_number(item):
+                check_estimate(item)  # A bare NaN is a failure, though any other number is a slip.
             if not (_is_estimate(item) and len(item) == 3 and item[1] is not None):
                 raise ContractError(f"{_CONTRACT}; it yielded {item!r}")
             value, stderr, effort = map(_to_float, item)

@@ -29,8 +29,13 @@ class Workers:
         if count is not None and count < 1:
             raise ValueError(f"workers must be at least 1, not {count}")
         self._objective, self._executor = objective, executor
-        self.count = count or (1 if executor is None else _size(executor))
+        self._count = count or (1 if executor is None else None)
         self.running: dict[Future[Outcome], Trial] = {}
+
+    @property
+    def count(self) -> int:
+        """How many trials can run at once. A cluster may grow or shrink."""
+        return self._count or _size(self._executor)
 
     def sharing_cores(self) -> AbstractContextManager[None]:
         """Limit this process's threads, since workers that are threads share its settings."""
@@ -44,9 +49,9 @@ class Workers:
             future = self._executor.submit(_run, trial, self._objective, self.count, os.getpid())
         self.running[future] = trial
 
-    def finished(self) -> Iterator[tuple[Trial, Outcome]]:
-        """Wait until something ends, and give all that has."""
-        while self.running and not wait(self.running, _PATIENCE, FIRST_COMPLETED).done:
+    def finished(self, block: bool = True) -> Iterator[tuple[Trial, Outcome]]:
+        """Give all that has ended; with `block`, wait until something has."""
+        while block and self.running and not wait(self.running, _PATIENCE, FIRST_COMPLETED).done:
             if any(future.cancelled() for future in self.running):
                 raise BrokenExecutor("an evaluation was cancelled")
         for future in [future for future in self.running if future.done()]:

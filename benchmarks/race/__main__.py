@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/race DATA_DIRECTORY OUT_DIRECTORY [--quick] [--problems A,B]
 
-It writes runs.json, report.md and regret.png. Each run has one core to itself.
+It writes runs.json, report.md and regret.png. Each run has one core to itself. Problems that
+runs.json already holds are not run again.
 """
 
 import argparse
@@ -56,13 +57,16 @@ def main():
     parser.add_argument("--problems", type=lambda text: text.split(","))
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    runs = []
+    saved = args.out / "runs.json"
+    runs = json.loads(saved.read_text()) if saved.exists() else []
     for name in args.problems or (["ridge", "bridge"] if args.quick else problems.BUILDERS):
+        if any(run["problem"] == name for run in runs):
+            continue
         PROBLEMS[name] = problems.BUILDERS[name](args.data)
         seeds, pilot = (2, 1) if args.quick else (5, 2) if name in problems.COSTLY else (20, 2)
         with multiprocessing.get_context("fork").Pool(cores()) as pool:
             runs += race(name, pool, seeds, pilot)
-        (args.out / "runs.json").write_text(json.dumps(runs, default=float))
+        saved.write_text(json.dumps(runs, default=float))
         print(name, "is done", flush=True)
     (args.out / "report.md").write_text(report.tables(runs) + methods.proposal_times())
     report.curves(runs).savefig(args.out / "regret.png", dpi=80)

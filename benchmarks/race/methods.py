@@ -14,7 +14,7 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch import settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from problems import BUILDERS
+from problems import BUILDERS, synthetic
 from scipy.stats import qmc
 
 from botorch_boop import EarlyStopping, Optimizer
@@ -223,7 +223,7 @@ def run(problem, method, seed, multiple=1):
 def warm_up():
     """Nobody should pay for imports and first calls."""
     for method in ("BOOP", *PEERS):
-        run(BUILDERS["ridge"](None), method, 10**6)
+        run(synthetic(lambda x: -20 * (x[0] - 0.3) ** 2, 1, 0.3), method, 0)
 
 
 def proposal_times():

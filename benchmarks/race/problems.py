@@ -167,4 +167,4 @@ BUILDERS = {
 }
 # No default was chosen with these two in view.
 HELD_OUT = ("volatility", "election")
-COSTLY = ("large", "bridge", *HELD_OUT)
+COSTLY = ("six", "large", "bridge", *HELD_OUT)

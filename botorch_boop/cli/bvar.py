@@ -78,9 +78,12 @@ def run(args: Namespace) -> str:
         summary = _estimate(objective, args) if result is None else summarise(result)
         draws = None
         if summary["reason"] != "interrupted" and (result is not None or folder is not None):
-            summary |= {} if result is None else _gain(objective, result, args.seed)
-            draws = model.sample(list(summary["params"].values()), args.seed, draws=args.draws)
-            summary["explosive_share"] = draws.explosive_share
+            try:
+                summary |= {} if result is None else _gain(objective, result, args.seed)
+                draws = model.sample(list(summary["params"].values()), args.seed, draws=args.draws)
+                summary["explosive_share"] = draws.explosive_share
+            except KeyboardInterrupt:
+                summary["reason"], draws = "interrupted", None
         summary["seconds"] = time.perf_counter() - start
         rows = bvar_report.rows(summary, args.objective)
         tables = {} if draws is None else bvar_report.tables(draws, spec, args.horizon, args.seed)

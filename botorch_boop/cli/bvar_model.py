@@ -46,7 +46,8 @@ def build_model(table: Table, spec: ModelSpec) -> SteadyStateBVAR:
     except ValueError as error:
         raise ValueError(f"{error}, with --columns, --preset or --model") from None
     columns = {name: _transformed(table, name, entry, spec) for name, entry in spec.series.items()}
-    data = complete_sample(table, columns, spec.start, spec.end)
+    differenced = any(entry.transform not in ("level", "log") for entry in spec.series.values())
+    data = complete_sample(table, columns, spec.start, spec.end, differenced)
     terms = deterministic_terms(data.index, spec)
     for name in spec.regimes:
         if terms[name].nunique() == 1:

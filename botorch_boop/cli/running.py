@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from botorch_boop.cli.report import note
+
 
 def fingerprint(name: str, *parts: Any) -> str:
     """A label for a journal, which changes if any of the numbers does.
@@ -51,6 +53,9 @@ def _executor(args: Namespace) -> Iterator[Executor | None]:
                 "--scheduler needs the dask extra: pip install 'botorch-boop[dask]'"
             ) from None
         with Client(args.scheduler, timeout=10) as client:
+            if not client.nthreads():
+                note(f"waiting for a worker to join {args.scheduler}")
+                client.wait_for_workers(1)
             yield client.get_executor(pure=False)
     elif (args.workers or 1) > 1:
         pool = ProcessPoolExecutor(

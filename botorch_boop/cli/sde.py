@@ -53,7 +53,7 @@ def run(args: Namespace) -> str:
             folder.table("estimates", region.to_frame().rename_axis("parameter"))
             folder.figure("confidence", plots.confidence(region))
             folder.search(result, likelihood)
-    return result.reason
+    return summary["reason"]
 
 
 def _fit(
@@ -70,9 +70,16 @@ def _fit(
     for name, side in result.on_bounds.items():
         message = f"{name} ended on its {side} bound, so its standard error is no guide"
         warnings.warn(message, SearchWarning, stacklevel=1)
-    region = confidence_region(
-        result, likelihood, level=args.level, seed=args.seed, max_effort=settings.get("max_effort")
-    )
+    try:
+        region = confidence_region(
+            result,
+            likelihood,
+            level=args.level,
+            seed=args.seed,
+            max_effort=settings.get("max_effort"),
+        )
+    except KeyboardInterrupt:
+        return {**summarise(result), "reason": "interrupted"}, result, None
     intervals = region.intervals()
     for name, (low, high) in intervals.items():
         if args.max_evaluations is None and not low <= result.params[name] <= high:

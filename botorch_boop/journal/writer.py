@@ -83,7 +83,7 @@ class Journal:
             theirs, ours = (records.header(each)["bounds"] for each in (found, wanted))
             raise JournalError(
                 f"{self._path} was written for other bounds: {theirs}, not {ours}. Use a new "
-                "journal; the old one's evaluations can be its warm start"
+                "journal"
             )
 
 

@@ -75,6 +75,9 @@ class SteadyStateBVAR:
         y, self.names = read_table("data", data, prefix="y", names=names)
         require_size(y.shape[1], self.lags)
         self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(y))
+        dated = isinstance(self.index, pd.PeriodIndex | pd.DatetimeIndex)
+        if dated and not (self.index.is_monotonic_increasing and self.index.is_unique):
+            raise ValueError("the dates must increase, each once; use data.sort_index()")
         if deterministic is None:
             deterministic = pd.DataFrame({"constant": [1.0] * len(y)})
         x, self.terms = read_table("deterministic", deterministic, prefix="x", device=y.device)

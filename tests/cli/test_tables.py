@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -63,6 +64,13 @@ FORMS = {
     "German dates": text(dates=lambda q: f"{q.end_time:%d.%m.%Y}"),
     "serial dates": text(dates=lambda q: (q.start_time - pd.Timestamp("1899-12-30")).days),
     "trailing minus": text().replace("-0.5", "0.5-"),
+    "six digits": text(dates=lambda q: 100 * q.year + q.month),
+    "decimal years": text(dates=lambda q: q.year + (q.quarter - 1) / 4),
+    "year point quarter": text(dates=lambda q: f"{q.year}.{q.quarter}"),
+    "two date columns": text(CLEAN.assign(day=QUARTERS.end_time.date, Year=QUARTERS.year)),
+    "a date as title": "Macro data\nMarch 2024\n" + text(),
+    "unnamed dates and units": text().replace("date,", ",").replace("Ränta\n", "Ränta\n,%,%\n"),
+    "a remark beside": text().replace("\n", ",,\n").replace("4.5,,", "4.5,,covid"),
     "named months": text(dates=lambda q: f"{q.start_time:%b %Y}"),
     "quarter first": text(dates=lambda q: f"Q{q.quarter} {q.year}"),
     "year and quarter": text(
@@ -115,6 +123,15 @@ def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
         (text().replace("BNP kr", "Ränta"), "no column BNP kr"),
         ("date;BNP kr\n1990;987\n1991;1,234\n", "BNP kr has 1,234 in row 3, which could"),
         ("date,BNP kr\n1/4/1990,1\n1/4/1991,2\n", "date has 1/4/1990 in row 2, where the day"),
+        (text(CLEAN.assign(release=QUARTERS + 1)), "date and release hold different dates"),
+        (
+            text(
+                dates=lambda q: (
+                    pd.Timestamp("2020") + pd.Timedelta(weeks=q.ordinal + (q.year > 1990))
+                ).date()
+            ),
+            r"gap before .* \(row 6\)",
+        ),
         ("", "is empty"),
         (b"\x89PNG\0\0\x81", "not text"),
         (b"PK\x03\x04 and no more", "not a workbook"),
@@ -129,6 +146,19 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     content = "date;x\n1/4/1990;987\n2/4/1990;1,234\n3/4/1990;2\n"
     found, _ = read(tmp_path / "a", content, ["x"], decimal=".", order="dmy")
     assert found["x"].to_dict()[pd.Timestamp("1990-04-02")] == 1234
+
+
+def test_a_workbooks_percentages_read_as_they_show(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["Country", "Code", "Year", "x"],
+        ["Sweden", "SWE", 1990, 0.07],
+        ["Sweden", "SWE", 1991, 0.125],
+    ):
+        book.active.append(row)
+    book.active["D2"].number_format = book.active["D3"].number_format = "0.0%"
+    book.save(buffer := io.BytesIO())
+    assert list(read(tmp_path / "a", buffer.getvalue(), ["x"])[0]["x"]) == [7, 12.5]
 
 
 def test_one_column_with_decimal_commas(tmp_path):

@@ -27,6 +27,8 @@ def fails_by(how):
                 yield hill(x), 5e2, 7
             if how in ("raise", "late"):
                 raise ZeroDivisionError("boom")
+            if how == "bare":
+                yield math.nan
             if how != "empty":
                 yield float(how), 0.1, 1
             return
@@ -37,7 +39,13 @@ def fails_by(how):
 
 @pytest.mark.parametrize(
     ("how", "cause"),
-    [("nan", "is nan"), ("-inf", "is -inf"), ("raise", "boom"), ("empty", "without an")],
+    [
+        ("nan", "is nan"),
+        ("-inf", "is -inf"),
+        ("bare", "is nan"),
+        ("raise", "boom"),
+        ("empty", "without an"),
+    ],
 )
 def test_failures_are_recorded_and_the_search_goes_on(how, cause):
     result = maximize(fails_by(how), BOX, seed=0)

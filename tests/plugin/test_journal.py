@@ -120,6 +120,11 @@ def test_a_warm_start_is_recorded_once_and_is_free(path):
     assert result.history[8].forecast is not None
 
 
+def test_a_warm_start_from_a_wider_box():
+    with pytest.warns(SearchWarning, match="1 points of the warm start lie outside"):
+        assert len(Optimizer(BOX, warm_start=[([1, 2], 0.0), ([1, 0.5], 0.0)]).history) == 1
+
+
 def test_version_1_opens_whole_and_resumes(path):
     """The fixture was written by the first release, and must never be regenerated."""
     _, *rows, last = map(json.loads, VERSION_1.read_text("utf-8").splitlines())

@@ -10,7 +10,7 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 Cell = str | float
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -106,14 +106,22 @@ def _workbook_rows(raw: bytes, path: Path, sheet: str | None, notes: list[str]) 
         notes.append(
             f"reading the sheet with the most numbers, {page.title}; --sheet picks another"
         )
-    return [Row(i, [_workbook_cell(v) for v in row]) for i, row in enumerate(page.values, start=1)]
+    rows = list(page.iter_rows())
+    if any(_is_percentage(cell) for row in rows for cell in row):
+        notes.append("cells that show per cent are read as they show: 5% is 5")
+    return [Row(i, list(map(_workbook_cell, row))) for i, row in enumerate(rows, start=1)]
 
 
-def _workbook_cell(value: object) -> Cell:
-    if isinstance(value, datetime.date):
+def _is_percentage(cell: Any) -> bool:
+    # A sign in quotes, or after a backslash, is only a label.
+    return type(cell.value) in (int, float) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+
+
+def _workbook_cell(cell: Any) -> Cell:
+    if isinstance(value := cell.value, datetime.date):
         return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+    if type(value) in (int, float):
+        return float(f"{100 * value:.15g}" if _is_percentage(cell) else value)
     return "" if value is None else _tidy(str(value))
 
 

@@ -32,7 +32,7 @@ _FORMS = [
     )
 ]
 # These are dates only in a column that is named as one.
-_BARE = [re.compile(_YEAR), re.compile(rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)")]
+_BARE = [re.compile(_YEAR), re.compile(rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)?")]
 _FREQUENCIES = {1: "M", 3: "Q", 12: "Y"}
 
 
@@ -82,6 +82,27 @@ def read_dates(
             )
     step = _months_apart(options[0])
     return options[0].to_period(_FREQUENCIES[step]) if step in _FREQUENCIES else options[0]
+
+
+def from_decimal_years(name: str, cells: list[Cell], rows: Sequence[int]) -> list[Cell]:
+    """Quarters for 1990.25 or 1990.2, and months for 1990.083. Any other column is left alone."""
+    texts = [str(cell).replace(",", ".") for cell in cells]
+    if not all(re.fullmatch(rf"{_YEAR}(\.\d+)?", text) for text in texts):
+        return cells
+    shares, years = np.modf(np.array(texts, dtype=float))
+    if not shares.any():
+        return cells
+    for count, parts, letter in (
+        (4, 4 * shares + 1, "Q"),
+        (12, 12 * shares + 1, "M"),
+        (4, 10 * shares, "Q"),
+    ):
+        if (abs(parts - parts.round()) < 0.05).all() and parts.max() < count + 0.5:
+            return [
+                f"{year:.0f}{letter}{part:.0f}" for year, part in zip(years, parts, strict=True)
+            ]
+    i = int((shares > 0).argmax())
+    raise ValueError(f"{name} has {cells[i]} in row {rows[i]}; write dates as 1990Q1 or 1990-03")
 
 
 def _months_apart(dates: pd.DatetimeIndex) -> int:

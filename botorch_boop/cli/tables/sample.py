@@ -39,7 +39,11 @@ def between(index: pd.Index, start: str | None, end: str | None) -> np.ndarray:
 
 
 def complete_sample(
-    table: Table, series: Mapping[str, pd.Series], start: str | None, end: str | None
+    table: Table,
+    series: Mapping[str, pd.Series],
+    start: str | None,
+    end: str | None,
+    differenced: bool = False,
 ) -> pd.DataFrame:
     """The rows from the first to the last that every series has. A gap between is an error."""
     frame = pd.DataFrame(series)
@@ -58,8 +62,13 @@ def complete_sample(
             )
         name = sample.loc[gap].isna().idxmax()
         raise ValueError(f"{name} has no value for {table.where(gap)}; fill it in, {advice}")
+    if isinstance(sample.index, pd.DatetimeIndex) and len(sample) > 2:
+        steps = sample.index[1:] - sample.index[:-1]
+        if steps.median() > pd.Timedelta(days=5) and steps.max() > 1.7 * steps.median():
+            place = table.where(sample.index[steps.argmax() + 1])
+            raise ValueError(f"{sample.index.name} has a gap before {place}; add the missing rows")
     # A difference always costs the first row, which is no news.
-    if starts.max() > frame.index[min(1, len(frame) - 1)]:
+    if starts.max() > frame.index[min(int(differenced), len(frame) - 1)]:
         table.notes.append(
             f"the sample starts at {table.where(starts.max())}, where {starts.idxmax()} does"
         )

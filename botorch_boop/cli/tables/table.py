@@ -152,11 +152,28 @@ def _clock(table: Table, order: str | None) -> tuple[pd.Index | None, Sequence[i
     def mostly_dates(cells: list[Cell], bare: bool) -> bool:
         return 2 * sum(dates.is_date(cell, bare) for cell in cells[:50]) > len(cells[:50])
 
+    found = [j for j, (_, cells) in enumerate(table.columns) if mostly_dates(cells, bare=False)]
+    columns = dict(enumerate(table.columns))
     for j, (name, cells) in enumerate(table.columns):
-        named = keys[j] in layout.DATE_NAMES - {"time"} and (j not in parts or len(parts) == 1)
-        if mostly_dates(cells, bare=named):
-            name = name or "the date column"
-            return dates.read_dates(name, cells, places, order).rename(name), [j, *parts]
+        if (
+            not found
+            and keys[j] in layout.DATE_NAMES - {"time"}
+            and (j not in parts or len(parts) == 1)
+        ):
+            columns[j] = name, dates.from_decimal_years(name, cells, places)
+            found += [j] * mostly_dates(columns[j][1], bare=True)
+    if found:
+        names = [columns[j][0] or "the date column" for j in found]
+        first, *others = (
+            dates.read_dates(n, columns[j][1], places, order)
+            for n, j in zip(names, found, strict=True)
+        )
+        for name, other in zip(names[1:], others, strict=True):
+            if not first.equals(other):
+                raise ValueError(
+                    f"{names[0]} and {name} hold different dates; keep one column of dates"
+                )
+        return first.rename(names[0]), [*found, *parts]
     text = {
         keys[j]: [str(c).removesuffix(".0").lstrip("qQ") for c in table.columns[j][1]]
         for j in parts

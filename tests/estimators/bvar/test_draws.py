@@ -76,6 +76,11 @@ def test_the_score_of_one_row_is_its_predictive_density(data):
     )
 
 
+def test_dates_that_run_backward_are_refused(data):
+    with pytest.raises(ValueError, match="dates must increase"):
+        SteadyStateBVAR(data[::-1], lags=1, steady_state_mean=0, steady_state_sd=1)
+
+
 def test_a_trend_needs_its_future_values(data):
     terms = np.column_stack([np.ones(100), np.arange(100)])
     model = SteadyStateBVAR(
