@@ -34,7 +34,7 @@ def generation_strategy(
 
     Args:
         effort_metric: The tracking metric that holds each trial's effort. Report it, like the
-            objective, with a standard error, which may be zero.
+            objective, with a standard error; a small one will do.
         initial_trials: How many Sobol points come first.
         seed: For the Sobol points.
 

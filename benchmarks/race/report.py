@@ -8,7 +8,7 @@ from methods import ABLATIONS, GOAL, PEERS, PUBLISHED
 from problems import HELD_OUT
 
 KEYS = ("problem", "method", "multiple", "seed")
-ABLATED = ("ridge", "multimodal", "medium")
+ABLATED = ("ridge", "multimodal")
 COUNT, EFFORT, SECONDS, ESTIMATING, REGRET = range(5)
 
 

@@ -70,7 +70,7 @@ class Chains:
                 recent.append(last := self._sweep())
                 trace.append(torch.cat([last.steady_state, last.log_collapsed[:, None]], 1))
                 if self.steps <= target // 3:
-                    self._rescue_stragglers(last)
+                    self._rescue_stragglers([last])
             kept = target - target // 3
             if steps or _settled(torch.stack(trace[-kept:]), target):
                 break
@@ -83,7 +83,7 @@ class Chains:
                     stacklevel=3,
                 )
                 break
-            self._rescue_stragglers(last)
+            self._rescue_stragglers(list(recent)[-kept:])
             target = min(math.ceil(1.5 * target), _LONGEST_WARM_UP)
         return _stack(list(recent)[-kept:])
 
@@ -113,14 +113,17 @@ class Chains:
         self._covariance = covariance
         self._conditional = self._posterior.coefficients(covariance, rows)
 
-    def _rescue_stragglers(self, last: Draws) -> None:
-        """Restart, from the best chain, those so far below it that their mode has no mass."""
+    def _rescue_stragglers(self, sweeps: list[Draws]) -> None:
+        """Restart, from the best chain, those so far below it that their mode has little mass."""
+        seen, last = _stack(sweeps), sweeps[-1]
         n = last.covariance.shape[-1]
         dimension = n * (n + 1) // 2 + last.steady_state.shape[-1]
         # A mode is wider where Σ is larger, so heights are taken in a measure free of scale.
-        height = last.log_collapsed + (n + 1) / 2 * self._conditional.log_det_covariance
-        # The log density of a normal draw has sd sqrt(dimension / 2).
-        lost = height < height.max() - 10 - 6 * math.sqrt(dimension / 2)
+        height = (seen.log_collapsed + (n + 1) / 2 * seen.covariance.logdet()).mean(0)
+        # The log density of a normal draw has sd sqrt(dimension / 2). An average over sweeps,
+        # of which about every fourth is news, can tell a smaller gap.
+        margin = (10 + 6 * math.sqrt(dimension / 2)) / math.sqrt(max(1, len(sweeps) / 4))
+        lost = height < height.max() - margin
         if lost.any():
             own = torch.arange(self._count, device=lost.device)
             source = torch.where(lost, height.argmax(), own)
