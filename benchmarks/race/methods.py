@@ -231,11 +231,13 @@ def proposal_times():
     problem, lines = BUILDERS["six"](None), []
     for n in (20, 40):
         seconds = []
-        for seed in range(10):
+        for seed in range(5):
             optimizer = Optimizer(problem.bounds, seed=seed, max_evaluations=n)
             while len(optimizer.history) < n:
                 trial = optimizer.ask()
-                optimizer.tell(trial, *trial.run(problem.objective))
+                value, stderr, effort, *_ = trial.run(problem.objective)
+                # With equal efforts there would be no cost model to fit.
+                optimizer.tell(trial, value, stderr, effort * (1 + trial.number % 3))
             X = torch.stack([e.x for e in optimizer.history])
             Y = X.new_tensor([(e.value, e.stderr) for e in optimizer.history])
             start = time.perf_counter()
