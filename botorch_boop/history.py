@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,6 +96,14 @@ class Observations:
             effort,
             tuple(e.forecast for e in history),
         )
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`X`, `value` and `stderr`, in NumPy."""
+        return self.X.numpy(), self.value.numpy(), self.stderr.numpy()
+
+    def probes(self) -> np.ndarray:
+        """Which points were looks away from the top. Their forecasts have no regret."""
+        return np.array([f is not None and f.regret is None for f in self.forecasts])
 
     def pessimistic(self) -> Observations:
         """With failures given the worst value, for a GP that has no other way to avoid them."""

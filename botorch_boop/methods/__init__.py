@@ -19,8 +19,12 @@ def _latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
 
 
 def _centred_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
-    """Points in the middle of their strata, since a likelihood is at its worst on the bounds."""
-    return ((n * _latin_hypercube(n, d, rng)).floor() + 0.5) / n
+    """Points in the middle of their strata, since a likelihood is at its worst on the bounds.
+
+    The default few keep to the middle half of each side. Those who ask for more get the whole box.
+    """
+    X = ((n * _latin_hypercube(n, d, rng)).floor() + 0.5) / n
+    return X if n > d + 2 else 0.25 + X / 2
 
 
 def _uniform(n: int, d: int, rng: np.random.Generator) -> Tensor:

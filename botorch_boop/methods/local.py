@@ -6,18 +6,20 @@ import numpy as np
 import torch
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from numpy import ndarray
+from scipy.special import log_ndtr
 from torch import Tensor
 
 from botorch_boop.history import Forecast, Observations
 from botorch_boop.methods.base import Proposal, cost_aware_ei
 from botorch_boop.methods.survey import Survey
 from botorch_boop.models.cost import CostGP
-from botorch_boop.models.local import LocalGP
+from botorch_boop.models.local import LocalGP, Marginals
 from botorch_boop.region import Region
 
 # In units of the tolerance: the least depth of the region, the expected regret below which
 # climbing gives way to refining, and that below which the search may end.
-_LEAST_DEPTH = 100
+_LEAST_DEPTH = 120
 _REFINE_BELOW = 20
 _CONVERGED_BELOW = 0.5
 
@@ -27,46 +29,44 @@ class LocalStep:
 
     def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
         self.data, self.tolerance = data, tolerance
-        # The survey's probes have no regret in their forecasts.
-        self.steps = torch.tensor([f is None or f.regret is not None for f in data.forecasts])
-        self.region = Region.around_best(
-            data.X, data.value, data.stderr, _LEAST_DEPTH * tolerance, self.steps
-        )
-        self.model = LocalGP(data.X, data.value, data.stderr, self.region)
+        X, value, stderr = data.arrays()
+        self.steps = ~data.probes()
+        self.region = Region.around_best(X, value, stderr, _LEAST_DEPTH * tolerance, self.steps)
+        self.model = LocalGP(X, value, stderr, self.region)
         self.inferred_stderr = self.model.inferred_stderr
+        self.stderr = np.where(np.isnan(stderr), self.inferred_stderr, stderr)
+        self.noise = float(np.median(self.stderr[self.model.used]))
 
-        seen = data.X[self.model.used]
+        seen = X[self.model.used]
         means = self.model.mean(seen)
-        self.best_f, incumbent = means.max().item(), seen[means.argmax()]
-        self.noise = data.stderr[self.model.used].nan_to_num(self.inferred_stderr).median().item()
-        self._judge(rng, exact=False)
+        self.best_f, incumbent = float(means.max()), seen[means.argmax()]
+        self._judge(rng)
         self.climbing = self.regret > _REFINE_BELOW * tolerance
         if not self.climbing:
             self.model = self.model.sceptical()
-            self._judge(rng, exact=True)
+            self._judge(rng)
         self.survey = Survey(data, self.region, rng) if self._is_at_top() else None
         self.converged = self.survey is not None and self.survey.done
 
         # Early on the mean may peak where nothing is known; then the incumbent is the safer bet.
-        both = torch.stack([self.peak, incumbent])
-        assured = self.model.mean(both) - self.model.variance(both).sqrt()
-        self.best = self.peak if self.survey is not None else both[assured.argmax()]
+        both = np.stack([self.peak, incumbent])
+        assured = self.model.mean(both) - np.sqrt(self.model.variance(both))
+        self.best = torch.tensor(self.peak if self.survey is not None else both[assured.argmax()])
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
         if self.survey is not None and not self.survey.done:
-            return self.survey.propose(pending)
-        model, best_f = self.model, self.best_f
+            return self.survey.propose(pending.numpy())
+        model, best_f, small = self.model, self.best_f, _CONVERGED_BELOW * self.tolerance
         if len(pending):  # Take them to have come out as expected, so that the next point differs.
-            model = model.believing(pending, self.noise)
-            best_f = max(best_f, model.mean(pending).max().item())
+            model = model.believing(pending.numpy(), self.noise)
+            best_f = max(best_f, float(model.mean(pending.numpy()).max()))
         heights = model.mean(self.rivals)
-        blocked = heights.max() - heights[0] > _CONVERGED_BELOW * self.tolerance
         if self.climbing:
-            acquisition = cost_aware_ei(model, self.data, best_f, _fit_briefly)
-            x = self.region.search(lambda X: acquisition(X[:, None]), rng)
-        elif blocked and not len(pending):  # A cliff keeps the peak from its rivals: edge closer.
-            x = self.region.search(model.mean, rng)
-        elif self._is_untried(model):
+            gain = cost_aware_ei(Marginals(model), self.data, best_f, _fit_briefly)
+            x = self.region.search(lambda X: gain(torch.from_numpy(X[:, None])).numpy(), rng)
+        elif heights.max() - heights[0] > small and not len(pending):
+            x = self.region.search(model.mean, rng)  # A cliff keeps the peak from its rivals.
+        elif self.regret < small and self._is_untried(model):
             x = self.peak
         else:
             x = self.region.search(lambda X: self._information(model, X), rng)
@@ -74,54 +74,51 @@ class LocalStep:
         # An estimate as precise as the surrogate halves the variance there. More would be wasted
         # until the neighbours catch up, as would detail far finer than the remaining regret.
         stderr = max(self.tolerance, sd, self.regret / 2)
-        return Proposal(x, Forecast(mean, sd, self.best_f, self.regret), stderr, self.climbing)
+        forecast = Forecast(mean, sd, self.best_f, self.regret)
+        return Proposal(torch.tensor(x), forecast, stderr, self.climbing)
 
-    def _judge(self, rng: np.random.Generator, exact: bool) -> None:
-        self.peak = self.model.peak(rng, exact)
+    def _judge(self, rng: np.random.Generator) -> None:
+        self.peak = self.model.peak(rng)
         self.rivals, self.chances, self.regret = self._rivals(self.peak, rng)
 
-    def _rivals(self, peak: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, float]:
+    def _rivals(self, peak: ndarray, rng: np.random.Generator) -> tuple[ndarray, ndarray, float]:
         """Points that may beat `peak` (itself first), their chances, and its expected regret."""
         model, sample = self.model, self.region.sample
-        X = torch.cat(
-            [sample(rng, 400), sample(rng, 200, peak, 0.35), sample(rng, 100, peak, 0.08)]
-        )
+        X = np.vstack([sample(rng, 250), sample(rng, 120, peak, 0.25), sample(rng, 60, peak, 0.06)])
         X = X[self.region.allows(X, 0.8)]
-        sd = model.contrast_variance(X, peak).clamp_min(1e-12 * self.tolerance**2).sqrt()
-        peak = peak[None]
-        u = (model.mean(X) - model.mean(peak)) / sd
+        sd = np.sqrt(model.contrast_variance(X, peak).clip(1e-12 * self.tolerance**2))
+        u = (model.mean(X) - model.mean(peak[None])) / sd
         # Draw without replacement, roughly in proportion to the expected gain over the peak.
-        keys = torch.special.log_ndtr(u) + sd.log() + torch.from_numpy(rng.gumbel(size=len(X)))
-        X = torch.cat([peak, X[keys.topk(min(63, len(X))).indices]])
+        keys = log_ndtr(u) + np.log(sd) + rng.gumbel(size=len(X))
+        X = np.vstack([peak, X[np.argsort(-keys)[:47]]])
 
-        spread, directions = torch.linalg.eigh(model.covariance(X, X))
-        normals = torch.from_numpy(rng.normal(size=(256, len(X))))
-        draws = model.mean(X) + normals @ (directions * spread.clamp_min(0).sqrt()).T
-        tops, winners = draws.max(dim=1)
-        chances = torch.bincount(winners, minlength=len(X)).to(draws) / len(draws)
-        return X, chances, (tops - draws[:, 0]).mean().item()
+        spread, directions = np.linalg.eigh(model.covariance(X, X))
+        root = directions * np.sqrt(spread.clip(0)) @ directions.T
+        draws = model.mean(X) + rng.normal(size=(200, len(X))) @ root
+        chances = np.bincount(draws.argmax(1), minlength=len(X)) / len(draws)
+        return X, chances, float(np.mean(draws.max(1) - draws[:, 0]))
 
     def _is_untried(self, model: LocalGP) -> bool:
         """A peak far from the data can beat all its neighbours for sure, and yet be an illusion."""
-        return bool(model.variance(self.peak[None]).sqrt() > max(2 * self.tolerance, self.noise))
+        return model.variance(self.peak[None]).item() ** 0.5 > max(2 * self.tolerance, self.noise)
 
-    def _information(self, model: LocalGP, X: Tensor) -> Tensor:
+    def _information(self, model: LocalGP, X: ndarray) -> ndarray:
         """How much one cheap estimate at each of `X` would settle between the peak and its rivals.
 
         EI samples at the top, where the slope is nil and only great precision tells points apart.
         This samples a nat or two down the flanks, where a rough estimate fixes the top's place.
         """
         covariance = model.covariance(X, self.rivals)
-        settled = (covariance - covariance[:, :1]).square() @ self.chances
+        settled = np.square(covariance - covariance[:, :1]) @ self.chances
         return settled / (model.variance(X) + self.noise**2)
 
     def _is_at_top(self) -> bool:
         """The expected regret is small and stayed so, and the last values were as foreseen."""
         data, small = self.data, _CONVERGED_BELOW * self.tolerance
         # A small regret is no proof while a short reach hides the rivals.
-        if self.regret >= small or self.region.reach < 1 or self._is_untried(self.model):
+        if self.regret >= small or self.region.reach < 0.6 or self._is_untried(self.model):
             return False
-        recent = self.steps.nonzero()[-2:, 0].tolist()
+        recent = np.flatnonzero(self.steps)[-2:]
         for i in recent:
             if (forecast := data.forecasts[i]) is None:
                 return False
@@ -129,8 +126,7 @@ class LocalStep:
                 return False
             # Nor is a vague forecast, which is never missed.
             sharp = forecast._replace(sd=min(forecast.sd, 3 * self.tolerance))
-            stderr = data.stderr[i].nan_to_num(self.inferred_stderr).item()
-            if sharp.missed(data.value[i].item(), stderr, self.tolerance):
+            if sharp.missed(data.value[i].item(), self.stderr[i], self.tolerance):
                 return False
         return True
 

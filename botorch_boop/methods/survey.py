@@ -2,60 +2,74 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from botorch.acquisition.analytic import LogExpectedImprovement
-from torch import Tensor
+from numpy import ndarray
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 from botorch_boop.history import Forecast, Observations
 from botorch_boop.methods.base import Proposal
-from botorch_boop.models.local import LocalGP, Prior
+from botorch_boop.models.local import LocalGP, Marginals
+from botorch_boop.models.local_prior import Prior
 from botorch_boop.region import Region
 
 # In units of a fifth of the box. It has no lean towards one hill, and expects more detail.
-_PRIOR = Prior(concavity=0.0, lengthscale=(0.0, 0.7), amplitude=(0.0, 0.3))
+_PRIOR = Prior(concavity=0.0, lengthscale=(0.0, 0.7), smooth=(0.0, 0.3))
 _UNIT = 0.2
-# A point is worth a look if it has this chance of beating the incumbent. It is so small because
-# a GP that has seen one smooth hill is too sure about the rest.
-_CHANCE = 1e-4
+# A point is worth a look if it has this chance of beating the incumbent.
+_CHANCE = 1e-3
 _MOST_PROBES = 24
 
 
 class Survey:
-    """A GP for the whole box. If the objective is one hill, it soon rules the rest out.
+    """Rough probes away from the top: first in the widest gaps, and then where a GP has hope.
+
+    A GP that has seen one smooth hill is sure that there is no other. So it has no say until
+    2 d + 2 probes have given the rest of the box a chance to surprise it.
 
     Attributes:
         done: Whether no point away from the top is worth a look.
     """
 
     def __init__(self, data: Observations, home: Region, rng: np.random.Generator) -> None:
-        d = data.X.shape[1]
-        self._top = home.top
-        self.done = sum(f is not None and f.regret is None for f in data.forecasts) >= _MOST_PROBES
-        away = (home.to_local(data.X).norm(dim=1) > 1) & data.value.isfinite()
+        probes = int(data.probes().sum())
+        self.done = probes >= _MOST_PROBES
         if self.done:
             return
-        depth = max(home.depth, float((home.top - data.value[away]).median().nan_to_num(0.0)))
-        box = replace(home, axes=_UNIT * torch.eye(d).to(data.X), depth=depth)
-        self._model = LocalGP(data.X, data.value, data.stderr, box, _PRIOR)
+        X, value, stderr = data.arrays()
+        d, failed = X.shape[1], np.isinf(value)
+        away = (np.linalg.norm(home.to_local(X), axis=1) > 1) & ~failed
+        depth = float(np.median(home.top - value[away])) if away.any() else 0.0
+        box = replace(home, axes=_UNIT * np.eye(d), depth=max(home.depth, depth), fallen=X[failed])
+        self._model = LocalGP(X, value, stderr, box, _PRIOR)
+        self._seen, self._top, self._gaps_left = X, home.top, 2 * d + 2 - probes
 
-        leads = data.X[data.value.where(away, -torch.inf).argsort(descending=True)[:4]]
-        near = leads + 0.06 * torch.from_numpy(rng.normal(size=(64, *leads.shape)))
-        X = torch.cat([torch.from_numpy(rng.random((768, d))), near.flatten(0, 1).clamp(0, 1)])
-        X = X[
-            (home.to_local(X).norm(dim=1) > 1)
-            & replace(box, fallen=data.X[data.value.isinf()]).allows(X)
-        ]
-        lead = (self._model.mean(X) - home.top) / self._model.variance(X).sqrt()
-        self._candidates = X[torch.special.ndtr(lead) > _CHANCE]
-        self.done = len(self._candidates) == 0
+        leads = X[np.argsort(np.where(away, -value, math.inf), kind="stable")[:4]]
+        near = leads + 0.06 * rng.normal(size=(64, *leads.shape))
+        X = np.vstack([rng.random((768, d)), near.reshape(-1, d).clip(0, 1)])
+        X = X[(np.linalg.norm(home.to_local(X), axis=1) > 1) & box.allows(X)]
+        if len(X) and self._gaps_left <= 0:
+            lead = (self._model.mean(X) - home.top) / np.sqrt(self._model.variance(X))
+            X = X[ndtr(lead) > _CHANCE]
+        self._candidates, self.done = X, len(X) == 0
 
-    def propose(self, pending: Tensor) -> Proposal:
-        """The candidate with the most expected improvement. One rough estimate will do there."""
-        model = self._model.believing(pending, 0.0) if len(pending) else self._model
-        gain = LogExpectedImprovement(model, pending.new_tensor(self._top))
-        x = self._candidates[gain(self._candidates[:, None]).argmax()]
-        mean, sd = model.forecast(x)
-        return Proposal(x, Forecast(mean, sd, self._top), torch.inf, competes=False)
+    def propose(self, pending: ndarray) -> Proposal:
+        """The next probe. One rough estimate will do there."""
+        X, model = self._candidates, self._model
+        if self._gaps_left > 0:
+            # A probe on a bound would see only half as much.
+            gap = cdist(np.vstack([self._seen, pending]), X).min(0)
+            score = np.minimum(gap, 3 * np.minimum(X, 1 - X).min(1))
+        else:
+            model = model.believing(pending, 0.0) if len(pending) else model
+            top = torch.tensor(self._top, dtype=torch.float64)
+            gain = LogExpectedImprovement(Marginals(model), top)
+            score = gain(torch.from_numpy(X[:, None])).numpy()
+        x = X[score.argmax()]
+        forecast = Forecast(*model.forecast(x), self._top)
+        return Proposal(torch.tensor(x), forecast, math.inf, competes=False)

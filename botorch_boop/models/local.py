@@ -4,138 +4,104 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
+from numpy import ndarray
+from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from botorch_boop.models.local_prior import Fit, Prior, cholesky, steepness, warp
 from botorch_boop.region import Region
 
 # Points this many times deeper than the region's edge say nothing about the top.
 _DEEPEST = 300
 # Of more points than this, the nearest are used.
 _MOST_POINTS = 500
-# Normal priors (mean, sd) for the logs of the sd of the quadratic term, and of the noise sd
-# where the objective reports none.
-_SCALE_PRIORS = [(0.0, 1.0), (-4.0, 2.0)]
-# Likewise for the log of the knee, the depth beyond which values are compressed.
-_KNEE_PRIOR = (2.0, 1.5)
-_DOUBT = 0.1
-_JITTER = 1e-9
-
-
-@dataclass(frozen=True)
-class Prior:
-    """How far the mean falls at the region's edge, and normal priors for the Matérn term's logs."""
-
-    concavity: float = 0.7
-    lengthscale: tuple[float, float] = (1.25, 0.7)
-    amplitude: tuple[float, float] = (0.5, 1.5)
-
-    def mean(self, Z: Tensor) -> Tensor:
-        return -self.concavity * Z.square().sum(-1)
-
-
+_DOUBT = 0.15
 _HILL = Prior()
 
 
-class LocalGP(Model):
+class LocalGP:
     """A heteroscedastic GP for the top of a log likelihood, fitted on construction.
 
-    In the region's coordinates z, and in units of its depth,
-
-        w(f(z)) ~ GP(w(−0.7 |z|²), 1 + b (z·z′ + (z·z′)²) + a Matérn52(z, z′)).
-
-    A log likelihood is nearly quadratic at its top, so few points pin down the second term, and
-    the third learns what is left. The warp w(f) = −c log(1 − f / c) leaves the top alone, and
-    flattens walls that are steeper than quadratic; its knee c is fitted with the rest. Moments
-    are those of w(f), in the objective's units, except for those of `predict`.
-
-    A search fits one of these a step and queries it a dozen times,
-    so it keeps its own Cholesky factor and has an analytic gradient for its fit: at these sizes
-    GPyTorch spends nine tenths of its time on dispatch.
+    Moments are those of the warped objective (see `local_prior`), in the objective's units,
+    except for those of `predict` and `forecast`.
 
     Args:
         X: `n x d` points in the unit cube.
         value: `n` estimates.
         stderr: `n` standard errors. NaNs share one standard error, which is inferred.
         region: Gives the coordinates, and the unit of the values.
+        prior: By default, that for the top of one hill.
     """
 
-    num_outputs = 1
-    batch_shape = torch.Size()
-
     def __init__(
-        self, X: Tensor, value: Tensor, stderr: Tensor, region: Region, prior: Prior = _HILL
+        self,
+        X: ndarray,
+        value: ndarray,
+        stderr: ndarray,
+        region: Region,
+        prior: Prior | None = None,
     ) -> None:
-        super().__init__()
-        self.region, self._prior = region, prior
-        height = (value - region.top) / region.depth
-        self.used = height > -_DEEPEST
-        distance = region.to_local(X).norm(dim=1).where(self.used, math.inf)
-        self.used[distance.argsort(stable=True)[_MOST_POINTS:]] = False
-        self._Z = region.to_local(X[self.used])
-        height = height[self.used]
-        noise = (stderr[self.used] / region.depth).square()
+        self.region, self._prior = region, prior or _HILL
+        self.used = value - region.top > -_DEEPEST * region.depth
+        distance = np.where(self.used, np.linalg.norm(region.to_local(X), axis=1), math.inf)
+        self.used[distance.argsort(kind="stable")[_MOST_POINTS:]] = False
+        X, height = X[self.used], (value[self.used] - region.top) / region.depth
+        noise = np.square(stderr[self.used] / region.depth)
         # Values that disagree at one point show their errors to be larger than was said.
-        same = torch.cdist(X[self.used], X[self.used], p=math.inf) < 1e-5
-        clash = (same * (height[:, None] - height).square()).amax(1) / 2
-        noise = clash.where(clash > 9 * noise, noise)
+        same = cdist(X, X, "chebyshev") < 1e-5
+        clash = (same * np.square(height[:, None] - height)).max(1) / 2
+        noise = np.where(clash > 9 * noise, clash, noise)
 
-        fit = _MarginalLikelihood(self._Z, height, noise, prior)
-        log_parameters = fit.maximiser()
-        self._lengthscale = log_parameters[:-4].exp()
-        self._a, self._b, inferred = (2 * log_parameters[-4:-1]).exp().tolist()
-        self._knee = log_parameters[-1].exp().item()
-        self._residual = _warp(height, self._knee) - _warp(prior.mean(self._Z), self._knee)
-        self.inferred_stderr = region.depth * math.sqrt(inferred)
-        self._factorise(noise.nan_to_num(inferred) / _steepness(height, self._knee).square())
-        self._warped = _warp(height, self._knee)
+        self._Z = region.to_local(X)
+        self._fitted = fitted = Fit(self._Z, height, noise, self._prior).best()
+        self.inferred_stderr = region.depth * math.sqrt(fitted.noise)
+        self._warped = warp(height, fitted.knee)
+        noise = np.where(np.isnan(noise), fitted.noise, noise)
+        self._factorise(noise / steepness(height, fitted.knee) ** 2)
 
-    def mean(self, X: Tensor) -> Tensor:
-        """The posterior mean, `... x q`, at `... x q x d` points."""
+    def mean(self, X: ndarray) -> ndarray:
+        """The posterior mean, `q`, at `q x d` points."""
+        return self.region.top + self.region.depth * self._height(self.region.to_local(X))
+
+    def variance(self, X: ndarray) -> ndarray:
+        """The posterior variance, `q`, at `q x d` points."""
         Z = self.region.to_local(X)
-        height = _warp(self._prior.mean(Z), self._knee) + self._kernel(Z, self._Z) @ self._weights
-        return self.region.top + self.region.depth * height
+        left = self._fitted.variance(Z) - np.square(self._whiten(Z)).sum(0)
+        return self.region.depth**2 * np.maximum(left, 1e-14)
 
-    def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The median of f itself at `... x d` points, and how much it stretches the sd there."""
-        top, depth = self.region.top, self.region.depth
-        warped = (self.mean(X) - top) / depth
-        stretch = (-warped / self._knee).clamp(0, 50).exp()
-        return top + depth * (warped.clamp_min(0) - self._knee * (stretch - 1)), stretch
+    def covariance(self, A: ndarray, B: ndarray) -> ndarray:
+        """The posterior covariance, `p x q`, of `p x d` and `q x d` points."""
+        A, B = self.region.to_local(A), self.region.to_local(B)
+        left = self._fitted.kernel(A, B) - self._whiten(A).T @ self._whiten(B)
+        return self.region.depth**2 * left
 
-    def forecast(self, x: Tensor) -> tuple[float, float]:
+    def contrast_variance(self, X: ndarray, x: ndarray) -> ndarray:
+        """The posterior variance, `q`, of f at each of `q x d` points less f at the point `x`."""
+        Z = self.region.to_local(np.vstack([x, X]))
+        V, prior = self._whiten(Z), self._fitted.variance(Z)
+        before = prior + prior[0] - 2 * self._fitted.kernel(Z[:1], Z)[0]
+        return self.region.depth**2 * (before - np.square(V - V[:, :1]).sum(0))[1:].clip(0)
+
+    def predict(self, X: ndarray) -> tuple[ndarray, ndarray]:
+        """The median of f itself at `q x d` points, and how much it stretches the sd there."""
+        warped, knee = self._height(self.region.to_local(X)), self._fitted.knee
+        stretch = np.exp((-warped / knee).clip(0, 50))
+        height = warped.clip(0) - knee * (stretch - 1)
+        return self.region.top + self.region.depth * height, stretch
+
+    def forecast(self, x: ndarray) -> tuple[float, float]:
         """The median and the sd of f itself at one point."""
         median, stretch = self.predict(x[None])
-        return median.item(), (stretch * self.variance(x[None]).sqrt()).item()
-
-    def covariance(self, A: Tensor, B: Tensor) -> Tensor:
-        """The posterior covariance, `... x p x q`, of `... x p x d` and `... x q x d` points."""
-        ZA = self.region.to_local(A)
-        VA = self._whiten(ZA)
-        ZB = self.region.to_local(B)
-        VB = VA if B is A else self._whiten(ZB)
-        return self.region.depth**2 * (self._kernel(ZA, ZB) - VA @ VB.mT)
-
-    def variance(self, X: Tensor) -> Tensor:
-        """The posterior variance, `... x q`, at `... x q x d` points."""
-        Z = self.region.to_local(X)
-        prior = 1 + self._a + self._b * _quadratic(Z.square().sum(-1))
-        return self.region.depth**2 * (prior - self._whiten(Z).square().sum(-1)).clamp_min(1e-14)
-
-    def contrast_variance(self, X: Tensor, x: Tensor) -> Tensor:
-        """The posterior variance, `q`, of f at each of `q x d` points less f at the point `x`."""
-        both = self.variance(X) + self.variance(x[None])
-        return (both - 2 * self.covariance(X, x[None])[:, 0]).clamp_min(0)
+        return median.item(), (stretch * np.sqrt(self.variance(x[None]))).item()
 
     def sceptical(self) -> LocalGP:
         """A copy that takes each point to be wrong about the top by a share of its depth.
@@ -143,141 +109,49 @@ class LocalGP(Model):
         With few points a smooth fit through far ones can look certain, and be wrong by a nat.
         """
         model = copy.copy(self)
-        model._factorise(self._noise + (_DOUBT * self._warped).square())
+        model._factorise(self._noise + np.square(_DOUBT * self._warped))
         return model
 
-    def believing(self, X: Tensor, stderr: float) -> LocalGP:
+    def believing(self, X: ndarray, stderr: float) -> LocalGP:
         """A copy that has also seen its own mean at `m x d` points. Only its variance differs."""
         model, Z = copy.copy(self), self.region.to_local(X)
-        model._residual = torch.cat([self._residual, self._kernel(Z, self._Z) @ self._weights])
-        model._Z = torch.cat([self._Z, Z])
-        model._factorise(
-            torch.cat([self._noise, Z.new_full((len(Z),), (stderr / self.region.depth) ** 2)])
-        )
+        model._Z, model._warped = np.vstack([self._Z, Z]), np.r_[self._warped, self._height(Z)]
+        model._factorise(np.r_[self._noise, np.full(len(Z), (stderr / self.region.depth) ** 2)])
         return model
 
-    def peak(self, rng: np.random.Generator, exact: bool = True) -> Tensor:
-        """The maximiser of the posterior mean, within the region's reach; or one near it."""
-        if not exact:
-            return self.region.search(self.mean, rng)
-        seen = self.region.to_unit(self._Z)
-        starts = torch.cat([seen[self.mean(seen).argmax()][None], self.region.sample(rng, 256)])
-        starts = torch.cat([starts[:1], starts[self.region.allows(starts, 0.5)]])
+    def peak(self, rng: np.random.Generator) -> ndarray:
+        """The maximiser of the posterior mean, within the region's reach."""
+        seen = self.region.to_unit(self._Z[self._height(self._Z).argmax()])
+        starts = self.region.sample(rng, 128)
+        starts = np.vstack([seen, starts[self.region.allows(starts, 0.5)]])
         return self.region.climb(self.mean, starts[self.mean(starts).argmax()])
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-        **kwargs: Any,
-    ) -> GPyTorchPosterior:
-        """The joint posterior of f at `... x q x d` points, for BoTorch's acquisitions."""
-        if X.shape[-2] == 1:  # Many single points are quicker as one matrix.
-            flat = X.reshape(-1, X.shape[-1])
-            mean = self.mean(flat).view(X.shape[:-1])
-            covariance = self.variance(flat).clamp_min(1e-10).view(*X.shape[:-1], 1)
-        else:
-            mean, covariance = self.mean(X), self.covariance(X, X)
-        posterior = GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(covariance)))
-        return posterior if posterior_transform is None else posterior_transform(posterior)
-
-    def _factorise(self, noise: Tensor) -> None:
+    def _factorise(self, noise: ndarray) -> None:
         self._noise = noise
-        self._cholesky = _cholesky(self._kernel(self._Z, self._Z), noise)
-        self._weights = torch.cholesky_solve(self._residual[:, None], self._cholesky)[:, 0]
+        self._factor = cholesky(self._fitted.kernel(self._Z, self._Z), noise)
+        residual = self._warped - self._prior.mean(self._Z)
+        self._weights = lapack.dpotrs(self._factor, residual, lower=True)[0]
 
-    def _kernel(self, A: Tensor, B: Tensor) -> Tensor:
-        P, Q = A / self._lengthscale, B / self._lengthscale
-        distance2 = P.square().sum(-1)[..., None] + Q.square().sum(-1)[..., None, :] - 2 * P @ Q.mT
-        return 1 + self._a * _matern(distance2)[0] + self._b * _quadratic(A @ B.mT)
+    def _height(self, Z: ndarray) -> ndarray:
+        return self._prior.mean(Z) + self._weights @ self._fitted.kernel(self._Z, Z)
 
-    def _whiten(self, Z: Tensor) -> Tensor:
-        cross = self._kernel(Z, self._Z)
-        return torch.linalg.solve_triangular(self._cholesky.mT, cross, upper=True, left=False)
+    def _whiten(self, Z: ndarray) -> ndarray:
+        return lapack.dtrtrs(self._factor, self._fitted.kernel(Z, self._Z).T, lower=True)[0]
 
 
-class _MarginalLikelihood:
-    """The negative log posterior of the logs of the hyperparameters, with its gradient."""
+class Marginals(Model):
+    """A `LocalGP` as BoTorch's analytic acquisitions need it. It passes no gradients."""
 
-    def __init__(self, Z: Tensor, height: Tensor, noise: Tensor, prior: Prior = _HILL) -> None:
-        self.heights = torch.stack([height, prior.mean(Z)])
-        self.unknown = noise.isnan().to(noise)
-        self.known = noise.nan_to_num(0.0)
-        self.differences2 = (Z[:, None] - Z[None]).square()  # n x n x d
-        self.quadratic = _quadratic(Z @ Z.T)
-        priors = [*[prior.lengthscale] * Z.shape[-1], prior.amplitude, *_SCALE_PRIORS, _KNEE_PRIOR]
-        self.mean, self.sd = np.array(priors).T
+    num_outputs = 1
+    batch_shape = torch.Size()
 
-    def maximiser(self) -> Tensor:
-        bounds = scipy.optimize.Bounds(
-            self.mean - 4 * self.sd,
-            (self.mean + 4 * self.sd).clip(max=[5] * (len(self.sd) - 1) + [9]),
-        )
-        options = {"maxiter": 25, "ftol": 1e-4}
-        found = scipy.optimize.minimize(
-            self, self.mean, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
-        return torch.from_numpy(found.x)
+    def __init__(self, gp: LocalGP) -> None:
+        super().__init__()
+        self._gp = gp
 
-    def __call__(self, log_parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        precision = torch.from_numpy(np.exp(-2 * log_parameters[:-4]))
-        a, b, inferred = np.exp(2 * log_parameters[-4:-1]).tolist()
-        knee = math.exp(log_parameters[-1])
-        warped, steepness = _warp(self.heights, knee), _steepness(self.heights, knee)
-        residual, flatten = warped[0] - warped[1], steepness[0] ** -2
-        noise = (self.known + inferred * self.unknown) * flatten
-        matern, slope = _matern(self.differences2 @ precision)
-        cholesky = _cholesky(1 + a * matern + b * self.quadratic, noise)
-        inverse = torch.cholesky_inverse(cholesky)
-        weights = inverse @ residual
-        value = residual @ weights / 2 + (cholesky.diagonal() * steepness[0]).log().sum()
-
-        # The derivative along any change dK of the covariance is sum(W * dK) / 2.
-        W = inverse - torch.outer(weights, weights)
-        lengths = a / 2 * precision * ((W * slope).flatten() @ self.differences2.flatten(0, 1))
-        moved = warped - self.heights / steepness
-        scales = [
-            a * (W * matern).sum().item(),
-            b * (W * self.quadratic).sum().item(),
-            inferred * (W.diagonal() @ (self.unknown * flatten)).item(),
-            (
-                weights @ (moved[0] - moved[1])
-                + (W.diagonal() * noise - 1) @ (1 - 1 / steepness[0])
-            ).item(),
-        ]
-        score = (log_parameters - self.mean) / self.sd
-        return value.item() + score @ score / 2, np.r_[lengths.numpy(), scales] + score / self.sd
-
-
-def _warp(height: Tensor, knee: float) -> Tensor:
-    return height.clamp_min(0) - knee * (-height.clamp_max(0) / knee).log1p()
-
-
-def _steepness(height: Tensor, knee: float) -> Tensor:
-    """One over the warp's derivative."""
-    return 1 - height.clamp_max(0) / knee
-
-
-def _quadratic(inner: Tensor) -> Tensor:
-    return inner * (1 + inner)
-
-
-def _matern(distance2: Tensor) -> tuple[Tensor, Tensor]:
-    """Matérn 5/2 at squared distances, and −2 times its derivative in them."""
-    r = (5 * distance2.clamp_min(1e-30)).sqrt()
-    decay = (-r).exp()
-    linear = (1 + r) * decay
-    return linear + r * r / 3 * decay, 5 / 3 * linear
-
-
-def _cholesky(kernel: Tensor, noise: Tensor) -> Tensor:
-    """Factorise, with as little relative jitter as exact or repeated observations allow."""
-    for relative in (1e-14, 1e-11, 1e-8):
-        factor, failed = torch.linalg.cholesky_ex(
-            kernel + torch.diag(noise + _JITTER + relative * kernel.diagonal())
-        )
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("the surrogate's covariance is not positive definite")
+    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> GPyTorchPosterior:
+        """The posterior at each of `b x 1 x d` points."""
+        points = X.squeeze(-2).numpy()
+        mean = torch.from_numpy(self._gp.mean(points)[:, None])
+        variance = torch.from_numpy(self._gp.variance(points).clip(1e-10)[:, None, None])
+        return GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(variance)))

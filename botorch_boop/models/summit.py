@@ -27,13 +27,13 @@ class Summit:
 
     def __init__(self, data: Observations, drop: float, rng: np.random.Generator) -> None:
         self.drop = drop
-        region = Region.around_best(data.X, data.value, data.stderr, 2 * drop)
-        self.model = LocalGP(data.X, data.value, data.stderr, region)
-        self.peak = self.model.peak(rng)
+        region = Region.around_best(*data.arrays(), 2 * drop)
+        self.model = LocalGP(*data.arrays(), region)
+        self.peak = torch.from_numpy(self.model.peak(rng))
         self.top = self.height(self.peak[None]).item()
         # Differences over half a standard error see the curvature and not the surrogate's ripples.
         # Each pass takes that step from the one before.
-        self.root = region.axes / (2 * region.depth) ** 0.5
+        self.root = torch.from_numpy(region.axes) / (2 * region.depth) ** 0.5
         for _ in range(3):
             values, vectors = torch.linalg.eigh(self._curvature(self.root / 2) * 4)
             self.root = self.root @ vectors / values.clamp_min(0.1).sqrt()
@@ -41,7 +41,8 @@ class Summit:
 
     def height(self, X: Tensor) -> Tensor:
         """The log likelihood that is expected at `... x d` points."""
-        return self.model.predict(X)[0]
+        median = self.model.predict(X.reshape(-1, X.shape[-1]).numpy())[0]
+        return torch.from_numpy(median).reshape(X.shape[:-1])
 
     def contains(self, X: Tensor) -> Tensor:
         """Which of `n x d` points are in the set."""
@@ -68,7 +69,8 @@ class Summit:
 
     def uncertainty(self, X: Tensor) -> Tensor:
         """The sd of how far each of `n x d` points lies below the peak."""
-        return self.model.contrast_variance(X, self.peak).sqrt() * self.model.predict(X)[1]
+        variance = self.model.contrast_variance(X.numpy(), self.peak.numpy())
+        return torch.from_numpy(np.sqrt(variance) * self.model.predict(X.numpy())[1])
 
     def furthest(self, axis: int, sign: int, drop: float) -> float:
         """The furthest that coordinate `axis` goes, up or down, within `drop` of the peak."""

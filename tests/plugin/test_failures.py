@@ -3,7 +3,6 @@ import math
 
 import numpy as np
 import pytest
-import torch
 
 from botorch_boop import EarlyStopping, Optimizer, SearchWarning, maximize
 from botorch_boop.models import local
@@ -142,7 +141,7 @@ def test_a_standard_error_may_be_unknown_at_first():
     assert EarlyStopping(best_f=9).read([(1, math.nan, 1), (1, 0.01, 2)]).stderr == 0.01
 
 
-@pytest.mark.parametrize("part", ["_cholesky", "Region.search"])
+@pytest.mark.parametrize("part", ["cholesky", "Region.search"])
 def test_a_model_that_fails_costs_one_step(monkeypatch, part):
     owner = local.Region if "." in part else local
     name = part.split(".")[-1]
@@ -150,7 +149,7 @@ def test_a_model_that_fails_costs_one_step(monkeypatch, part):
 
     def flaky(*args, **kwargs):
         if next(calls) == 0:
-            raise torch.linalg.LinAlgError("singular")
+            raise np.linalg.LinAlgError("singular")
         return real(*args, **kwargs)
 
     monkeypatch.setattr(owner, name, flaky)
