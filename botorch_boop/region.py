@@ -21,8 +21,9 @@ _CLIFF = 20
 # A step goes at most this share of the way from a sound point to one behind a cliff.
 _DARING = 0.25
 # The largest variance, along any axis of the unit cube, that the best points are taken to have.
-_WIDEST = 0.025
-_REACH = 1.0
+_WIDEST = 0.017
+# How far a step may go, in units of the best points' spread.
+_REACH = 1.2
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Region:
     axes: ndarray  # d x d, one orthogonal half-axis a column
     top: float
     depth: float
-    reach: float  # The largest |z| of a step, which is at most 1.
+    reach: float  # The largest |z| of a step.
     sound: ndarray  # m x d evaluated points, and below them those behind a cliff
     fallen: ndarray
 

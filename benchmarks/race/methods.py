@@ -20,7 +20,6 @@ from scipy.stats import qmc
 from botorch_boop import EarlyStopping, Optimizer
 from botorch_boop.cli.bvar import PAPER_BOUNDS
 from botorch_boop.methods import local, survey
-from botorch_boop.models import local as surrogate
 from botorch_boop.space import Space
 
 GOAL = 0.1
@@ -201,9 +200,10 @@ ABLATIONS = {
     "No early stopping": partial(boop, stop=EarlyStopping(tolerance=0.05)),
     "No cost model": without(local, "cost_aware_ei", _plain_ei),
     "No refining, only EI": without(local, "_REFINE_BELOW", 0),
-    "No warp": without(surrogate, "_KNEE_PRIOR", (8.0, 0.01)),
+    "No warp": without(local, "_PRIOR", replace(local._PRIOR, knee=(8.0, 0.01))),
     "No survey": without(survey, "_MOST_PROBES", 0),
-    "No doubt of far points": without(surrogate, "_DOUBT", 0.0),
+    "No doubt of far points": without(local, "_PRIOR", replace(local._PRIOR, doubt=0.0)),
+    "No rough term": without(local, "_PRIOR", replace(local._PRIOR, rough=(-12.0, 0.01))),
 }
 # The paper's sweeps (2,500 + 500, then 200 at a time), over 20 chains to take less time.
 _CHIB = {"method": "chib", "chains": 20, "burn_in": 125, "first_batch": 25, "batch_size": 10}

@@ -15,13 +15,15 @@ from botorch_boop.methods.base import Proposal, cost_aware_ei
 from botorch_boop.methods.survey import Survey
 from botorch_boop.models.cost import CostGP
 from botorch_boop.models.local import LocalGP, Marginals
+from botorch_boop.models.local_prior import Prior
 from botorch_boop.region import Region
 
 # In units of the tolerance: the least depth of the region, the expected regret below which
 # climbing gives way to refining, and that below which the search may end.
 _LEAST_DEPTH = 120
-_REFINE_BELOW = 20
+_REFINE_BELOW = 40
 _CONVERGED_BELOW = 0.5
+_PRIOR = Prior(doubt=0.15)
 
 
 class LocalStep:
@@ -32,7 +34,7 @@ class LocalStep:
         X, value, stderr = data.arrays()
         self.steps = ~data.probes()
         self.region = Region.around_best(X, value, stderr, _LEAST_DEPTH * tolerance, self.steps)
-        self.model = LocalGP(X, value, stderr, self.region)
+        self.model = LocalGP(X, value, stderr, self.region, _PRIOR)
         self.inferred_stderr = self.model.inferred_stderr
         self.stderr = np.where(np.isnan(stderr), self.inferred_stderr, stderr)
         self.noise = float(np.median(self.stderr[self.model.used]))
@@ -40,11 +42,9 @@ class LocalStep:
         seen = X[self.model.used]
         means = self.model.mean(seen)
         self.best_f, incumbent = float(means.max()), seen[means.argmax()]
-        self._judge(rng)
+        self.peak = self.model.peak(rng)
+        self.rivals, self.chances, self.regret = self._rivals(self.peak, rng)
         self.climbing = self.regret > _REFINE_BELOW * tolerance
-        if not self.climbing:
-            self.model = self.model.sceptical()
-            self._judge(rng)
         self.survey = Survey(data, self.region, rng) if self._is_at_top() else None
         self.converged = self.survey is not None and self.survey.done
 
@@ -76,10 +76,6 @@ class LocalStep:
         stderr = max(self.tolerance, sd, self.regret / 2)
         forecast = Forecast(mean, sd, self.best_f, self.regret)
         return Proposal(torch.tensor(x), forecast, stderr, self.climbing)
-
-    def _judge(self, rng: np.random.Generator) -> None:
-        self.peak = self.model.peak(rng)
-        self.rivals, self.chances, self.regret = self._rivals(self.peak, rng)
 
     def _rivals(self, peak: ndarray, rng: np.random.Generator) -> tuple[ndarray, ndarray, float]:
         """Points that may beat `peak` (itself first), their chances, and its expected regret."""

@@ -24,8 +24,6 @@ from botorch_boop.region import Region
 _DEEPEST = 300
 # Of more points than this, the nearest are used.
 _MOST_POINTS = 500
-_DOUBT = 0.15
-_HILL = Prior()
 
 
 class LocalGP:
@@ -39,7 +37,7 @@ class LocalGP:
         value: `n` estimates.
         stderr: `n` standard errors. NaNs share one standard error, which is inferred.
         region: Gives the coordinates, and the unit of the values.
-        prior: By default, that for the top of one hill.
+        prior: What is assumed of the objective there.
     """
 
     def __init__(
@@ -48,9 +46,9 @@ class LocalGP:
         value: ndarray,
         stderr: ndarray,
         region: Region,
-        prior: Prior | None = None,
+        prior: Prior,
     ) -> None:
-        self.region, self._prior = region, prior or _HILL
+        self.region, self._prior = region, prior
         self.used = value - region.top > -_DEEPEST * region.depth
         distance = np.where(self.used, np.linalg.norm(region.to_local(X), axis=1), math.inf)
         self.used[distance.argsort(kind="stable")[_MOST_POINTS:]] = False
@@ -62,11 +60,12 @@ class LocalGP:
         noise = np.where(clash > 9 * noise, clash, noise)
 
         self._Z = region.to_local(X)
-        self._fitted = fitted = Fit(self._Z, height, noise, self._prior).best()
+        self._fitted = fitted = Fit(self._Z, height, noise, prior).best()
         self.inferred_stderr = region.depth * math.sqrt(fitted.noise)
         self._warped = warp(height, fitted.knee)
         noise = np.where(np.isnan(noise), fitted.noise, noise)
-        self._factorise(noise / steepness(height, fitted.knee) ** 2)
+        doubt = prior.doubt * self._warped
+        self._factorise(noise / steepness(height, fitted.knee) ** 2 + doubt**2)
 
     def mean(self, X: ndarray) -> ndarray:
         """The posterior mean, `q`, at `q x d` points."""
@@ -102,15 +101,6 @@ class LocalGP:
         """The median and the sd of f itself at one point."""
         median, stretch = self.predict(x[None])
         return median.item(), (stretch * np.sqrt(self.variance(x[None]))).item()
-
-    def sceptical(self) -> LocalGP:
-        """A copy that takes each point to be wrong about the top by a share of its depth.
-
-        With few points a smooth fit through far ones can look certain, and be wrong by a nat.
-        """
-        model = copy.copy(self)
-        model._factorise(self._noise + np.square(_DOUBT * self._warped))
-        return model
 
     def believing(self, X: ndarray, stderr: float) -> LocalGP:
         """A copy that has also seen its own mean at `m x d` points. Only its variance differs."""

@@ -37,6 +37,9 @@ class Prior:
     rough: tuple[float, float] = (-3.5, 1.3)
     noise: tuple[float, float] = (-4.0, 2.0)
     knee: tuple[float, float] = (2.5, 1.2)
+    # After the fit, each point is taken to be wrong about the top by this share of its depth.
+    # With few points a smooth fit through far ones can look certain, and be wrong by a nat.
+    doubt: float = 0.0
 
     def mean(self, Z: ndarray) -> ndarray:
         return -self.concavity * np.square(Z).sum(-1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from botorch_boop.history import Observations
 from botorch_boop.models.local import LocalGP
+from botorch_boop.models.local_prior import Prior
 from botorch_boop.region import Region
 
 # The surrogate is believed out to this many times the distance at which a quadratic would put
@@ -28,7 +29,7 @@ class Summit:
     def __init__(self, data: Observations, drop: float, rng: np.random.Generator) -> None:
         self.drop = drop
         region = Region.around_best(*data.arrays(), 2 * drop)
-        self.model = LocalGP(*data.arrays(), region)
+        self.model = LocalGP(*data.arrays(), region, Prior())
         self.peak = torch.from_numpy(self.model.peak(rng))
         self.top = self.height(self.peak[None]).item()
         # Differences over half a standard error see the curvature and not the surrogate's ripples.

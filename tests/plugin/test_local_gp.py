@@ -12,12 +12,13 @@ def ridge(X):
     return -2000 * (X[:, 0] - X[:, 1]) ** 2 - 20 * (X[:, 0] + X[:, 1] - 1.2) ** 2
 
 
-def fitted(n, stderr, reported=True):
+def fitted(n, stderr, reported=True, doubt=0.0):
     rng = np.random.default_rng(0)
     X = rng.random((n, 2))
     value = ridge(X) + stderr * rng.normal(size=n)
     stderrs = np.full(n, stderr if reported else np.nan)
-    return LocalGP(X, value, stderrs, Region.around_best(X, value, stderrs, 5.0)), X, value
+    region = Region.around_best(X, value, stderrs, 5.0)
+    return LocalGP(X, value, stderrs, region, Prior(doubt=doubt)), X, value
 
 
 def test_gradient_of_the_fit_matches_finite_differences():
@@ -40,17 +41,19 @@ def test_kernel_matches_gpytorch():
     assert ours.variance(Z.numpy()) == pytest.approx(expected.detach().diag().numpy())
 
 
-def test_posterior_is_gaussian_conditioning_of_its_kernel():
-    model, X, value = fitted(10, 0.5)
+@pytest.mark.parametrize("doubt", [0.0, 0.15])
+def test_posterior_is_gaussian_conditioning_of_its_kernel(doubt):
+    model, X, value = fitted(10, 0.5, doubt=doubt)
     new = np.array([[0.5, 0.5], [0.6, 0.7]])
     region, kernel = model.region, model._fitted.kernel
     Z, Q = region.to_local(X), region.to_local(new)
     knee = model._fitted.knee * region.depth
     slope = knee / (knee + region.top - value)
-    gain = np.linalg.solve(kernel(Z, Z) + np.diag(0.5 * slope / region.depth) ** 2, kernel(Z, Q)).T
+    warped = region.top - knee * np.log1p((region.top - value) / knee)
+    noise = ((0.5 * slope) ** 2 + (doubt * (region.top - warped)) ** 2) / region.depth**2
+    gain = np.linalg.solve(kernel(Z, Z) + np.diag(noise), kernel(Z, Q)).T
 
     prior_new, prior_old = (region.top - 0.35 * region.depth * (A**2).sum(1) for A in (Q, Z))
-    warped = region.top - knee * np.log1p((region.top - value) / knee)
     mean = prior_new + gain @ (warped - prior_old)
     covariance = region.depth**2 * (kernel(Q, Q) - gain @ kernel(Z, Q))
     assert model.covariance(new, new) == pytest.approx(covariance, rel=1e-3)
