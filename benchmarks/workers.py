@@ -46,7 +46,7 @@ def seconds_to_regret(d, workers, seed, regret=0.1):
 
 def sleep():
     for d in (3, 6):
-        runs = [[seconds_to_regret(d, n, seed) for n in (1, 16)] for seed in range(SEEDS)]
+        runs = [[seconds_to_regret(d, n, seed) for n in (1, 16)] for seed in range(2 * SEEDS)]
         one, many = np.median(runs, 0)
         print(f"d = {d}: one worker {one:.1f} s, 16 {many:.1f} s: {one / many:.1f} times as fast")
 

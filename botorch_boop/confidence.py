@@ -160,9 +160,11 @@ def confidence_region(
         noise = summit.model.inferred_stderr if reading.stderr is None else reading.stderr
         foreseen = reading.status != "failed" and not forecast.missed(reading.value, noise, goal)
 
+    advice = "pass the objective" if objective is None else "raise max_evaluations"
     if doubt > goal:
-        advice = "pass the objective" if objective is None else "raise max_evaluations"
         warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
+    elif not foreseen and result.reason != "converged":
+        warn(f"the search did not converge, and no evaluation confirms the region's edge; {advice}")
     if not summit.concave:
         warn("the log likelihood is flat in some direction, so the standard errors mean little")
     if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):

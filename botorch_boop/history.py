@@ -89,9 +89,11 @@ class Observations:
         rows = [(e.value, torch.nan if e.stderr is None else e.stderr, e.effort) for e in history]
         value, stderr, effort = torch.tensor(rows, dtype=torch.float64).T
         X = space.to_unit(torch.stack([e.x for e in history]))
+        value = value.where(value.isfinite(), -math.inf)
         return cls(
             X,
-            value.where(value.isfinite(), -math.inf),
+            # A penalty such as −1e300 stands for a failure, and its square would overflow.
+            value.where(value.max() - value < 1e100, -math.inf),
             stderr,
             effort,
             tuple(e.forecast for e in history),

@@ -93,6 +93,7 @@ class Optimizer:
         self._seed = state.seed if seed is None else int(seed)
         size = initial_points or self._method.initial_points(d)
         self._design = self._method.design(size, d, self._rng(_DESIGN))
+        self._width = 1.0 if initial_points else self._method.initial_width
         # If all that a journal holds is failures, their cause may have been mended since.
         kept = state.history if any(not e.failed for e in state.history) else []
         self._history = [replace(e, x=e.x.to(self._space.device)) for e in kept]
@@ -244,7 +245,10 @@ class Optimizer:
                 return self._without_model(error).propose(pending, rng)
             return proposal
         if number < len(self._design):
-            return Proposal(self._design[number], None, self._method.initial_stderr)
+            # While nothing has worked, the middle of the box may be the wrong place to look.
+            width = 1.0 if self._history and all(e.failed for e in self._history) else self._width
+            x = 0.5 + width * (self._design[number] - 0.5)
+            return Proposal(x, None, self._method.initial_stderr)
         anywhere = torch.from_numpy(rng.random(self._space.dimension))
         return Proposal(anywhere, None, self._method.initial_stderr)
 

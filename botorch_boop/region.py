@@ -20,6 +20,8 @@ from scipy.spatial.distance import cdist
 _CLIFF = 20
 # A step goes at most this share of the way from a sound point to one behind a cliff.
 _DARING = 0.25
+# A sound point this near to one behind a cliff, in the region's coordinates, is at the brink.
+_BRINK = 0.3
 # The largest variance, along any axis of the unit cube, that the best points are taken to have.
 _WIDEST = 0.017
 # How far a step may go, in units of the best points' spread.
@@ -72,7 +74,11 @@ class Region:
         spread = spread + 1e-4 * spread.mean()
         if n <= d or spread.max() < 1e-20:  # Too few points to have a shape.
             spread = np.ones(d)
-        axes = directions * np.sqrt(d * spread.clip(max=_WIDEST))
+        # Points in a line say that no other way was tried, and not that it is steep. So no axis
+        # is much shorter than the steepest fall that has been seen would make it.
+        lower = np.isfinite(value) & (drop > 0.25)
+        steepest = np.min(np.square(offset[lower]).sum(1) / drop[lower], initial=1.0)
+        axes = directions * np.sqrt(d * np.maximum(spread, 0.4 * steepest / d).clip(max=_WIDEST))
         # Steps that keep landing outside the region teach it nothing, so they get shorter.
         outside = drop > 1 if steps is None else drop[steps] > 1
         reach = _REACH * 0.7 ** int(np.clip(outside[::-1].cumprod().sum() - 1, 0, 20))
@@ -83,9 +89,14 @@ class Region:
         """Which of `n x d` points are clear of the cliffs."""
         if len(self.fallen) == 0:
             return np.ones(len(X), dtype=bool)
-        Z = self.to_local(X)
-        near, far = (cdist(self.to_local(P), Z).min(0) for P in (self.sound, self.fallen))
-        return near <= daring * (near + far)
+        Z, sound, fallen = map(self.to_local, (X, self.sound, self.fallen))
+        near, far = cdist(Z, sound), cdist(Z, fallen)
+        start = sound[near.argmin(1)]
+        way = fallen[far.argmin(1)] - start
+        near, far, length = near.min(1), far.min(1), np.linalg.norm(way, axis=1)
+        # At the brink the first rule would leave no room, so there a step may slide along it.
+        sliding = (length < _BRINK) & (np.sum((Z - start) * way, 1) < daring * length**2)
+        return (near <= daring * (near + far)) | sliding
 
     def to_local(self, X: ndarray) -> ndarray:
         """Map `... x d` points of the unit cube to the region's coordinates."""

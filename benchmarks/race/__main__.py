@@ -31,17 +31,18 @@ def job(key):
     return dict(zip(report.KEYS, key, strict=True)) | {"rows": rows, "converged": converged}
 
 
-def race(name, pool, seeds, pilot):
+def race(name, pool, seeds, pilot, own_seeds):
     """Each peer's best effort is chosen on the first seeds, and then runs on the rest."""
     problem = PROBLEMS[name]
     keys = [(name, m, k, s) for m in methods.PEERS for k in problem.efforts for s in range(pilot)]
     runs = pool.map(job, keys, 1)
-    keys = [(name, m, 1, s) for m in ("BOOP", "Random") for s in range(seeds)]
+    keys = [(name, "BOOP", 1, s) for s in range(own_seeds)]
+    keys += [(name, "Random", 1, s) for s in range(seeds)]
     for method in methods.PEERS:
         best = min(problem.efforts, key=partial(report.pilot_score, runs, method))
         keys += [(name, method, best, s) for s in range(pilot, seeds)]
     if name in report.ABLATED:
-        keys += [(name, m, 1, s) for m in methods.ABLATIONS for s in range(min(seeds, 8))]
+        keys += [(name, m, 1, s) for m in methods.ABLATIONS for s in range(seeds)]
     if name == "medium" and seeds > 5:
         keys = [(name, m, 1, 0) for m in methods.PUBLISHED] + keys
     return runs + pool.map(job, keys, 1)
@@ -65,7 +66,7 @@ def main():
         PROBLEMS[name] = problems.BUILDERS[name](args.data)
         seeds, pilot = (2, 1) if args.quick else (5, 2) if name in problems.COSTLY else (20, 2)
         with multiprocessing.get_context("fork").Pool(cores()) as pool:
-            runs += race(name, pool, seeds, pilot)
+            runs += race(name, pool, seeds, pilot, 2 if args.quick else 20)
         saved.write_text(json.dumps(runs, default=float))
         print(name, "is done", flush=True)
     (args.out / "report.md").write_text(report.tables(runs) + methods.proposal_times())

@@ -1,6 +1,7 @@
 """From the race's runs to its tables and its figure."""
 
 import math
+import statistics
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,7 +9,7 @@ from methods import ABLATIONS, GOAL, PEERS, PUBLISHED
 from problems import HELD_OUT
 
 KEYS = ("problem", "method", "multiple", "seed")
-ABLATED = ("ridge", "multimodal")
+ABLATED = ("ridge", "multimodal", "medium", "bridge")
 COUNT, EFFORT, SECONDS, ESTIMATING, REGRET = range(5)
 
 
@@ -73,7 +74,7 @@ def table(header, rows):
 
 def tables(runs):
     names = list(dict.fromkeys(r["problem"] for r in runs))
-    costs, summary, endings = [], [], []
+    costs, summary, endings, all_ratios = [], [], [], []
     for name in names:
         label = f"{name} (held out)" if name in HELD_OUT else name
         own = {m: select(runs, name, m) for m in ("BOOP", *PEERS, "Random", *PUBLISHED)}
@@ -87,7 +88,7 @@ def tables(runs):
             missed = f"{sum(not t[-1, REGRET] < GOAL for t in traces)} of {len(traces)}"
             cells = [
                 f"{number(arrival(traces))} ({low} to {high})",
-                number(arrival(traces, SECONDS), 1),
+                number(arrival(traces, SECONDS), 2),
             ]
             costs.append([label, method + effort, *cells, number(near), missed])
         ours, last = own["BOOP"], np.array([t[-1] for t in own["BOOP"]])
@@ -98,6 +99,7 @@ def tables(runs):
         summary.append(
             [label, *(f"{r:.2f}" if r else "no peer arrives" for r in ratios), f"{share:.0%}"]
         )
+        all_ratios.append(ratios[0])
         said = np.array(
             [r["converged"] for r in runs if (r["problem"], r["method"]) == (name, "BOOP")]
         )
@@ -112,9 +114,14 @@ def tables(runs):
                 right,
             ]
         )
+    # A problem on which no peer arrives would make the mean 0, so it is left out.
+    mean = statistics.geometric_mean([r for r in all_ratios if r > 0] or [math.nan])
+    summary.append(["geometric mean", f"{mean:.2f}", "", ""])
     ablated = [name for name in names if name in ABLATED]
+    seeds = {name: len(select(runs, name, next(iter(ABLATIONS)))) for name in ablated}
     ablations = [
-        [m, *(_ablation(select(runs, n, m)[:8]) for n in ablated)] for m in ("BOOP", *ABLATIONS)
+        [m, *(_ablation(select(runs, n, m)[: seeds[n]]) for n in ablated)]
+        for m in ("BOOP", *ABLATIONS)
     ]
     return (
         table(

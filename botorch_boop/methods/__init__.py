@@ -19,12 +19,8 @@ def _latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
 
 
 def _centred_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:
-    """Points in the middle of their strata, since a likelihood is at its worst on the bounds.
-
-    The default few keep to the middle half of each side. Those who ask for more get the whole box.
-    """
-    X = ((n * _latin_hypercube(n, d, rng)).floor() + 0.5) / n
-    return X if n > d + 2 else 0.25 + X / 2
+    """Points in the middle of their strata, since a likelihood is at its worst on the bounds."""
+    return ((n * _latin_hypercube(n, d, rng)).floor() + 0.5) / n
 
 
 def _uniform(n: int, d: int, rng: np.random.Generator) -> Tensor:
@@ -37,6 +33,7 @@ METHODS = {
         LocalStep,
         initial_points=lambda d: d + 2,
         max_evaluations=lambda d: 40 + 20 * d + 2 * d * d,
+        initial_width=0.5,
     ),
     "paper": Method(
         _uniform,

@@ -58,6 +58,8 @@ class Method:
     max_effort: float | None = None
     initial_stderr: float = float("inf")
     """How precisely to evaluate the initial points; by default one estimate is read."""
+    initial_width: float = 1.0
+    """The share of each side, about its middle, that the default initial points keep to."""
 
 
 def cost_aware_ei(

@@ -30,7 +30,7 @@ class Survey:
     """Rough probes away from the top: first in the widest gaps, and then where a GP has hope.
 
     A GP that has seen one smooth hill is sure that there is no other. So it has no say until
-    2 d + 2 probes have given the rest of the box a chance to surprise it.
+    2 d + 2 probes (16 at most) have given the rest of the box a chance to surprise it.
 
     Attributes:
         done: Whether no point away from the top is worth a look.
@@ -47,7 +47,7 @@ class Survey:
         depth = float(np.median(home.top - value[away])) if away.any() else 0.0
         box = replace(home, axes=_UNIT * np.eye(d), depth=max(home.depth, depth), fallen=X[failed])
         self._model = LocalGP(X, value, stderr, box, _PRIOR)
-        self._seen, self._top, self._gaps_left = X, home.top, 2 * d + 2 - probes
+        self._seen, self._top, self._gaps_left = X, home.top, min(2 * d + 2, 16) - probes
 
         leads = X[np.argsort(np.where(away, -value, math.inf), kind="stable")[:4]]
         near = leads + 0.06 * rng.normal(size=(64, *leads.shape))
@@ -64,7 +64,7 @@ class Survey:
         if self._gaps_left > 0:
             # A probe on a bound would see only half as much.
             gap = cdist(np.vstack([self._seen, pending]), X).min(0)
-            score = np.minimum(gap, 3 * np.minimum(X, 1 - X).min(1))
+            score = np.minimum(gap, 2.1 * X.shape[1] ** 0.5 * np.minimum(X, 1 - X).min(1))
         else:
             model = model.believing(pending, 0.0) if len(pending) else model
             top = torch.tensor(self._top, dtype=torch.float64)

@@ -65,8 +65,9 @@ def test_walds_region_is_an_ellipse_of_the_standard_errors(region):
     assert not region.contains([mean + 2.7 * stderr, sd], "wald")
 
 
-def test_an_edge_that_nothing_has_probed_gets_a_warning():
-    result = maximize(noisy, BOUNDS, seed=0, max_evaluations=7)
+@pytest.mark.parametrize("seed", range(3))
+def test_an_edge_that_nothing_has_probed_gets_a_warning(seed):
+    result = maximize(noisy, BOUNDS, seed=seed, max_evaluations=7)
     with pytest.warns(SearchWarning) as caught:
         confidence_region(result)
     assert any("pass the objective" in str(w.message) for w in caught)

@@ -69,6 +69,26 @@ def test_the_search_learns_to_stay_away():
     assert np.mean([e.failed for r in results for e in r.history[4:]]) < 0.25
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("penalty", [math.nan, -1e300])
+def test_a_start_with_few_sound_points_does_not_stall_at_the_cliff(penalty, seed):
+    def objective(x, seed):
+        return (-200 * (x - 0.3).square().sum() if x[0] < 0.35 else penalty), 0.0
+
+    result = maximize(objective, [[0] * 3, [1] * 3], seed=seed)
+    assert (result.reason, result.value) == ("converged", pytest.approx(0, abs=0.1))
+
+
+def test_the_start_leaves_a_middle_that_fails():
+    def objective(x, seed):
+        return (-100 * (x[0] - 0.1) ** 2 if abs(x[0] - 0.5) > 0.25 else math.nan), 0.0
+
+    for seed in range(6):
+        history = maximize(objective, {"a": (0, 1)}, seed=seed, max_evaluations=3).history
+        assert history[0].failed
+        assert sum(not e.failed for e in history) == 1
+
+
 def test_failing_everywhere_raises_with_the_first_traceback():
     calls = []
 

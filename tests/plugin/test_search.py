@@ -65,6 +65,19 @@ def test_the_initial_points_fill_every_stratum_of_the_log_scale():
     assert sorted(np.floor(2 * np.log10(frame["scale"]))) == [-4, -3, -2, -1, 0, 1]
 
 
+def test_the_default_initial_points_keep_to_the_middle():
+    frame = maximize(Noisy(), BOUNDS, seed=0, max_evaluations=4).to_frame()
+    assert sorted(frame["shift"]) == pytest.approx(-2 + 5 * np.array([5, 7, 9, 11]) / 16)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_higher_hill_that_the_climb_never_saw_is_found(seed):
+    def hills(x, seed):
+        return max(-100 * (x - 0.4).square().sum(), 3 - 300 * (x - 0.85).square().sum()), 0.0
+
+    assert maximize(hills, [[0, 0], [1, 1]], seed=seed).value > 2.9
+
+
 @pytest.mark.parametrize("budget", [1500, 4000])
 def test_the_budget_covers_everything(budget):
     objective = Noisy(sd=30)
