@@ -50,7 +50,8 @@ def maximize(
         alpha: An evaluation is dropped once its probability of improvement is below this.
         tolerance: How far below the maximum the answer may lie, in the objective's units. The
             default is 0.05, or a two-hundredth of the range of the values if that is less.
-        initial_points: The size of the space-filling start. The default is d + 2.
+        initial_points: The size of a space-filling start over the whole box. The default is
+            d + 2 points in the middle half of each side.
         method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani
             and Stockhammar, or `"skbo"` for that of Schneider, Craigmile and Herbei.
         journal: A file to which each evaluation is appended. If it exists, the search resumes.
