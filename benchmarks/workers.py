@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ import torch
 from botorch_boop import Optimizer, maximize
 from botorch_boop.threads import limited_threads
 
-NAP, SEEDS = 2.0, 5
+NAP, SEEDS = 2.0, 10
 
 
 def hill(x):
@@ -27,26 +28,28 @@ def hill(x):
 
 
 def seconds_to_regret(d, workers, seed, regret=0.1):
-    """When an evaluation this good first ends. One worker's naps are added, and not taken."""
-    start, found, calls = time.perf_counter(), [], []
+    """When the point to recommend is first this good. One worker's naps are added, not taken."""
+    start, found, tell = time.perf_counter(), [], Optimizer.tell
 
     def objective(x, seed):
-        if found:
-            raise KeyboardInterrupt
-        calls.append(seed)
         time.sleep(NAP * np.random.default_rng(seed).uniform(0.75, 1.25) if workers > 1 else 0)
-        if hill(x) > -regret:
-            found.append(time.perf_counter() - start + (NAP * len(calls) if workers == 1 else 0))
         return hill(x) + np.random.default_rng(seed).normal(0, 0.02), 0.02
 
-    with ThreadPoolExecutor(workers) as executor:
+    def watched(optimizer, *outcome):
+        tell(optimizer, *outcome)
+        if not found and optimizer._design_is_done() and hill(optimizer._step().best) > -regret:
+            naps = NAP * len(optimizer.history) if workers == 1 else 0
+            found.append(time.perf_counter() - start + naps)
+            raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(workers) as executor, mock.patch.object(Optimizer, "tell", watched):
         maximize(objective, [[0] * d, [1] * d], seed=seed, executor=executor, max_evaluations=400)
-    return found[0]
+    return found[0] if found else np.inf
 
 
 def sleep():
     for d in (3, 6):
-        runs = [[seconds_to_regret(d, n, seed) for n in (1, 16)] for seed in range(2 * SEEDS)]
+        runs = [[seconds_to_regret(d, n, seed) for n in (1, 16)] for seed in range(SEEDS)]
         one, many = np.median(runs, 0)
         print(f"d = {d}: one worker {one:.1f} s, 16 {many:.1f} s: {one / many:.1f} times as fast")
 

@@ -18,10 +18,11 @@ from botorch_boop.models.local import LocalGP, Marginals
 from botorch_boop.models.local_prior import Prior
 from botorch_boop.region import Region
 
-# In units of the tolerance: the least depth of the region, the expected regret below which
-# climbing gives way to refining, and that below which the search may end.
+# In units of the tolerance: the least depth of the region, and the expected regrets below which
+# climbing gives way to refining, a second worker turns to the survey, and the search may end.
 _LEAST_DEPTH = 120
 _REFINE_BELOW = 40
+_SPARE_BELOW = 2
 _CONVERGED_BELOW = 0.5
 _PRIOR = Prior(doubt=0.15)
 
@@ -56,6 +57,10 @@ class LocalStep:
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
         if self.survey is not None and not self.survey.done:
             return self.survey.propose(pending.numpy())
+        if self.survey is None and self._can_spare(pending.numpy()):
+            survey = Survey(self.data, self.region, rng)
+            if not survey.done and survey.gaps_left >= len(pending):
+                return survey.propose(pending.numpy())
         model, best_f, small = self.model, self.best_f, _CONVERGED_BELOW * self.tolerance
         if len(pending):  # Take them to have come out as expected, so that the next point differs.
             model = model.believing(pending.numpy(), self.noise)
@@ -93,6 +98,11 @@ class LocalStep:
         draws = model.mean(X) + rng.normal(size=(200, len(X))) @ root
         chances = np.bincount(draws.argmax(1), minlength=len(X)) / len(draws)
         return X, chances, float(np.mean(draws.max(1) - draws[:, 0]))
+
+    def _can_spare(self, pending: ndarray) -> bool:
+        """Near the end a pending step may be the last one needed, while the survey is still due."""
+        steps = np.linalg.norm(self.region.to_local(pending), axis=1) < 1.01 * self.region.reach
+        return self.regret < _SPARE_BELOW * self.tolerance and bool(steps.any())
 
     def _is_untried(self, model: LocalGP) -> bool:
         """A peak far from the data can beat all its neighbours for sure, and yet be an illusion."""

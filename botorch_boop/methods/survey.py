@@ -34,10 +34,12 @@ class Survey:
 
     Attributes:
         done: Whether no point away from the top is worth a look.
+        gaps_left: How many gaps must still be filled before the GP has a say.
     """
 
     def __init__(self, data: Observations, home: Region, rng: np.random.Generator) -> None:
         probes = int(data.probes().sum())
+        self.gaps_left = min(2 * data.X.shape[1] + 2, 16) - probes
         self.done = probes >= _MOST_PROBES
         if self.done:
             return
@@ -47,13 +49,13 @@ class Survey:
         depth = float(np.median(home.top - value[away])) if away.any() else 0.0
         box = replace(home, axes=_UNIT * np.eye(d), depth=max(home.depth, depth), fallen=X[failed])
         self._model = LocalGP(X, value, stderr, box, _PRIOR)
-        self._seen, self._top, self._gaps_left = X, home.top, min(2 * d + 2, 16) - probes
+        self._seen, self._top = X, home.top
 
         leads = X[np.argsort(np.where(away, -value, math.inf), kind="stable")[:4]]
         near = leads + 0.06 * rng.normal(size=(64, *leads.shape))
         X = np.vstack([rng.random((768, d)), near.reshape(-1, d).clip(0, 1)])
         X = X[(np.linalg.norm(home.to_local(X), axis=1) > 1) & box.allows(X)]
-        if len(X) and self._gaps_left <= 0:
+        if len(X) and self.gaps_left <= 0:
             lead = (self._model.mean(X) - home.top) / np.sqrt(self._model.variance(X))
             X = X[ndtr(lead) > _CHANCE]
         self._candidates, self.done = X, len(X) == 0
@@ -61,7 +63,7 @@ class Survey:
     def propose(self, pending: ndarray) -> Proposal:
         """The next probe. One rough estimate will do there."""
         X, model = self._candidates, self._model
-        if self._gaps_left > 0:
+        if self.gaps_left > 0:
             # A probe on a bound would see only half as much.
             gap = cdist(np.vstack([self._seen, pending]), X).min(0)
             score = np.minimum(gap, 2.1 * X.shape[1] ** 0.5 * np.minimum(X, 1 - X).min(1))

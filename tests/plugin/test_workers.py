@@ -9,7 +9,7 @@ import pytest
 import torch
 from statsmodels.datasets import anes96
 
-from botorch_boop import SearchWarning, load_result, maximize
+from botorch_boop import Optimizer, SearchWarning, load_result, maximize
 from botorch_boop.threads import cores
 from estimators import smc
 from estimators.glmm import MixedModel
@@ -40,6 +40,23 @@ def test_evaluations_overlap_and_a_slow_one_holds_nothing_up():
     assert hill(result.x)[0] > -0.1
     assert result.stderr == pytest.approx(0.01 / 3**0.5)  # Three workers shared the fresh run.
     assert max(threads) <= max(1, cores() // 3)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_only_a_spare_worker_surveys_before_the_top_is_certain(workers):
+    def noisy(x, seed):
+        noise = torch.randn((), generator=torch.Generator().manual_seed(seed))
+        return hill(x)[0] + 0.2 * noise.item(), 0.2
+
+    optimizer, pending, early = Optimizer(BOX, seed=0), [], 0
+    while not optimizer.done:
+        pending.append(trial := optimizer.ask())
+        is_probe = trial.forecast is not None and trial.forecast.regret is None
+        early += is_probe and optimizer._step().survey is None
+        if len(pending) == workers:
+            oldest = pending.pop(0)
+            optimizer.tell(oldest, *oldest.run(noisy))
+    assert bool(early) == (workers > 1)
 
 
 def test_the_built_in_objectives_run_in_other_processes():
