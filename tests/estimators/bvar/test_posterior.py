@@ -81,13 +81,15 @@ class Dense:
 def test_collapsed_density_is_the_normal_density_of_all_the_data(simulate, lambdas):
     dense = Dense(simulate(ROWS, N), lambdas)
     loadings = dense.design() * dense.b_sd
-    marginal = stats.multivariate_normal(cov=dense.noise() + loadings @ loadings.T)
+    # SciPy's default, an eigendecomposition, errs by 1e-6 at these condition numbers of up to 1e9.
+    root = np.linalg.cholesky(dense.noise() + loadings @ loadings.T)
+    marginal = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(root))
     expected = marginal.logpdf(dense.residuals(dense.b_mean, dense.psi)) + dense.log_rest()
 
     _, sigma, psi = dense.standardised()
     conditional = dense.posterior.coefficients(sigma, dense.posterior.rows(psi))
     actual = dense.posterior.log_collapsed(conditional, psi)
-    assert actual.item() == pytest.approx(expected, abs=1e-7)
+    assert actual.item() == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("lambdas", LAMBDAS)
