@@ -17,6 +17,7 @@ from botorch_boop.stopping import check_estimate
 
 FORMAT, VERSION = "botorch-boop journal", 1
 Record = dict[str, Any]
+_OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 
 
 class JournalError(ValueError):
@@ -35,9 +36,10 @@ class Contents:
 
 
 def header(contents: Contents) -> Record:
-    bounds = {
-        p.name: [p.low, p.high, "log" if p.log else "linear"] for p in contents.space.parameters
-    }
+    # A list, since x follows its order, and JSON tools feel free to reorder an object's keys.
+    bounds = [
+        [p.name, p.low, p.high, "log" if p.log else "linear"] for p in contents.space.parameters
+    ]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -72,14 +74,12 @@ def encode(record: Record) -> bytes:
 
 def decode(raw: bytes, path: Path) -> tuple[Contents | None, int]:
     """A file's contents, or None if it has none yet; and how many of its bytes are sound."""
-    if json.dumps({"format": FORMAT}).encode()[:-1].startswith(
-        raw[: len(FORMAT) + 13]
-    ) and not raw.count(b"\n"):
+    lines = raw.splitlines(keepends=True)
+    if len(lines) <= 1 and _OPENING.startswith(raw[: len(_OPENING)]):
         try:
             json.loads(raw)
         except ValueError:  # Empty, or killed while the header was written.
             return None, 0
-    lines = raw.splitlines(keepends=True)
     contents, last = _read_header(lines[0], path), len(raw.rstrip().splitlines())
     for number, line in enumerate(lines[1:last], start=2):
         if not line.strip():
@@ -139,7 +139,8 @@ def _read_header(line: bytes, path: Path) -> Contents:
         )
     try:
         record = _verified(record)
-        return Contents(Space(record["bounds"]), record["seed"], record["label"])
+        space = Space({name: side for name, *side in record["bounds"]})
+        return Contents(space, record["seed"], record["label"])
     except (ValueError, KeyError, TypeError) as error:
         raise _damage(path, 1, str(error)) from None
 

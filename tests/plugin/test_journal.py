@@ -67,6 +67,30 @@ def test_an_interrupted_search_resumes_as_if_it_never_was(path, first):
         assert (str(result), result.params) == (str(whole), whole.params)
 
 
+def with_keys_reversed(raw):
+    flipped = (json.loads(x, object_pairs_hook=lambda p: dict(p[::-1])) for x in raw.splitlines())
+    return "\n".join(map(json.dumps, flipped)).encode()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda raw: raw.replace(b"\n", b"\r\n"),
+        lambda raw: raw.replace(b"\n", b"\r"),
+        lambda raw: b"\xef\xbb\xbf" + raw,
+        with_keys_reversed,
+    ],
+    ids=["crlf", "cr", "bom", "keys"],
+)
+def test_a_journal_saved_by_another_tool_resumes_whole(written, save):
+    before = load_result(written)
+    written.write_bytes(save(written.read_bytes()))
+    assert load_result(written).params == before.params
+    maximize(stopping_after(2, []), BOX, max_evaluations=6, journal=written)
+    after = load_result(written)
+    assert (after.history[:5], len(after.history)) == (before.history, 6)
+
+
 def test_a_torn_last_line_is_dropped(written):
     whole = written.read_bytes()
     written.write_bytes(whole + b'{"type": "evalu')
