@@ -22,7 +22,7 @@ class Budget:
         self.cheapest = min(
             (e.effort for e in history if e.number is not None and not e.failed), default=1e-9
         )
-        self.for_fresh_run = min(each, max(total - spent, self.cheapest))
+        self.each, self.left = each, total - spent
         room = math.inf
         if total < math.inf:
             promised = sum(trial.stop.max_effort or 0.0 for trial in pending)

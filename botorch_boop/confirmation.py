@@ -18,40 +18,77 @@ from botorch_boop.workers import Workers
 
 # Each part of a shared run pays for its own burn-in.
 _MOST_PARTS = 4
+# An objective that gives no standard error is repeated this often, unless the first few agree.
+_REPEATS = 10
+_FEW = 3
 
 
 def confirm(
     so_far: Result, step: Step, workers: Workers, seeds: Iterator[int], budget: Budget
 ) -> Result:
     """Move a result from the best evaluation to the recommended point, with a fresh value."""
-    result = so_far
-    # The surrogate's peak may lie where the objective fails. The best evaluation does not.
-    for x in (so_far._space.from_unit(step.best), so_far.x, so_far.x):
-        run = _fresh_run(x, workers, seeds, so_far.tolerance, budget.for_fresh_run, budget.cheapest)
-        result = replace(result, effort=result.effort + run.effort)
-        if run.status != "failed":
-            stderr = step.inferred_stderr if run.stderr is None else run.stderr
-            return replace(result, x=x, value=run.value, stderr=stderr)
-    cause = str(run.cause).splitlines()[0]
+    peak, spent, cause = so_far._space.from_unit(step.best), 0.0, ""
+    # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
+    for x in (peak, peak, so_far.x, so_far.x):
+        parts = _share_run(x, workers, seeds, so_far.tolerance, budget, spent)
+        if any(part.status != "failed" and part.stderr is None for part in parts):
+            parts = _repeat(x, parts, workers, seeds, budget.left - spent)
+        spent += sum(part.effort for part in parts)
+        if sound := [part for part in parts if part.status != "failed"]:
+            if not x.allclose(peak):
+                warn(
+                    f"the objective failed at the surrogate's peak ({cause}), so the answer is the "
+                    "best evaluated point, which may be further below the top than the tolerance"
+                )
+            value, stderr = statistics.fmean(p.value for p in sound), _stderr(sound, step)
+            return replace(so_far, x=x, value=value, stderr=stderr, effort=so_far.effort + spent)
+        cause = cause or str(parts[0].cause).splitlines()[0]
     warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
-    return result
+    return replace(so_far, effort=so_far.effort + spent)
 
 
-def _fresh_run(
-    x: Tensor, workers: Workers, seeds: Iterator[int], tolerance: float, cap: float, cheapest: float
-) -> Outcome:
-    """Estimate at `x` to a standard error of `tolerance`, for an effort of at most `cap`.
+def _share_run(
+    x: Tensor,
+    workers: Workers,
+    seeds: Iterator[int],
+    tolerance: float,
+    budget: Budget,
+    spent: float,
+) -> list[Outcome]:
+    """Estimates at `x` whose mean has a standard error of `tolerance`, if the budget allows.
 
     Several workers share the run, since it is often a quarter of a search's whole effort.
     """
-    parts = max(1, int(min(workers.count, _MOST_PARTS, cap / (2 * cheapest))))
+    cap = min(budget.each, max(budget.left - spent, budget.cheapest))
+    parts = max(1, int(min(workers.count, _MOST_PARTS, cap / (2 * budget.cheapest))))
     stop = EarlyStopping(
         tolerance=tolerance * math.sqrt(parts), max_effort=cap / parts if cap < math.inf else None
     )
-    outcomes = workers.run_all([Trial(x, next(seeds), stop) for _ in range(parts)])
-    effort = sum(each.effort for each in outcomes)
-    if not (sound := [each for each in outcomes if each.status != "failed"]):
-        return outcomes[0]._replace(effort=effort)
-    stderrs = [each.stderr for each in sound if each.stderr is not None]
-    stderr = math.hypot(*stderrs) / len(sound) if stderrs else None
-    return Outcome(statistics.fmean(each.value for each in sound), stderr, effort, sound[0].status)
+    return workers.run_all([Trial(x, next(seeds), stop) for _ in range(parts)])
+
+
+def _repeat(
+    x: Tensor, parts: list[Outcome], workers: Workers, seeds: Iterator[int], left: float
+) -> list[Outcome]:
+    """Add calls at `x`. Their spread measures the noise, which a GP on few points can miss."""
+    for wanted in (_FEW, _REPEATS):
+        more = range(len(parts), int(min(wanted, left)))
+        parts = parts + workers.run_all([Trial(x, next(seeds), EarlyStopping()) for _ in more])
+        if len({part.value for part in parts}) == 1:
+            break
+    return parts
+
+
+def _stderr(parts: list[Outcome], step: Step) -> float:
+    """The standard error of the mean of independent estimates."""
+    n, reported = len(parts), [part.stderr for part in parts if part.stderr is not None]
+    if len(reported) == n:
+        return math.hypot(*reported) / n
+    noise = statistics.stdev(part.value for part in parts) if n > 1 else 0.0
+    if n < (_REPEATS // 2 if noise else _FEW):
+        warn(
+            f"the standard error is only a guess: the objective reports none, and the budget or "
+            f"its failures left {n} of {_REPEATS} repeats to measure it"
+        )
+        noise = max(noise, step.inferred_stderr) if noise else step.inferred_stderr
+    return noise / math.sqrt(n)

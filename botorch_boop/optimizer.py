@@ -137,7 +137,9 @@ class Optimizer:
                 stop, best_f=forecast.best_f, mean=forecast.mean, variance=forecast.sd**2
             )
         x = self._space.from_unit(proposal.x)
-        self._pending[number] = Trial(x, self._seed_for(_EVALUATE, number), stop, number, forecast)
+        # A warm start may come from a search with this seed, whose noise must not be repeated.
+        seed = self._seed_for(_EVALUATE, number, sum(e.number is None for e in self._history))
+        self._pending[number] = Trial(x, seed, stop, number, forecast)
         return self._pending[number]
 
     def tell(
@@ -178,7 +180,7 @@ class Optimizer:
         self._require_a_success(now=True)
         reason, tolerance = self._reason() or "unfinished", self._current_tolerance()
         if self._result is None or self._result.tolerance != tolerance:
-            seeds = (self._seed_for(_CONFIRM, i) for i in itertools.count())
+            seeds = (self._seed_for(_CONFIRM, i, len(self._history)) for i in itertools.count())
             so_far = self._best_so_far(reason)
             self._result = confirm(so_far, self._step(), workers, seeds, self._budget())
             if self._journal is not None:
@@ -295,11 +297,11 @@ class Optimizer:
         each = self._stop.max_effort or math.inf
         return Budget(self._total, each, self._history, self._pending.values())
 
-    def _rng(self, purpose: int, number: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self._seed, purpose, number])
+    def _rng(self, purpose: int, number: int = 0, after: int = 0) -> np.random.Generator:
+        return np.random.default_rng([self._seed, purpose, number, after])
 
-    def _seed_for(self, purpose: int, number: int = 0) -> int:
-        return int(self._rng(purpose, number).integers(2**31))
+    def _seed_for(self, purpose: int, number: int, after: int) -> int:
+        return int(self._rng(purpose, number, after).integers(2**31))
 
 
 def _check_whole(least: int, **settings: int | None) -> None:

@@ -49,7 +49,7 @@ def maximize(
         budget: The most effort for the whole search, the fresh run included.
         alpha: An evaluation is dropped once its probability of improvement is below this.
         tolerance: How far below the maximum the answer may lie, in the objective's units. The
-            default is 0.05, or a two-hundredth of the range of the values if that is less.
+            default is 0.05, or less if the values span under 10 and no standard error reaches 0.5.
         initial_points: The size of a space-filling start over the whole box. The default is
             d + 2 points in the middle half of each side.
         method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani

@@ -28,7 +28,8 @@ class Summit:
 
     def __init__(self, data: Observations, drop: float, rng: np.random.Generator) -> None:
         self.drop = drop
-        region = Region.around_best(*data.arrays(), 2 * drop)
+        # Nothing climbs here, so points far from the top are no reason to shorten the reach.
+        region = Region.around_best(*data.arrays(), 2 * drop, steps=np.zeros(len(data.X), bool))
         self.model = LocalGP(*data.arrays(), region, Prior())
         self.peak = torch.from_numpy(self.model.peak(rng))
         self.top = self.height(self.peak[None]).item()

@@ -99,7 +99,7 @@ def test_a_bare_float_has_its_noise_inferred():
 
     result = maximize(objective, BOUNDS, seed=0, max_evaluations=50, tolerance=0.01)
     assert truth(result.x) > -0.1
-    assert 0.1 < result.stderr < 0.4
+    assert 0.1 < result.stderr * 10**0.5 < 0.4  # The value is the mean of ten calls.
 
 
 def test_the_default_tolerance_follows_a_small_objective():
