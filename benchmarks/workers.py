@@ -13,11 +13,13 @@ from unittest import mock
 
 import numpy as np
 import torch
+from scipy.stats import bootstrap
 
 from botorch_boop import Optimizer, maximize
 from botorch_boop.threads import limited_threads
 
 NAP, SEEDS = 2.0, 10
+BVAR_SEEDS = 40  # A parallel search's length varies by a fifth from run to run.
 
 
 def hill(x):
@@ -71,13 +73,17 @@ def bvar(path):
     objective, seconds = load_model(path, "large", "2017Q2").log_evidence, []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool, limited_threads():
         maximize(objective, BOUNDS, max_evaluations=4, tolerance=1, executor=pool)  # Start them.
-        for seed in range(SEEDS):
+        for seed in range(BVAR_SEEDS):
             for executor in (None, pool):
                 start = time.perf_counter()
                 maximize(objective, BOUNDS, seed=seed, executor=executor)
                 seconds.append(time.perf_counter() - start)
-    one, two = np.reshape(seconds, (-1, 2)).mean(0)
+    pairs = np.reshape(seconds, (-1, 2)).T
+    one, two = pairs.mean(1)
+    ratio = bootstrap(pairs, lambda a, b: a.mean() / b.mean(), paired=True, rng=0)
+    low, high = ratio.confidence_interval
     print(f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast")
+    print(f"95% interval: {low:.2f} to {high:.2f}")
 
 
 if __name__ == "__main__":
