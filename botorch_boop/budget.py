@@ -22,7 +22,7 @@ class Budget:
         self.cheapest = min(
             (e.effort for e in history if e.number is not None and not e.failed), default=1e-9
         )
-        self.each, self.left = each, total - spent
+        self._each, self.left = each, total - spent
         room = math.inf
         if total < math.inf:
             promised = sum(trial.stop.max_effort or 0.0 for trial in pending)
@@ -30,3 +30,7 @@ class Budget:
         self.exhausted = room < self.cheapest
         cap = min(each, max(min(room, _RESERVE * total), self.cheapest))
         self.for_next = cap if cap < math.inf else None
+
+    def for_fresh_run(self, spent: float) -> float:
+        """The most for one try at the fresh run, after earlier tries have `spent` this much."""
+        return min(self._each, max(self.left - spent, self.cheapest))

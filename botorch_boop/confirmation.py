@@ -30,7 +30,8 @@ def confirm(
     peak, spent, cause = so_far._space.from_unit(step.best), 0.0, ""
     # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
     for x in (peak, peak, so_far.x, so_far.x):
-        parts = _share_run(x, workers, seeds, so_far.tolerance, budget, spent)
+        cap = budget.for_fresh_run(spent)
+        parts = _share_run(x, workers, seeds, so_far.tolerance, cap, budget.cheapest)
         if any(part.status != "failed" and part.stderr is None for part in parts):
             parts = _repeat(x, parts, workers, seeds, budget.left - spent)
         spent += sum(part.effort for part in parts)
@@ -48,19 +49,13 @@ def confirm(
 
 
 def _share_run(
-    x: Tensor,
-    workers: Workers,
-    seeds: Iterator[int],
-    tolerance: float,
-    budget: Budget,
-    spent: float,
+    x: Tensor, workers: Workers, seeds: Iterator[int], tolerance: float, cap: float, cheapest: float
 ) -> list[Outcome]:
-    """Estimates at `x` whose mean has a standard error of `tolerance`, if the budget allows.
+    """Estimates at `x` whose mean has a standard error of `tolerance`, for at most `cap` in all.
 
     Several workers share the run, since it is often a quarter of a search's whole effort.
     """
-    cap = min(budget.each, max(budget.left - spent, budget.cheapest))
-    parts = max(1, int(min(workers.count, _MOST_PARTS, cap / (2 * budget.cheapest))))
+    parts = max(1, int(min(workers.count, _MOST_PARTS, cap / (2 * cheapest))))
     stop = EarlyStopping(
         tolerance=tolerance * math.sqrt(parts), max_effort=cap / parts if cap < math.inf else None
     )
