@@ -66,8 +66,9 @@ def _repeat(
     x: Tensor, parts: list[Outcome], workers: Workers, seeds: Iterator[int], left: float
 ) -> list[Outcome]:
     """Add calls at `x`. Their spread measures the noise, which a GP on few points can miss."""
+    affordable = left / max(part.effort for part in parts)
     for wanted in (_FEW, _REPEATS):
-        more = range(len(parts), int(min(wanted, left)))
+        more = range(len(parts), int(min(wanted, affordable)))
         parts = parts + workers.run_all([Trial(x, next(seeds), EarlyStopping()) for _ in more])
         if len({part.value for part in parts}) == 1:
             break

@@ -111,3 +111,9 @@ def test_the_surveys_probes_do_not_keep_a_confidence_region_from_the_peak(seed):
     result = maximize(stream, BOX, seed=seed)
     for low, high in confidence_region(result).intervals("wald").values():
         assert (low + high) / 2 == pytest.approx(0.3, abs=0.016)  # Where it is 0.05 nat lower.
+
+
+def test_repeats_that_report_their_effort_keep_to_the_budget():
+    with pytest.warns(SearchWarning, match="only a guess"):
+        result = maximize(lambda x, seed: (bare(x, seed), None, 100), BOX, seed=0, budget=1000)
+    assert result.effort <= 1000
