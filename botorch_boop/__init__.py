@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from botorch_boop.acquisition.analytic import CostAwareAcquisition, CostAwareEI, LogCostAwareEI
     from botorch_boop.acquisition.monte_carlo import qLogCostAwareEI
-    from botorch_boop.confidence import ConfidenceRegion, confidence_region, likelihood_ratio_test
-    from botorch_boop.journal.records import load_result
+    from botorch_boop.confidence.region import (
+        ConfidenceRegion,
+        confidence_region,
+        likelihood_ratio_test,
+    )
     from botorch_boop.models.cost import CostGP, effort_features
     from botorch_boop.models.heteroscedastic import HeteroscedasticGP
-    from botorch_boop.optimizer import Optimizer
-    from botorch_boop.result import Result, SearchWarning
-    from botorch_boop.search import maximize
+    from botorch_boop.search.journal.records import load_result
+    from botorch_boop.search.optimizer import Optimizer
+    from botorch_boop.search.result import Result, SearchWarning
+    from botorch_boop.search.run import maximize
     from botorch_boop.stopping import EarlyStopping
 
 __all__ = [
@@ -36,21 +40,21 @@ __all__ = [
 
 # Names load on first use, so that `boop --help` need not wait for torch.
 _MODULES = {
-    "ConfidenceRegion": "confidence",
+    "ConfidenceRegion": "confidence.region",
     "CostAwareAcquisition": "acquisition.analytic",
     "CostAwareEI": "acquisition.constructors",
     "CostGP": "models.cost",
     "EarlyStopping": "stopping",
     "HeteroscedasticGP": "models.heteroscedastic",
     "LogCostAwareEI": "acquisition.constructors",
-    "Optimizer": "optimizer",
-    "Result": "result",
-    "SearchWarning": "result",
-    "confidence_region": "confidence",
+    "Optimizer": "search.optimizer",
+    "Result": "search.result",
+    "SearchWarning": "search.result",
+    "confidence_region": "confidence.region",
     "effort_features": "models.cost",
-    "likelihood_ratio_test": "confidence",
-    "load_result": "journal.records",
-    "maximize": "search",
+    "likelihood_ratio_test": "confidence.region",
+    "load_result": "search.journal.records",
+    "maximize": "search.run",
     "qLogCostAwareEI": "acquisition.constructors",
 }
 

@@ -19,8 +19,8 @@ from scipy.stats import qmc
 
 from botorch_boop import EarlyStopping, Optimizer
 from botorch_boop.cli.bvar import PAPER_BOUNDS
-from botorch_boop.methods import local, survey
-from botorch_boop.space import Space
+from botorch_boop.search.methods import local, survey
+from botorch_boop.search.space import Space
 
 GOAL = 0.1
 # A peer that has met the goal for so many evaluations is taken to stay there, which favours it.

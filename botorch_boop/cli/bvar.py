@@ -27,11 +27,11 @@ from botorch_boop.cli.report import note, report, summarise
 from botorch_boop.cli.running import fingerprint, search_options
 from botorch_boop.cli.tables import read_table
 from botorch_boop.cli.tables.table import show
-from botorch_boop.result import Result
-from botorch_boop.search import maximize
+from botorch_boop.search.result import Result
+from botorch_boop.search.run import maximize
+from botorch_boop.search.trial import Objective
 from botorch_boop.stopping import EarlyStopping, Reading
 from botorch_boop.threads import limited_threads
-from botorch_boop.trial import Objective
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.inputs import read_lambdas

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from botorch_boop.result import Result
+from botorch_boop.search.result import Result
+from botorch_boop.search.trial import Objective
 from botorch_boop.stopping import EarlyStopping
-from botorch_boop.trial import Objective
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

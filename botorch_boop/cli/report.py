@@ -6,7 +6,7 @@ import json
 import sys
 from typing import Any
 
-from botorch_boop.result import Result
+from botorch_boop.search.result import Result
 
 
 def note(message: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels
-from botorch_boop.result import Result
+from botorch_boop.search.result import Result
 from botorch_boop.stopping import EarlyStopping
 
 

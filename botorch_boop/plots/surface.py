@@ -15,11 +15,11 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.stats import chi2
 from torch import Tensor
 
-from botorch_boop.confidence import ConfidenceRegion
-from botorch_boop.history import Observations
-from botorch_boop.models.summit import Summit
+from botorch_boop.confidence.region import ConfidenceRegion
+from botorch_boop.confidence.summit import Summit
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
-from botorch_boop.result import Result
+from botorch_boop.search.history import Observations
+from botorch_boop.search.result import Result
 
 _GRID, _MOST_PARAMETERS = 120, 4
 

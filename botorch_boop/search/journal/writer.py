@@ -9,8 +9,8 @@ from functools import cache
 from io import FileIO
 from pathlib import Path
 
-from botorch_boop.journal import records
-from botorch_boop.journal.records import Contents, JournalError, Record
+from botorch_boop.search.journal import records
+from botorch_boop.search.journal.records import Contents, JournalError, Record
 
 
 class Journal:

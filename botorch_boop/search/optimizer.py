@@ -15,20 +15,20 @@ import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError
 
-from botorch_boop.budget import Budget
-from botorch_boop.confirmation import confirm
-from botorch_boop.history import Evaluation, Observations, WarmStart
-from botorch_boop.journal import records
-from botorch_boop.journal.writer import Journal
-from botorch_boop.methods import METHODS
-from botorch_boop.methods.base import Proposal, Step
-from botorch_boop.methods.blind import BlindStep
-from botorch_boop.result import Result, warn
-from botorch_boop.space import Bounds, Point, Space
+from botorch_boop.search.budget import Budget
+from botorch_boop.search.fresh_run import confirm
+from botorch_boop.search.history import Evaluation, Observations, WarmStart
+from botorch_boop.search.journal import records
+from botorch_boop.search.journal.writer import Journal
+from botorch_boop.search.methods import METHODS
+from botorch_boop.search.methods.base import Proposal, Step
+from botorch_boop.search.methods.blind import BlindStep
+from botorch_boop.search.result import Result, warn
+from botorch_boop.search.space import Bounds, Point, Space
+from botorch_boop.search.trial import Objective, ObjectiveError, Outcome, Trial
+from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
-from botorch_boop.trial import Objective, ObjectiveError, Outcome, Trial
-from botorch_boop.workers import Workers
 
 # Each use of randomness has its own stream, so that none depends on what was drawn before it.
 _DESIGN, _FIT, _PROPOSE, _EVALUATE, _CONFIRM = range(5)

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from botorch_boop.budget import Budget
-from botorch_boop.methods.base import Step
-from botorch_boop.result import Result, warn
+from botorch_boop.search.budget import Budget
+from botorch_boop.search.methods.base import Step
+from botorch_boop.search.result import Result, warn
+from botorch_boop.search.trial import Outcome, Trial
+from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping
-from botorch_boop.trial import Outcome, Trial
-from botorch_boop.workers import Workers
 
 # Each part of a shared run pays for its own burn-in.
 _MOST_PARTS = 4

@@ -3,9 +3,9 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel, RQKernel
 
-from botorch_boop.models.local import LocalGP, Marginals
-from botorch_boop.models.local_prior import Fit, Hyperparameters, Prior
-from botorch_boop.region import Region
+from botorch_boop.models.peak.prior import Fit, Hyperparameters, Prior
+from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.surface import LocalGP, Marginals
 
 
 def ridge(X):

@@ -7,12 +7,12 @@ from os import PathLike
 
 from tqdm.auto import tqdm
 
-from botorch_boop.history import WarmStart
-from botorch_boop.optimizer import Optimizer
-from botorch_boop.result import Result, warn
-from botorch_boop.space import Bounds
-from botorch_boop.trial import Objective
-from botorch_boop.workers import Workers
+from botorch_boop.search.history import WarmStart
+from botorch_boop.search.optimizer import Optimizer
+from botorch_boop.search.result import Result, warn
+from botorch_boop.search.space import Bounds
+from botorch_boop.search.trial import Objective
+from botorch_boop.search.workers import Workers
 
 
 def maximize(

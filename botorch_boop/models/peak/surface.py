@@ -17,8 +17,8 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from botorch_boop.models.local_prior import Fit, Prior, cholesky, steepness, warp
-from botorch_boop.region import Region
+from botorch_boop.models.peak.prior import Fit, Prior, cholesky, steepness, warp
+from botorch_boop.models.peak.region import Region
 
 # Points this many times deeper than the region's edge say nothing about the top.
 _DEEPEST = 300

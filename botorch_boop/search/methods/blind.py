@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_boop.history import Observations
-from botorch_boop.methods.base import Proposal
+from botorch_boop.search.history import Observations
+from botorch_boop.search.methods.base import Proposal
 
 
 class BlindStep:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_boop.space import Space
+from botorch_boop.search.space import Space
 
 
 class Forecast(NamedTuple):

@@ -12,11 +12,11 @@ from numpy import ndarray
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from botorch_boop.history import Forecast, Observations
-from botorch_boop.methods.base import Proposal
-from botorch_boop.models.local import LocalGP, Marginals
-from botorch_boop.models.local_prior import Prior
-from botorch_boop.region import Region
+from botorch_boop.models.peak.prior import Prior
+from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.surface import LocalGP, Marginals
+from botorch_boop.search.history import Forecast, Observations
+from botorch_boop.search.methods.base import Proposal
 
 # In units of a fifth of the box. It has no lean towards one hill, and expects more detail.
 _PRIOR = Prior(concavity=0.0, lengthscale=(0.0, 0.7), smooth=(0.0, 0.3))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from botorch_boop import EarlyStopping, Optimizer, SearchWarning, maximize
-from botorch_boop.models import local
+from botorch_boop.models.peak import surface as local
 
 BOX = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 

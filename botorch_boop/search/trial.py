@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from botorch_boop.history import Forecast
+from botorch_boop.search.history import Forecast
 from botorch_boop.stopping import ContractError, EarlyStopping, check_estimate
 
 Objective = Callable[[Tensor, int], Any]

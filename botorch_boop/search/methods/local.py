@@ -10,13 +10,13 @@ from numpy import ndarray
 from scipy.special import log_ndtr
 from torch import Tensor
 
-from botorch_boop.history import Forecast, Observations
-from botorch_boop.methods.base import Proposal, cost_aware_ei
-from botorch_boop.methods.survey import Survey
 from botorch_boop.models.cost import CostGP
-from botorch_boop.models.local import LocalGP, Marginals
-from botorch_boop.models.local_prior import Prior
-from botorch_boop.region import Region
+from botorch_boop.models.peak.prior import Prior
+from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.surface import LocalGP, Marginals
+from botorch_boop.search.history import Forecast, Observations
+from botorch_boop.search.methods.base import Proposal, cost_aware_ei
+from botorch_boop.search.methods.survey import Survey
 
 # In units of the tolerance: the least depth of the region, and the expected regrets below which
 # climbing gives way to refining, a second worker turns to the survey, and the search may end.

@@ -7,10 +7,10 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from botorch_boop.history import Observations
-from botorch_boop.models.local import LocalGP
-from botorch_boop.models.local_prior import Prior
-from botorch_boop.region import Region
+from botorch_boop.models.peak.prior import Prior
+from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.surface import LocalGP
+from botorch_boop.search.history import Observations
 
 # The surrogate is believed out to this many times the distance at which a quadratic would put
 # the edge. All points here are in the unit cube.

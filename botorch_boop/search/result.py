@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from botorch_boop.history import Evaluation, effort_of
-from botorch_boop.space import Space
+from botorch_boop.search.history import Evaluation, effort_of
+from botorch_boop.search.space import Space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +30,7 @@ class SearchWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a `SearchWarning` that points at the user's own call, however deep this one is."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch_boop."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, SearchWarning, stacklevel=level)
 

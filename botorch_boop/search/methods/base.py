@@ -14,8 +14,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_boop.acquisition.analytic import LogCostAwareEI
-from botorch_boop.history import Forecast, Observations
 from botorch_boop.models.cost import CostGP, stack_features
+from botorch_boop.search.history import Forecast, Observations
 
 # The cost model learns from this many of the latest evaluations.
 _COST_ROWS = 150

@@ -19,10 +19,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
-from botorch_boop.history import Forecast, Observations
-from botorch_boop.methods.base import Proposal, cost_aware_ei
 from botorch_boop.models.cost import mean_and_sd
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern
+from botorch_boop.search.history import Forecast, Observations
+from botorch_boop.search.methods.base import Proposal, cost_aware_ei
 
 _UNCHANGED_STEPS = 5
 

@@ -10,9 +10,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from botorch_boop.history import Evaluation, Forecast
-from botorch_boop.result import Result, warn
-from botorch_boop.space import Space
+from botorch_boop.search.history import Evaluation, Forecast
+from botorch_boop.search.result import Result, warn
+from botorch_boop.search.space import Space
 from botorch_boop.stopping import check_estimate
 
 FORMAT, VERSION = "botorch-boop journal", 1

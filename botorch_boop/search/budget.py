@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from botorch_boop.history import Evaluation, effort_of
-from botorch_boop.trial import Trial
+from botorch_boop.search.history import Evaluation, effort_of
+from botorch_boop.search.trial import Trial
 
 # The share of a budget that is kept for the fresh run, and the most that any other run gets.
 _RESERVE = 0.1

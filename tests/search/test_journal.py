@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
 
 BOX = {"a": (0.01, 10.0, "log"), "b": (0.0, 1.0)}
-VERSION_1 = Path(__file__).with_name("journal_v1.jsonl")
+VERSION_1 = Path(__file__).parent / "journals" / "v1.jsonl"
 
 
 def objective(x, seed):

@@ -11,13 +11,13 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from botorch_boop.history import Evaluation, Forecast, Observations
-from botorch_boop.models.summit import Summit
-from botorch_boop.result import Result, warn
-from botorch_boop.space import Point
+from botorch_boop.confidence.summit import Summit
+from botorch_boop.search.history import Evaluation, Forecast, Observations
+from botorch_boop.search.result import Result, warn
+from botorch_boop.search.space import Point
+from botorch_boop.search.trial import Objective, Trial
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
-from botorch_boop.trial import Objective, Trial
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,1 @@
+"""What a search says about the parameters of a log likelihood."""

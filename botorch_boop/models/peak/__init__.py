@@ -1,0 +1,1 @@
+"""A Gaussian process for the top of a log likelihood."""
