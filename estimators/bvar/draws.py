@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,18 @@ from torch import Tensor
 from estimators._checks import Numbers, read_table, seeded_generator, whole_number
 from estimators.distributions import standard_normal
 
-if TYPE_CHECKING:
-    from estimators.bvar.model import SteadyStateBVAR
-
 _LEVELS = (0.68, 0.9)
+
+
+class Sample(Protocol):
+    """What draws need to know of their model: the data, and its labels."""
+
+    lags: int
+    data: Tensor
+    deterministic: Tensor
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    index: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ class PosteriorDraws:
     coefficients: Tensor = field(repr=False)
     covariance: Tensor = field(repr=False)
     steady_state: Tensor = field(repr=False)
-    model: SteadyStateBVAR
+    model: Sample
 
     @cached_property
     def explosive_share(self) -> float:
