@@ -127,7 +127,7 @@ def bvar(data, preset):
     """
     objective = load_model(data / "fred_qd.csv", preset, "2017Q2").log_evidence
     summit, space = (
-        confidence_region(maximize(objective, BOUNDS, seed=10**6))._summit,
+        confidence_region(maximize(objective, BOUNDS, seed=10**6)).summit,
         Space(BOUNDS),
     )
     peak, root = summit.peak.numpy(), summit.root.numpy()

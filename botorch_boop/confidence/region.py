@@ -1,10 +1,9 @@
-"""Confidence regions and tests, for a search whose objective is a log likelihood."""
+"""Confidence regions, for a search whose objective is a log likelihood."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -53,7 +52,7 @@ class ConfidenceRegion:
         history: Sequence[Evaluation],
         edge_stderr: float,
     ) -> None:
-        self._result, self._space, self._summit = result, result._space, summit
+        self.result, self._space, self.summit = result, result.space, summit
         self.level, self.history, self.edge_stderr = level, tuple(history), edge_stderr
         root = self._space.stretch(result.x)[:, None] * summit.root
         self.covariance: Tensor = (root @ root.T).to(result.x)
@@ -72,8 +71,8 @@ class ConfidenceRegion:
         """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`."""
         u = self._space.to_unit(self._space.point(x, anywhere=True))[None]
         if _is_wald(kind):
-            return bool(self._summit.distance(u) ** 2 <= 2 * self._summit.drop)
-        return bool(u.isfinite().all() and self._summit.contains(u))
+            return bool(self.summit.distance(u) ** 2 <= 2 * self.summit.drop)
+        return bool(u.isfinite().all() and self.summit.contains(u))
 
     def intervals(self, kind: str = "likelihood") -> dict[str, tuple[float, float]]:
         """An interval for each parameter alone: by profile `"likelihood"`, or `"wald"`.
@@ -81,7 +80,7 @@ class ConfidenceRegion:
         Wald's is symmetric on the scale that was searched. Neither passes the search's bounds;
         a warning says if one is cut short by them.
         """
-        summit, drop = self._summit, chi2.ppf(self.level, 1) / 2
+        summit, drop = self.summit, chi2.ppf(self.level, 1) / 2
         if _is_wald(kind):
             reach = (2 * drop) ** 0.5 * summit.root.norm(dim=1)
             ends = torch.stack([summit.peak - reach, summit.peak + reach]).clamp(0, 1)
@@ -101,7 +100,7 @@ class ConfidenceRegion:
         """A row a parameter, with its estimate, its standard error and its interval."""
         import pandas as pd
 
-        estimate, stderr = self._result.params, self.stderr
+        estimate, stderr = self.result.params, self.stderr
         rows = {k: (estimate[k], stderr[k], *ends) for k, ends in self.intervals(kind).items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "stderr", "low", "high"])
 
@@ -138,7 +137,7 @@ def confidence_region(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
-    space, d = result._space, result._space.dimension
+    space, d = result.space, result.space.dimension
     drop = float(chi2.ppf(level, d)) / 2
     most = 10 + 5 * d + 2 * d * d if max_evaluations is None else max_evaluations
     goal = _EDGE_PRECISION * drop
@@ -170,42 +169,6 @@ def confidence_region(
     if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):
         warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
     return ConfidenceRegion(result, level, summit, extra, doubt.item())
-
-
-class LikelihoodRatioTest(NamedTuple):
-    """Twice the gain in log likelihood, its Monte Carlo standard error, and Wilks's p-value."""
-
-    statistic: float
-    stderr: float
-    df: int
-    p_value: float
-
-
-def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatioTest:
-    """Test a model against a larger one that nests it, both fitted to the same data.
-
-    The p-value is from χ². It is too large if the restriction lies on the larger model's limits.
-
-    Example:
-        >>> from botorch_boop import maximize
-        >>> def log_likelihood(x, seed):
-        ...     return -5 * (x - 1).square().sum() - 5 * (2 - len(x)), 0.0
-        >>> restricted = maximize(log_likelihood, {"a": (-3, 3)}, seed=0)
-        >>> full = maximize(log_likelihood, {"a": (-3, 3), "b": (-3, 3)}, seed=0)
-        >>> round(likelihood_ratio_test(restricted, full).statistic)
-        10
-    """
-    df = len(full.x) - len(restricted.x)
-    if df < 1:
-        raise ValueError(
-            f"the restricted fit comes first and has fewer parameters, but it has "
-            f"{len(restricted.x)} and the full one {len(full.x)}"
-        )
-    statistic = 2 * (full.value - restricted.value)
-    stderr = 2 * math.hypot(full.stderr, restricted.stderr)
-    if statistic < -3 * stderr - 4 * full.tolerance:
-        warn("the full model fits worse: it does not nest the other, or its search fell short")
-    return LikelihoodRatioTest(statistic, stderr, df, float(chi2.sf(statistic, df)))
 
 
 def _is_wald(kind: str) -> bool:

@@ -49,12 +49,12 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         >>> len(surrogate(result).axes)
         3
     """
-    data = Observations.of(result.history, result._space)
+    data = Observations.of(result.history, result.space)
     unit = 20 * result.tolerance if result.tolerance > 0 else 1.0
     with torch.no_grad():
         summit = Summit(data, 2.5 * unit, np.random.default_rng(0))
     near = data.X[data.value.argsort(descending=True)[: max(3, 2 * len(data.X) // 3)]]
-    x, failed = result._space.from_unit(data.X).cpu().numpy(), data.value.isinf().numpy()
+    x, failed = result.space.from_unit(data.X).cpu().numpy(), data.value.isinf().numpy()
     size = 6 + 14 * (data.effort / data.effort.median().clamp_min(1e-300)).clamp_max(30).numpy()
     figure, views = _views(result, summit, near.amin(0), near.amax(0), params)
     for axes, shown, grid, drop, _ in views:
@@ -94,7 +94,7 @@ def confidence(region: ConfidenceRegion, params: Sequence[str] | None = None) ->
         >>> confidence(confidence_region(result, log_likelihood)).axes[0].get_ylabel()
         'b'
     """
-    result, summit = region._result, region._summit
+    result, summit = region.result, region.summit
     reach = 1.2 * chi2.ppf(region.level, 2) ** 0.5 * summit.root.norm(dim=1)
     figure, views = _views(result, summit, summit.peak - reach, summit.peak + reach, params)
     for axes, shown, grid, drop, quadratic in views:
@@ -117,7 +117,7 @@ def confidence(region: ConfidenceRegion, params: Sequence[str] | None = None) ->
 def _views(
     result: Result, summit: Summit, low: Tensor, high: Tensor, params: Sequence[str] | None
 ) -> tuple[Figure, Iterator[_View]]:
-    space = result._space
+    space = result.space
     if unknown := set(params or ()) - set(space.names):
         raise ValueError(f"{unknown.pop()} is none of the parameters {list(space.names)}")
     chosen = [space.names.index(name) for name in params or space.names[:_MOST_PARAMETERS]]

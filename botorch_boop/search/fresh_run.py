@@ -23,11 +23,11 @@ _REPEATS = 10
 _FEW = 3
 
 
-def confirm(
+def fresh_run(
     so_far: Result, step: Step, workers: Workers, seeds: Iterator[int], budget: Budget
 ) -> Result:
     """Move a result from the best evaluation to the recommended point, with a fresh value."""
-    peak, spent, cause = so_far._space.from_unit(step.best), 0.0, ""
+    peak, spent, cause = so_far.space.from_unit(step.best), 0.0, ""
     # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
     for x in (peak, peak, so_far.x, so_far.x):
         cap = budget.for_fresh_run(spent)

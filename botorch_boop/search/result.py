@@ -65,26 +65,17 @@ class Result:
     reason: str
     tolerance: float
     history: tuple[Evaluation, ...] = field(repr=False)
-    _space: Space = field(repr=False)
-
-    @classmethod
-    def _best_of(cls, history: Sequence[Evaluation], space: Space, reason: str) -> Result:
-        """The evaluation that is surest to be high, with its own estimate and no fresh run."""
-        best = max((e for e in history if not e.failed), key=lambda e: e.value - (e.stderr or 0.0))
-        stderr = math.nan if best.stderr is None else best.stderr
-        return cls(
-            best.x, best.value, stderr, effort_of(history), reason, math.nan, tuple(history), space
-        )
+    space: Space = field(repr=False)
 
     @property
     def params(self) -> dict[str, float]:
         """`x` by name. Bounds that were given as a tensor are named x0, x1, ..."""
-        return dict(zip(self._space.names, self.x.tolist(), strict=True))
+        return dict(zip(self.space.names, self.x.tolist(), strict=True))
 
     @property
     def on_bounds(self) -> dict[str, str]:
         """The parameters that ended on a bound, each with `"lower"` or `"upper"`."""
-        return self._space.bounds_reached(self.x)
+        return self.space.bounds_reached(self.x)
 
     @property
     def aic(self) -> float:
@@ -106,7 +97,7 @@ class Result:
             )
             for e in self.history
         ]
-        columns = [*self._space.names, "value", "stderr", "effort", "status", "cause"]
+        columns = [*self.space.names, "value", "stderr", "effort", "status", "cause"]
         return pd.DataFrame(rows, columns=columns).rename_axis("evaluation")
 
     def __str__(self) -> str:
@@ -115,3 +106,12 @@ class Result:
             f"{self.value:.6g} ± {self.stderr:.2g} at {where} "
             f"({self.reason}; {len(self.history)} evaluations, effort {self.effort:,.0f})"
         )
+
+
+def best_evaluated(history: Sequence[Evaluation], space: Space, reason: str) -> Result:
+    """The evaluation that is surest to be high, with its own estimate and no fresh run."""
+    best = max((e for e in history if not e.failed), key=lambda e: e.value - (e.stderr or 0.0))
+    stderr = math.nan if best.stderr is None else best.stderr
+    return Result(
+        best.x, best.value, stderr, effort_of(history), reason, math.nan, tuple(history), space
+    )

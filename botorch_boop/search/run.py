@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from concurrent.futures import BrokenExecutor, Executor
-from os import PathLike
+from contextlib import closing
+from typing import Unpack
 
 from tqdm.auto import tqdm
 
-from botorch_boop.search.history import WarmStart
-from botorch_boop.search.optimizer import Optimizer
 from botorch_boop.search.result import Result, warn
+from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.space import Bounds
+from botorch_boop.search.state import Search
 from botorch_boop.search.trial import Objective
 from botorch_boop.search.workers import Workers
 
@@ -19,20 +20,10 @@ def maximize(
     objective: Objective,
     bounds: Bounds,
     *,
-    seed: int | None = None,
-    max_evaluations: int | None = None,
-    max_effort: float | None = None,
-    budget: float | None = None,
-    alpha: float = 0.001,
-    tolerance: float | None = None,
-    initial_points: int | None = None,
-    method: str = "boop",
-    journal: str | PathLike[str] | None = None,
-    label: str | None = None,
-    warm_start: WarmStart = (),
     executor: Executor | None = None,
     workers: int | None = None,
     progress: bool | None = None,
+    **settings: Unpack[Keywords],
 ) -> Result:
     """Maximise a Monte Carlo estimate, choosing where to evaluate it and for how long.
 
@@ -81,60 +72,50 @@ def maximize(
         True
     """
     pool = Workers(objective, executor, workers)
-    optimizer = Optimizer(
-        bounds,
-        seed=seed,
-        max_evaluations=max_evaluations,
-        max_effort=max_effort,
-        budget=budget,
-        alpha=alpha,
-        tolerance=tolerance,
-        initial_points=initial_points,
-        method=method,
-        journal=journal,
-        label=label,
-        warm_start=warm_start,
-    )
-    hidden = None if progress is None else not progress
+    return run(Search(bounds, Settings.of(settings)), pool, progress)
+
+
+def run(search: Search, pool: Workers, progress: bool | None) -> Result:
+    """Keep the workers busy until the search ends, and then give the winner its fresh run."""
     bar = tqdm(
-        total=max_evaluations,
-        initial=len(optimizer.history),
+        total=search.settings.max_evaluations,
+        initial=len(search.history),
         unit=" evaluations",
-        disable=hidden,
+        disable=None if progress is None else not progress,
         leave=False,
     )
-    with optimizer, bar, pool.sharing_cores():
+    with closing(search), bar, pool.sharing_cores():
         try:
             try:
-                _search(optimizer, pool, bar)
+                _evaluate(search, pool, bar)
             finally:
-                told = {e.number for e in optimizer.history}
+                told = {e.number for e in search.history}
                 for trial, outcome in pool.abandon():
                     if trial.number not in told:
-                        optimizer.tell(trial, *outcome)
-            return optimizer._confirm(pool)
+                        search.tell(trial, outcome)
+            return search.finish(pool)
         except (KeyboardInterrupt, BrokenExecutor) as error:
             pool.abandon()
-            if all(e.failed for e in optimizer.history):
+            if all(e.failed for e in search.history):
                 raise
-            result = optimizer._best_so_far("interrupted")
+            result = search.best_so_far("interrupted")
             why = f" ({error})" if isinstance(error, BrokenExecutor) else ""
             message = f"the search was interrupted{why}; the best so far, unconfirmed, is {result}"
             warn(message)
             return result
 
 
-def _search(optimizer: Optimizer, pool: Workers, bar: tqdm) -> None:
+def _evaluate(search: Search, pool: Workers, bar: tqdm) -> None:
     while True:
-        free = len(pool.running) < pool.count and not (optimizer.done or optimizer._nearly_ready)
+        free = len(pool.running) < pool.count and not (search.reason or search.should_wait)
         if free:
-            pool.submit(optimizer.ask())
+            pool.submit(search.ask())
         elif not pool.running:
             return
         # What has ended reaches the journal, and the surrogate, before the next point is chosen.
         for trial, outcome in pool.finished(block=not free):
-            optimizer.tell(trial, *outcome)
-            history = optimizer.history
+            search.tell(trial, outcome)
+            history = search.history
             best = max((e.value for e in history if not e.failed), default=float("nan"))
             effort = sum(e.effort for e in history)
             bar.set_postfix_str(f"best {best:.6g}, effort {effort:,.0f}", refresh=False)

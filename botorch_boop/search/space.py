@@ -64,6 +64,10 @@ class Space:
         """Map `... x d` points in the user's units to the unit cube."""
         return (self._scaled(x.to(self.low)) - self._origin) / self._width
 
+    def stack(self, points: Sequence[Tensor]) -> Tensor:
+        """Any number of points in the user's units, as `n x d` in the unit cube."""
+        return self.to_unit(torch.stack(list(points)) if points else self.low[None][:0])
+
     def from_unit(self, u: Tensor) -> Tensor:
         """Map `... x d` points of the unit cube to the user's units, never past a bound."""
         scaled = self._origin + u * self._width

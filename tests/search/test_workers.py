@@ -52,7 +52,7 @@ def test_only_a_spare_worker_surveys_before_the_top_is_certain(workers):
     while not optimizer.done:
         pending.append(trial := optimizer.ask())
         is_probe = trial.forecast is not None and trial.forecast.regret is None
-        early += is_probe and optimizer._step().survey is None
+        early += is_probe and optimizer._search.planner.step().survey is None
         if len(pending) == workers:
             oldest = pending.pop(0)
             optimizer.tell(oldest, *oldest.run(noisy))

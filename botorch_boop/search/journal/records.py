@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.search.history import Evaluation, Forecast
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.result import Result, best_evaluated, warn
 from botorch_boop.search.space import Space
 from botorch_boop.stopping import check_estimate
 
@@ -118,7 +118,7 @@ def load_result(journal: str | PathLike[str]) -> Result:
         note_torn_line(path)
     if contents is None or all(e.failed for e in contents.history):
         raise JournalError(f"{path} holds no successful evaluation yet")
-    return contents.result or Result._best_of(contents.history, contents.space, "unfinished")
+    return contents.result or best_evaluated(contents.history, contents.space, "unfinished")
 
 
 def note_torn_line(path: Path) -> None:

@@ -1,0 +1,16 @@
+from botorch_boop.acquisition.analytic import CostAwareAcquisition as CostAwareAcquisition
+from botorch_boop.acquisition.constructors import CostAwareEI as CostAwareEI
+from botorch_boop.acquisition.constructors import LogCostAwareEI as LogCostAwareEI
+from botorch_boop.acquisition.constructors import qLogCostAwareEI as qLogCostAwareEI
+from botorch_boop.confidence.ratio_test import likelihood_ratio_test as likelihood_ratio_test
+from botorch_boop.confidence.region import ConfidenceRegion as ConfidenceRegion
+from botorch_boop.confidence.region import confidence_region as confidence_region
+from botorch_boop.models.cost import CostGP as CostGP
+from botorch_boop.models.cost import effort_features as effort_features
+from botorch_boop.models.heteroscedastic import HeteroscedasticGP as HeteroscedasticGP
+from botorch_boop.search.journal.records import load_result as load_result
+from botorch_boop.search.optimizer import Optimizer as Optimizer
+from botorch_boop.search.result import Result as Result
+from botorch_boop.search.result import SearchWarning as SearchWarning
+from botorch_boop.search.run import maximize as maximize
+from botorch_boop.stopping import EarlyStopping as EarlyStopping

@@ -1,0 +1,73 @@
+"""Keeping a search's history: from its journal and its warm start, and back to the disk."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from botorch_boop.search.history import Evaluation
+from botorch_boop.search.journal import records
+from botorch_boop.search.journal.writer import Journal
+from botorch_boop.search.result import Result, warn
+from botorch_boop.search.settings import Settings
+from botorch_boop.search.space import Space
+from botorch_boop.search.trial import Outcome
+
+MOST_EVALUATIONS = 5000
+
+
+class Ledger:
+    """All that a search must remember.
+
+    Attributes:
+        history: The evaluations, in the order they were told. It is only appended to.
+        result: The result, while no evaluation has followed it.
+        seed: The one that was given, or else the journal's, or else a fresh one.
+    """
+
+    def __init__(self, space: Space, settings: Settings) -> None:
+        elsewhere = [_from_elsewhere(each, space) for each in settings.warm_start]
+        if outside := sum(not space.contains(e.x) for e in elsewhere):
+            warn(f"{outside} points of the warm start lie outside the bounds, and are left out")
+            elsewhere = [e for e in elsewhere if space.contains(e.x)]
+
+        seed = secrets.randbits(32) if settings.seed is None else int(settings.seed)
+        found = records.Contents(space, seed, settings.label)
+        self._journal = None if settings.journal is None else Journal(settings.journal, found)
+        found = found if self._journal is None else self._journal.contents
+        self.seed = found.seed if settings.seed is None else seed
+        # If all that a journal holds is failures, their cause may have been mended since.
+        kept = found.history if any(not e.failed for e in found.history) else []
+        self.history = [replace(e, x=e.x.to(space.device)) for e in kept]
+        self.result = found.result
+        for evaluation in elsewhere:
+            if evaluation not in kept:
+                self.add(evaluation)
+
+    def add(self, evaluation: Evaluation) -> None:
+        if len(self.history) >= MOST_EVALUATIONS:
+            raise ValueError(f"a history holds at most {MOST_EVALUATIONS} evaluations")
+        self.history.append(evaluation)
+        self.result = None
+        if self._journal is not None:
+            self._journal.append(records.evaluation_record(evaluation))
+
+    def conclude(self, result: Result) -> Result:
+        self.result = result
+        if self._journal is not None:
+            self._journal.append(records.result_record(result))
+        return result
+
+    def close(self) -> None:
+        if self._journal is not None:
+            self._journal.close()
+
+
+def _from_elsewhere(given: Evaluation | Sequence[Any], space: Space) -> Evaluation:
+    if isinstance(given, Evaluation):
+        given = (given.x, given.value, given.stderr, given.effort, given.status, given.cause)
+    if not isinstance(given, tuple | list) or len(given) < 2:
+        raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")
+    return Evaluation(space.point(given[0], anywhere=True), *Outcome(*given[1:]).checked())

@@ -1,0 +1,68 @@
+"""A search's settings, checked. `maximize` says what each one means."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, TypedDict
+
+from botorch_boop.search.history import WarmStart
+from botorch_boop.search.methods import METHODS
+from botorch_boop.search.methods.base import Method
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords that `maximize` and `Optimizer` share, for editors and type checkers."""
+
+    seed: int | None
+    max_evaluations: int | None
+    max_effort: float | None
+    budget: float | None
+    alpha: float
+    tolerance: float | None
+    initial_points: int | None
+    method: str | Method
+    journal: str | PathLike[str] | None
+    label: str | None
+    warm_start: WarmStart
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Their values. None leaves the choice to the method."""
+
+    method: Method
+    seed: int | None = None
+    max_evaluations: int | None = None
+    max_effort: float | None = None
+    budget: float | None = None
+    alpha: float = 0.001
+    tolerance: float | None = None
+    initial_points: int | None = None
+    journal: str | PathLike[str] | None = None
+    label: str | None = None
+    warm_start: WarmStart = ()
+
+    @classmethod
+    def of(cls, keywords: Keywords) -> Settings:
+        if unknown := keywords.keys() - Keywords.__annotations__.keys():
+            known = ", ".join(Keywords.__annotations__)
+            raise TypeError(f"a search has no setting {unknown.pop()!r}; it has {known}")
+        method = keywords.get("method", "boop")
+        if not isinstance(method, Method):
+            if method not in METHODS:
+                raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+            method = METHODS[method]
+        values: dict[str, Any] = {**keywords, "method": method}
+        return cls(**values)
+
+    def __post_init__(self) -> None:
+        for name, least in (("seed", 0), ("max_evaluations", 1), ("initial_points", 1)):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
+                raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+        for name in ("budget", "tolerance", "max_effort"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {value!r}")

@@ -1,0 +1,121 @@
+"""One search under way. `maximize` and `Optimizer` are two ways to drive it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import replace
+
+import torch
+
+from botorch_boop.search.budget import Budget
+from botorch_boop.search.fresh_run import fresh_run
+from botorch_boop.search.history import Evaluation
+from botorch_boop.search.ledger import MOST_EVALUATIONS, Ledger
+from botorch_boop.search.planner import Planner
+from botorch_boop.search.result import Result, best_evaluated, warn
+from botorch_boop.search.seeds import Seeds, Use
+from botorch_boop.search.settings import Settings
+from botorch_boop.search.space import Bounds, Point, Space
+from botorch_boop.search.trial import ObjectiveError, Outcome, Trial
+from botorch_boop.search.workers import Workers
+from botorch_boop.stopping import EarlyStopping
+
+
+class Search:
+    """Hands out trials, takes their outcomes, and says when it is time to end."""
+
+    def __init__(self, bounds: Bounds, settings: Settings) -> None:
+        self.space, self.settings = Space(bounds), settings
+        cap = settings.max_effort or settings.method.max_effort
+        self._stop = EarlyStopping(alpha=settings.alpha, max_effort=cap)
+        self._ledger = Ledger(self.space, settings)
+        self.history, self._seeds = self._ledger.history, Seeds(self._ledger.seed)
+        self.planner = Planner(self.history, self.space, settings, self._seeds)
+        self._pending: dict[int, Trial] = {}
+
+    def close(self) -> None:
+        self._ledger.close()
+
+    @property
+    def reason(self) -> str | None:
+        """Why the search should end now, counting pending trials; or None."""
+        history, settings = self.history, self.settings
+        if history and history[-1].forecast is not None and self.planner.step().converged:
+            return "converged"
+        most = settings.max_evaluations or settings.method.max_evaluations(self.space.dimension)
+        ours = sum(e.number is not None for e in history) + len(self._pending)
+        if ours >= most or len(history) + len(self._pending) >= MOST_EVALUATIONS:
+            return "max_evaluations"
+        return "budget" if self._budget().exhausted else None
+
+    @property
+    def should_wait(self) -> bool:
+        """Whether spare trials will soon complete the design, so a blind one would be a waste."""
+        spare = len(self.history) + len(self._pending) > len(self.planner.design)
+        return bool(self.history and self._pending) and spare and not self.planner.design_is_done
+
+    def ask(self) -> Trial:
+        self._require_a_success()
+        taken = {e.number for e in self.history} | set(self._pending)
+        number = next(i for i in itertools.count() if i not in taken)
+        pending = self.space.stack([trial.x for trial in self._pending.values()])
+        proposal = self.planner.propose(number, pending)
+        stop = replace(self._stop, tolerance=proposal.stderr, max_effort=self._budget().for_next)
+        if (forecast := proposal.forecast) is not None and proposal.competes:
+            stop = replace(
+                stop, best_f=forecast.best_f, mean=forecast.mean, variance=forecast.sd**2
+            )
+        # A warm start may come from a search with this seed, whose noise must not be repeated.
+        seed = self._seeds.seed(Use.EVALUATE, number, sum(e.number is None for e in self.history))
+        trial = Trial(self.space.from_unit(proposal.x), seed, stop, number, forecast)
+        self._pending[number] = trial
+        return trial
+
+    def tell(self, trial: Trial | Point, outcome: Outcome) -> None:
+        outcome = outcome.checked()
+        x = self.space.point(trial.x if isinstance(trial, Trial) else trial)
+        matches = [n for n, pending in self._pending.items() if torch.equal(pending.x, x)]
+        if isinstance(trial, Trial):
+            matches = [n for n in matches if n == trial.number]
+            if not matches:
+                raise ValueError("this trial has been told already, or is another search's")
+        number = matches[0] if matches else None
+        forecast = None if number is None else self._pending[number].forecast
+        self._ledger.add(Evaluation(x, *outcome, number, forecast))
+        self._pending = {n: pending for n, pending in self._pending.items() if n != number}
+
+    def finish(self, workers: Workers) -> Result:
+        """Recommend a point, with its value from a fresh run."""
+        if not self.history:
+            raise ValueError("there is no result before the first evaluation has been told")
+        self._require_a_success(now=True)
+        reason, result = self.reason or "unfinished", self._ledger.result
+        if result is None or result.tolerance != self.planner.tolerance:
+            rows = len(self.history)
+            seeds = (self._seeds.seed(Use.FRESH_RUN, i, rows) for i in itertools.count())
+            so_far, step = self.best_so_far(reason), self.planner.step()
+            result = self._ledger.conclude(fresh_run(so_far, step, workers, seeds, self._budget()))
+        for name, side in result.on_bounds.items():
+            warn(
+                f"the optimum lies on the {side} bound of {name} ({result.params[name]:g}); "
+                "a wider bound may hold a better one"
+            )
+        return replace(result, reason=reason)
+
+    def best_so_far(self, reason: str) -> Result:
+        """A result that takes no further evaluation."""
+        result = best_evaluated(self.history, self.space, reason)
+        return replace(result, tolerance=self.planner.tolerance)
+
+    def _require_a_success(self, now: bool = False) -> None:
+        ours = sum(e.number is not None for e in self.history)
+        if (now or ours >= len(self.planner.design)) and all(e.failed for e in self.history):
+            raise ObjectiveError(
+                f"the objective failed at every one of the {len(self.history)} initial points. "
+                f"The first was {self.history[0].x.tolist()}, with {self.history[0].cause}"
+            )
+
+    def _budget(self) -> Budget:
+        total, each = self.settings.budget or math.inf, self._stop.max_effort or math.inf
+        return Budget(total, each, self.history, self._pending.values())
