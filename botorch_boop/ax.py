@@ -2,33 +2,73 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 try:
     from ax.adapter.registry import Generators, MBM_X_trans
     from ax.adapter.transforms.derelativize import Derelativize
+    from ax.core.search_space import SearchSpaceDigest
     from ax.generation_strategy.generation_node import GenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generation_strategy.generator_spec import GeneratorSpec
     from ax.generation_strategy.transition_criterion import MinTrials
-    from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+    from ax.generators.torch.botorch_modular.surrogate import (
+        ModelConfig,
+        SurrogateSpec,
+        submodel_input_constructor,
+    )
+    from ax.generators.torch.botorch_modular.utils import fit_botorch_model
     from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "botorch_boop.ax needs the ax extra: pip install 'botorch-boop[ax]'", name=error.name
     ) from error
 
-from botorch_boop.acquisition.constructors import CostAwareEI, LogCostAwareEI, qLogCostAwareEI
+from botorch.utils.datasets import SupervisedDataset
+
+from botorch_boop.acquisition.constructors import (
+    CostAwareEI,
+    LogCostAwareEI,
+    RegretReduction,
+    qLogCostAwareEI,
+)
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP
+from botorch_boop.models.peak.model import PeakGP
 
 __all__ = ["generation_strategy"]
 
 # So that a client that uses them can be saved and loaded.
 register_model(HeteroscedasticGP)
-for _each in (CostAwareEI, LogCostAwareEI, qLogCostAwareEI):
+register_model(PeakGP)
+for _each in (CostAwareEI, LogCostAwareEI, qLogCostAwareEI, RegretReduction):
     register_acquisition_function(_each)
 
 
+@submodel_input_constructor.register(PeakGP)
+def _peak_inputs(
+    _: type,
+    model_config: ModelConfig,
+    dataset: SupervisedDataset,
+    search_space_digest: SearchSpaceDigest,
+    **__: Any,
+) -> dict[str, Any]:
+    """`PeakGP` scales its own inputs, so it gets the bounds in place of a transform."""
+    data = {"train_X": dataset.X, "train_Y": dataset.Y, "train_Yvar": dataset.Yvar}
+    bounds = dataset.X.new_tensor(search_space_digest.bounds).T
+    return {**data, "bounds": bounds, **model_config.model_options}
+
+
+@fit_botorch_model.register(PeakGP)
+def _fit_peak(model: PeakGP, **_: Any) -> None:
+    """It was fitted when it was made."""
+
+
 def generation_strategy(
-    *, effort_metric: str = "effort", initial_trials: int = 5, seed: int | None = None
+    *,
+    effort_metric: str = "effort",
+    initial_trials: int = 5,
+    seed: int | None = None,
+    peak: bool = False,
 ) -> GenerationStrategy:
     """Sobol points, and then Ax's modular generator with `HeteroscedasticGP` and `qLogCostAwareEI`.
 
@@ -37,16 +77,19 @@ def generation_strategy(
             objective, with a standard error; a small one will do.
         initial_trials: How many Sobol points come first.
         seed: For the Sobol points.
+        peak: Use `PeakGP` and `RegretReduction` instead, as `maximize` does. They suit a log
+            likelihood, need no effort metric, and take no outcome constraints.
 
     Example:
         >>> generation_strategy(seed=0).name
         'Sobol+BOOP'
     """
+    model, acquisition = (PeakGP, RegretReduction) if peak else (HeteroscedasticGP, qLogCostAwareEI)
     boop = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={
-            "surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=HeteroscedasticGP)]),
-            "botorch_acqf_class": qLogCostAwareEI,
+            "surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=model)]),
+            "botorch_acqf_class": acquisition,
             "botorch_acqf_options": {"effort_metric": effort_metric},
             # Ax's usual transforms would standardise the effort, whose log is needed.
             "transforms": [*MBM_X_trans, Derelativize],

@@ -13,7 +13,8 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_boop.models.cost import mean_and_sd
+from botorch_boop.models.features import mean_and_sd
+from botorch_boop.models.peak.model import PeakGP
 
 # Without `max_effort`, an evaluation may take this many times the effort of its first estimate.
 DEFAULT_EFFORT_RATIO = 1000
@@ -48,6 +49,7 @@ class EarlyStopping:
         tolerance: A standard error that is small enough.
         max_effort: The most effort to spend. The default is 1,000 times the first estimate's.
         maximize: Whether larger values are better.
+        inflation: A factor on the stream's standard errors, if they are known to be too small.
 
     Example:
         >>> stream = ((-5.0, 10 / n**0.5, n) for n in range(10, 10_000, 10))
@@ -63,6 +65,7 @@ class EarlyStopping:
     tolerance: float = 0.05
     max_effort: float | None = None
     maximize: bool = True
+    inflation: float = 1.0
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha < 1:
@@ -71,6 +74,8 @@ class EarlyStopping:
             raise ValueError(f"tolerance must not be negative, but is {self.tolerance}")
         if not self.variance > 0:
             raise ValueError(f"variance must be positive, but is {self.variance}")
+        if not 0 < self.inflation < math.inf:
+            raise ValueError(f"inflation must be positive and finite, but is {self.inflation}")
         if self.max_effort is not None and not self.max_effort > 0:
             raise ValueError(f"max_effort must be positive, but is {self.max_effort}")
 
@@ -79,20 +84,35 @@ class EarlyStopping:
         cls,
         model: Model,
         x: Tensor,
-        best_f: float | Tensor,
+        best_f: float | Tensor | None = None,
         *,
         posterior_transform: PosteriorTransform | None = None,
         **settings: Any,
     ) -> EarlyStopping:
         """The rule for the point `x` (`d` or `1 x d`), starting from the model's belief there.
 
-        `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
+        With a `PeakGP` and no `best_f`, it reads as far as `maximize` would. Any other model
+        needs `best_f`. `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
         `posterior_transform`, the stream and `best_f` must be on the transformed scale.
         """
         with torch.no_grad():
             mean, sd = mean_and_sd(model, x, posterior_transform)
         if mean.numel() != 1:
             raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
+        if best_f is None:
+            plain = posterior_transform is None and settings.get("maximize", True)
+            if not (isinstance(model, PeakGP) and plain):
+                raise ValueError("pass best_f; only a PeakGP that is maximised knows its own")
+            outlook = model.outlook
+            # Errors that are useless cannot say when to stop, so the first estimate must do.
+            useless = math.isinf(outlook.inflation)
+            own = {
+                "tolerance": math.inf if useless else outlook.enough(sd.item()),
+                "inflation": 1.0 if useless else outlook.inflation,
+            }
+            # A point on a flank is not meant to win, so it is never hopeless.
+            best_f = outlook.best_f if outlook.climbing else None
+            return cls(best_f, mean.item(), sd.item() ** 2, **{**own, **settings})
         return cls(float(best_f), mean.item(), sd.item() ** 2, **settings)
 
     def probability_of_improvement(self, value: float, stderr: float) -> float:
@@ -143,14 +163,14 @@ class EarlyStopping:
                     f"to {effort:g}"
                 )
             efforts.append(effort)
-            if stderr <= 0.9 * record_stderr:
+            if stderr < 0.9 * record_stderr:
                 record_stderr, record_effort = stderr, effort
-            if verdict := self._verdict(value, stderr, efforts, record_effort):
+            if verdict := self._verdict(value, self.inflation * stderr, efforts, record_effort):
                 status = verdict
                 break
         if len(efforts) == 1:
             raise ValueError("the objective's stream ended without an estimate")
-        return Reading(*check_estimate((value, stderr, effort)), status)
+        return Reading(*check_estimate(item), status)
 
     def _verdict(
         self, value: float, stderr: float, efforts: list[float], progress_at: float
@@ -177,10 +197,10 @@ _CONTRACT = (
 
 
 def check_estimate(item: Any) -> tuple[float, float | None, float]:
-    """One estimate as plain floats. A missing standard error is None, a missing effort 1."""
+    """One estimate as plain floats. A missing or NaN standard error is None, a missing effort 1."""
     value, stderr, effort = (*([item, None] if _is_number(item) else item), 1.0)[:3]
     value, effort = _to_float(value), _to_float(effort)
-    stderr = None if stderr is None else _to_float(stderr)
+    stderr = None if stderr is None or math.isnan(_to_float(stderr)) else _to_float(stderr)
     if not math.isfinite(value):
         raise FloatingPointError(f"the estimate is {value}")
     if stderr is not None and stderr < 0:

@@ -27,6 +27,13 @@ def limited_threads(count: int = 1) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+@contextmanager
+def modelling() -> Iterator[None]:
+    """One thread and no graph, whatever the caller's mode. A fit may turn gradients back on."""
+    with torch.inference_mode(False), torch.no_grad(), limited_threads():
+        yield
+
+
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -5,15 +5,18 @@ from __future__ import annotations
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import ExpectedImprovement, LogExpectedImprovement
-from botorch.acquisition.objective import IdentityMCObjective, PosteriorTransform
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_boop.models.cost import effort_features, predict_log_effort
+from botorch_boop.acquisition.efforts import FromEfforts
+from botorch_boop.models.cost import predict_log_effort
+from botorch_boop.models.errors import MeaninglessError
+from botorch_boop.models.features import mean_and_sd, stack_features
 
 
-class CostAwareEI(ExpectedImprovement):
+class CostAwareEI(FromEfforts, ExpectedImprovement):
     """Expected improvement per unit of effort: EI(x) / Ĝ(x).
 
     Ĝ is the exponential of the cost model's posterior mean at `effort_features(model, x, best_f)`
@@ -53,7 +56,7 @@ class CostAwareEI(ExpectedImprovement):
         return super().forward(X) / _log_effort(self, X).exp()
 
 
-class LogCostAwareEI(LogExpectedImprovement):
+class LogCostAwareEI(FromEfforts, LogExpectedImprovement):
     """log EI(x) − log Ĝ(x): the maximiser of `CostAwareEI`, with gradients that do not vanish.
 
     The arguments are those of `CostAwareEI`.
@@ -87,9 +90,11 @@ class LogCostAwareEI(LogExpectedImprovement):
 class CostAwareAcquisition(AcquisitionFunction):
     """Any baseline acquisition per unit of effort: a(x) / Ĝ(x), or log a(x) − log Ĝ(x).
 
+    For a joint batch, Ĝ is the effort of all its points together.
+
     Args:
         baseline: An acquisition function that is never negative, or the log of one. Its model,
-            posterior transform and direction are used for the features.
+            objective, posterior transform and direction are used for the features.
         cost_model: As for `CostAwareEI`.
         best_f: The incumbent's value, for the features. The default is the baseline's own.
         log: Whether the baseline returns logs. BoTorch's own classes say so themselves.
@@ -113,17 +118,21 @@ class CostAwareAcquisition(AcquisitionFunction):
         log: bool | None = None,
     ) -> None:
         super().__init__(baseline.model)
+        if hasattr(baseline, "ref_point") or hasattr(baseline, "partitioning"):
+            raise MeaninglessError(
+                "effort is predicted from how a point stands against one incumbent, which "
+                f"{type(baseline).__name__} with its several objectives does not have"
+            )
         best_f = getattr(baseline, "best_f", None) if best_f is None else best_f
         if best_f is None:
             raise ValueError(f"{type(baseline).__name__} has no best_f; pass one for the features")
-        if not isinstance(getattr(baseline, "objective", None), IdentityMCObjective | None):
-            raise ValueError(
-                "the features of effort cannot follow the baseline's objective; give it a "
-                "posterior_transform instead, or use qLogCostAwareEI"
-            )
         self.baseline = baseline
         self.cost_model = cost_model
         self.posterior_transform = getattr(baseline, "posterior_transform", None)
+        if (index := getattr(baseline, "objective_index", None)) is not None:  # Constrained EI.
+            weights = torch.eye(baseline.model.num_outputs, dtype=torch.float64)[index]
+            self.posterior_transform = ScalarizedPosteriorTransform(weights)
+        self.objective = getattr(baseline, "objective", None)
         self.maximize = getattr(baseline, "maximize", True)
         self._log = baseline._log if log is None else log
         self.register_buffer("best_f", as_float64(best_f))
@@ -137,9 +146,9 @@ class CostAwareAcquisition(AcquisitionFunction):
         """Hand pending points to the baseline."""
         self.baseline.set_X_pending(X_pending)
 
-    @t_batch_mode_transform(expected_q=1)
+    @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
-        """Map `batch_shape x 1 x d` candidates to `batch_shape` values."""
+        """Map `batch_shape x q x d` candidates to `batch_shape` values."""
         value = self.baseline(X)
         if self._log:
             return value - _log_effort(self, X)
@@ -157,5 +166,10 @@ def as_float64(best_f: float | Tensor) -> Tensor:
 
 
 def _log_effort(acqf: CostAwareEI | LogCostAwareEI | CostAwareAcquisition, X: Tensor) -> Tensor:
-    Z = effort_features(acqf.model, X, acqf.best_f, acqf.posterior_transform, acqf.maximize)
-    return predict_log_effort(acqf.cost_model, Z).squeeze(-1)
+    """The log of the predicted effort of each `q x d` batch."""
+    mean, sd = mean_and_sd(
+        acqf.model, X, acqf.posterior_transform, getattr(acqf, "objective", None)
+    )
+    gap = mean - acqf.best_f.to(mean).unsqueeze(-1)
+    Z = stack_features(X, gap if acqf.maximize else -gap, sd)
+    return predict_log_effort(acqf.cost_model, Z).logsumexp(-1)

@@ -6,21 +6,25 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import torch
+from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.acquisition.input_constructors import acqf_input_constructor
-from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.model import Model
-from botorch.models.transforms import Normalize
+from botorch.acquisition.objective import (
+    MCAcquisitionObjective,
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
+from botorch.models.model import Model, ModelList
 from botorch.utils.datasets import SupervisedDataset
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_boop.acquisition.analytic import CostAwareEI, LogCostAwareEI
+from botorch_boop.acquisition.efforts import View, fit_cost
 from botorch_boop.acquisition.monte_carlo import qLogCostAwareEI
-from botorch_boop.models.cost import CostGP, mean_and_sd, stack_features
+from botorch_boop.acquisition.regret import RegretReduction
+from botorch_boop.models.errors import MeaninglessError
+from botorch_boop.models.peak.model import PeakGP
 
-__all__ = ["CostAwareEI", "LogCostAwareEI", "qLogCostAwareEI"]
+__all__ = ["CostAwareEI", "LogCostAwareEI", "RegretReduction", "qLogCostAwareEI"]
 
 TrainingData: TypeAlias = SupervisedDataset | Mapping[Any, SupervisedDataset]
 
@@ -39,18 +43,10 @@ def _analytic_inputs(
 ) -> dict[str, Any]:
     """An argument that is not named here would be dropped in silence."""
     if constraints or (X_pending is not None and len(X_pending)):
-        raise ValueError("pending trials and outcome constraints need qLogCostAwareEI")
-    sign = 1.0 if maximize else -1.0
-
-    def height(X: Tensor) -> Tensor:
-        return sign * mean_and_sd(model, X, posterior_transform)[0]
-
-    with torch.no_grad():
-        top = height(_datasets(training_data)[0].X).max()
+        raise MeaninglessError("pending trials and outcome constraints need qLogCostAwareEI")
+    view = View(model, posterior_transform, maximize=maximize)
     return {
-        "model": model,
-        "cost_model": cost_model or _fit_cost(training_data, effort_metric, height),
-        "best_f": sign * top if best_f is None else best_f,
+        **_priced(view, training_data, cost_model, effort_metric, best_f),
         "posterior_transform": posterior_transform,
         "maximize": maximize,
     }
@@ -68,21 +64,9 @@ def _monte_carlo_inputs(
     effort_metric: str = "effort",
     best_f: float | Tensor | None = None,
 ) -> dict[str, Any]:
-    def means(X: Tensor) -> Tensor:
-        return model.posterior(X, posterior_transform=posterior_transform).mean
-
-    def height(X: Tensor) -> Tensor:
-        return means(X)[..., 0] if objective is None else objective(means(X)[None], X=X)[0]
-
-    with torch.no_grad():
-        X = _datasets(training_data)[0].X
-        heights = height(X)
-        for constraint in constraints or []:  # The incumbent is feasible, if any point is.
-            heights = heights.where(constraint(means(X)) <= 0, heights.min())
+    view = View(model, posterior_transform, objective, constraints)
     return {
-        "model": model,
-        "cost_model": cost_model or _fit_cost(training_data, effort_metric, height),
-        "best_f": heights.max() if best_f is None else best_f,
+        **_priced(view, training_data, cost_model, effort_metric, best_f),
         "objective": objective,
         "posterior_transform": posterior_transform,
         "X_pending": X_pending,
@@ -90,33 +74,61 @@ def _monte_carlo_inputs(
     }
 
 
+@acqf_input_constructor(RegretReduction)
+def _regret_inputs(
+    model: Model,
+    training_data: TrainingData,
+    posterior_transform: PosteriorTransform | None = None,
+    X_pending: Tensor | None = None,
+    constraints: list[Callable[[Tensor], Tensor]] | None = None,
+    cost_model: Model | CostAwareUtility | None = None,
+    effort_metric: str = "effort",
+) -> dict[str, Any]:
+    """Effort is optional here. To minimise, the model is made again from the negated values."""
+    if isinstance(model, ModelList) and len(model.models) == 1:
+        model = model.models[0]
+    if constraints or not isinstance(model, PeakGP):
+        raise MeaninglessError(
+            "RegretReduction takes one PeakGP and no outcome constraints; use qLogCostAwareEI"
+        )
+    if posterior_transform is not None:
+        if not isinstance(posterior_transform, ScalarizedPosteriorTransform):
+            raise MeaninglessError("a PeakGP's values can be scaled, but not transformed otherwise")
+        if posterior_transform.weights.item() < 0:
+            model = PeakGP(model.train_X, -model.train_Y, model.train_Yvar, model.bounds)
+    found = _efforts(training_data, effort_metric)
+    if cost_model is None and found is not None and torch.equal(found[0], model.train_X):
+        cost_model = RegretReduction.from_efforts(model, found[1]).cost_model
+    return {"model": model, "cost_model": cost_model, "X_pending": X_pending}
+
+
+def _priced(
+    view: View,
+    training_data: TrainingData,
+    cost_model: Model | None,
+    metric: str,
+    best_f: float | Tensor | None,
+) -> dict[str, Any]:
+    if cost_model is None:
+        if (found := _efforts(training_data, metric)) is None:
+            raise ValueError(f"report effort as a metric named {metric!r}, or pass a cost_model")
+        cost_model = fit_cost(view.features_as_chosen(found[0]), found[1])
+    best_f = view.best_f(_datasets(training_data)[0].X) if best_f is None else best_f
+    return {"model": view.model, "cost_model": cost_model, "best_f": best_f}
+
+
 def _datasets(training_data: TrainingData) -> list[SupervisedDataset]:
     return list(training_data.values()) if isinstance(training_data, Mapping) else [training_data]
 
 
-def _fit_cost(
-    training_data: TrainingData, metric: str, height: Callable[[Tensor], Tensor]
-) -> CostGP:
-    """Fit to the effort metric, with each row's features rebuilt from the rows before it."""
-    found = [each for each in _datasets(training_data) if metric in each.outcome_names]
-    if not found:
-        raise ValueError(f"report effort as a metric named {metric!r}, or pass a cost_model")
-    X, effort = found[0].X, found[0].Y[:, [found[0].outcome_names.index(metric)]]
-    if not (effort > 0).all():
-        raise ValueError(f"{metric} must arrive as it was reported; leave out Ax's Y transforms")
-    with torch.no_grad():
-        y = height(X)
-        gp = SingleTaskGP(X, y[:, None], input_transform=Normalize(X.shape[-1]))
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(gp.likelihood, gp))
-    with torch.no_grad():
-        # Row i of a Cholesky factor holds the forecast of value i from the values before it.
-        prior = gp.likelihood(gp.forward(gp.train_inputs[0]))
-        root = torch.linalg.cholesky(prior.covariance_matrix)
-        white = torch.linalg.solve_triangular(
-            root, (gp.train_targets - prior.mean)[:, None], upper=False
-        )
-        sd = root.diagonal() * gp.outcome_transform.stdvs[0]
-        gap = y - sd * white[:, 0] - torch.cat([y[:1], y.cummax(0).values[:-1]])
-    cost_model = CostGP(stack_features(X, gap, sd), effort)
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(cost_model.likelihood, cost_model))
-    return cost_model
+def _efforts(training_data: TrainingData, metric: str) -> tuple[Tensor, Tensor] | None:
+    """The points and their `n x 1` efforts, if there is such a metric."""
+    for each in _datasets(training_data):
+        if metric in each.outcome_names:
+            effort = each.Y[:, [each.outcome_names.index(metric)]]
+            if not (effort > 0).all():
+                raise ValueError(
+                    f"{metric} must arrive as it was reported; leave out Ax's Y transforms"
+                )
+            return each.X, effort
+    return None

@@ -7,7 +7,6 @@ from typing import Any
 
 from botorch.acquisition.logei import qLogExpectedImprovement
 from botorch.acquisition.objective import (
-    IdentityMCObjective,
     MCAcquisitionObjective,
     PosteriorTransform,
 )
@@ -17,10 +16,12 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_boop.acquisition.analytic import as_float64
-from botorch_boop.models.cost import mean_and_sd, predict_log_effort, stack_features
+from botorch_boop.acquisition.efforts import FromEfforts
+from botorch_boop.models.cost import predict_log_effort
+from botorch_boop.models.features import mean_and_sd, stack_features
 
 
-class qLogCostAwareEI(qLogExpectedImprovement):
+class qLogCostAwareEI(FromEfforts, qLogExpectedImprovement):
     """log E[max_j I(x_j) / Ĝ(x_j)] over a batch and the pending points, where I is improvement.
 
     Each point's improvement is set against its own effort. For one point this is
@@ -71,17 +72,9 @@ class qLogCostAwareEI(qLogExpectedImprovement):
 
     def _non_reduced_forward(self, X: Tensor) -> Tensor:
         """Log improvement per effort, `samples x batch_shape x q`, pending points included."""
-        mean, sd = self._objective_moments(X)
+        mean, sd = mean_and_sd(self.model, X, self.posterior_transform, self.objective)
         Z = stack_features(X, mean - self.best_f.to(X).unsqueeze(-1), sd)
         log_effort = predict_log_effort(self.cost_model, Z)
         if is_ensemble(self.model):
             log_effort = log_effort.unsqueeze(-2)
         return super()._non_reduced_forward(X) - log_effort
-
-    def _objective_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        if isinstance(self.objective, IdentityMCObjective):
-            return mean_and_sd(self.model, X, self.posterior_transform)
-        posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
-        draws = self.objective(self.get_posterior_samples(posterior), X=X)
-        over = [*range(len(self.sample_shape)), *([-2] if is_ensemble(self.model) else [])]
-        return draws.mean(over), draws.var(over).clamp_min(1e-12).sqrt()

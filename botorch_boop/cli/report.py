@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
 from typing import Any
 
@@ -16,7 +17,9 @@ def note(message: str) -> None:
 def summarise(result: Result) -> dict[str, Any]:
     """The part of a summary that every search has."""
     numbers = {name: getattr(result, name) for name in ("params", "value", "stderr", "effort")}
-    return {**numbers, "evaluations": len(result.history), "reason": result.reason}
+    regret = result.expected_regret if result.expected_regret < math.inf else None
+    rest = {"evaluations": len(result.history), "reason": result.reason, "expected_regret": regret}
+    return {**numbers, **rest}
 
 
 def report(summary: dict[str, Any], rows: list[tuple[str, str]], *, as_json: bool) -> None:

@@ -33,13 +33,13 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatioTe
         >>> round(likelihood_ratio_test(restricted, full).statistic)
         10
     """
-    df = len(full.x) - len(restricted.x)
+    df = full.space.dimension - restricted.space.dimension
     if df < 1:
         raise ValueError(
             f"the restricted fit comes first and has fewer parameters, but it has "
-            f"{len(restricted.x)} and the full one {len(full.x)}"
+            f"{restricted.space.dimension} and the full one {full.space.dimension}"
         )
-    statistic = 2 * (full.value - restricted.value)
+    statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
     stderr = 2 * math.hypot(full.stderr, restricted.stderr)
     if statistic < -3 * stderr - 4 * full.tolerance:
         warn("the full model fits worse: it does not nest the other, or its search fell short")

@@ -54,7 +54,7 @@ class ConfidenceRegion:
     ) -> None:
         self.result, self._space, self.summit = result, result.space, summit
         self.level, self.history, self.edge_stderr = level, tuple(history), edge_stderr
-        root = self._space.stretch(result.x)[:, None] * summit.root
+        root = self._space.jacobian(result.x) @ summit.root
         self.covariance: Tensor = (root @ root.T).to(result.x)
 
     @property
@@ -69,7 +69,10 @@ class ConfidenceRegion:
 
     def contains(self, x: Point, kind: str = "likelihood") -> bool:
         """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`."""
-        u = self._space.to_unit(self._space.point(x, anywhere=True))[None]
+        space, point = self._space, self._space.point(x, anywhere=True).cpu()
+        if ((space.low == space.high) & (point != space.low)).any():
+            return False
+        u = space.to_unit(point)[None]
         if _is_wald(kind):
             return bool(self.summit.distance(u) ** 2 <= 2 * self.summit.drop)
         return bool(u.isfinite().all() and self.summit.contains(u))
@@ -120,7 +123,7 @@ def confidence_region(
     evaluated wherever the surrogate is least sure of that edge, until it is sure enough.
 
     Args:
-        result: A search whose objective was a log likelihood, in nats.
+        result: A search whose objective was a log likelihood in nats, or minimised its negative.
         objective: That objective. Without it nothing is evaluated, and doubt gives a warning.
         level: The confidence level.
         seed: Seeds the extra evaluations.
@@ -137,7 +140,7 @@ def confidence_region(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
-    space, d = result.space, result.space.dimension
+    space, d, sign = result.space, result.space.dimension, result.sign
     drop = float(chi2.ppf(level, d)) / 2
     most = 10 + 5 * d + 2 * d * d if max_evaluations is None else max_evaluations
     goal = _EDGE_PRECISION * drop
@@ -147,7 +150,7 @@ def confidence_region(
     foreseen = False  # The surrogate's word is taken only once it has foreseen a value on the edge.
     while True:
         with torch.no_grad(), limited_threads():
-            summit = Summit(Observations.of([*result.history, *extra], space), drop, rng)
+            summit = Summit(Observations.of([*result.history, *extra], space, sign), drop, rng)
             edge = summit.edge(rng)
             doubt, index = summit.uncertainty(edge).max(0)
         if objective is None or len(extra) >= most or (doubt <= goal and foreseen):
@@ -155,9 +158,11 @@ def confidence_region(
         forecast = Forecast(summit.height(edge)[index].item(), doubt.item(), summit.top)
         trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
         reading = trial.run(objective)
-        extra.append(Evaluation(trial.x, *reading, forecast=forecast))
-        noise = summit.model.inferred_stderr if reading.stderr is None else reading.stderr
-        foreseen = reading.status != "failed" and not forecast.missed(reading.value, noise, goal)
+        extra.append(Evaluation(trial.x, *reading, forecast=forecast.signed(sign)))
+        noise = summit.inferred_stderr if reading.stderr is None else reading.stderr
+        foreseen = reading.status != "failed" and not forecast.missed(
+            sign * reading.value, noise, goal
+        )
 
     advice = "pass the objective" if objective is None else "raise max_evaluations"
     if doubt > goal:
@@ -166,7 +171,7 @@ def confidence_region(
         warn(f"the search did not converge, and no evaluation confirms the region's edge; {advice}")
     if not summit.concave:
         warn("the log likelihood is flat in some direction, so the standard errors mean little")
-    if (gain := summit.top - result.value) > max(0.5, 4 * result.stderr):
+    if (gain := summit.top - sign * result.value) > max(0.5, 4 * result.stderr):
         warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
     return ConfidenceRegion(result, level, summit, extra, doubt.item())
 

@@ -7,14 +7,15 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from botorch_boop.models.peak.prior import Prior
-from botorch_boop.models.peak.region import Region
-from botorch_boop.models.peak.surface import LocalGP
+from botorch_boop.models.peak.kernel import Prior
 from botorch_boop.search.history import Observations
 
 # The surrogate is believed out to this many times the distance at which a quadratic would put
 # the edge. All points here are in the unit cube.
 _REACH = 8.0
+# The edge is checked by evaluations there, so the surrogate needs no caution. Far points count for
+# more than in a search, since a skewed region reaches them.
+_PRIOR = Prior(caution=1.0, doubt=0.0, remote=0.01)
 
 
 class Summit:
@@ -28,10 +29,9 @@ class Summit:
 
     def __init__(self, data: Observations, drop: float, rng: np.random.Generator) -> None:
         self.drop = drop
-        # Nothing climbs here, so points far from the top are no reason to shorten the reach.
-        region = Region.around_best(*data.arrays(), 2 * drop, steps=np.zeros(len(data.X), bool))
-        self.model = LocalGP(*data.arrays(), region, Prior())
-        self.peak = torch.from_numpy(self.model.peak(rng))
+        outlook = data.peak_model(drop / 60, int(rng.integers(2**31)), _PRIOR).outlook
+        self.surface, region = outlook.surface, outlook.region
+        self.inferred_stderr, self.peak = outlook.inferred_stderr, torch.from_numpy(outlook.peak)
         self.top = self.height(self.peak[None]).item()
         # Differences over half a standard error see the curvature and not the surrogate's ripples.
         # Each pass takes that step from the one before.
@@ -43,7 +43,7 @@ class Summit:
 
     def height(self, X: Tensor) -> Tensor:
         """The log likelihood that is expected at `... x d` points."""
-        median = self.model.predict(X.reshape(-1, X.shape[-1]).numpy())[0]
+        median = self.surface.unwarp(self.surface.mean(X.reshape(-1, X.shape[-1]).numpy()))[0]
         return torch.from_numpy(median).reshape(X.shape[:-1])
 
     def contains(self, X: Tensor) -> Tensor:
@@ -71,8 +71,9 @@ class Summit:
 
     def uncertainty(self, X: Tensor) -> Tensor:
         """The sd of how far each of `n x d` points lies below the peak."""
-        variance = self.model.contrast_variance(X.numpy(), self.peak.numpy())
-        return torch.from_numpy(np.sqrt(variance) * self.model.predict(X.numpy())[1])
+        surface, belief = self.surface, self.surface.at(X.numpy())
+        variance = surface.contrast_variance(belief, surface.at(self.peak.numpy()[None]))
+        return torch.from_numpy(np.sqrt(variance) * surface.unwarp(belief.mean)[1])
 
     def furthest(self, axis: int, sign: int, drop: float) -> float:
         """The furthest that coordinate `axis` goes, up or down, within `drop` of the peak."""

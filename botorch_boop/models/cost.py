@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
@@ -50,7 +49,7 @@ class CostGP(SingleTaskGP):
             )
         if not train_Z.isfinite().all():
             raise ValueError("train_Z holds NaN or infinite values")
-        train_G = train_G.to(train_Z)
+        train_Z, train_G = train_Z.detach(), train_G.detach().to(train_Z)
         log_G = _log_effort(train_G)
         least, most = effort_range or (train_G.min().item(), train_G.max().item())
         if not 0 < least <= most:
@@ -63,70 +62,20 @@ class CostGP(SingleTaskGP):
             train_Z, log_G, covar_module=covar_module, input_transform=_Compress(train_Z)
         )
         self.register_buffer("log_effort_range", train_Z.new_tensor([least, most]).log())
+        self._range_is_given = effort_range is not None
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> CostGP:
         """Return a copy of the model that has also seen the efforts `Y` at the features `X`."""
-        # `fantasize` passes draws from the posterior, which are logs already.
-        return super().condition_on_observations(
-            X, Y if fantasize.on() else _log_effort(Y), **kwargs
-        )
-
-
-def effort_features(
-    model: Model,
-    X: Tensor,
-    best_f: float | Tensor,
-    posterior_transform: PosteriorTransform | None = None,
-    maximize: bool = True,
-) -> Tensor:
-    """The features z = (x, D, s, u) from which effort is predicted; differentiable in `X`.
-
-    With m and s the posterior mean and standard deviation at x, D = m − `best_f` and u = D / s.
-    When minimising, D = `best_f` − m, so that a larger D is always more promising.
-
-    Args:
-        model: The model of the objective.
-        X: `... x d` points.
-        best_f: The incumbent's value.
-        posterior_transform: As given to the acquisition function.
-        maximize: As given to the acquisition function.
-
-    Returns:
-        A `... x (d + 3)` tensor.
-
-    Example:
-        >>> X = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-        >>> effort_features(SingleTaskGP(X, X), X, best_f=1.0).shape
-        torch.Size([2, 4])
-    """
-    mean, sd = mean_and_sd(model, X, posterior_transform)
-    return stack_features(X, mean - best_f if maximize else best_f - mean, sd)
-
-
-def stack_features(X: Tensor, gap: Tensor, sd: Tensor) -> Tensor:
-    """Join points (`... x d`) with their D and s (`...`) to make (x, D, s, u)."""
-    gap, sd = torch.broadcast_tensors(gap, sd)
-    X = X.expand(*gap.shape, X.shape[-1])
-    return torch.cat([X, torch.stack([gap, sd, gap / sd], dim=-1).to(X)], dim=-1)
-
-
-def mean_and_sd(
-    model: Model, X: Tensor, posterior_transform: PosteriorTransform | None = None
-) -> tuple[Tensor, Tensor]:
-    """Marginal posterior moments, each `...`, at `... x d` points."""
-    # Separate points need no joint covariance. Batches stay whole, for models with a batch shape.
-    separate = X.ndim < 3
-    posterior = model.posterior(
-        X.unsqueeze(-2) if separate else X, posterior_transform=posterior_transform
-    )
-    if hasattr(posterior, "mixture_mean"):  # A fully Bayesian model.
-        mean, variance = posterior.mixture_mean, posterior.mixture_variance
-    else:
-        mean, variance = posterior.mean, posterior.variance
-    if mean.shape[-1] != 1:
-        raise ValueError(f"a model with {mean.shape[-1]} outputs needs a posterior_transform")
-    mean, sd = mean.squeeze(-1), variance.squeeze(-1).clamp_min(1e-12).sqrt()
-    return (mean.squeeze(-1), sd.squeeze(-1)) if separate else (mean, sd)
+        if self.prediction_strategy is None:
+            self.posterior(X)  # GPyTorch conditions only a model that has made a prediction.
+        if fantasize.on():  # It passes draws from the posterior, which are logs already.
+            return super().condition_on_observations(X, Y, **kwargs)
+        log_G = _log_effort(Y.detach())
+        model = super().condition_on_observations(X.detach(), log_G, **kwargs)
+        if not self._range_is_given:
+            seen = torch.cat([self.log_effort_range, log_G.flatten()])
+            model.log_effort_range = torch.stack(list(seen.aminmax()))
+        return model
 
 
 def predict_log_effort(cost_model: Model, Z: Tensor) -> Tensor:

@@ -16,11 +16,15 @@ from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scal
 from botorch.utils.types import DEFAULT
 from gpytorch import settings
 from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import Mean
 from gpytorch.priors import LogNormalPrior
 from gpytorch.utils.warnings import NumericalWarning
 from torch import Tensor
+
+# In standardised units: the floor that `SingleTaskGP` keeps at all times.
+_NUGGET = 1e-6
 
 
 class HeteroscedasticGP(SingleTaskGP):
@@ -77,6 +81,23 @@ class HeteroscedasticGP(SingleTaskGP):
                 outcome_transform=outcome_transform,
                 input_transform=input_transform,
             )
+        # `subset_output` asks which dimension of each parameter counts the outputs.
+        batch = self.get_batch_dimensions(train_X, train_Y)[1]
+        self._subset_batch_dict = {
+            name: len(batch) - 1 - each.ndim
+            for name, each in self.named_parameters()
+            if batch and each.shape[: len(batch)] == batch
+        }
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        """The prior at `x`. While the hyperparameters are fitted it has a small nugget.
+
+        Without one, the marginal likelihood of close, exact points is too rough for a line search.
+        """
+        prior = super().forward(x)
+        if not self.training:
+            return prior
+        return MultivariateNormal(prior.mean, prior.lazy_covariance_matrix.add_jitter(_NUGGET))
 
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any

@@ -29,10 +29,15 @@ def progress(result: Result) -> Figure:
     gap = np.array([e.value for e in result.history]) - result.value
     axes.axhline(0, color=GREY, linewidth=0.8)
     axes.plot(effort, gap, "o", color=BLUE, alpha=0.5, markersize=4, label="evaluation")
-    axes.step(effort, np.fmax.accumulate(gap), where="post", color=ORANGE, label="best so far")
+    best = result.sign * np.fmax.accumulate(result.sign * gap)
+    axes.step(effort, best, where="post", color=ORANGE, label="best so far")
     if (failed := np.isnan(gap)).any():
         axes.plot(
-            effort[failed], np.full(failed.sum(), np.nanmin(gap)), "x", color=GREY, label="failed"
+            effort[failed],
+            np.full(failed.sum(), result.sign * np.nanmin(result.sign * gap)),
+            "x",
+            color=GREY,
+            label="failed",
         )
     near = 10 ** np.ceil(np.log10(result.tolerance)) if result.tolerance > 0 else 1.0
     axes.set_yscale("symlog", linthresh=near)

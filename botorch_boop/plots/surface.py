@@ -18,7 +18,6 @@ from torch import Tensor
 from botorch_boop.confidence.region import ConfidenceRegion
 from botorch_boop.confidence.summit import Summit
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
-from botorch_boop.search.history import Observations
 from botorch_boop.search.result import Result
 
 _GRID, _MOST_PARAMETERS = 120, 4
@@ -49,26 +48,29 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         >>> len(surrogate(result).axes)
         3
     """
-    data = Observations.of(result.history, result.space)
+    data = result.observations()
     unit = 20 * result.tolerance if result.tolerance > 0 else 1.0
     with torch.no_grad():
         summit = Summit(data, 2.5 * unit, np.random.default_rng(0))
     near = data.X[data.value.argsort(descending=True)[: max(3, 2 * len(data.X) // 3)]]
-    x, failed = result.space.from_unit(data.X).cpu().numpy(), data.value.isinf().numpy()
+    free, sign, failed = result.space.free, result.sign, data.value.isinf().numpy()
+    x, winner = result.space.from_unit(data.X)[:, free].cpu().numpy(), result.x[free]
     size = 6 + 14 * (data.effort / data.effort.median().clamp_min(1e-300)).clamp_max(30).numpy()
     figure, views = _views(result, summit, near.amin(0), near.amax(0), params)
     for axes, shown, grid, drop, _ in views:
         if len(shown) == 1:
-            axes.plot(grid[..., 0], summit.top - drop, color=BLUE)
-            points = np.column_stack([x[:, 0], data.value.clamp_min(summit.top - drop.max())])
-            best = [result.x[shown[0]].item(), result.value]
+            axes.plot(grid[..., 0], sign * (summit.top - drop), color=BLUE)
+            points = np.column_stack(
+                [x[:, shown[0]], sign * data.value.clamp_min(summit.top - drop.max())]
+            )
+            best = [winner[shown[0]].item(), result.value]
         else:
             levels = float(f"{unit:.0e}") * np.array([0.5, 2, 5, 20, 50, 200])
             lines = axes.contour(
                 *grid.transpose(2, 0, 1), drop, levels, colors=BLUE, linewidths=0.8
             )
             axes.clabel(lines, fmt="%g", fontsize=7)
-            points, best = x[:, shown], result.x[shown].tolist()
+            points, best = x[:, shown], winner[shown].tolist()
         axes.scatter(
             points[~failed, 0],
             points[~failed, 1],
@@ -101,13 +103,15 @@ def confidence(region: ConfidenceRegion, params: Sequence[str] | None = None) ->
         edge = chi2.ppf(region.level, len(shown)) / 2
         for height, color, style in ((drop, BLUE, "-"), (quadratic, GREY, "--")):
             if len(shown) == 1:
-                axes.plot(grid[..., 0], summit.top - height, style, color=color)
-                axes.axhline(summit.top - edge, color=ORANGE, linewidth=0.8)
+                axes.plot(grid[..., 0], result.sign * (summit.top - height), style, color=color)
+                axes.axhline(result.sign * (summit.top - edge), color=ORANGE, linewidth=0.8)
             else:
                 axes.contour(
                     *grid.transpose(2, 0, 1), height, [edge], colors=color, linestyles=style
                 )
-                axes.plot(*result.x[shown].tolist(), "*", color=ORANGE, markersize=11)
+                axes.plot(
+                    *result.x[result.space.free][shown].tolist(), "*", color=ORANGE, markersize=11
+                )
     keys = [Line2D([], [], color=BLUE), Line2D([], [], color=GREY, linestyle="--")]
     labels = [f"{100 * region.level:g}% likelihood ratio region", "Wald region"]
     figure.legend(keys, labels, loc="outside upper center", ncols=2, frameon=False)
@@ -118,9 +122,11 @@ def _views(
     result: Result, summit: Summit, low: Tensor, high: Tensor, params: Sequence[str] | None
 ) -> tuple[Figure, Iterator[_View]]:
     space = result.space
-    if unknown := set(params or ()) - set(space.names):
-        raise ValueError(f"{unknown.pop()} is none of the parameters {list(space.names)}")
-    chosen = [space.names.index(name) for name in params or space.names[:_MOST_PARAMETERS]]
+    free = [space.parameters[i] for i in space.free]
+    names = [p.name for p in free]
+    if unknown := set(params or ()) - set(names):
+        raise ValueError(f"{unknown.pop()} is none of the parameters {names}")
+    chosen = [names.index(name) for name in params or names[:_MOST_PARAMETERS]]
     pairs = [list(pair) for pair in itertools.combinations(chosen, 2)] or [chosen]
     margin = 0.15 * (high - low) + 1e-6
     low, high = (low - margin).clamp(0, 1), (high + margin).clamp(0, 1)
@@ -132,11 +138,11 @@ def _views(
         offset = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1) - summit.peak[shown]
         pull = offset @ covariance[shown][:, shown].inverse()
         U = (summit.peak + pull @ covariance[shown]).clamp(0, 1)
-        grid = space.from_unit(U)[..., shown].cpu().numpy()
+        grid = space.from_unit(U)[..., space.free][..., shown].cpu().numpy()
         axes.set_ylabel("value")
         for j, (letter, i) in enumerate(zip("xy", shown, strict=False)):
             ends = grid[..., j].min(), grid[..., j].max()
-            if space.parameters[i].log and ends[1] > 5 * ends[0]:
+            if free[i].log and ends[1] > 5 * ends[0]:
                 axes.set(**{f"{letter}scale": "log"})
                 axis = axes.xaxis if letter == "x" else axes.yaxis
                 axis.set_major_locator(
@@ -144,7 +150,7 @@ def _views(
                 )
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter(NullFormatter())
-            axes.set(**{f"{letter}label": plain(space.names[i]), f"{letter}lim": ends})
+            axes.set(**{f"{letter}label": plain(names[i]), f"{letter}lim": ends})
         drop = summit.top - summit.height(U).detach()
         return _View(axes, shown, grid, drop.numpy(), (pull * offset).sum(-1).numpy() / 2)
 

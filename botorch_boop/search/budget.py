@@ -10,10 +10,18 @@ from botorch_boop.search.trial import Trial
 
 # The share of a budget that is kept for the fresh run, and the most that any other run gets.
 _RESERVE = 0.1
+# Unless more is asked for, the fresh run takes at most a quarter of all the effort. A stream's next
+# batch is foreseen only roughly, hence the margin.
+_FRESH_SHARE = 0.24
 
 
 class Budget:
-    """The state of a `total` budget, with at most `each` an evaluation. Either may be infinite."""
+    """The state of a `total` budget, with at most `each` an evaluation. Either may be infinite.
+
+    Attributes:
+        for_next: The most for the next evaluation, if there is a limit.
+        fair_share: The most for the fresh run, if the user has not asked for more.
+    """
 
     def __init__(
         self, total: float, each: float, history: Sequence[Evaluation], pending: Iterable[Trial]
@@ -22,7 +30,8 @@ class Budget:
         self.cheapest = min(
             (e.effort for e in history if e.number is not None and not e.failed), default=1e-9
         )
-        self._each, self.left = each, total - spent
+        self.each, self.left = each, total - spent
+        self.fair_share = _FRESH_SHARE / (1 - _FRESH_SHARE) * spent
         room = math.inf
         if total < math.inf:
             promised = sum(trial.stop.max_effort or 0.0 for trial in pending)
@@ -30,7 +39,3 @@ class Budget:
         self.exhausted = room < self.cheapest
         cap = min(each, max(min(room, _RESERVE * total), self.cheapest))
         self.for_next = cap if cap < math.inf else None
-
-    def for_fresh_run(self, spent: float) -> float:
-        """The most for one try at the fresh run, after earlier tries have `spent` this much."""
-        return min(self._each, max(self.left - spent, self.cheapest))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -21,70 +21,91 @@ _MOST_PARTS = 4
 # An objective that gives no standard error is repeated this often, unless the first few agree.
 _REPEATS = 10
 _FEW = 3
+# However precise a value is asked for, no objective is called more often than this.
+_MOST_CALLS = 10_000
 
 
-def fresh_run(
-    so_far: Result, step: Step, workers: Workers, seeds: Iterator[int], budget: Budget
-) -> Result:
-    """Move a result from the best evaluation to the recommended point, with a fresh value."""
-    peak, spent, cause = so_far.space.from_unit(step.best), 0.0, ""
-    # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
-    for x in (peak, peak, so_far.x, so_far.x):
-        cap = budget.for_fresh_run(spent)
-        parts = _share_run(x, workers, seeds, so_far.tolerance, cap, budget.cheapest)
-        if any(part.status != "failed" and part.stderr is None for part in parts):
-            parts = _repeat(x, parts, workers, seeds, budget.left - spent)
-        spent += sum(part.effort for part in parts)
-        if sound := [part for part in parts if part.status != "failed"]:
-            if not x.allclose(peak):
-                warn(
-                    f"the objective failed at the surrogate's peak ({cause}), so the answer is the "
-                    "best evaluated point, which may be further below the top than the tolerance"
-                )
-            value, stderr = statistics.fmean(p.value for p in sound), _stderr(sound, step)
-            return replace(so_far, x=x, value=value, stderr=stderr, effort=so_far.effort + spent)
-        cause = cause or str(parts[0].cause).splitlines()[0]
-    warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
-    return replace(so_far, effort=so_far.effort + spent)
+@dataclass(frozen=True)
+class FreshRun:
+    """Estimates at the recommended point that played no part in choosing it.
 
-
-def _share_run(
-    x: Tensor, workers: Workers, seeds: Iterator[int], tolerance: float, cap: float, cheapest: float
-) -> list[Outcome]:
-    """Estimates at `x` whose mean has a standard error of `tolerance`, for at most `cap` in all.
-
-    Several workers share the run, since it is often a quarter of a search's whole effort.
+    Attributes:
+        final_stderr: The standard error that the user asked for. Without one, the run aims at
+            the tolerance and keeps to its share of the effort.
     """
-    parts = max(1, int(min(workers.count, _MOST_PARTS, cap / (2 * cheapest))))
-    stop = EarlyStopping(
-        tolerance=tolerance * math.sqrt(parts), max_effort=cap / parts if cap < math.inf else None
-    )
-    return workers.run_all([Trial(x, next(seeds), stop) for _ in range(parts)])
 
+    step: Step
+    workers: Workers
+    seeds: Iterator[int]
+    budget: Budget
+    final_stderr: float | None
 
-def _repeat(
-    x: Tensor, parts: list[Outcome], workers: Workers, seeds: Iterator[int], left: float
-) -> list[Outcome]:
-    """Add calls at `x`. Their spread measures the noise, which a GP on few points can miss."""
-    affordable = left / max(part.effort for part in parts)
-    for wanted in (_FEW, _REPEATS):
-        more = range(len(parts), int(min(wanted, affordable)))
-        parts = parts + workers.run_all([Trial(x, next(seeds), EarlyStopping()) for _ in more])
-        if len({part.value for part in parts}) == 1:
-            break
-    return parts
+    def confirm(self, so_far: Result) -> Result:
+        """Move a result from the best evaluation to the recommended point, with a fresh value."""
+        peak, spent, cause = so_far.space.from_unit(self.step.best), 0.0, ""
+        # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
+        for x in (peak, peak, so_far.x, so_far.x):
+            parts = self._estimates(x, self.final_stderr or so_far.tolerance, spent)
+            spent += sum(part.effort for part in parts)
+            if sound := [part for part in parts if part.status != "failed"]:
+                if not x.allclose(peak):
+                    warn(
+                        f"the objective failed at the surrogate's peak ({cause}), so the answer is "
+                        "the best evaluated point, which may be further below the top than the "
+                        "tolerance"
+                    )
+                value, effort = statistics.fmean(p.value for p in sound), so_far.effort + spent
+                return replace(so_far, x=x, value=value, stderr=self._stderr(sound), effort=effort)
+            cause = cause or str(parts[0].cause).splitlines()[0]
+        warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
+        return replace(so_far, effort=so_far.effort + spent)
 
-
-def _stderr(parts: list[Outcome], step: Step) -> float:
-    """The standard error of the mean of independent estimates."""
-    n, reported = len(parts), [part.stderr for part in parts if part.stderr is not None]
-    if len(reported) == n:
-        return math.hypot(*reported) / n
-    noise = statistics.stdev(part.value for part in parts) if n > 1 else 0.0
-    if n < (_REPEATS // 2 if noise else _FEW):
-        warn(
-            f"the standard error is only a guess: the objective reports none, and the budget or "
-            f"its failures left {n} of {_REPEATS} repeats to measure it"
+    def _estimates(self, x: Tensor, stderr: float, spent: float) -> list[Outcome]:
+        """Independent estimates at `x`, whose mean aims at this standard error."""
+        budget, asked = self.budget, self.final_stderr is not None
+        allowed = budget.left - spent if asked else min(budget.left, budget.fair_share) - spent
+        cap = min(budget.each, max(allowed, budget.cheapest))
+        # Several workers share the run.
+        count = max(1, int(min(self.workers.count, _MOST_PARTS, cap / (2 * budget.cheapest))))
+        stop = EarlyStopping(
+            tolerance=stderr * math.sqrt(count) / self.step.understatement or math.inf,
+            max_effort=cap / count if cap < math.inf else None,
         )
-        noise = max(noise, step.inferred_stderr) if noise else step.inferred_stderr
-    return noise / math.sqrt(n)
+        parts = self._run(x, count, stop)
+        if all(part.status == "failed" for part in parts):
+            return parts
+        each = max(part.effort for part in parts)
+        if any(part.status != "failed" and part.stderr is None for part in parts):
+            # Their spread measures the noise. An honest error comes before the fair share.
+            affordable = min((budget.left - spent) / each, max(allowed / each, _REPEATS // 2))
+            for wanted in (_FEW, _REPEATS):
+                parts += self._run(x, int(min(wanted, affordable)) - len(parts), stop)
+                if len({part.value for part in parts}) == 1:
+                    break
+        if asked and all(part.status in ("complete", "failed") for part in parts):
+            # The objective cannot be read any further, so it is called again.
+            sound = [part for part in parts if part.status != "failed"]
+            wanted = math.ceil(len(parts) * (self._stderr(sound) / stderr) ** 2)
+            parts += self._run(x, int(min(wanted, allowed / each, _MOST_CALLS)) - len(parts), stop)
+        return parts
+
+    def _run(self, x: Tensor, count: int, stop: EarlyStopping) -> list[Outcome]:
+        outcomes = self.workers.run_all([Trial(x, next(self.seeds), stop) for _ in range(count)])
+        if math.isinf(self.step.understatement):
+            return [outcome._replace(stderr=None) for outcome in outcomes]
+        return outcomes
+
+    def _stderr(self, parts: list[Outcome]) -> float:
+        """The standard error of the mean of independent estimates."""
+        n, reported = len(parts), [part.stderr for part in parts if part.stderr is not None]
+        if len(reported) == n:
+            return self.step.understatement * math.hypot(*reported) / n
+        noise = statistics.stdev(part.value for part in parts) if n > 1 else 0.0
+        if n < (_REPEATS // 2 if noise else _FEW):
+            warn(
+                f"the standard error is only a guess: the objective reports none, and the budget "
+                f"or its failures left {n} of {_REPEATS} repeats to measure it"
+            )
+            inferred = self.step.inferred_stderr
+            noise = max(noise, inferred) if noise else inferred
+        return noise / math.sqrt(n)

@@ -11,6 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_boop.models.peak.kernel import Prior
+from botorch_boop.models.peak.model import PeakGP
+from botorch_boop.models.peak.screening import HUGE, without_penalties
+from botorch_boop.models.peak.training import Data
 from botorch_boop.search.space import Space
 
 
@@ -22,9 +26,14 @@ class Forecast(NamedTuple):
     best_f: float
     """The incumbent's value then."""
     regret: float | None = None
-    """How far below the maximum the recommended point was expected to lie then."""
+    """How far below the maximum the recommended point was expected to lie then. It is None
+    for a check or a probe, which is no step towards the top."""
     incumbent: int | None = None
     """The incumbent's place in the history then, for a method whose stopping rule needs it."""
+
+    def signed(self, sign: int) -> Forecast:
+        """The same forecast for the objective times `sign`."""
+        return self._replace(mean=sign * self.mean, best_f=sign * self.best_f)
 
     def missed(self, value: float, stderr: float, slack: float) -> bool:
         """Whether an estimate is further from the forecast than chance or `slack` allows."""
@@ -76,7 +85,7 @@ def effort_of(history: Iterable[Evaluation]) -> float:
 
 @dataclass(frozen=True)
 class Observations:
-    """A history as tensors, with its points in the unit cube."""
+    """A history as tensors, with its points in the unit cube and its values to be maximised."""
 
     X: Tensor  # n x d
     value: Tensor  # n; −inf where the evaluation failed
@@ -85,26 +94,34 @@ class Observations:
     forecasts: tuple[Forecast | None, ...]
 
     @classmethod
-    def of(cls, history: Sequence[Evaluation], space: Space) -> Observations:
+    def of(cls, history: Sequence[Evaluation], space: Space, sign: int = 1) -> Observations:
+        """`sign` is −1 if the objective is minimised."""
         rows = [(e.value, torch.nan if e.stderr is None else e.stderr, e.effort) for e in history]
         value, stderr, effort = torch.tensor(rows, dtype=torch.float64).T
-        X = space.to_unit(torch.stack([e.x for e in history]))
-        value = value.where(value.isfinite(), -math.inf)
-        return cls(
-            X,
-            # A penalty such as −1e300 stands for a failure, and its square would overflow.
-            value.where(value.max() - value < 1e100, -math.inf),
-            stderr,
-            effort,
-            tuple(e.forecast for e in history),
-        )
+        # A penalty such as −1e300 stands for a failure.
+        value = (sign * value).where(value.abs() < HUGE, -math.inf)
+        forecasts = tuple(e.forecast and e.forecast.signed(sign) for e in history)
+        return cls(space.stack([e.x for e in history]), value, stderr, effort, forecasts)
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`X`, `value` and `stderr`, in NumPy."""
-        return self.X.numpy(), self.value.numpy(), self.stderr.numpy()
+    def screened(self) -> Data:
+        """The estimates in NumPy, with all penalties as failures."""
+        return without_penalties(Data(self.X.numpy(), self.value.numpy(), self.stderr.numpy()))
 
-    def probes(self) -> np.ndarray:
-        """Which points were looks away from the top. Their forecasts have no regret."""
+    def peak_model(
+        self, tolerance: float | None, seed: int = 0, prior: Prior | None = None
+    ) -> PeakGP:
+        cube = torch.stack([torch.zeros_like(self.X[0]), torch.ones_like(self.X[0])])
+        Y, Yvar = self.value[:, None], self.stderr[:, None].clamp_max(HUGE).square()
+        return PeakGP(self.X, Y, Yvar, cube, tolerance=tolerance, seed=seed, prior=prior)
+
+    def is_flat(self) -> bool:
+        """Whether there is nothing to climb: only failures, or one value at several points."""
+        sound = self.value.isfinite()
+        level = len(self.value[sound].unique()) == 1 and len(self.X[sound].unique(dim=0)) > 1
+        return level or not sound.any()
+
+    def looks(self) -> np.ndarray:
+        """Which evaluations were checks or probes. Their forecasts have no regret."""
         return np.array([f is not None and f.regret is None for f in self.forecasts])
 
     def pessimistic(self) -> Observations:

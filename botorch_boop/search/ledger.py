@@ -34,7 +34,7 @@ class Ledger:
             elsewhere = [e for e in elsewhere if space.contains(e.x)]
 
         seed = secrets.randbits(32) if settings.seed is None else int(settings.seed)
-        found = records.Contents(space, seed, settings.label)
+        found = records.Contents(space, seed, settings.label, settings.sign)
         self._journal = None if settings.journal is None else Journal(settings.journal, found)
         found = found if self._journal is None else self._journal.contents
         self.seed = found.seed if settings.seed is None else seed

@@ -16,7 +16,8 @@ from botorch_boop.search.workers import Workers
 class Optimizer:
     """The search of `maximize`, for those who run the evaluations themselves.
 
-    The arguments are those of `maximize`. With a journal, use it in a `with` block, or `close` it.
+    The arguments are those of `maximize`; with `minimize=True` it searches downhill. With a
+    journal, use it in a `with` block, or `close` it.
 
     Example:
         >>> def objective(x, seed):
@@ -29,8 +30,10 @@ class Optimizer:
         2.0
     """
 
-    def __init__(self, bounds: Bounds, **settings: Unpack[Keywords]) -> None:
-        self._search = Search(bounds, Settings.of(settings))
+    def __init__(
+        self, bounds: Bounds, *, minimize: bool = False, **settings: Unpack[Keywords]
+    ) -> None:
+        self._search = Search(bounds, Settings.of(settings, -1 if minimize else 1))
 
     def __enter__(self) -> Optimizer:
         return self

@@ -9,15 +9,21 @@ import torch
 from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
+from botorch_boop.models.peak.screening import default_tolerance
 from botorch_boop.search.history import Evaluation, Observations
 from botorch_boop.search.methods.base import Proposal, Step
 from botorch_boop.search.methods.blind import BlindStep
 from botorch_boop.search.result import warn
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Space
-from botorch_boop.threads import limited_threads
+from botorch_boop.search.space import Point, Space
+from botorch_boop.stopping import EarlyStopping
+from botorch_boop.threads import modelling
 
+# The models are fitted again when the history has grown by one part in this many.
+_GROWTH = 20
+# A search gives up after this many times d + 2 points that all have the same value.
+_FLAT_AFTER = 10
 _MODEL_ERRORS = (ArithmeticError, ModelFittingError, RuntimeError, ValueError)
 
 
@@ -31,59 +37,106 @@ class Planner:
         method, d = settings.method, space.dimension
         size = settings.initial_points or method.initial_points(d)
         self.design = method.design(size, d, seeds.rng(Use.DESIGN))
+        self._middle = torch.full((d,), 0.5, dtype=torch.float64)
         self._width = 1.0 if settings.initial_points else method.initial_width
+        self.x0 = None if settings.x0 is None else _start(settings.x0, space)
+        if self.x0 is not None and self._width < 1:  # The design gathers round it.
+            self._width /= 2
+            self._middle = space.to_unit(self.x0).clamp(self._width / 2, 1 - self._width / 2)
         self._fitted: tuple[int, Step] | None = None
+        self._under_way = False
 
     @property
     def design_is_done(self) -> bool:
-        """Points from elsewhere stand in for initial ones, unless they crowd together."""
-        ours = sum(e.number is not None for e in self._history)
-        theirs = {
-            tuple((20 * self._space.to_unit(e.x)).round().tolist())
-            for e in self._history
-            if e.number is None
-        }
-        return ours + len(theirs) >= len(self.design) and not all(e.failed for e in self._history)
+        """Whether there are enough points for a model, and something for it to climb.
+
+        Points from elsewhere stand in for initial ones, unless they crowd together.
+        """
+        if not self._under_way:
+            theirs = self._space.stack([e.x for e in self._history if e.number is None])
+            count = (
+                len(self._history)
+                - len(theirs)
+                + len({*map(tuple, (20 * theirs).round().tolist())})
+            )
+            self._under_way = count >= len(self.design) and not self._data().is_flat()
+        return self._under_way
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether many points all over the box have found nothing to climb."""
+        return (
+            len(self._history) >= _FLAT_AFTER * (self._space.dimension + 2)
+            and not self.design_is_done
+            and self._data().is_flat()
+        )
 
     @property
     def tolerance(self) -> float:
-        """0.05, which suits a log likelihood, or less for an objective that varies little."""
-        if self._settings.tolerance is not None:
-            return self._settings.tolerance
-        values = [e.value for e in self._history if not e.failed]
-        noise = max(e.stderr or 0.0 for e in self._history)
-        return min(0.05, max((max(values) - min(values)) / 200, noise / 10)) or 0.05
+        return self._settings.tolerance or default_tolerance(self._data().screened())
 
-    def step(self) -> Step:
-        """The method's models, for the history as it stands."""
-        rows = len(self._history)
+    def step(self, whole: bool = False) -> Step:
+        """The method's models: for the whole history, or else for its last turning point."""
+        rows = len(self._history) if whole else self._rows_to_fit()
         if self._fitted is None or self._fitted[0] != rows:
-            data, rng = Observations.of(self._history, self._space), self._seeds.rng(Use.FIT, rows)
+            data, rng = self._data(rows), self._seeds.rng(Use.FIT, rows)
+            tolerance = self._settings.tolerance or default_tolerance(data.screened())
             try:
-                with torch.no_grad(), limited_threads():
-                    self._fitted = rows, self._settings.method.step(data, self.tolerance, rng)
+                with modelling():
+                    fit = self._settings.method.step
+                    self._fitted = (
+                        rows,
+                        BlindStep(data) if data.is_flat() else fit(data, tolerance, rng),
+                    )
             except _MODEL_ERRORS as error:
                 self._fitted = rows, self._without_model(error)
         return self._fitted[1]
 
     def propose(self, number: int, pending: Tensor) -> Proposal:
         """The point for trial `number`, given `m x d` points that are still being evaluated."""
-        rng, stderr = self._seeds.rng(Use.PROPOSE, number), self._settings.method.initial_stderr
+        rng = self._seeds.rng(Use.PROPOSE, number)
+        stop = EarlyStopping(tolerance=self._settings.method.initial_stderr)
+        if number == 0 and self.x0 is not None:
+            return Proposal(self._space.to_unit(self.x0), None, stop)
         if self.design_is_done:
             try:
-                with torch.no_grad(), limited_threads():
-                    proposal = self.step().propose(pending, rng)
+                with modelling():
+                    unseen = self._space.stack([e.x for e in self._history[self._rows_to_fit() :]])
+                    proposal = self.step().propose(torch.cat([unseen, pending]), rng)
                 if not all(map(math.isfinite, [*proposal.x, *(proposal.forecast or ())[:3]])):
                     raise FloatingPointError("its proposal is not finite")
             except _MODEL_ERRORS as error:
                 return self._without_model(error).propose(pending, rng)
             return proposal
-        if number < len(self.design):
-            # While nothing has worked, the middle of the box may be the wrong place to look.
-            width = 1.0 if self._history and all(e.failed for e in self._history) else self._width
-            return Proposal(0.5 + width * (self.design[number] - 0.5), None, stderr)
-        return Proposal(torch.from_numpy(rng.random(self._space.dimension)), None, stderr)
+        if number >= len(self.design):
+            return Proposal(torch.from_numpy(rng.random(self._space.dimension)), None, stop)
+        if self._history and all(e.failed for e in self._history):
+            return Proposal(self.design[number], None, stop)  # The middle may be the wrong place.
+        return Proposal(self._middle + self._width * (self.design[number] - 0.5), None, stop)
+
+    def _data(self, rows: int | None = None) -> Observations:
+        with torch.inference_mode(False):
+            return Observations.of(self._history[:rows], self._space, self._settings.sign)
+
+    def _rows_to_fit(self) -> int:
+        """One more point changes little in a long history, so a fit serves until it has grown.
+
+        The points since then count as pending. Anything but a plain step is news at once.
+        """
+        rows = 0
+        for count, e in enumerate(self._history, start=1):
+            plain = e.forecast is not None and e.forecast.regret is not None and not e.failed
+            if not plain or count >= rows + rows // _GROWTH:
+                rows = count
+        return rows
 
     def _without_model(self, error: Exception) -> Step:
         warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")
-        return BlindStep(Observations.of(self._history, self._space))
+        return BlindStep(self._data())
+
+
+def _start(x0: Point, space: Space) -> Tensor:
+    try:
+        return space.point(x0)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 is no point of the box: {error}") from None

@@ -7,11 +7,13 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from botorch_boop.search.history import Evaluation, effort_of
+from botorch_boop.models.peak.screening import HUGE
+from botorch_boop.search.history import Evaluation, Observations, effort_of
 from botorch_boop.search.space import Space
 
 if TYPE_CHECKING:
@@ -44,8 +46,9 @@ class Result:
         value: The objective at `x`, from a fresh run that played no part in choosing it.
         stderr: The standard error of `value`.
         effort: Everything spent: the search's own evaluations, and the fresh run.
-        reason: Why the search ended: `"converged"`, `"max_evaluations"` or `"budget"`; or
-            `"interrupted"` or `"unfinished"`, if the result was taken before that.
+        reason: Why the search ended: `"converged"`, `"max_evaluations"`, `"budget"`, or `"flat"`
+            if all values were the same; or `"interrupted"` or `"unfinished"`, if the result was
+            taken before that.
         tolerance: The tolerance that was in force at the end.
         history: The evaluations in the order they finished, without the fresh run.
 
@@ -66,6 +69,28 @@ class Result:
     tolerance: float
     history: tuple[Evaluation, ...] = field(repr=False)
     space: Space = field(repr=False)
+    sign: int = field(default=1, repr=False)
+
+    @cached_property
+    def expected_regret(self) -> float:
+        """How far `x` is believed to be from the optimum, in the objective's units.
+
+        It is a `PeakGP`'s view of the history, and knows nothing of hills that were never seen.
+        It is infinite if the history holds nothing to judge by.
+        """
+        data = self.observations()
+        if data.is_flat():
+            return math.inf
+        tolerance = self.tolerance if self.tolerance > 0 else None
+        try:
+            outlook = data.peak_model(tolerance).outlook
+        except (ArithmeticError, ValueError):
+            return math.inf
+        return outlook.regret_at(self.space.to_unit(self.x).numpy())
+
+    def observations(self) -> Observations:
+        """The history as the models take it. This is for the package's own use."""
+        return Observations.of(self.history, self.space, self.sign)
 
     @property
     def params(self) -> dict[str, float]:
@@ -79,8 +104,11 @@ class Result:
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion, if the objective was a log likelihood."""
-        return 2 * len(self.x) - 2 * self.value
+        """Akaike's information criterion, if the objective was a log likelihood.
+
+        If it was minimised, it is taken to be a negative log likelihood.
+        """
+        return 2 * self.space.dimension - 2 * self.sign * self.value
 
     def to_frame(self) -> pd.DataFrame:
         """The history, with a row an evaluation and a column a parameter."""
@@ -108,10 +136,19 @@ class Result:
         )
 
 
-def best_evaluated(history: Sequence[Evaluation], space: Space, reason: str) -> Result:
-    """The evaluation that is surest to be high, with its own estimate and no fresh run."""
-    best = max((e for e in history if not e.failed), key=lambda e: e.value - (e.stderr or 0.0))
+def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:
+    """The evaluation that is surest to be good, with its own estimate and no fresh run."""
+    sound = [e for e in history if not e.failed]
+    best = max(sound, key=lambda e: (abs(e.value) < HUGE, sign * e.value - (e.stderr or 0.0)))
     stderr = math.nan if best.stderr is None else best.stderr
     return Result(
-        best.x, best.value, stderr, effort_of(history), reason, math.nan, tuple(history), space
+        best.x,
+        best.value,
+        stderr,
+        effort_of(history),
+        reason,
+        math.nan,
+        tuple(history),
+        space,
+        sign,
     )

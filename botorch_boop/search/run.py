@@ -32,15 +32,19 @@ def maximize(
             ever better `(value, stderr, effort so far)` estimates, or returns one `(value, stderr)`
             pair, or one float whose noise is then inferred.
         bounds: A `2 x d` tensor, or a dict of `name: (low, high)` or `name: (low, high, "log")`.
+            Equal bounds hold a parameter fixed.
+        x0: A point to start from, as a dict or a sequence.
         seed: The same seed gives the same run. The default is a fresh one.
         max_evaluations: The most points to evaluate, those in the journal included, apart from
-            the fresh run at the winner. The default is 40 + 20 d + 2 d².
+            the fresh run at the winner. The default is 200 + 100 d.
         max_effort: The most effort for one evaluation. The default is 1,000 times that of its
             first estimate.
         budget: The most effort for the whole search, the fresh run included.
         alpha: An evaluation is dropped once its probability of improvement is below this.
         tolerance: How far below the maximum the answer may lie, in the objective's units. The
             default is 0.05, or less if the values span under 10 and no standard error reaches 0.5.
+        final_stderr: The standard error that the result's value should have. By default the fresh
+            run at the winner aims at the tolerance, but takes at most a quarter of all the effort.
         initial_points: The size of a space-filling start over the whole box. The default is
             d + 2 points in the middle half of each side.
         method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani
@@ -57,6 +61,9 @@ def maximize(
     Returns:
         The best point, its value from a fresh run, and the history. After Ctrl-C, the best so far.
 
+    Warns:
+        SearchWarning: If the search ends without converging, or there is another reason for doubt.
+
     Raises:
         RuntimeError: If every initial point fails. Other failures are recorded, and avoided.
 
@@ -72,10 +79,30 @@ def maximize(
         True
     """
     pool = Workers(objective, executor, workers)
-    return run(Search(bounds, Settings.of(settings)), pool, progress)
+    return _run(Search(bounds, Settings.of(settings)), pool, progress)
 
 
-def run(search: Search, pool: Workers, progress: bool | None) -> Result:
+def minimize(
+    objective: Objective,
+    bounds: Bounds,
+    *,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **settings: Unpack[Keywords],
+) -> Result:
+    """The search of `maximize`, downhill. Values keep your sign, in the result and the journal.
+
+    Example:
+        >>> result = minimize(lambda x, seed: (3 + (x[0] - 2) ** 2, 0.0), {"a": (0, 5)}, seed=0)
+        >>> round(result.params["a"], 1), round(result.value, 1)
+        (2.0, 3.0)
+    """
+    pool = Workers(objective, executor, workers)
+    return _run(Search(bounds, Settings.of(settings, sign=-1)), pool, progress)
+
+
+def _run(search: Search, pool: Workers, progress: bool | None) -> Result:
     """Keep the workers busy until the search ends, and then give the winner its fresh run."""
     bar = tqdm(
         total=search.settings.max_evaluations,
@@ -116,7 +143,8 @@ def _evaluate(search: Search, pool: Workers, bar: tqdm) -> None:
         for trial, outcome in pool.finished(block=not free):
             search.tell(trial, outcome)
             history = search.history
-            best = max((e.value for e in history if not e.failed), default=float("nan"))
+            pick = max if search.settings.sign > 0 else min
+            best = pick((e.value for e in history if not e.failed), default=float("nan"))
             effort = sum(e.effort for e in history)
             bar.set_postfix_str(f"best {best:.6g}, effort {effort:,.0f}", refresh=False)
             bar.update()

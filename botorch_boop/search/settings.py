@@ -11,10 +11,11 @@ from typing import Any, TypedDict
 from botorch_boop.search.history import WarmStart
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.methods.base import Method
+from botorch_boop.search.space import Point
 
 
 class Keywords(TypedDict, total=False):
-    """The keywords that `maximize` and `Optimizer` share, for editors and type checkers."""
+    """The keywords that every way to start a search takes, for editors and type checkers."""
 
     seed: int | None
     max_evaluations: int | None
@@ -27,6 +28,8 @@ class Keywords(TypedDict, total=False):
     journal: str | PathLike[str] | None
     label: str | None
     warm_start: WarmStart
+    x0: Point | None
+    final_stderr: float | None
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,13 @@ class Settings:
     journal: str | PathLike[str] | None = None
     label: str | None = None
     warm_start: WarmStart = ()
+    x0: Point | None = None
+    final_stderr: float | None = None
+    sign: int = 1
+    """−1 to minimise."""
 
     @classmethod
-    def of(cls, keywords: Keywords) -> Settings:
+    def of(cls, keywords: Keywords, sign: int = 1) -> Settings:
         if unknown := keywords.keys() - Keywords.__annotations__.keys():
             known = ", ".join(Keywords.__annotations__)
             raise TypeError(f"a search has no setting {unknown.pop()!r}; it has {known}")
@@ -55,14 +62,16 @@ class Settings:
             if method not in METHODS:
                 raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
             method = METHODS[method]
-        values: dict[str, Any] = {**keywords, "method": method}
+        values: dict[str, Any] = {**keywords, "method": method, "sign": sign}
         return cls(**values)
 
     def __post_init__(self) -> None:
         for name, least in (("seed", 0), ("max_evaluations", 1), ("initial_points", 1)):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
+            if value is not None and not (
+                isinstance(value, numbers.Integral) and int(value) >= least
+            ):
                 raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
-        for name in ("budget", "tolerance", "max_effort"):
+        for name in ("budget", "tolerance", "max_effort", "final_stderr"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {value!r}")

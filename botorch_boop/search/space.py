@@ -13,7 +13,7 @@ from torch import Tensor
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Point = Tensor | Sequence[float] | Mapping[str, float]
 
-# Even a quadratic in so many has 500 coefficients, which is all the points the surrogate takes.
+# Even a quadratic in so many has 500 coefficients, and a fit costs the cube of that.
 MOST_PARAMETERS = 30
 
 
@@ -32,36 +32,38 @@ class Parameter:
             raise ValueError(f"{where} must be finite")
         if self.low > self.high:
             raise ValueError(f"{where} are reversed: the lower bound comes first")
-        if self.low == self.high:
-            raise ValueError(f"{where} are equal; fix that parameter inside the objective instead")
         if self.log and self.low <= 0:
             raise ValueError(f"{where} must be positive for a log scale")
 
 
 class Space:
-    """A box of named parameters, each on a linear or a log scale."""
+    """A box of named parameters, each on a linear or a log scale.
+
+    A point in the user's units has every parameter. The unit cube has only the free ones, whose
+    bounds differ.
+    """
 
     def __init__(self, bounds: Bounds) -> None:
         self.parameters = _parse(bounds)
-        if len(self.parameters) > MOST_PARAMETERS:
-            raise ValueError(
-                f"a search takes at most {MOST_PARAMETERS} parameters, not {len(self.parameters)}"
-            )
         self.names = tuple(p.name for p in self.parameters)
+        self.free = [i for i, p in enumerate(self.parameters) if p.low < p.high]
+        self.dimension = len(self.free)
+        if not self.free:
+            raise ValueError("all the bounds are equal, which leaves no parameter to search")
+        if self.dimension > MOST_PARAMETERS:
+            raise ValueError(
+                f"a search takes at most {MOST_PARAMETERS} parameters, not {self.dimension}"
+            )
         self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
         self.low, self.high = torch.tensor(
             [(p.low, p.high) for p in self.parameters], dtype=torch.float64
         ).T
-        self._log = torch.tensor([p.log for p in self.parameters])
+        self._log = torch.tensor([self.parameters[i].log for i in self.free])
         self._origin = self._scaled(self.low)
         self._width = self._scaled(self.high) - self._origin
 
-    @property
-    def dimension(self) -> int:
-        return len(self.parameters)
-
     def to_unit(self, x: Tensor) -> Tensor:
-        """Map `... x d` points in the user's units to the unit cube."""
+        """Map points in the user's units to `... x d` in the unit cube."""
         return (self._scaled(x.to(self.low)) - self._origin) / self._width
 
     def stack(self, points: Sequence[Tensor]) -> Tensor:
@@ -71,22 +73,25 @@ class Space:
     def from_unit(self, u: Tensor) -> Tensor:
         """Map `... x d` points of the unit cube to the user's units, never past a bound."""
         scaled = self._origin + u * self._width
-        x = torch.where(self._log, torch.where(self._log, scaled, 0.0).exp(), scaled)
+        x = self.low.repeat(*u.shape[:-1], 1)
+        x[..., self.free] = torch.where(self._log, scaled.where(self._log, 0.0).exp(), scaled)
         return x.clamp(self.low, self.high).to(self.device)
 
-    def stretch(self, x: Tensor) -> Tensor:
-        """How fast each coordinate of `x` changes with its counterpart in the unit cube."""
-        return self._width * torch.where(self._log, x.to(self.low), 1.0)
+    def jacobian(self, x: Tensor) -> Tensor:
+        """How fast each parameter changes, at `x`, with each coordinate of the unit cube."""
+        rates = self._width * torch.where(self._log, x.to(self.low)[self.free], 1.0)
+        return torch.eye(len(self.names), dtype=rates.dtype)[:, self.free] * rates
 
     def point(self, x: Point, anywhere: bool = False) -> Tensor:
-        """A user's point as a float64 tensor of shape `d`. It is in the box, unless `anywhere`."""
+        """A user's point as a float64 vector. It is in the box, unless `anywhere`."""
         if isinstance(x, Mapping):
+            x = {**{p.name: p.low for p in self.parameters if p.low == p.high}, **x}
             if set(x) != set(self.names):
                 raise ValueError(f"a point needs the keys {list(self.names)}, not {list(x)}")
             x = [x[name] for name in self.names]
         point = torch.as_tensor(x, dtype=torch.float64).detach().flatten().clone()
-        if len(point) != self.dimension:
-            raise ValueError(f"a point needs {self.dimension} coordinates, not {len(point)}")
+        if len(point) != len(self.names):
+            raise ValueError(f"a point needs {len(self.names)} coordinates, not {len(point)}")
         for p, value in zip(self.parameters, point.tolist(), strict=True):
             if not (anywhere or p.low <= value <= p.high):
                 raise ValueError(f"{p.name} = {value:g} lies outside ({p.low:g}, {p.high:g})")
@@ -96,14 +101,15 @@ class Space:
         return bool(((self.low <= x.cpu()) & (x.cpu() <= self.high)).all())
 
     def bounds_reached(self, x: Tensor) -> dict[str, str]:
-        """Which parameters of `x` lie on a bound, and whether it is the "lower" or "upper" one."""
+        """Which free parameters of `x` lie on a bound, each with "lower" or "upper"."""
         return {
-            name: "lower" if u < 0.5 else "upper"
-            for name, u in zip(self.names, self.to_unit(x).tolist(), strict=True)
+            self.names[i]: "lower" if u < 0.5 else "upper"
+            for i, u in zip(self.free, self.to_unit(x).tolist(), strict=True)
             if min(u, 1 - u) < 1e-4
         }
 
     def _scaled(self, x: Tensor) -> Tensor:
+        x = x[..., self.free]
         return torch.where(self._log, torch.where(self._log, x, 1.0).log(), x)
 
 

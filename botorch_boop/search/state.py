@@ -8,8 +8,10 @@ from dataclasses import replace
 
 import torch
 
+from botorch_boop.models.peak.screening import NATS
 from botorch_boop.search.budget import Budget
-from botorch_boop.search.fresh_run import fresh_run
+from botorch_boop.search.endings import warn_about
+from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.history import Evaluation
 from botorch_boop.search.ledger import MOST_EVALUATIONS, Ledger
 from botorch_boop.search.planner import Planner
@@ -20,6 +22,9 @@ from botorch_boop.search.space import Bounds, Point, Space
 from botorch_boop.search.trial import ObjectiveError, Outcome, Trial
 from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping
+
+# With standard errors this many times the default tolerance, the units are probably not nats.
+_NOISY = 80
 
 
 class Search:
@@ -33,6 +38,7 @@ class Search:
         self.history, self._seeds = self._ledger.history, Seeds(self._ledger.seed)
         self.planner = Planner(self.history, self.space, settings, self._seeds)
         self._pending: dict[int, Trial] = {}
+        self._hinted = settings.tolerance is not None
 
     def close(self) -> None:
         self._ledger.close()
@@ -41,8 +47,12 @@ class Search:
     def reason(self) -> str | None:
         """Why the search should end now, counting pending trials; or None."""
         history, settings = self.history, self.settings
-        if history and history[-1].forecast is not None and self.planner.step().converged:
+        if self._stands() or (
+            history and history[-1].forecast is not None and self.planner.step().converged
+        ):
             return "converged"
+        if self.planner.is_flat:
+            return "flat"
         most = settings.max_evaluations or settings.method.max_evaluations(self.space.dimension)
         ours = sum(e.number is not None for e in history) + len(self._pending)
         if ours >= most or len(history) + len(self._pending) >= MOST_EVALUATIONS:
@@ -61,14 +71,22 @@ class Search:
         number = next(i for i in itertools.count() if i not in taken)
         pending = self.space.stack([trial.x for trial in self._pending.values()])
         proposal = self.planner.propose(number, pending)
-        stop = replace(self._stop, tolerance=proposal.stderr, max_effort=self._budget().for_next)
-        if (forecast := proposal.forecast) is not None and proposal.competes:
-            stop = replace(
-                stop, best_f=forecast.best_f, mean=forecast.mean, variance=forecast.sd**2
-            )
+        self._mind_the_units()
+        sign, stop = self.settings.sign, proposal.stop
+        stop = replace(
+            stop,
+            best_f=None if stop.best_f is None else sign * stop.best_f,
+            mean=sign * stop.mean,
+            maximize=sign > 0,
+            alpha=self._stop.alpha,
+            max_effort=self._budget().for_next,
+        )
+        forecast = proposal.forecast and proposal.forecast.signed(sign)
+        x0 = self.planner.x0 if number == 0 else None
+        x = self.space.from_unit(proposal.x) if x0 is None else x0.clone()
         # A warm start may come from a search with this seed, whose noise must not be repeated.
         seed = self._seeds.seed(Use.EVALUATE, number, sum(e.number is None for e in self.history))
-        trial = Trial(self.space.from_unit(proposal.x), seed, stop, number, forecast)
+        trial = Trial(x, seed, stop, number, forecast)
         self._pending[number] = trial
         return trial
 
@@ -91,22 +109,45 @@ class Search:
             raise ValueError("there is no result before the first evaluation has been told")
         self._require_a_success(now=True)
         reason, result = self.reason or "unfinished", self._ledger.result
-        if result is None or result.tolerance != self.planner.tolerance:
+        if not self.planner.design_is_done and self.best_so_far("").observations().is_flat():
+            reason = "flat"
+        step, asked = self.planner.step(whole=reason != "converged"), self.settings.final_stderr
+        if (
+            result is None
+            or result.tolerance != self.planner.tolerance
+            or result.stderr > 1.05 * (asked or math.inf)
+        ):
             rows = len(self.history)
             seeds = (self._seeds.seed(Use.FRESH_RUN, i, rows) for i in itertools.count())
-            so_far, step = self.best_so_far(reason), self.planner.step()
-            result = self._ledger.conclude(fresh_run(so_far, step, workers, seeds, self._budget()))
-        for name, side in result.on_bounds.items():
-            warn(
-                f"the optimum lies on the {side} bound of {name} ({result.params[name]:g}); "
-                "a wider bound may hold a better one"
-            )
-        return replace(result, reason=reason)
+            run = FreshRun(step, workers, seeds, self._budget(), asked)
+            result = self._ledger.conclude(run.confirm(self.best_so_far(reason)))
+        result = replace(result, reason=reason)
+        warn_about(result, step.understatement, asked)
+        return result
 
     def best_so_far(self, reason: str) -> Result:
         """A result that takes no further evaluation."""
-        result = best_evaluated(self.history, self.space, reason)
+        result = best_evaluated(self.history, self.space, self.settings.sign, reason)
         return replace(result, tolerance=self.planner.tolerance)
+
+    def _stands(self) -> bool:
+        """Whether the journal ends with a converged result that the surrogate bears out."""
+        result = self._ledger.result
+        if result is None or result.reason != "converged":
+            return False
+        return result.tolerance == self.planner.tolerance > result.expected_regret / 2
+
+    def _mind_the_units(self) -> None:
+        if self._hinted or not self.planner.design_is_done:
+            return
+        noise = self.planner.step().noise
+        if noise is not None and noise > _NOISY * NATS:
+            self._hinted = True
+            warn(
+                f"estimates near the top are uncertain by {noise:.2g}, and the default tolerance "
+                f"of {NATS} suits a log likelihood in nats. Reaching it will take great effort; if "
+                "the objective has other units, pass a tolerance in those"
+            )
 
     def _require_a_success(self, now: bool = False) -> None:
         ours = sum(e.number is not None for e in self.history)

@@ -1,13 +1,21 @@
-"""The local GP's prior, and the fit of its hyperparameters.
+"""What the surrogate assumes of the top of a log likelihood.
 
-In the region's coordinates z, and in units of its depth,
+Each axis of the unit cube is bent about the region's centre, which makes a skewed top more
+nearly symmetric, and the result is put in the region's coordinates z. In units of its depth,
 
-    w(f(z)) ~ GP(−0.35 |z|², 1 + a smooth(z, z′) + b (z·z′ + (z·z′)²) + c rough(z, z′)).
+    w(f) ~ GP(−0.35 |z|², polynomial + smooth + rough + additive + edge + remote).
 
-A log likelihood is nearly quadratic at its top, so few points pin down the `b` term. The smooth
-term, a rational quadratic, learns what is left. The rough one, a Matérn 3/2, is small, and keeps
-the fit from being sure of detail that it has not seen. The warp w(f) = −k log(1 − f / k) leaves
-the top alone, and flattens walls that are steeper than quadratic; its knee k is fitted too.
+- The polynomial is a quadratic, which few points pin down, and a skew z |z|². At one distance
+  from the top a skew looks like a slope, so it makes the search sample at several.
+- The smooth term, a rational quadratic, learns what is left.
+- The rough one, a Matérn 3/2, is small. It keeps the fit from being sure of unseen detail.
+- The additive term is a curve along each axis, such as the level flank of a log variance.
+- The edge term acts close to a bound that the centre is near. A rate or a variance has a
+  logarithm there, which can hide a top in what looks from afar like a plain slope.
+- The remote term takes up whatever happens outside the region.
+
+The warp w(f) = −k log(1 − f / k) leaves the top alone, and flattens walls that are steeper than
+quadratic. Its knee k is fitted too.
 """
 
 from __future__ import annotations
@@ -16,148 +24,185 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-from numpy import ndarray
-from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
 
-_JITTER = 1e-9
-_ROUGH_LENGTHSCALE = 0.5
+from botorch_boop.models.peak.arrays import Array, distance2, inner, library, norm2
+from botorch_boop.models.peak.region import Region
+
+ROUGH_LENGTHSCALE = 0.5
+# The sd of the constant, of each slope, and of the curvature that all directions share.
+LEVEL, SLOPE, BOWL = 1.0, 1.3, 0.4
 
 
 @dataclass(frozen=True)
 class Prior:
-    """How far the mean falls at the region's edge, and (mean, sd) of each hyperparameter's log."""
+    """The (mean, sd) of each hyperparameter's log, and a few fixed numbers."""
 
-    concavity: float = 0.35
     lengthscale: tuple[float, float] = (1.0, 0.4)
-    # Of the sds of the three terms, and of the noise where the objective reports none.
+    # Of the sds of the terms, and of the noise where the objective reports none.
     smooth: tuple[float, float] = (1.1, 2.0)
     quadratic: tuple[float, float] = (0.25, 0.8)
-    rough: tuple[float, float] = (-3.5, 1.3)
+    rough: tuple[float, float] = (-4.2, 1.3)
+    additive: tuple[float, float] = (-3.6, 1.3)
+    edge: tuple[float, float] = (-2.0, 0.8)
+    skew: tuple[float, float] = (-2.7, 0.6)
     noise: tuple[float, float] = (-4.0, 2.0)
+    # Of the factor on the standard errors that are reported. It is never below 1.
+    inflation: tuple[float, float] = (0.0, 0.5)
     knee: tuple[float, float] = (2.5, 1.2)
-    # After the fit, each point is taken to be wrong about the top by this share of its depth.
-    # With few points a smooth fit through far ones can look certain, and be wrong by a nat.
-    doubt: float = 0.0
+    # The rough and additive sds are in proportion to this power of the smooth one: the less like
+    # a quadratic a top is at large, the more detail it is likely to have.
+    tie: float = 0.7
+    # The usual size of a bend, how far the mean falls at the region's edge, and the remote term.
+    bend: float = 0.2
+    concavity: float = 0.35
+    remote: float = 0.2
+    # Hyperparameters at their mode make a fit too sure, and a search stops just when it is surest.
+    # So afterwards the terms beyond the quadratic are widened by the first number, and while points
+    # are few each is taken to be wrong about the top by the second, as a share of its depth.
+    caution: float = 1.7
+    doubt: float = 0.12
 
-    def mean(self, Z: ndarray) -> ndarray:
-        return -self.concavity * np.square(Z).sum(-1)
+
+class Embedding(NamedTuple):
+    """Points as the kernel sees them: their z, the features of its linear terms, and so on."""
+
+    Z: Array
+    features: Array
+    remote: Array
+    unbent: Array
 
 
-class Hyperparameters(NamedTuple):
-    """The `d` lengthscales, four variances, and the knee."""
+class Basis(NamedTuple):
+    """The features of the additive and edge terms. They depend on the region alone."""
 
-    lengthscale: ndarray
+    center: Array
+    scale: Array  # d
+    knots: Array
+    edge_axes: Array  # The rest have an entry for each edge feature.
+    edge_bounds: Array
+    edge_rates: Array
+    edge_weights: Array
+
+    @classmethod
+    def of(cls, region: Region) -> Basis:
+        center, widths = region.center, region.widths
+        bound = center.round()
+        weight = np.exp(-np.square(2 * (center - bound) / widths))
+        near = np.flatnonzero(weight > 0.05)
+        rates = ((1 - 2 * bound) / widths)[near, None] * [5, 20, 80]
+        i = near.repeat(3)
+        knots = np.linspace(-2.5, 2.5, 11)
+        return cls(center, widths.clip(max=0.25), knots, i, bound[i], rates.ravel(), weight[i])
+
+    def additive(self, X: Array) -> Array:
+        xp = library(X)
+        gap = xp.arcsinh((X - self.center) / self.scale)[..., None] - self.knots
+        bumps = xp.exp(-(2.5 * gap * gap).clip(max=50))
+        return 0.8 * bumps.reshape(*X.shape[:-1], X.shape[-1] * len(self.knots))
+
+    def edge(self, X: Array) -> Array:
+        depth = (X[..., self.edge_axes] - self.edge_bounds) * self.edge_rates
+        return self.edge_weights * library(X).exp(-depth.clip(-0.05, 50))
+
+
+class Kernel(NamedTuple):
+    """The prior, at fitted hyperparameters. The last six are sds."""
+
+    region: Region
+    basis: Basis
+    concavity: float
+    remote: float
+    bend: Array  # d
+    bend_sd: Array  # d
+    lengthscale: Array  # d
     smooth: float
     quadratic: float
     rough: float
-    noise: float
-    knee: float
+    additive: float
+    edge: float
+    skew: float
 
-    @classmethod
-    def from_logs(cls, logs: ndarray) -> Hyperparameters:
-        values = np.exp(logs)
-        smooth, quadratic, rough, noise = (values[-5:-1] ** 2).tolist()
-        return cls(values[:-5], smooth, quadratic, rough, noise, float(values[-1]))
-
-    def kernel(self, A: ndarray, B: ndarray) -> ndarray:
-        """The prior covariance, `p x q`, of `p x d` and `q x d` points."""
-        distance2 = cdist(A / self.lengthscale, B / self.lengthscale, "sqeuclidean")
-        return self.sum(_smooth(distance2), _quadratic(A @ B.T), _rough(A, B))
-
-    def variance(self, Z: ndarray) -> ndarray:
-        """The kernel's diagonal."""
-        return self.sum(1.0, _quadratic(np.square(Z).sum(-1)), 1.0)
-
-    def sum(self, smooth: ndarray | float, quadratic: ndarray, rough: ndarray | float) -> ndarray:
-        return 1 + self.smooth * smooth + self.quadratic * quadratic + self.rough * rough
-
-
-class Fit:
-    """The negative log posterior of the hyperparameters, with its gradient.
-
-    Its argument is how many prior sds each one's log lies from its prior mean.
-
-    Args:
-        Z: `n x d` points.
-        height: `n` values of f.
-        noise: `n` variances. NaNs share one, which is inferred.
-    """
-
-    def __init__(self, Z: ndarray, height: ndarray, noise: ndarray, prior: Prior) -> None:
-        self.height, self.prior_mean = height, prior.mean(Z)
-        self.unknown, self.known = np.isnan(noise), np.nan_to_num(noise)
-        self.differences2 = np.square(Z[:, None] - Z).reshape(-1, Z.shape[1])
-        self.quadratic, self.rough = _quadratic(Z @ Z.T), _rough(Z, Z)
-        scales = [prior.smooth, prior.quadratic, prior.rough, prior.noise, prior.knee]
-        self.mean, self.sd = np.array([prior.lengthscale] * Z.shape[1] + scales).T
-
-    def best(self) -> Hyperparameters:
-        highest = (np.array([5] * (len(self.sd) - 1) + [9]) - self.mean) / self.sd
-        found = scipy.optimize.minimize(
-            self,
-            np.zeros_like(self.mean),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(-4, highest.clip(max=4)),
-            options={"maxiter": 25, "ftol": 1e-3},
-        )
-        return Hyperparameters.from_logs(self.mean + self.sd * found.x)
-
-    def __call__(self, score: ndarray) -> tuple[float, ndarray]:
-        h = Hyperparameters.from_logs(self.mean + self.sd * score)
-        warped, steep = warp(self.height, h.knee), steepness(self.height, h.knee)
-        residual, inferred = warped - self.prior_mean, h.noise * self.unknown / steep**2
-        noise = self.known / steep**2 + inferred
-        smooth = _smooth(self.differences2 @ h.lengthscale**-2).reshape(self.rough.shape)
-        factor = cholesky(h.sum(smooth, self.quadratic, self.rough), noise)
-        root = lapack.dtrtri(factor, lower=True)[0]
-        whitened = root @ residual
-        value = (whitened @ whitened + score @ score) / 2 + np.log(factor.diagonal() * steep).sum()
-
-        # The derivative along any change dK of the covariance is sum(W * dK) / 2.
-        weights = whitened @ root
-        W = root.T @ root - weights[:, None] * weights
-        slope = (W * smooth * np.sqrt(smooth)).ravel()
-        lengths = h.smooth / 2 * (slope @ self.differences2) / h.lengthscale**2
-        scales = [
-            h.smooth * np.vdot(W, smooth),
-            h.quadratic * np.vdot(W, self.quadratic),
-            h.rough * np.vdot(W, self.rough),
-            W.diagonal() @ inferred,
-            weights @ (warped - self.height / steep) + (W.diagonal() * noise - 1) @ (1 - 1 / steep),
+    def embed(self, X: Array) -> Embedding:
+        """Prepare `... x d` points of the unit cube."""
+        region = self.region
+        widths = region.widths
+        offset, to_local = (X - region.center) / widths, widths[:, None] * region.inverse
+        T, slope = bent(offset, self.bend)
+        Z = T @ to_local
+        # What a little more bend would do to a round top.
+        sway = 2 * Z @ to_local.T * (offset * slope - T) / self.bend
+        bowl = norm2(Z)[..., None]
+        fade = fading(bowl)
+        parts = [
+            self.bend_sd * sway * fade,
+            SLOPE * Z,
+            self.skew * Z * bowl * fade,
+            BOWL * bowl,
+            self.additive * self.basis.additive(X),
+            self.edge * self.basis.edge(X),
         ]
-        return value, np.concatenate([lengths, scales]) * self.sd + score
+        remote = self.remote * remoteness(region, X)
+        return Embedding(Z, library(X).concatenate(parts, -1), remote, offset @ to_local)
+
+    def mean(self, A: Embedding) -> Array:
+        return -self.concavity * norm2(A.Z)
+
+    def between(self, A: Embedding, B: Embedding) -> Array:
+        """The covariance, `... x p x q`, of `... x p` and `... x q` points."""
+        return (
+            LEVEL**2
+            + inner(A.features, B.features)
+            + (self.quadratic * inner(A.Z, B.Z)) ** 2
+            + self.smooth**2 * smooth(A.Z / self.lengthscale, B.Z / self.lengthscale)[0]
+            + self.rough**2 * rough(A.Z, B.Z)[0]
+            + inner(A.remote, B.remote) * local(A.unbent, B.unbent)
+        )
+
+    def variance(self, A: Embedding) -> Array:
+        """The diagonal of `between(A, A)`."""
+        stationary = LEVEL**2 + self.smooth**2 + self.rough**2
+        return stationary + norm2(A.features) + norm2(A.remote) + (self.quadratic * norm2(A.Z)) ** 2
 
 
-def warp(height: ndarray, knee: float) -> ndarray:
-    return np.maximum(height, 0) - knee * np.log1p(np.maximum(-height, 0) / knee)
+def remoteness(region: Region, X: Array) -> Array:
+    """The remote term's sd, `... x 1`, which is 0 inside the region.
+
+    Outside it outgrows every other, so far points are fitted and yet say little about the top.
+    """
+    radius = region.radius(X).clip(max=15)[..., None]
+    return ((radius - 1.3).clip(0) * radius) ** 2
 
 
-def steepness(height: ndarray, knee: float) -> ndarray:
-    """One over the warp's derivative."""
-    return 1 - np.minimum(height, 0) / knee
+def local(A: Array, B: Array) -> Array:
+    """The remote term's correlation. It ignores the bends, or the fit would bend to please it."""
+    root = 1 / (1 + 8 * distance2(A, B))
+    return root * root
 
 
-def cholesky(kernel: ndarray, noise: ndarray) -> ndarray:
-    """Factorise, with as little relative jitter as exact or repeated observations allow."""
-    for relative in (1e-14, 1e-11, 1e-8):
-        covariance = kernel + np.diag(noise + _JITTER + relative * kernel.diagonal())
-        factor, failed = lapack.dpotrf(covariance, lower=True)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("the surrogate's covariance is not positive definite")
+def fading(bowl: Array) -> Array:
+    """A factor, given |z|², that keeps cubic terms from outgrowing the quadratic."""
+    return 4 / (4 + bowl)
 
 
-def _smooth(distance2: ndarray) -> ndarray:
-    return 1 / np.square(1 + distance2 / 4)
+def bent(s: Array, bend: Array) -> tuple[Array, Array]:
+    """A map like a logarithm on one side of 0 and a square on the other; and its slope.
+
+    At 0 the slope is 1 and the second derivative is `−bend`, which must not be exactly 0.
+    """
+    xp = library(s)
+    angle = xp.arcsinh(bend * s)
+    slope = xp.exp(-angle)
+    return (s * slope + angle / bend) / 2, slope
 
 
-def _quadratic(inner: ndarray) -> ndarray:
-    return inner * (1 + inner)
+def smooth(A: Array, B: Array) -> tuple[Array, Array]:
+    """A rational quadratic kernel k, and the g for which ∂k/∂a = −g (a − b)."""
+    root = 4 / (4 + distance2(A, B))
+    return (k := root * root), k * root
 
 
-def _rough(A: ndarray, B: ndarray) -> ndarray:
-    r = cdist(A, B) / _ROUGH_LENGTHSCALE
-    return (1 + r) * np.exp(-r)
+def rough(A: Array, B: Array) -> tuple[Array, Array]:
+    """A Matérn 3/2 kernel, and its g likewise."""
+    r = distance2(A, B) ** 0.5 / ROUGH_LENGTHSCALE
+    decay = library(A).exp(-r.clip(max=50))
+    return (1 + r) * decay, decay / ROUGH_LENGTHSCALE**2

@@ -1,20 +1,15 @@
-"""The ellipsoid around the best points, within which the search models and moves.
-
-This and the local GP use NumPy. A step makes thousands of operations on tiny arrays, and torch
-takes several times as long over each.
-"""
+"""The ellipsoid around the best points, within which the surrogate is trusted."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 from numpy import ndarray
-from scipy.spatial.distance import cdist
+
+from botorch_boop.models.peak.arrays import Array, distance2, library, norm2
 
 # A point this many times deeper than the region's edge is behind a cliff, as a failed one is.
 _CLIFF = 20
@@ -26,40 +21,33 @@ _BRINK = 0.3
 _WIDEST = 0.017
 # How far a step may go, in units of the best points' spread.
 _REACH = 1.2
+# A step that lands this many times deeper than the region's edge has missed.
+_MISS = 2
 
 
-@dataclass(frozen=True)
-class Region:
+class Region(NamedTuple):
     """Coordinates z in which the objective is about `top − depth · |z|²`.
 
-    The region follows from the history alone. It shrinks as better points displace worse ones,
+    The region follows from the data alone. It shrinks as better points displace worse ones,
     grows when they turn up at its edge, and turns to lie along a ridge.
     """
 
-    center: ndarray  # d, in the unit cube
-    axes: ndarray  # d x d, one orthogonal half-axis a column
+    center: Array  # d, in the unit cube
+    axes: Array  # d x d, one orthogonal half-axis a column
     top: float
     depth: float
     reach: float  # The largest |z| of a step.
-    sound: ndarray  # m x d evaluated points, and below them those behind a cliff
-    fallen: ndarray
+    sound: Array  # m x d evaluated points, and below them those behind a cliff
+    fallen: Array
+    widths: Array  # d; how far the ellipsoid extends along each axis of the unit cube
+    inverse: Array  # d x d
 
     @classmethod
-    def around_best(
-        cls,
-        X: ndarray,
-        value: ndarray,
-        stderr: ndarray,
-        least_depth: float,
-        steps: ndarray | None = None,
-    ) -> Region:
-        """The region that the best 1.5 d + 2 points span, and no shallower than `least_depth`.
-
-        `steps` says which points were steps of the climb. By default all were.
-        """
+    def around_best(cls, X: ndarray, value: ndarray, stderr: ndarray, least_depth: float) -> Region:
+        """The region that the best 1.5 d + 2 points span, and no shallower than `least_depth`."""
         n, d = X.shape
         stderr = np.nan_to_num(stderr)
-        best = (value - stderr).argmax()
+        best = (value - 2 * stderr).argmax()
         drop = (value[best] - value).clip(0)
         elite = drop.argsort(kind="stable")[: min(int(1.5 * d) + 2, np.isfinite(drop).sum())]
         depth = float(max(drop[elite[-1]], least_depth, 5 * np.median(stderr[elite])))
@@ -77,34 +65,47 @@ class Region:
         # Points in a line say that no other way was tried, and not that it is steep. So no axis
         # is much shorter than the steepest fall that has been seen would make it.
         lower = np.isfinite(value) & (drop > 0.25)
-        steepest = np.min(np.square(offset[lower]).sum(1) / drop[lower], initial=1.0)
+        steepest = np.min(norm2(offset[lower]) / drop[lower], initial=1.0)
         axes = directions * np.sqrt(d * np.maximum(spread, 0.4 * steepest / d).clip(max=_WIDEST))
-        # Steps that keep landing outside the region teach it nothing, so they get shorter.
-        outside = drop > 1 if steps is None else drop[steps] > 1
-        reach = _REACH * 0.7 ** int(np.clip(outside[::-1].cumprod().sum() - 1, 0, 20))
         fallen = drop > _CLIFF
-        return cls(X[best], axes, float(value[best]), depth, reach, X[~fallen], X[fallen])
+        region = cls(
+            X[best], axes, float(value[best]), depth, _REACH, X[~fallen], X[fallen], None, None
+        )
+        region = region.along(axes)
+        # Steps that keep landing deep teach the region nothing, so they get shorter.
+        steps = region.radius(X) < 1.3 * _REACH
+        misses = (drop[steps] > _MISS)[::-1].cumprod().sum()
+        return region._replace(reach=_REACH * 0.7 ** int(np.clip(misses - 1, 0, 20)))
 
-    def allows(self, X: ndarray, daring: float = _DARING) -> ndarray:
-        """Which of `n x d` points are clear of the cliffs."""
-        if len(self.fallen) == 0:
-            return np.ones(len(X), dtype=bool)
-        Z, sound, fallen = map(self.to_local, (X, self.sound, self.fallen))
-        near, far = cdist(Z, sound), cdist(Z, fallen)
-        start = sound[near.argmin(1)]
-        way = fallen[far.argmin(1)] - start
-        near, far, length = near.min(1), far.min(1), np.linalg.norm(way, axis=1)
-        # At the brink the first rule would leave no room, so there a step may slide along it.
-        sliding = (length < _BRINK) & (np.sum((Z - start) * way, 1) < daring * length**2)
-        return (near <= daring * (near + far)) | sliding
+    def along(self, axes: ndarray) -> Region:
+        """The same region with other axes."""
+        return self._replace(axes=axes, widths=norm2(axes) ** 0.5, inverse=axes / norm2(axes.T))
 
-    def to_local(self, X: ndarray) -> ndarray:
+    def to_local(self, X: Array) -> Array:
         """Map `... x d` points of the unit cube to the region's coordinates."""
-        return (X - self.center) @ self._inverse
+        return (X - self.center) @ self.inverse
 
     def to_unit(self, Z: ndarray) -> ndarray:
         """Map `... x d` points back, clipped to the unit cube."""
         return (self.center + Z @ self.axes.T).clip(0, 1)
+
+    def radius(self, X: Array) -> Array:
+        return (norm2(self.to_local(X)) + 1e-30) ** 0.5
+
+    def overstep(self, X: Array, daring: float = _DARING) -> Array:
+        """How much too near to a cliff each of `... x d` points is; 0 if it is clear of them."""
+        if len(self.fallen) == 0:
+            return 0 * X[..., 0]
+        xp = library(X)
+        Z, sound, fallen = map(self.to_local, (X, self.sound, self.fallen))
+        start, end = sound[distance2(Z, sound).argmin(-1)], fallen[distance2(Z, fallen).argmin(-1)]
+        near, far, length = (
+            (norm2(each) + 1e-30) ** 0.5 for each in (Z - start, Z - end, end - start)
+        )
+        share = near / (near + far)
+        # At the brink that rule would leave no room, so there a step may slide along it.
+        along = ((Z - start) * (end - start)).sum(-1) / length**2
+        return (xp.where(length < _BRINK, xp.minimum(share, along), share) - daring).clip(0)
 
     def sample(
         self, rng: np.random.Generator, n: int, near: ndarray | None = None, share: float = 1.0
@@ -117,15 +118,9 @@ class Region:
         Z /= np.maximum(1, np.linalg.norm(Z, axis=1, keepdims=True) / self.reach)
         return self.to_unit(Z)
 
-    def search(self, score: Callable[[ndarray], ndarray], rng: np.random.Generator) -> ndarray:
-        """A near-maximiser of `score` (`n x d` to `n`), from a few ever tighter batches."""
-        best = self.center
-        for n, share in [(200, 1.0), (64, 0.4), (64, 0.2), (64, 0.07)]:
-            X = np.vstack([best, self.sample(rng, n, best, share)])
-            best = X[np.where(self.allows(X), score(X), -math.inf).argmax()]
-        return best
-
-    def climb(self, height: Callable[[ndarray], ndarray], start: ndarray) -> ndarray:
+    def climb(
+        self, height: Callable[[ndarray], ndarray], start: ndarray, precision: float
+    ) -> ndarray:
         """The exact local maximiser, within reach, of a smooth `height` in value units."""
         center, axes, d, step = self.center, self.axes, len(start), 1e-4
         stencil = step * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
@@ -148,13 +143,9 @@ class Region:
                 "fun": room,
                 "jac": lambda z: np.vstack([axes, -axes, -2 * z]),
             },
-            options={"maxiter": 30, "ftol": 1e-6},
+            options={"maxiter": 30, "ftol": precision},
         )
-        if not math.isfinite(found.fun):
+        if not np.isfinite(found.fun):
             return start
         both = np.stack([start, self.to_unit(found.x)])
-        return both[np.where(self.allows(both, 0.5), height(both), -math.inf).argmax()]
-
-    @cached_property
-    def _inverse(self) -> ndarray:
-        return self.axes / np.square(self.axes).sum(0)
+        return both[np.where(self.overstep(both, 0.5) > 0, -np.inf, height(both)).argmax()]

@@ -1,147 +1,131 @@
-"""The search's own surrogate: a GP that is shaped around the best points so far."""
+"""The surrogate's posterior."""
 
 from __future__ import annotations
 
-import copy
-import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator
 from numpy import ndarray
-from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
-from torch import Tensor
 
-from botorch_boop.models.peak.prior import Fit, Prior, cholesky, steepness, warp
+from botorch_boop.models.peak.arrays import Array, inner, library, norm2
+from botorch_boop.models.peak.fit import Errors, inverse_root
+from botorch_boop.models.peak.kernel import Embedding, Kernel
 from botorch_boop.models.peak.region import Region
 
-# Points this many times deeper than the region's edge say nothing about the top.
-_DEEPEST = 300
-# Of more points than this, the nearest are used.
-_MOST_POINTS = 500
+
+class Belief(NamedTuple):
+    """The posterior at `... x q` points, in a form from which covariances follow cheaply."""
+
+    mean: Array  # ... x q
+    variance: Array
+    points: Embedding
+    explained: Array  # ... x q x n
 
 
-class LocalGP:
-    """A heteroscedastic GP for the top of a log likelihood, fitted on construction.
+class Surface(NamedTuple):
+    """A GP's posterior over the unit cube.
 
-    Moments are those of the warped objective (see `local_prior`), in the objective's units,
-    except for those of `predict` and `forecast`.
-
-    Args:
-        X: `n x d` points in the unit cube.
-        value: `n` estimates.
-        stderr: `n` standard errors. NaNs share one standard error, which is inferred.
-        region: Gives the coordinates, and the unit of the values.
-        prior: What is assumed of the objective there.
+    Moments are those of the warped objective (see `kernel`), in the objective's units, except
+    for those of `unwarp`.
     """
 
-    def __init__(
-        self,
-        X: ndarray,
-        value: ndarray,
-        stderr: ndarray,
-        region: Region,
-        prior: Prior,
-    ) -> None:
-        self.region, self._prior = region, prior
-        self.used = value - region.top > -_DEEPEST * region.depth
-        distance = np.where(self.used, np.linalg.norm(region.to_local(X), axis=1), math.inf)
-        self.used[distance.argsort(kind="stable")[_MOST_POINTS:]] = False
-        X, height = X[self.used], (value[self.used] - region.top) / region.depth
-        noise = np.square(stderr[self.used] / region.depth)
-        # Values that disagree at one point show their errors to be larger than was said.
-        same = cdist(X, X, "chebyshev") < 1e-5
-        clash = (same * np.square(height[:, None] - height)).max(1) / 2
-        noise = np.where(clash > 9 * noise, clash, noise)
+    kernel: Kernel
+    errors: Errors
+    support: Embedding  # n points
+    root: Array  # n x n; the inverse Cholesky factor of their covariance, noise included
+    white: Array  # n; their residuals, whitened by it
 
-        self._Z = region.to_local(X)
-        self._fitted = fitted = Fit(self._Z, height, noise, prior).best()
-        self.inferred_stderr = region.depth * math.sqrt(fitted.noise)
-        self._warped = warp(height, fitted.knee)
-        noise = np.where(np.isnan(noise), fitted.noise, noise)
-        doubt = prior.doubt * self._warped
-        self._factorise(noise / steepness(height, fitted.knee) ** 2 + doubt**2)
+    @classmethod
+    def given(
+        cls, X: ndarray, warped: ndarray, noise: ndarray, kernel: Kernel, errors: Errors
+    ) -> Surface:
+        """Condition on warped heights at `n x d` points, with `n` or `n x n` noise variances."""
+        support = kernel.embed(X)
+        root = inverse_root(kernel.between(support, support), noise)
+        return cls(kernel, errors, support, root, root @ (warped - kernel.mean(support)))
 
-    def mean(self, X: ndarray) -> ndarray:
-        """The posterior mean, `q`, at `q x d` points."""
-        return self.region.top + self.region.depth * self._height(self.region.to_local(X))
+    @property
+    def region(self) -> Region:
+        return self.kernel.region
 
-    def variance(self, X: ndarray) -> ndarray:
-        """The posterior variance, `q`, at `q x d` points."""
-        Z = self.region.to_local(X)
-        left = self._fitted.variance(Z) - np.square(self._whiten(Z)).sum(0)
-        return self.region.depth**2 * np.maximum(left, 1e-14)
+    def mean(self, X: Array) -> Array:
+        """The posterior mean at `... x q x d` points. It is cheaper than `at`."""
+        kernel, points = self.kernel, self.kernel.embed(X)
+        shift = kernel.between(points, self.support) @ (self.white @ self.root)
+        return self.region.top + self.region.depth * (kernel.mean(points) + shift)
 
-    def covariance(self, A: ndarray, B: ndarray) -> ndarray:
-        """The posterior covariance, `p x q`, of `p x d` and `q x d` points."""
-        A, B = self.region.to_local(A), self.region.to_local(B)
-        left = self._fitted.kernel(A, B) - self._whiten(A).T @ self._whiten(B)
+    def at(self, X: Array) -> Belief:
+        """The posterior at `... x q x d` points."""
+        kernel, region = self.kernel, self.region
+        points = kernel.embed(X)
+        explained = inner(kernel.between(points, self.support), self.root)
+        mean = region.top + region.depth * (kernel.mean(points) + explained @ self.white)
+        variance = (kernel.variance(points) - norm2(explained)).clip(1e-14)
+        return Belief(mean, region.depth**2 * variance, points, explained)
+
+    def covariance(self, a: Belief, b: Belief) -> Array:
+        """The posterior covariance, `... x p x q`, of `... x p` and `... x q` points."""
+        left = self.kernel.between(a.points, b.points) - inner(a.explained, b.explained)
         return self.region.depth**2 * left
 
-    def contrast_variance(self, X: ndarray, x: ndarray) -> ndarray:
-        """The posterior variance, `q`, of f at each of `q x d` points less f at the point `x`."""
-        Z = self.region.to_local(np.vstack([x, X]))
-        V, prior = self._whiten(Z), self._fitted.variance(Z)
-        before = prior + prior[0] - 2 * self._fitted.kernel(Z[:1], Z)[0]
-        return self.region.depth**2 * (before - np.square(V - V[:, :1]).sum(0))[1:].clip(0)
+    def contrast_variance(self, a: Belief, one: Belief) -> Array:
+        """The variance of the value at each of the points `a` less that at the single `one`."""
+        return (a.variance + one.variance - 2 * self.covariance(a, one)[..., 0]).clip(0)
 
-    def predict(self, X: ndarray) -> tuple[ndarray, ndarray]:
-        """The median of f itself at `q x d` points, and how much it stretches the sd there."""
-        warped, knee = self._height(self.region.to_local(X)), self._fitted.knee
-        stretch = np.exp((-warped / knee).clip(0, 50))
-        height = warped.clip(0) - knee * (stretch - 1)
-        return self.region.top + self.region.depth * height, stretch
+    def unwarp(self, mean: Array) -> tuple[Array, Array]:
+        """The median of the objective itself, and how much it stretches the sd there."""
+        region, knee = self.region, self.errors.knee
+        warped = (mean - region.top) / region.depth
+        stretch = library(mean).exp((-warped / knee).clip(0, 50))
+        return region.top + region.depth * (warped.clip(0) - knee * (stretch - 1)), stretch
 
     def forecast(self, x: ndarray) -> tuple[float, float]:
-        """The median and the sd of f itself at one point."""
-        median, stretch = self.predict(x[None])
-        return median.item(), (stretch * np.sqrt(self.variance(x[None]))).item()
+        """The median and the sd of the objective itself at one point."""
+        belief = self.at(x[None])
+        median, stretch = self.unwarp(belief.mean)
+        return median.item(), (stretch * belief.variance**0.5).item()
 
-    def believing(self, X: ndarray, stderr: float) -> LocalGP:
-        """A copy that has also seen its own mean at `m x d` points. Only its variance differs."""
-        model, Z = copy.copy(self), self.region.to_local(X)
-        model._Z, model._warped = np.vstack([self._Z, Z]), np.r_[self._warped, self._height(Z)]
-        model._factorise(np.r_[self._noise, np.full(len(Z), (stderr / self.region.depth) ** 2)])
-        return model
+    def believing(self, X: ndarray, stderr: float) -> Surface:
+        """The posterior that has also seen its own mean at `m x d` points. Only variances fall."""
+        new, depth = self.at(X), self.region.depth
+        noise = np.full(len(X), (stderr / depth) ** 2 + 1e-12 * self.kernel.variance(new.points))
+        corner = inverse_root(self.covariance(new, new) / depth**2, noise)
+        below = -corner @ new.explained @ self.root
+        root = np.block([[self.root, np.zeros(below.T.shape)], [below, corner]])
+        support = Embedding(*map(np.vstack, zip(self.support, new.points, strict=True)))
+        return self._replace(support=support, root=root, white=np.r_[self.white, np.zeros(len(X))])
 
-    def peak(self, rng: np.random.Generator) -> ndarray:
-        """The maximiser of the posterior mean, within the region's reach."""
-        seen = self.region.to_unit(self._Z[self._height(self._Z).argmax()])
-        starts = self.region.sample(rng, 128)
-        starts = np.vstack([seen, starts[self.region.allows(starts, 0.5)]])
-        return self.region.climb(self.mean, starts[self.mean(starts).argmax()])
+    def peak(self, seen: ndarray, rng: np.random.Generator, precision: float = 3e-6) -> ndarray:
+        """The maximiser of the mean within the region's reach, given some points that are high."""
+        region = self.region
+        starts = np.vstack([seen[region.radius(seen) <= region.reach], region.sample(rng, 48)])
+        starts = np.vstack([region.center, starts[region.overstep(starts, 0.5) == 0]])
+        return region.climb(self.mean, starts[self.mean(starts).argmax()], precision)
 
-    def _factorise(self, noise: ndarray) -> None:
-        self._noise = noise
-        self._factor = cholesky(self._fitted.kernel(self._Z, self._Z), noise)
-        residual = self._warped - self._prior.mean(self._Z)
-        self._weights = lapack.dpotrs(self._factor, residual, lower=True)[0]
+    def shape(self, x: ndarray, flattest: float) -> ndarray:
+        """H, `d x d`, such that the mean is about `depth · v'Hv` lower at an offset v from `x`.
 
-    def _height(self, Z: ndarray) -> ndarray:
-        return self._prior.mean(Z) + self._weights @ self._fitted.kernel(self._Z, Z)
+        In every direction it is between `flattest` and 1 / `flattest` times the region's own.
+        """
+        region, step = self.region, 0.25
+        local = self._curvature(x, step * region.axes) / (2 * region.depth * step**2)
+        values, vectors = np.linalg.eigh(local)
+        root = region.inverse @ vectors * np.sqrt(values.clip(flattest, 1 / flattest))
+        return root @ root.T
 
-    def _whiten(self, Z: ndarray) -> ndarray:
-        return lapack.dtrtrs(self._factor, self._fitted.kernel(Z, self._Z).T, lower=True)[0]
+    def _curvature(self, x: ndarray, steps: ndarray) -> ndarray:
+        """Minus the mean's second differences, `d x d`, along the columns of `steps`.
 
-
-class Marginals(Model):
-    """A `LocalGP` as BoTorch's analytic acquisitions need it. It passes no gradients."""
-
-    num_outputs = 1
-    batch_shape = torch.Size()
-
-    def __init__(self, gp: LocalGP) -> None:
-        super().__init__()
-        self._gp = gp
-
-    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> GPyTorchPosterior:
-        """The posterior at each of `b x 1 x d` points."""
-        points = X.squeeze(-2).numpy()
-        mean = torch.from_numpy(self._gp.mean(points)[:, None])
-        variance = torch.from_numpy(self._gp.variance(points).clip(1e-10)[:, None, None])
-        return GPyTorchPosterior(MultivariateNormal(mean, DenseLinearOperator(variance)))
+        Near a bound the steps shrink, and then move inward, so as to stay in the unit cube.
+        """
+        room = np.minimum(x, 1 - x)[:, None] / (np.abs(steps) + 1e-300)
+        shrink = room.min(0).clip(0.25, 1)
+        steps = steps * shrink
+        margin = np.abs(steps).max(1).clip(max=0.5)
+        i, j = np.triu_indices(len(x))
+        offsets = (steps.T[i] + steps.T[j]) / 2
+        heights = self.mean(x.clip(margin, 1 - margin) + np.vstack([0 * x, offsets, -offsets]))
+        along = np.zeros_like(steps)
+        along[i, j] = along[j, i] = 2 * heights[0] - heights[1:].reshape(2, -1).sum(0)
+        differences = 2 * along - (along.diagonal()[:, None] + along.diagonal()) / 2
+        return differences / shrink / shrink[:, None]

@@ -31,6 +31,7 @@ class Contents:
     space: Space
     seed: int
     label: str | None
+    sign: int = 1
     history: list[Evaluation] = field(default_factory=list)
     result: Result | None = None
 
@@ -46,6 +47,7 @@ def header(contents: Contents) -> Record:
         "bounds": bounds,
         "seed": contents.seed,
         "label": contents.label,
+        **({"minimize": True} if contents.sign < 0 else {}),
     }
 
 
@@ -118,7 +120,9 @@ def load_result(journal: str | PathLike[str]) -> Result:
         note_torn_line(path)
     if contents is None or all(e.failed for e in contents.history):
         raise JournalError(f"{path} holds no successful evaluation yet")
-    return contents.result or best_evaluated(contents.history, contents.space, "unfinished")
+    return contents.result or best_evaluated(
+        contents.history, contents.space, contents.sign, "unfinished"
+    )
 
 
 def note_torn_line(path: Path) -> None:
@@ -140,7 +144,7 @@ def _read_header(line: bytes, path: Path) -> Contents:
     try:
         record = _verified(record)
         space = Space({name: side for name, *side in record["bounds"]})
-        return Contents(space, record["seed"], record["label"])
+        return Contents(space, record["seed"], record["label"], -1 if record.get("minimize") else 1)
     except (ValueError, KeyError, TypeError) as error:
         raise _damage(path, 1, str(error)) from None
 
@@ -151,7 +155,9 @@ def _add(contents: Contents, record: Record) -> None:
     if record["type"] == "result":
         stderr = math.nan if record["stderr"] is None else record["stderr"]
         rest = record["effort"], record["reason"], record["tolerance"]
-        contents.result = Result(x, value, stderr, *rest, tuple(history), contents.space)
+        contents.result = Result(
+            x, value, stderr, *rest, tuple(history), contents.space, contents.sign
+        )
         return
     if record["status"] != "failed":
         check_estimate((value, record["stderr"], record["effort"]))

@@ -79,11 +79,13 @@ class Journal:
                 f"{self._path} was written for other data or another model: {found.label!r}, not "
                 f"{wanted.label!r}. Use a new journal"
             )
+        if found.sign != wanted.sign:
+            theirs = "maximize" if found.sign > 0 else "minimize"
+            raise JournalError(f"{self._path} was written by {theirs}. Use that, or a new journal")
         if found.space.parameters != wanted.space.parameters:
-            theirs, ours = (records.header(each)["bounds"] for each in (found, wanted))
+            old, new = (records.header(each)["bounds"] for each in (found, wanted))
             raise JournalError(
-                f"{self._path} was written for other bounds: {theirs}, not {ours}. Use a new "
-                "journal"
+                f"{self._path} was written for other bounds: {old}, not {new}. Use a new journal"
             )
 
 

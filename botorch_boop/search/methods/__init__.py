@@ -8,7 +8,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from botorch_boop.search.methods.base import Method
-from botorch_boop.search.methods.local import LocalStep
+from botorch_boop.search.methods.local import Parts
 from botorch_boop.search.methods.published import PaperStep, SkboStep
 
 
@@ -30,9 +30,9 @@ def _uniform(n: int, d: int, rng: np.random.Generator) -> Tensor:
 METHODS = {
     "boop": Method(
         _centred_hypercube,
-        LocalStep,
+        Parts().step,
         initial_points=lambda d: d + 2,
-        max_evaluations=lambda d: 40 + 20 * d + 2 * d * d,
+        max_evaluations=lambda d: 200 + 100 * d,
         initial_width=0.5,
     ),
     "paper": Method(

@@ -1,4 +1,4 @@
-"""What a search method must provide, and the steps that all of them share."""
+"""What a search method must provide, and how one is configured."""
 
 from __future__ import annotations
 
@@ -7,18 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.analytic import LogExpectedImprovement
-from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_boop.acquisition.analytic import LogCostAwareEI
-from botorch_boop.models.cost import CostGP, stack_features
 from botorch_boop.search.history import Forecast, Observations
-
-# The cost model learns from this many of the latest evaluations.
-_COST_ROWS = 150
+from botorch_boop.stopping import EarlyStopping
 
 
 class Proposal(NamedTuple):
@@ -26,10 +18,8 @@ class Proposal(NamedTuple):
 
     x: Tensor
     forecast: Forecast | None
-    stderr: float
-    """A standard error that is small enough."""
-    competes: bool = True
-    """Whether the point is meant to beat the incumbent, and so may be dropped if it cannot."""
+    stop: EarlyStopping
+    """The search adds its own `alpha` and `max_effort`."""
 
 
 class Step(Protocol):
@@ -40,6 +30,10 @@ class Step(Protocol):
     converged: bool
     inferred_stderr: float
     """The noise of evaluations that reported none."""
+    understatement: float
+    """The factor by which reported errors are known to be too small: 1, more, or infinite."""
+    noise: float | None
+    """The usual standard error near the top, once that is known."""
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
         """Choose the next point, given `m x d` points that are still being evaluated."""
@@ -60,23 +54,3 @@ class Method:
     """How precisely to evaluate the initial points; by default one estimate is read."""
     initial_width: float = 1.0
     """The share of each side, about its middle, that the default initial points keep to."""
-
-
-def cost_aware_ei(
-    model: Model, data: Observations, best_f: float, fit: Callable[[CostGP], None]
-) -> AcquisitionFunction:
-    """`LogCostAwareEI` on the features as they were when each point was chosen.
-
-    Until efforts differ, Ĝ is a constant, and this is plain LogEI.
-    """
-    chosen = [i for i, forecast in enumerate(data.forecasts) if forecast and data.effort[i] > 0]
-    chosen = chosen[-_COST_ROWS:]
-    effort = data.effort[chosen]
-    if len(effort.unique()) < 2:
-        return LogExpectedImprovement(model, data.value.new_tensor(best_f))
-    mean, sd, best_then = torch.tensor(
-        [(data.forecasts[i] or ())[:3] for i in chosen], dtype=torch.float64
-    ).T
-    cost_model = CostGP(stack_features(data.X[chosen], mean - best_then, sd), effort[:, None])
-    fit(cost_model)
-    return LogCostAwareEI(model, cost_model, best_f)

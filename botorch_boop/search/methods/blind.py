@@ -10,6 +10,7 @@ from torch import Tensor
 
 from botorch_boop.search.history import Observations
 from botorch_boop.search.methods.base import Proposal
+from botorch_boop.stopping import EarlyStopping
 
 
 class BlindStep:
@@ -17,10 +18,14 @@ class BlindStep:
 
     converged = False
     inferred_stderr = math.nan
+    understatement = 1.0
+    noise: float | None = None
 
     def __init__(self, data: Observations) -> None:
         self.best = data.X[(data.value - data.stderr.nan_to_num(0.0)).argmax()]
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
         anywhere = torch.from_numpy(rng.random(len(self.best)))
-        return Proposal(self.best.lerp(anywhere, rng.random() ** 2), None, math.inf)
+        return Proposal(
+            self.best.lerp(anywhere, rng.random() ** 2), None, EarlyStopping(tolerance=math.inf)
+        )

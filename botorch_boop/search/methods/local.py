@@ -1,145 +1,138 @@
-"""The default method: climb by cost-aware EI, then pin the maximum down from its flanks."""
+"""The default method: `PeakGP` and `RegretReduction`, and the checks before it may end."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
 import numpy as np
 import torch
-from botorch.optim.fit import fit_gpytorch_mll_scipy
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy import ndarray
-from scipy.special import log_ndtr
 from torch import Tensor
 
-from botorch_boop.models.cost import CostGP
-from botorch_boop.models.peak.prior import Prior
-from botorch_boop.models.peak.region import Region
-from botorch_boop.models.peak.surface import LocalGP, Marginals
+from botorch_boop.acquisition.regret import RegretReduction
+from botorch_boop.models.peak.kernel import Prior
 from botorch_boop.search.history import Forecast, Observations
-from botorch_boop.search.methods.base import Proposal, cost_aware_ei
+from botorch_boop.search.methods.audit import wants_a_repeat
+from botorch_boop.search.methods.base import Proposal
 from botorch_boop.search.methods.survey import Survey
+from botorch_boop.stopping import EarlyStopping
 
-# In units of the tolerance: the least depth of the region, and the expected regrets below which
-# climbing gives way to refining, a second worker turns to the survey, and the search may end.
-_LEAST_DEPTH = 120
-_REFINE_BELOW = 40
-_SPARE_BELOW = 2
-_CONVERGED_BELOW = 0.5
-_PRIOR = Prior(doubt=0.15)
+# The search may end when the regret is below the tolerance with this probability.
+_CERTAINTY = 0.97
+# In units of the tolerance: the regret below which the survey starts.
+_SURVEY_BELOW = 8
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The parts of the default method, so that a benchmark can measure what each is worth."""
+
+    prior: Prior = field(default_factory=Prior)
+    survey: bool = True
+    cost_model: bool = True
+    audit: bool = True
+
+    def step(self, data: Observations, tolerance: float, rng: np.random.Generator) -> LocalStep:
+        return LocalStep(data, tolerance, rng, self)
 
 
 class LocalStep:
-    """One step of the default search."""
+    """One step of the default search.
 
-    def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
-        self.data, self.tolerance = data, tolerance
-        X, value, stderr = data.arrays()
-        self.steps = ~data.probes()
-        self.region = Region.around_best(X, value, stderr, _LEAST_DEPTH * tolerance, self.steps)
-        self.model = LocalGP(X, value, stderr, self.region, _PRIOR)
-        self.inferred_stderr = self.model.inferred_stderr
-        self.stderr = np.where(np.isnan(stderr), self.inferred_stderr, stderr)
-        self.noise = float(np.median(self.stderr[self.model.used]))
+    It proposes a check if one is due, or else a probe of the survey, or else a plain step. Only
+    the forecast of a plain step has a regret.
+    """
 
-        seen = X[self.model.used]
-        means = self.model.mean(seen)
-        self.best_f, incumbent = float(means.max()), seen[means.argmax()]
-        self.peak = self.model.peak(rng)
-        self.rivals, self.chances, self.regret = self._rivals(self.peak, rng)
-        self.climbing = self.regret > _REFINE_BELOW * tolerance
-        self.survey = Survey(data, self.region, rng) if self._is_at_top() else None
-        self.converged = self.survey is not None and self.survey.done
+    def __init__(
+        self, data: Observations, tolerance: float, rng: np.random.Generator, parts: Parts
+    ) -> None:
+        self._data, self._tolerance, self._parts = data, tolerance, parts
+        self._model = data.peak_model(tolerance, int(rng.integers(2**31)), parts.prior)
+        self.outlook = outlook = self._model.outlook
+        self.best, self.inferred_stderr = self._model.peak, outlook.inferred_stderr
+        self.understatement = outlook.inflation if outlook.repeats.understated else 1.0
+        self.noise = None if outlook.climbing else outlook.noise
 
-        # Early on the mean may peak where nothing is known; then the incumbent is the safer bet.
-        both = np.stack([self.peak, incumbent])
-        assured = self.model.mean(both) - np.sqrt(self.model.variance(both))
-        self.best = torch.tensor(self.peak if self.survey is not None else both[assured.argmax()])
+        looks = data.looks()
+        at_top = self._is_at_top(np.flatnonzero(~looks)[-2:], looks[-1])
+        self._check = self._next_check(at_top)
+        # The survey comes as soon as the top's height is roughly known, so that little effort
+        # goes into a hill that is not the highest. It has a last word before the end.
+        due = outlook.regret < _SURVEY_BELOW * tolerance and (looks[-1] or not looks.any())
+        wanted = parts.survey and self._check is None and (at_top or due)
+        survey = Survey(outlook, looks, rng) if wanted else None
+        self._survey = None if survey is None or survey.done else survey
+        self.converged = at_top and self._check is None and self._survey is None
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
-        if self.survey is not None and not self.survey.done:
-            return self.survey.propose(pending.numpy())
-        if self.survey is None and self._can_spare(pending.numpy()):
-            survey = Survey(self.data, self.region, rng)
-            if not survey.done and survey.gaps_left >= len(pending):
-                return survey.propose(pending.numpy())
-        model, best_f, small = self.model, self.best_f, _CONVERGED_BELOW * self.tolerance
-        if len(pending):  # Take them to have come out as expected, so that the next point differs.
-            model = model.believing(pending.numpy(), self.noise)
-            best_f = max(best_f, float(model.mean(pending.numpy()).max()))
-        heights = model.mean(self.rivals)
-        if self.climbing:
-            gain = cost_aware_ei(Marginals(model), self.data, best_f, _fit_briefly)
-            x = self.region.search(lambda X: gain(torch.from_numpy(X[:, None])).numpy(), rng)
-        elif heights.max() - heights[0] > small and not len(pending):
-            x = self.region.search(model.mean, rng)  # A cliff keeps the peak from its rivals.
-        elif self.regret < small and self._is_untried(model):
-            x = self.peak
+        outlook, waiting = self.outlook, pending.numpy()
+        if self._check is not None and not np.isclose(waiting, self._check[0]).all(1).any():
+            x, stderr = self._check
+            return self._look(x, *outlook.surface.forecast(x), stderr)
+        if self._survey is not None:
+            return self._look(*self._survey.propose(waiting), math.inf)
+        if outlook.rivals.lead > self._tolerance / 2 and not outlook.climbing and not len(pending):
+            x = self._search(outlook.surface.mean, rng)  # A cliff keeps the peak from its rivals.
         else:
-            x = self.region.search(lambda X: self._information(model, X), rng)
-        mean, sd = self.model.forecast(x)
-        # An estimate as precise as the surrogate halves the variance there. More would be wasted
-        # until the neighbours catch up, as would detail far finer than the remaining regret.
-        stderr = max(self.tolerance, sd, self.regret / 2)
-        forecast = Forecast(mean, sd, self.best_f, self.regret)
-        return Proposal(torch.tensor(x), forecast, stderr, self.climbing)
+            acquisition = self._acquisition
+            acquisition.set_X_pending(pending)
+            x = self._search(lambda X: acquisition(torch.from_numpy(X[:, None])).numpy(), rng)
+        stop = EarlyStopping.from_model(self._model, torch.tensor(x))
+        forecast = Forecast(stop.mean, stop.variance**0.5, outlook.best_f, outlook.regret)
+        return Proposal(torch.tensor(x), forecast, stop)
 
-    def _rivals(self, peak: ndarray, rng: np.random.Generator) -> tuple[ndarray, ndarray, float]:
-        """Points that may beat `peak` (itself first), their chances, and its expected regret."""
-        model, sample = self.model, self.region.sample
-        X = np.vstack([sample(rng, 250), sample(rng, 120, peak, 0.25), sample(rng, 60, peak, 0.06)])
-        X = X[self.region.allows(X, 0.8)]
-        sd = np.sqrt(model.contrast_variance(X, peak).clip(1e-12 * self.tolerance**2))
-        u = (model.mean(X) - model.mean(peak[None])) / sd
-        # Draw without replacement, roughly in proportion to the expected gain over the peak.
-        keys = log_ndtr(u) + np.log(sd) + rng.gumbel(size=len(X))
-        X = np.vstack([peak, X[np.argsort(-keys)[:47]]])
+    @cached_property
+    def _acquisition(self) -> RegretReduction:
+        if self._parts.cost_model:
+            return RegretReduction.from_efforts(self._model, self._data.effort[:, None])
+        return RegretReduction(self._model)
 
-        spread, directions = np.linalg.eigh(model.covariance(X, X))
-        root = directions * np.sqrt(spread.clip(0)) @ directions.T
-        draws = model.mean(X) + rng.normal(size=(200, len(X))) @ root
-        chances = np.bincount(draws.argmax(1), minlength=len(X)) / len(draws)
-        return X, chances, float(np.mean(draws.max(1) - draws[:, 0]))
+    def _look(self, x: ndarray, mean: float, sd: float, stderr: float) -> Proposal:
+        forecast = Forecast(mean, sd, self.outlook.best_f)
+        return Proposal(torch.tensor(x), forecast, EarlyStopping(tolerance=stderr))
 
-    def _can_spare(self, pending: ndarray) -> bool:
-        """Near the end a pending step may be the last one needed, while the survey is still due."""
-        steps = np.linalg.norm(self.region.to_local(pending), axis=1) < 1.01 * self.region.reach
-        return self.regret < _SPARE_BELOW * self.tolerance and bool(steps.any())
+    def _search(self, score: Callable[[ndarray], ndarray], rng: np.random.Generator) -> ndarray:
+        """A near-maximiser of `score` (`n x d` to `n`), from one wide batch and one close one."""
+        outlook, region = self.outlook, self.outlook.region
 
-    def _is_untried(self, model: LocalGP) -> bool:
-        """A peak far from the data can beat all its neighbours for sure, and yet be an illusion."""
-        return model.variance(self.peak[None]).item() ** 0.5 > max(2 * self.tolerance, self.noise)
+        def best_of(*batches: ndarray) -> ndarray:
+            X = np.vstack(batches)
+            return X[np.where(region.overstep(X) > 0, -math.inf, score(X)).argmax()]
 
-    def _information(self, model: LocalGP, X: ndarray) -> ndarray:
-        """How much one cheap estimate at each of `X` would settle between the peak and its rivals.
+        best = best_of(region.center, outlook.peak, outlook.rivals.X, region.sample(rng, 160))
+        return best_of(best, region.sample(rng, 80, best, 0.25))
 
-        EI samples at the top, where the slope is nil and only great precision tells points apart.
-        This samples a nat or two down the flanks, where a rough estimate fixes the top's place.
-        """
-        covariance = model.covariance(X, self.rivals)
-        settled = np.square(covariance - covariance[:, :1]) @ self.chances
-        return settled / (model.variance(X) + self.noise**2)
-
-    def _is_at_top(self) -> bool:
-        """The expected regret is small and stayed so, and the last values were as foreseen."""
-        data, small = self.data, _CONVERGED_BELOW * self.tolerance
-        # A small regret is no proof while a short reach hides the rivals.
-        if self.regret >= small or self.region.reach < 0.6 or self._is_untried(self.model):
+    def _is_at_top(self, steps: ndarray, looking: bool) -> bool:
+        """The regret is surely small, was nearly so before, and the last `steps` were foreseen."""
+        outlook, tolerance = self.outlook, self._tolerance
+        forecasts = [self._data.forecasts[i] for i in steps]
+        if not forecasts or forecasts[-1] is None or (before := forecasts[-1].regret) is None:
             return False
-        recent = np.flatnonzero(self.steps)[-2:]
-        for i in recent:
-            if (forecast := data.forecasts[i]) is None:
-                return False
-            if i == recent[-1] and (forecast.regret or 0.0) >= small:
-                return False
-            # Nor is a vague forecast, which is never missed.
-            sharp = forecast._replace(sd=min(forecast.sd, 3 * self.tolerance))
-            if sharp.missed(data.value[i].item(), self.stderr[i], self.tolerance):
-                return False
-        return True
+        # Checks and probes tell little about the top, so chance alone must not undo the verdict.
+        limit = 1.4 * tolerance if looking and before < 0.6 * tolerance else tolerance
+        if before >= tolerance or np.quantile(outlook.rivals.regrets, _CERTAINTY) >= limit:
+            return False
+        # A small regret is no proof while a short reach hides the rivals. Nor is a vague forecast,
+        # which is never missed.
+        return outlook.region.reach > 0.6 and not any(
+            forecast is None
+            or forecast._replace(sd=min(forecast.sd, 3 * tolerance)).missed(
+                outlook.data.value[i], outlook.data.stderr[i], tolerance
+            )
+            for i, forecast in zip(steps, forecasts, strict=True)
+        )
 
-
-def _fit_briefly(cost_model: CostGP) -> None:
-    """Ĝ need only be roughly right, so a few iterations from the prior's mode will do."""
-    mll = ExactMarginalLogLikelihood(cost_model.likelihood, cost_model)
-    with torch.enable_grad():
-        fit_gpytorch_mll_scipy(mll, options={"maxiter": 5})
-    mll.eval()
+    def _next_check(self, at_top: bool) -> tuple[ndarray, float] | None:
+        """A point that tests the surrogate or the errors, and the standard error to ask for."""
+        outlook = self.outlook
+        # A peak far from the data can beat all its neighbours for sure, and yet be an illusion.
+        unseen = max(outlook.peak_sd, outlook.peak_mean - outlook.best_f)
+        if at_top and unseen > max(2 * self._tolerance, outlook.noise):
+            reported = max(outlook.noise, self._tolerance) / outlook.inflation
+            return outlook.peak, reported or math.inf
+        if self._parts.audit and wants_a_repeat(outlook, at_top):
+            return outlook.incumbent, math.inf
+        return None

@@ -8,35 +8,40 @@ import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.analytic import LogExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
-from botorch_boop.models.cost import mean_and_sd
+from botorch_boop.acquisition.analytic import LogCostAwareEI
+from botorch_boop.acquisition.efforts import fit, fit_cost
+from botorch_boop.models.features import mean_and_sd, stack_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern
 from botorch_boop.search.history import Forecast, Observations
-from botorch_boop.search.methods.base import Proposal, cost_aware_ei
+from botorch_boop.search.methods.base import Proposal
+from botorch_boop.stopping import EarlyStopping
 
 _UNCHANGED_STEPS = 5
+# The cost model learns from this many of the latest evaluations.
+_COST_ROWS = 150
 
 
 class _GlobalStep:
     """Fits a GP to the whole history, and recommends the evaluated point that it rates best."""
 
     converged = False
-    inferred_stderr = float("nan")
+    inferred_stderr = math.nan
+    understatement = 1.0
+    noise: float | None = None
 
     def __init__(self, data: Observations, model: SingleTaskGP, rng: np.random.Generator) -> None:
         self.data, self.model, self._fitted = data, model, model
         with _seeded(rng):
-            _fit(model)
+            fit(model)
         if not isinstance(model, HeteroscedasticGP):
             scale = model.outcome_transform.stdvs
             self.inferred_stderr = (model.likelihood.noise.sqrt() * scale).item()
@@ -77,8 +82,21 @@ class PaperStep(_GlobalStep):
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
         self._believe(pending)
         with _seeded(rng):
-            acquisition = cost_aware_ei(self.model, self.data, self.best_f, _fit)
-            return Proposal(*self._maximise(acquisition), stderr=0.0)
+            x, forecast = self._maximise(self._cost_aware_ei())
+        stop = EarlyStopping(forecast.best_f, forecast.mean, forecast.sd**2, tolerance=0.0)
+        return Proposal(x, forecast, stop)
+
+    def _cost_aware_ei(self) -> AcquisitionFunction:
+        """`LogCostAwareEI` on the recorded forecasts; plain LogEI until efforts differ."""
+        data = self.data
+        chosen = [i for i, forecast in enumerate(data.forecasts) if forecast and data.effort[i] > 0]
+        chosen = chosen[-_COST_ROWS:]
+        effort = data.effort[chosen]
+        if len(effort.unique()) < 2:
+            return LogExpectedImprovement(self.model, data.value.new_tensor(self.best_f))
+        mean, sd, best_then = effort.new_tensor([(data.forecasts[i] or ())[:3] for i in chosen]).T
+        Z = stack_features(data.X[chosen], mean - best_then, sd)
+        return LogCostAwareEI(self.model, fit_cost(Z, effort[:, None]), self.best_f)
 
 
 class SkboStep(_GlobalStep):
@@ -101,12 +119,7 @@ class SkboStep(_GlobalStep):
         self._believe(pending)
         acquisition = LogExpectedImprovement(self.model, self.best.new_tensor(self.best_f))
         with _seeded(rng):
-            return Proposal(*self._maximise(acquisition), stderr=math.inf, competes=False)
-
-
-def _fit(model: SingleTaskGP) -> None:
-    with torch.enable_grad():
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            return Proposal(*self._maximise(acquisition), EarlyStopping(tolerance=math.inf))
 
 
 def _seeded(rng: np.random.Generator) -> manual_seed:

@@ -1,0 +1,44 @@
+"""Letting one formula serve NumPy and torch.
+
+A fit makes thousands of operations on tiny arrays, and torch takes several times as long over
+each. BoTorch needs tensors and their gradients. So the formulas use only what the two share.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import torch
+
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+
+def library(array: Array) -> Any:
+    return torch if isinstance(array, torch.Tensor) else np
+
+
+def in_torch(value: T) -> T:
+    """An array as a tensor, or a named tuple with all the arrays inside it as tensors."""
+    same: Any = value
+    if isinstance(value, np.ndarray):
+        with torch.inference_mode(False):  # Autograd must be able to keep it.
+            same = torch.from_numpy(value.copy())
+    elif isinstance(value, tuple):
+        same = type(value)(*map(in_torch, value))
+    return same
+
+
+def inner(A: Array, B: Array) -> Array:
+    """The inner products, `... x p x q`, of `... x p x d` and `... x q x d` rows."""
+    return A @ B.swapaxes(-1, -2)
+
+
+def norm2(A: Array) -> Array:
+    return np.einsum("...i,...i", A, A) if isinstance(A, np.ndarray) else (A * A).sum(-1)
+
+
+def distance2(A: Array, B: Array) -> Array:
+    """Squared distances, `... x p x q`. They stay above 0, where a root has no slope."""
+    return (norm2(A)[..., None] + norm2(B)[..., None, :] - 2 * inner(A, B)).clip(1e-30)
