@@ -70,6 +70,7 @@ class Fit:
         self._fixed = [F @ F.T for F in (self._basis.additive(X), self._basis.edge(X))]
         remote = prior.remote * remoteness(region, X)
         self._constant = LEVEL**2 + remote * remote.T * local(*[region.to_local(X)] * 2)
+        self._wall = prior.wall_variance(height) if noise.ndim == 1 else 0.0
         # A random symmetric matrix's eigenvalues grow with its size, and a top's must not.
         quadratic = prior.quadratic[0] - math.log(max(self._d / 3, 1)) / 2, prior.quadratic[1]
         terms = [prior.smooth, quadratic, prior.rough, prior.additive, prior.edge, prior.skew]
@@ -131,7 +132,7 @@ class Fit:
         K = self._constant + SLOPE**2 * G + BOWL**2 * bowl[:, None] * bowl
         for variance, term in zip(variances, terms, strict=True):
             K += variance * term
-        root = inverse_root(K, noise)
+        root = inverse_root(K, noise + self._wall)
         white = root @ (warped + k.concavity * bowl)
         value = (white @ white + score @ score) / 2 + np.log(steep / root.diagonal()).sum()
 

@@ -61,6 +61,11 @@ class Prior:
     # are few each is taken to be wrong about the top by the second, as a share of its depth.
     caution: float = 1.7
     doubt: float = 0.12
+    # A point on a wall, far deeper than the region's edge, is wrong about the top by about this.
+    wall: float = 0.5
+
+    def wall_variance(self, height: Array) -> Array:
+        return np.square(self.wall * np.log((-height / 1.5).clip(1)))
 
 
 class Embedding(NamedTuple):

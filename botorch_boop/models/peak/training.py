@@ -54,6 +54,7 @@ def train(
     kernel, errors = fit.unpack(score)
     warped, noise = errors.warp(height), np.square(errors.stderr(stderr) / errors.steepness(height))
     kernel = _cautious(kernel, prior)
+    noise = noise + prior.wall_variance(height)
     if len(kept) == n:
         # With points to spare, the fit has measured its own misfit, and needs no more doubt.
         doubt = prior.doubt * min(1, (needed + 20) / n) ** 2

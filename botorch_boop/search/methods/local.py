@@ -54,7 +54,7 @@ class LocalStep:
         self.outlook = outlook = self._model.outlook
         self.best, self.inferred_stderr = self._model.peak, outlook.inferred_stderr
         self.understatement = outlook.inflation if outlook.repeats.understated else 1.0
-        self.noise = None if outlook.climbing else outlook.noise
+        self.noise = None if outlook.climbing else self._reported_noise()
 
         looks = data.looks()
         at_top = self._is_at_top(np.flatnonzero(~looks)[-2:], looks[-1])
@@ -89,6 +89,13 @@ class LocalStep:
         if self._parts.cost_model:
             return RegretReduction.from_efforts(self._model, self._data.effort[:, None])
         return RegretReduction(self._model)
+
+    def _reported_noise(self) -> float:
+        """The usual standard error near the top, without what the fit adds for its own misfit."""
+        outlook = self.outlook
+        if math.isinf(outlook.inflation):
+            return outlook.noise
+        return outlook.noise * self.understatement / outlook.inflation
 
     def _look(self, x: ndarray, mean: float, sd: float, stderr: float) -> Proposal:
         forecast = Forecast(mean, sd, self.outlook.best_f)
