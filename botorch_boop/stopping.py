@@ -95,24 +95,15 @@ class EarlyStopping:
         needs `best_f`. `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
         `posterior_transform`, the stream and `best_f` must be on the transformed scale.
         """
-        with torch.no_grad():
-            mean, sd = mean_and_sd(model, x, posterior_transform)
-        if mean.numel() != 1:
-            raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
         if best_f is None:
             plain = posterior_transform is None and settings.get("maximize", True)
             if not (isinstance(model, PeakGP) and plain):
                 raise ValueError("pass best_f; only a PeakGP that is maximised knows its own")
-            outlook = model.outlook
-            # Errors that are useless cannot say when to stop, so the first estimate must do.
-            useless = math.isinf(outlook.inflation)
-            own = {
-                "tolerance": math.inf if useless else outlook.enough(sd.item()),
-                "inflation": 1.0 if useless else outlook.inflation,
-            }
-            # A point on a flank is not meant to win, so it is never hopeless.
-            best_f = outlook.best_f if outlook.climbing else None
-            return cls(best_f, mean.item(), sd.item() ** 2, **{**own, **settings})
+            return cls(**{**_as_the_search_would(model, x), **settings})
+        with torch.no_grad():
+            mean, sd = mean_and_sd(model, x, posterior_transform)
+        if mean.numel() != 1:
+            raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
         return cls(float(best_f), mean.item(), sd.item() ** 2, **settings)
 
     def probability_of_improvement(self, value: float, stderr: float) -> float:
@@ -185,6 +176,23 @@ class EarlyStopping:
         # A standard error from a few draws may be small by chance, so they set no record.
         patience = 10 * max(progress_at, efforts[min(3, len(efforts) - 1)])
         return "stalled" if efforts[-1] > patience else None
+
+
+def _as_the_search_would(model: PeakGP, x: Tensor) -> dict[str, Any]:
+    if x.numel() != model.bounds.shape[1]:
+        raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
+    outlook = model.outlook
+    mean, sd = outlook.surface.forecast(model.to_unit(x.detach().flatten()).numpy())
+    # Errors that are useless cannot say when to stop, so the first estimate must do.
+    useless = math.isinf(outlook.inflation)
+    return {
+        # A point on a flank is not meant to win, so it is never hopeless.
+        "best_f": outlook.best_f if outlook.climbing else None,
+        "mean": mean,
+        "variance": sd**2,
+        "tolerance": math.inf if useless else outlook.enough(sd),
+        "inflation": 1.0 if useless else outlook.inflation,
+    }
 
 
 class ContractError(ValueError):

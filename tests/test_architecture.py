@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -9,12 +10,50 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-def imported_by(path):
+def modules_imported_by(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield (node.module or "").split(".")[0]
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def imported_by(path):
+    return {name.split(".")[0] for name in modules_imported_by(path)}
+
+
+FLOORS = [
+    "threads",
+    "models",
+    "stopping",
+    "acquisition",
+    "search",
+    "confidence",
+    "plots",
+    "ax",
+    "cli",
+]
+
+
+def test_each_floor_uses_only_those_below_it():
+    package = ROOT / "botorch_boop"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        floor = FLOORS.index(Path(path.relative_to(package).parts[0]).stem)
+        ours = [name for name in modules_imported_by(path) if name.startswith("botorch_boop.")]
+        assert [name for name in ours if FLOORS.index(name.split(".")[1]) > floor] == [], path
+        assert [name for name in ours if name.split(".")[-1].startswith("_")] == [], path
+
+
+def test_no_two_modules_import_each_other():
+    paths = [*(ROOT / "botorch_boop").rglob("*.py"), *(ROOT / "estimators").rglob("*.py")]
+    uses = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): {
+            name.rpartition(".")[0] for name in modules_imported_by(path)
+        }
+        for path in paths
+    }
+    graphlib.TopologicalSorter(uses).prepare()
+    assert "estimators.bvar.draws" in uses["estimators.bvar.model"]
 
 
 def test_estimators_know_nothing_of_botorch():

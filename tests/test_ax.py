@@ -5,7 +5,13 @@ import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.utils.datasets import SupervisedDataset
 
-from botorch_boop import CostAwareEI, HeteroscedasticGP, LogCostAwareEI, qLogCostAwareEI
+from botorch_boop import (
+    CostAwareEI,
+    HeteroscedasticGP,
+    LogCostAwareEI,
+    RegretReduction,
+    qLogCostAwareEI,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -53,5 +59,27 @@ def test_ax_runs_our_model_and_acquisition(sign, tmp_path):
     assert client.get_best_parameterization(use_model_predictions=False)[0]["x"] == pytest.approx(
         2, abs=0.15
     )
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    assert ax.Client.load_from_json_file(str(tmp_path / "client.json")).get_next_trials(1)
+
+
+@pytest.mark.parametrize(("sign", "effort"), [(1, True), (-1, False)])
+def test_ax_runs_the_searchs_own_model_and_acquisition(sign, effort, tmp_path):
+    ax = pytest.importorskip("ax")
+    from botorch_boop.ax import generation_strategy
+
+    client = ax.Client(random_seed=0)
+    client.configure_experiment([ax.RangeParameterConfig("x", (0.0, 5.0), "float")])
+    client.configure_optimization(objective="y" if sign > 0 else "-y")
+    if effort:
+        client.configure_tracking_metrics(["effort"])
+    client.set_generation_strategy(strategy := generation_strategy(seed=0, peak=True))
+    for _ in range(6):
+        for index, point in client.get_next_trials(2).items():
+            metrics = {"y": (-sign * 5 * (point["x"] - 2) ** 2, 0.01)}
+            client.complete_trial(index, metrics | ({"effort": (100.0, 0.0)} if effort else {}))
+    acquisition = strategy.adapter.generator._acquisition.acqf
+    assert isinstance(acquisition, RegretReduction)
+    assert acquisition.model.peak.item() == pytest.approx(2, abs=0.1)
     client.save_to_json_file(str(tmp_path / "client.json"))
     assert ax.Client.load_from_json_file(str(tmp_path / "client.json")).get_next_trials(1)

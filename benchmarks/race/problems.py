@@ -8,6 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 import torch
+from hills import HILLS, stream
 from paper_models import election_model
 from scipy import optimize, special, stats
 
@@ -26,40 +27,11 @@ class Problem:
     efforts: tuple  # The peers' fixed efforts, as multiples of the first estimate's.
 
 
-def stream(height, first_stderr, x, seed):
-    """A running mean after a burn-in of 100, with 100 draws in its first estimate."""
-    rng, total, n, truth = np.random.default_rng(seed), 0.0, 0, height(np.asarray(x))
-    while True:
-        more = max(100, int(0.3 * n))
-        total, n = total + rng.normal() * more**0.5, n + more
-        yield truth + 10 * first_stderr * total / n, 10 * first_stderr / n**0.5, 100 + n
-
-
-def ridge(x):
-    """Thirty times as long as it is wide, tilted, and bent."""
-    along, across = (x[0] + x[1] - 1.25) / 2**0.5, (x[0] - x[1] + 0.15) / 2**0.5
-    return -20 * along**2 - 18_000 * (across - 0.1 * along**2) ** 2
-
-
-def multimodal(x):
-    """Five hills, 0 to 8 nats below the best, which is not the widest."""
-    tops = np.array([[0.8, 0.25], [0.3, 0.35], [0.25, 0.8], [0.7, 0.75], [0.5, 0.05]])
-    widths, heights = np.array([0.04, 0.06, 0.04, 0.05, 0.03]), -np.array([0, 2, 4, 6, 8])
-    return special.logsumexp(heights - ((x - tops) ** 2).sum(1) / (2 * widths**2))
-
-
-_ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
-
-
-def six(x):
-    """Rotated and skewed, as a Poisson regression's log likelihood is."""
-    z = 2 * (x - np.linspace(0.25, 0.65, 6)) @ _ROTATION
-    return np.array([10, 20, 40, 80, 160, 320]) @ (1 + z - np.exp(z))
-
-
-def synthetic(height, d, first_stderr):
-    bounds = {f"x{i}": (0.0, 1.0) for i in range(d)}
-    return Problem(partial(stream, height, first_stderr), bounds, lambda x: -height(x), (1, 6, 36))
+def noisy(name, first_stderr, claimed=1.0):
+    """One of the hills, as a stream whose first item costs 200 and has this standard error."""
+    height, bounds = HILLS[name]
+    objective = partial(stream, height, first_stderr, claimed=claimed)
+    return Problem(objective, bounds, lambda x: -height(x), (1, 6, 36))
 
 
 def with_truth(objective, bounds, truth, start, efforts):
@@ -121,28 +93,29 @@ def election(data):
 
 
 def bvar(data, preset):
-    """The truth is a cubic, fitted to 120 independent estimates within about 3 nats of the top.
+    objective = load_model(data / "fred_qd.csv", preset, "2017Q2").log_evidence
+    return with_cubic_truth(objective, objective, BOUNDS, (1, 2, 4))
+
+
+def with_cubic_truth(objective, precise, bounds, efforts, points=120):
+    """The truth is a cubic, fitted to many `precise` estimates within about 3 nats of the top.
 
     Further out it is the cubic's quadratic part, which only says that a point is far.
     """
-    objective = load_model(data / "fred_qd.csv", preset, "2017Q2").log_evidence
-    summit, space = (
-        confidence_region(maximize(objective, BOUNDS, seed=10**6)).summit,
-        Space(BOUNDS),
-    )
+    summit, space = confidence_region(maximize(precise, bounds, seed=10**6)).summit, Space(bounds)
     peak, root = summit.peak.numpy(), summit.root.numpy()
     terms = [
         list(c) for k in range(4) for c in itertools.combinations_with_replacement(range(3), k)
     ]
-    z = np.random.default_rng(0).normal(size=(120, 3))
-    z *= np.linspace(1, 2.5, 120)[:, None] / np.linalg.norm(z, axis=1, keepdims=True)
-    points = space.from_unit(torch.tensor(peak + z @ root.T))
-    values = [next(objective(x, seed)).value for seed, x in enumerate(points)]
+    z = np.random.default_rng(0).normal(size=(points, 3))
+    z *= np.linspace(1, 2.5, points)[:, None] / np.linalg.norm(z, axis=1, keepdims=True)
+    X = space.from_unit(torch.tensor(peak + z @ root.T))
+    values = [next(precise(x, seed))[0] for seed, x in enumerate(X)]
     design = np.column_stack([z[:, term].prod(1) for term in terms])
     weights = np.linalg.lstsq(design, values, rcond=None)[0]
     top = -optimize.minimize(lambda at: -_cubic(terms, weights, at), np.zeros(3)).fun
     return Problem(
-        objective, BOUNDS, partial(_bvar_regret, peak, root, terms, weights, top), (1, 2, 4)
+        objective, bounds, partial(_cubic_regret, space, peak, root, terms, weights, top), efforts
     )
 
 
@@ -150,15 +123,15 @@ def _cubic(terms, weights, z):
     return weights @ [z[term].prod() for term in terms]
 
 
-def _bvar_regret(peak, root, terms, weights, top, x):
-    z = np.linalg.solve(root, Space(BOUNDS).to_unit(torch.tensor(x)).numpy() - peak)
+def _cubic_regret(space, peak, root, terms, weights, top, x):
+    z = np.linalg.solve(root, space.to_unit(torch.tensor(x)).numpy() - peak)
     return top - _cubic(terms, weights, z) if z @ z < 2.5**2 else z @ z / 2
 
 
 BUILDERS = {
-    "ridge": lambda data: synthetic(ridge, 2, 0.3),
-    "multimodal": lambda data: synthetic(multimodal, 2, 0.3),
-    "six": lambda data: synthetic(six, 6, 0.3),
+    "ridge": lambda data: noisy("ridge", 0.3),
+    "multimodal": lambda data: noisy("multimodal", 0.3),
+    "six": lambda data: noisy("six", 0.3),
     "bridge": lambda data: bridge(),
     "medium": lambda data: bvar(data, "medium"),
     "large": lambda data: bvar(data, "large"),
@@ -167,4 +140,3 @@ BUILDERS = {
 }
 # No default was chosen with these two in view.
 HELD_OUT = ("volatility", "election")
-COSTLY = ("six", "large", "bridge", *HELD_OUT)

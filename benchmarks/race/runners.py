@@ -1,10 +1,9 @@
-"""The methods of the race. Each evaluates through a `Trace`, and tells it what it recommends."""
+"""The runners of the race. Each evaluates through a `Trace`, and tells it what it recommends."""
 
 import contextlib
 import time
 from dataclasses import replace
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import torch
@@ -14,13 +13,15 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch import settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from problems import BUILDERS, synthetic
+from problems import noisy
 from scipy.stats import qmc
 
-from botorch_boop import EarlyStopping, Optimizer
-from botorch_boop.cli.bvar import PAPER_BOUNDS
-from botorch_boop.search.methods import local, survey
+from botorch_boop import EarlyStopping, PeakGP, RegretReduction
+from botorch_boop.search.methods import METHODS
+from botorch_boop.search.methods.local import Parts
+from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Space
+from botorch_boop.search.state import Search
 
 GOAL = 0.1
 # A peer that has met the goal for so many evaluations is taken to stay there, which favours it.
@@ -32,9 +33,13 @@ class FinishedError(Exception):
 
 
 class Trace:
-    """Rows of (evaluations, effort, seconds, seconds in the estimator, regret)."""
+    """Rows of (evaluations, effort, seconds, seconds in the estimator, regret).
 
-    def __init__(self, problem, seed, multiple=1):
+    With a `budget` a method runs until that effort is spent, and otherwise until it has arrived.
+    """
+
+    def __init__(self, problem, seed, multiple=1, budget=None):
+        self.budget = budget
         self.problem, self.space, self.multiple = problem, Space(problem.bounds), multiple
         self.rng, self.rows, self.converged = np.random.default_rng(seed), [], False
         self.count, self.effort, self.estimating, self.start = 0, 0.0, 0.0, time.perf_counter()
@@ -70,6 +75,10 @@ class Trace:
         self.record(
             lambda: self.space.from_unit(torch.as_tensor(u() if callable(u) else u).flatten())
         )
+        if self.budget is not None:
+            if self.effort >= self.budget:
+                raise FinishedError
+            return
         settled = len(self.rows) >= PATIENCE and max(r[-1] for r in self.rows[-PATIENCE:]) < GOAL
         if settled or self.count >= 45 + 12 * self.space.dimension:
             raise FinishedError
@@ -147,6 +156,7 @@ def pybads(trace, seed):
         "specify_target_noise": True,
         "random_seed": seed,
         "display": "off",
+        "max_fun_evals": 10**5,
     }
     bads = BADS(
         loss,
@@ -158,94 +168,83 @@ def pybads(trace, seed):
         options=options,
     )
     bads.optimize()
+    trace.recommend(incumbent)
 
 
-def random_search(trace, seed):
-    best = (-np.inf, None)
+def cma_es(trace, seed):
+    """CMA-ES with Hansen's noise handling. It recommends its mean."""
+    import cma
+
+    d = trace.space.dimension
+    options = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9, "tolstagnation": 0}
+    strategy = cma.CMAEvolutionStrategy(trace.rng.uniform(0.25, 0.75, d), 0.25, options)
+    handler = cma.NoiseHandler(d, maxevals=[1, 1, 30], aggregate=np.mean)
+
+    def loss(u):
+        return -trace.evaluate(u)[0]
+
     while True:
-        u = trace.rng.random(trace.space.dimension)
-        best = max(best, (trace.evaluate(u)[0], u), key=lambda pair: pair[0])
-        trace.recommend(best[1])
-
-
-def boop(trace, seed, bounds=None, estimator=None, stop=None, **options):
-    """Our search, run until it ends by itself."""
-    optimizer = Optimizer(bounds or trace.problem.bounds, seed=seed, **options)
-    objective = partial(trace.problem.objective, **(estimator or {}))
-    while not optimizer.done:
-        trial = optimizer.ask()
-        trial = trial if stop is None else replace(trial, stop=stop)
-        optimizer.tell(trial, *trace.timed(partial(trial.run, objective)))
-        step = optimizer._step() if optimizer._design_is_done() else None
-        trace.record(
-            optimizer._best_so_far("").x if step is None else optimizer._space.from_unit(step.best)
+        X, losses = strategy.ask_and_eval(
+            loss, evaluations=handler.evaluations, aggregation=np.mean
         )
-    trace.converged = optimizer._reason() == "converged"
+        strategy.tell(X, losses)
+        strategy.sigma *= handler(X, losses, loss, strategy.ask)
+        trace.recommend(np.clip(strategy.result.xfavorite, 0, 1))
 
 
-def without(target, name, value):
-    def ablated(trace, seed):
-        with mock.patch.object(target, name, value):
-            boop(trace, seed)
+def plugin_loop(trace, seed):
+    """What a BoTorch user would write with the public names, from the same start as stock LogEI."""
+    torch.manual_seed(seed)
+    d = trace.space.dimension
+    cube = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+    X = torch.tensor(qmc.Sobol(d, seed=seed).random(2 * d + 2))
+    Y = X.new_tensor([trace.evaluate(u) for u in X])
+    while True:
+        model = PeakGP(X, Y[:, :1], Y[:, 1:].square(), cube)
+        trace.recommend(model.peak)
+        x, _ = optimize_acqf(RegretReduction(model), model.trust_bounds, 1, 2, raw_samples=256)
+        stream = trace.problem.objective(
+            trace.space.from_unit(x[0]), int(trace.rng.integers(2**31))
+        )
+        reading = trace.timed(partial(EarlyStopping.from_model(model, x).read, stream))
+        X, Y = torch.cat([X, x]), torch.cat([Y, Y.new_tensor([reading[:2]])])
 
-    return ablated
+
+def boop(trace, seed, parts=None):
+    """Our search, until it ends by itself or has spent the budget. The fresh run is left out."""
+    method = replace(METHODS["boop"], step=(parts or Parts()).step)
+    search = Search(trace.problem.bounds, Settings(method, seed=seed))
+
+    def best():
+        if not search.planner.design_is_done:
+            return search.best_so_far("unfinished").x
+        return search.space.from_unit(search.planner.step().best)
+
+    while search.reason is None and trace.effort < (trace.budget or np.inf):
+        trial = search.ask()
+        search.tell(trial, trace.timed(partial(trial.run, trace.problem.objective)))
+        trace.record(best())
+    trace.converged = search.reason == "converged"
 
 
-def _plain_ei(model, data, best_f, fit):
-    return LogExpectedImprovement(model, data.value.new_tensor(best_f))
-
-
-PEERS = {"BoTorch LogEI": botorch, "Optuna GP": optuna_gp, "PyBADS": pybads}
-ABLATIONS = {
-    "No early stopping": partial(boop, stop=EarlyStopping(tolerance=0.05)),
-    "No cost model": without(local, "cost_aware_ei", _plain_ei),
-    "No refining, only EI": without(local, "_REFINE_BELOW", 0),
-    "No warp": without(local, "_PRIOR", replace(local._PRIOR, knee=(8.0, 0.01))),
-    "No survey": without(survey, "_MOST_PROBES", 0),
-    "No doubt of far points": without(local, "_PRIOR", replace(local._PRIOR, doubt=0.0)),
-    "No rough term": without(local, "_PRIOR", replace(local._PRIOR, rough=(-12.0, 0.01))),
+PEERS = {"BoTorch LogEI": botorch, "Optuna GP": optuna_gp, "PyBADS": pybads, "CMA-ES": cma_es}
+RUNNERS = {
+    "BOOP": boop,
+    "Plugin loop": plugin_loop,
+    "No cost model": partial(boop, parts=Parts(cost_model=False)),
+    **PEERS,
 }
-# The paper's sweeps (2,500 + 500, then 200 at a time), over 20 chains to take less time.
-_CHIB = {"method": "chib", "chains": 20, "burn_in": 125, "first_batch": 25, "batch_size": 10}
-_PAPER = partial(boop, bounds=PAPER_BOUNDS, estimator=_CHIB, method="paper")
-PUBLISHED = {"The paper's BOOP-EI": _PAPER, "The paper's BO-EI": partial(_PAPER, alpha=0)}
-METHODS = {"BOOP": boop, "Random": random_search, **PEERS, **ABLATIONS, **PUBLISHED}
 
 
-def run(problem, method, seed, multiple=1):
+def run(problem, method, seed, multiple=1, budget=None):
     """One run's rows, and whether the method said that it had converged."""
-    trace = Trace(problem, seed, multiple)
+    trace = Trace(problem, seed, multiple, budget)
     with contextlib.suppress(FinishedError):
-        METHODS[method](trace, seed)
+        RUNNERS[method](trace, seed)
     return trace.rows, trace.converged
 
 
 def warm_up():
     """Nobody should pay for imports and first calls."""
-    for method in ("BOOP", *PEERS):
-        run(synthetic(lambda x: -20 * (x[0] - 0.3) ** 2, 1, 0.3), method, 0)
-
-
-def proposal_times():
-    """One step of ours, with both GPs, beside one stock BoTorch step on the same history."""
-    problem, lines = BUILDERS["six"](None), []
-    for n in (20, 40):
-        seconds = []
-        for seed in range(5):
-            optimizer = Optimizer(problem.bounds, seed=seed, max_evaluations=n)
-            while len(optimizer.history) < n:
-                trial = optimizer.ask()
-                value, stderr, effort, *_ = trial.run(problem.objective)
-                # With equal efforts there would be no cost model to fit.
-                optimizer.tell(trial, value, stderr, effort * (1 + trial.number % 3))
-            X = torch.stack([e.x for e in optimizer.history])
-            Y = X.new_tensor([(e.value, e.stderr) for e in optimizer.history])
-            start = time.perf_counter()
-            with mock.patch.object(local, "_REFINE_BELOW", 0):  # The step that needs both.
-                optimizer.ask()
-            middle = time.perf_counter()
-            stock_proposal(stock_model(X, Y), X)
-            seconds.append((middle - start, time.perf_counter() - middle))
-        ours, stock = 1000 * np.median(seconds, 0)
-        lines.append(f"After {n} evaluations: ours {ours:.0f} ms, stock {stock:.0f} ms.\n")
-    return "".join(lines)
+    for method in ("BOOP", "PyBADS", "CMA-ES"):
+        run(noisy("logit3", 0.3), method, 0, budget=5000)

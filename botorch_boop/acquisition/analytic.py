@@ -31,7 +31,7 @@ class CostAwareEI(FromEfforts, ExpectedImprovement):
         maximize: Whether larger values are better.
 
     Example:
-        >>> from botorch_boop import CostGP, HeteroscedasticGP
+        >>> from botorch_boop import CostGP, HeteroscedasticGP, effort_features
         >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
         >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-4))
         >>> cost_model = CostGP(effort_features(model, X, 0.8), 1000 * X)
@@ -62,7 +62,7 @@ class LogCostAwareEI(FromEfforts, LogExpectedImprovement):
     The arguments are those of `CostAwareEI`.
 
     Example:
-        >>> from botorch_boop import CostGP, HeteroscedasticGP
+        >>> from botorch_boop import CostGP, HeteroscedasticGP, effort_features
         >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
         >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-4))
         >>> cost_model = CostGP(effort_features(model, X, 0.8), 1000 * X)
@@ -101,7 +101,7 @@ class CostAwareAcquisition(AcquisitionFunction):
 
     Example:
         >>> from botorch.acquisition import ProbabilityOfImprovement
-        >>> from botorch_boop import CostGP, HeteroscedasticGP
+        >>> from botorch_boop import CostGP, HeteroscedasticGP, effort_features
         >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
         >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-4))
         >>> cost_model = CostGP(effort_features(model, X, 0.8), 1000 * X)

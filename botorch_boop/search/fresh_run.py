@@ -39,6 +39,7 @@ class FreshRun:
     seeds: Iterator[int]
     budget: Budget
     final_stderr: float | None
+    sign: int
 
     def confirm(self, so_far: Result) -> Result:
         """Move a result from the best evaluation to the recommended point, with a fresh value."""
@@ -85,15 +86,21 @@ class FreshRun:
         if asked and all(part.status in ("complete", "failed") for part in parts):
             # The objective cannot be read any further, so it is called again.
             sound = [part for part in parts if part.status != "failed"]
-            wanted = math.ceil(len(parts) * (self._stderr(sound) / stderr) ** 2)
+            short = self._stderr(sound) / stderr
+            wanted = math.ceil(len(parts) * short**2) if math.isfinite(short) else 0
             parts += self._run(x, int(min(wanted, allowed / each, _MOST_CALLS)) - len(parts), stop)
         return parts
 
     def _run(self, x: Tensor, count: int, stop: EarlyStopping) -> list[Outcome]:
         outcomes = self.workers.run_all([Trial(x, next(self.seeds), stop) for _ in range(count)])
-        if math.isinf(self.step.understatement):
-            return [outcome._replace(stderr=None) for outcome in outcomes]
-        return outcomes
+        return [self._screened(outcome) for outcome in outcomes]
+
+    def _screened(self, outcome: Outcome) -> Outcome:
+        """As a failure if it is a penalty, and without its standard error if those are useless."""
+        if self.sign * outcome.value + 10 * (outcome.stderr or 0.0) < self.step.floor:
+            cause = f"it gave {outcome.value:g}, far from what was expected"
+            return Outcome(math.nan, None, outcome.effort, "failed", cause)
+        return outcome._replace(stderr=None) if math.isinf(self.step.understatement) else outcome
 
     def _stderr(self, parts: list[Outcome]) -> float:
         """The standard error of the mean of independent estimates."""

@@ -120,6 +120,19 @@ class Observations:
         level = len(self.value[sound].unique()) == 1 and len(self.X[sound].unique(dim=0)) > 1
         return level or not sound.any()
 
+    def is_featureless(self) -> bool:
+        """Whether it is flat, or no values differ by more than their noise."""
+        sound = self.value.isfinite()
+        if (flat := self.is_flat()) or len(self.X[sound].unique(dim=0)) < 2:
+            return flat
+        low, high = self.value[sound].aminmax()
+        return bool(high - low < 5 * self.stderr[sound].nan_to_num(0.0).min())
+
+    def repeated(self) -> np.ndarray:
+        """Which evaluations were at an earlier one's point."""
+        first = np.unique(self.X.numpy().round(11), axis=0, return_index=True)[1]
+        return ~np.isin(np.arange(len(self.X)), first)
+
     def looks(self) -> np.ndarray:
         """Which evaluations were checks or probes. Their forecasts have no regret."""
         return np.array([f is not None and f.regret is None for f in self.forecasts])

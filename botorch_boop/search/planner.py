@@ -16,13 +16,13 @@ from botorch_boop.search.methods.blind import BlindStep
 from botorch_boop.search.result import warn
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Point, Space
+from botorch_boop.search.space import Space
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import modelling
 
 # The models are fitted again when the history has grown by one part in this many.
 _GROWTH = 20
-# A search gives up after this many times d + 2 points that all have the same value.
+# While values do not differ, points go all over the box: up to this many times d + 2.
 _FLAT_AFTER = 10
 _MODEL_ERRORS = (ArithmeticError, ModelFittingError, RuntimeError, ValueError)
 
@@ -31,7 +31,12 @@ class Planner:
     """Follows a growing `history`, and works in the unit cube. It keeps nothing but a cache."""
 
     def __init__(
-        self, history: Sequence[Evaluation], space: Space, settings: Settings, seeds: Seeds
+        self,
+        history: Sequence[Evaluation],
+        space: Space,
+        settings: Settings,
+        seeds: Seeds,
+        x0: Tensor | None,
     ) -> None:
         self._history, self._space, self._settings, self._seeds = history, space, settings, seeds
         method, d = settings.method, space.dimension
@@ -39,7 +44,7 @@ class Planner:
         self.design = method.design(size, d, seeds.rng(Use.DESIGN))
         self._middle = torch.full((d,), 0.5, dtype=torch.float64)
         self._width = 1.0 if settings.initial_points else method.initial_width
-        self.x0 = None if settings.x0 is None else _start(settings.x0, space)
+        self.x0 = x0
         if self.x0 is not None and self._width < 1:  # The design gathers round it.
             self._width /= 2
             self._middle = space.to_unit(self.x0).clamp(self._width / 2, 1 - self._width / 2)
@@ -52,24 +57,30 @@ class Planner:
 
         Points from elsewhere stand in for initial ones, unless they crowd together.
         """
-        if not self._under_way:
-            theirs = self._space.stack([e.x for e in self._history if e.number is None])
-            count = (
-                len(self._history)
-                - len(theirs)
-                + len({*map(tuple, (20 * theirs).round().tolist())})
-            )
-            self._under_way = count >= len(self.design) and not self._data().is_flat()
-        return self._under_way
+        if self._under_way or not self._history:
+            return self._under_way
+        theirs = self._space.stack([e.x for e in self._history if e.number is None])
+        apart = {tuple(cell) for cell in (20 * theirs).round().tolist()}
+        if len(self._history) - len(theirs) + len(apart) < len(self.design):
+            return False
+        data = self._data()
+        done = not (data.is_flat() if self._has_looked_everywhere else data.is_featureless())
+        # Once values differ they always will, so there is no need to look again.
+        self._under_way = (
+            done
+            and len(data.value[data.value.isfinite()].unique()) > 1
+            and not data.is_featureless()
+        )
+        return done
 
     @property
     def is_flat(self) -> bool:
         """Whether many points all over the box have found nothing to climb."""
-        return (
-            len(self._history) >= _FLAT_AFTER * (self._space.dimension + 2)
-            and not self.design_is_done
-            and self._data().is_flat()
-        )
+        return self._has_looked_everywhere and not self._under_way and self._data().is_flat()
+
+    @property
+    def _has_looked_everywhere(self) -> bool:
+        return len(self._history) >= _FLAT_AFTER * (self._space.dimension + 2)
 
     @property
     def tolerance(self) -> float:
@@ -133,10 +144,3 @@ class Planner:
     def _without_model(self, error: Exception) -> Step:
         warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")
         return BlindStep(self._data())
-
-
-def _start(x0: Point, space: Space) -> Tensor:
-    try:
-        return space.point(x0)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"x0 is no point of the box: {error}") from None

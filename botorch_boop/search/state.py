@@ -34,9 +34,10 @@ class Search:
         self.space, self.settings = Space(bounds), settings
         cap = settings.max_effort or settings.method.max_effort
         self._stop = EarlyStopping(alpha=settings.alpha, max_effort=cap)
+        x0 = None if settings.x0 is None else _start(settings.x0, self.space)
         self._ledger = Ledger(self.space, settings)
         self.history, self._seeds = self._ledger.history, Seeds(self._ledger.seed)
-        self.planner = Planner(self.history, self.space, settings, self._seeds)
+        self.planner = Planner(self.history, self.space, settings, self._seeds, x0)
         self._pending: dict[int, Trial] = {}
         self._hinted = settings.tolerance is not None
 
@@ -119,7 +120,7 @@ class Search:
         ):
             rows = len(self.history)
             seeds = (self._seeds.seed(Use.FRESH_RUN, i, rows) for i in itertools.count())
-            run = FreshRun(step, workers, seeds, self._budget(), asked)
+            run = FreshRun(step, workers, seeds, self._budget(), asked, self.settings.sign)
             result = self._ledger.conclude(run.confirm(self.best_so_far(reason)))
         result = replace(result, reason=reason)
         warn_about(result, step.understatement, asked)
@@ -160,3 +161,10 @@ class Search:
     def _budget(self) -> Budget:
         total, each = self.settings.budget or math.inf, self._stop.max_effort or math.inf
         return Budget(total, each, self.history, self._pending.values())
+
+
+def _start(x0: Point, space: Space) -> torch.Tensor:
+    try:
+        return space.point(x0)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 is no point of the box: {error}") from None

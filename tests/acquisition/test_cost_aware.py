@@ -1,9 +1,15 @@
 import pytest
 import torch
 from botorch.acquisition import ProbabilityOfImprovement, UpperConfidenceBound
-from botorch.acquisition.analytic import LogProbabilityOfImprovement
+from botorch.acquisition.analytic import (
+    LogConstrainedExpectedImprovement,
+    LogProbabilityOfImprovement,
+)
+from botorch.acquisition.logei import qLogExpectedImprovement
 from botorch.acquisition.objective import GenericMCObjective, ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
+from botorch.models.transforms import Bilog
 from botorch.optim import optimize_acqf, optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import manual_seed
@@ -154,3 +160,67 @@ def test_batches_spread_out_and_avoid_pending_points():
         acqf.set_X_pending(first)
         second, _ = optimize_acqf(acqf, CUBE, q=1, **QUICK)
     assert (first - second).norm() > 0.02
+
+
+def test_an_outcome_transform_without_moments_is_sampled():
+    model = SingleTaskGP(X, Y, outcome_transform=Bilog())
+    draws = model.posterior(NEW).rsample_from_base_samples(
+        torch.Size([20_000]),
+        torch.randn(20_000, 10, generator=torch.Generator().manual_seed(0)).double(),
+    )
+    gap = effort_features(model, NEW, BEST)[:, 2].detach()
+    assert gap == pytest.approx(draws.mean(0)[:, 0].detach() - BEST, abs=0.05)
+    assert values(qLogCostAwareEI(model, cost_of(model), BEST)).isfinite().all()
+
+
+def test_features_of_a_batched_model_are_each_members():
+    batched = SingleTaskGP(X.expand(2, -1, -1), torch.stack([Y, -Y]))
+    each = torch.stack([effort_features(SingleTaskGP(X, y), NEW, BEST) for y in (Y, -Y)])
+    assert effort_features(batched, NEW, BEST).detach() == pytest.approx(each.detach())
+
+
+@pytest.mark.parametrize("form", ["analytic", "monte carlo"])
+def test_constrained_ei_can_be_made_cost_aware(form):
+    model, two = heteroscedastic(), heteroscedastic(torch.cat([X[:, :1], Y], dim=-1))
+    if form == "analytic":
+        baseline = LogConstrainedExpectedImprovement(two, BEST, 1, {0: (None, 0.5)})
+    else:
+        second = GenericMCObjective(lambda draws, X: draws[..., 1])
+        limit = [lambda draws: draws[..., 0] - 0.5]
+        baseline = qLogExpectedImprovement(two, BEST, sampler(), second, constraints=limit)
+    _, _, effort = by_hand(model, cost_of(model))
+    paid = values(baseline) - values(CostAwareAcquisition(baseline, cost_of(model)))
+    assert paid.exp().numpy() == pytest.approx(effort, rel=0.01)
+
+
+def test_a_joint_batch_pays_for_all_its_points():
+    model = heteroscedastic()
+    baseline = qLogExpectedImprovement(model, BEST, sampler())
+    acqf, (_, _, effort) = (
+        CostAwareAcquisition(baseline, cost_of(model)),
+        by_hand(model, cost_of(model)),
+    )
+    paid = (baseline(NEW.view(5, 2, 2)) - acqf(NEW.view(5, 2, 2))).exp().detach()
+    assert paid.numpy() == pytest.approx(effort.reshape(5, 2).sum(1))
+    with manual_seed(0):
+        assert optimize_acqf(acqf, CUBE, q=2, **QUICK)[0].shape == (2, 2)
+
+
+def test_two_outputs_without_an_objective_are_unsupported():
+    with pytest.raises(UnsupportedError, match="posterior_transform"):
+        effort_features(heteroscedastic(torch.cat([Y, Y], dim=-1)), NEW, BEST)
+
+
+def test_the_private_parts_of_botorch_that_we_rely_on_are_there():
+    """If this fails, BoTorch has changed: see `qLogCostAwareEI` and `CostAwareAcquisition`."""
+    model, seen = heteroscedastic(), []
+
+    class Watched(qLogExpectedImprovement):
+        def _non_reduced_forward(self, X):
+            seen.append(super()._non_reduced_forward(X))
+            return seen[-1]
+
+    Watched(model, BEST, sampler())(NEW.view(5, 2, 2))
+    assert [each.shape for each in seen] == [(4096, 5, 2)]
+    assert LogProbabilityOfImprovement(model, BEST)._log is Watched(model, BEST)._log is True
+    assert ProbabilityOfImprovement(model, BEST)._log is False

@@ -129,3 +129,40 @@ def test_cost_gp_is_conditioned_on_effort_not_its_log():
 def test_cost_gp_refuses_non_positive_effort():
     with pytest.raises(ValueError, match="positive"):
         CostGP(points(2, 4), torch.tensor([[1.0], [0.0]]))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_clustered_exact_points_can_be_fitted(seed):
+    X = torch.cat(
+        [points(8, seed=seed), 0.4 + 10.0 ** -(2 + seed % 4) * points(25, seed=seed + 50)]
+    )
+    Y = -50 * (X - 0.4).square().sum(-1, keepdim=True)
+    model = fit(HeteroscedasticGP(X, Y, torch.zeros_like(Y)))
+    assert model.posterior(X).mean.detach() == pytest.approx(Y, abs=1e-3)
+
+
+@pytest.mark.parametrize("kernel", [None, RBFKernel(batch_shape=torch.Size([2]))])
+def test_one_output_of_two_can_be_taken(kernel):
+    X, new = points(10), points(3, seed=1)
+    Y = torch.cat([wide(X), X.sum(-1, keepdim=True)], dim=-1)
+    model = fit(HeteroscedasticGP(X, Y, torch.full_like(Y, 1e-2), covar_module=kernel))
+    both, second = model.posterior(new), model.subset_output([1]).posterior(new)
+    assert second.mean.detach() == pytest.approx(both.mean[:, 1:].detach())
+    assert second.variance.detach() == pytest.approx(both.variance[:, 1:].detach())
+
+
+@pytest.mark.parametrize(("given", "expected"), [(None, [100, 5000]), ((1, 300), [1, 300])])
+def test_conditioning_widens_the_range_of_efforts_unless_it_was_given(given, expected):
+    Z = points(3, 4)
+    model = CostGP(Z[:2], Z.new_tensor([[100], [200]]), effort_range=given)
+    updated = model.condition_on_observations(Z[2:], Z.new_tensor([[5000]]))
+    assert updated.log_effort_range.exp().tolist() == pytest.approx(expected)
+    assert model.log_effort_range.exp().max() < 301
+
+
+def test_features_that_carry_a_graph_can_be_fitted():
+    X = points(8)
+    Z = effort_features(SingleTaskGP(X, wide(X)), X, 0.0)
+    assert Z.requires_grad
+    model = fit(CostGP(Z, (3 * X[:, :1]).exp()))
+    assert model.posterior(Z).mean.detach() == pytest.approx(3 * X[:, :1], abs=0.2)

@@ -1,85 +1,220 @@
+import math
+import pickle
+
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import PosteriorMean
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.optim import optimize_acqf
+from botorch.utils.sampling import manual_seed
 from gpytorch.kernels import MaternKernel, RQKernel
 
-from botorch_boop.models.peak.prior import Fit, Hyperparameters, Prior
+from botorch_boop import PeakGP
+from botorch_boop.models.peak import kernel, training
+from botorch_boop.models.peak.fit import Fit
+from botorch_boop.models.peak.kernel import Prior
 from botorch_boop.models.peak.region import Region
-from botorch_boop.models.peak.surface import LocalGP, Marginals
+from botorch_boop.models.peak.screening import Repeats, without_penalties
+from botorch_boop.models.peak.surface import Surface
+from botorch_boop.models.peak.training import Data
+
+BOUNDS = torch.tensor([[-10.0, 100.0], [10.0, 300.0]], dtype=torch.float64)
+TOP = torch.tensor([2.0, 190.0], dtype=torch.float64)
+CURVATURE = torch.tensor([[120.0, -90.0], [-90.0, 120.0]], dtype=torch.float64)
 
 
-def ridge(X):
-    return -2000 * (X[:, 0] - X[:, 1]) ** 2 - 20 * (X[:, 0] + X[:, 1] - 1.2) ** 2
+def hill(X):
+    offset = (X - TOP) / BOUNDS.diff(dim=0)[0]
+    return -3000 - (offset @ CURVATURE * offset).sum(-1, keepdim=True)
 
 
-def fitted(n, stderr, reported=True, doubt=0.0):
-    rng = np.random.default_rng(0)
-    X = rng.random((n, 2))
-    value = ridge(X) + stderr * rng.normal(size=n)
-    stderrs = np.full(n, stderr if reported else np.nan)
-    region = Region.around_best(X, value, stderrs, 5.0)
-    return LocalGP(X, value, stderrs, region, Prior(doubt=doubt)), X, value
+def sample(n, stderr, seed=0, width=1.0):
+    generator = torch.Generator().manual_seed(seed)
+    U = 0.5 + width * (torch.rand(n, 2, generator=generator, dtype=torch.float64) - 0.5)
+    X = BOUNDS[0] + U * BOUNDS.diff(dim=0)
+    Y = hill(X) + stderr * torch.randn(n, 1, generator=generator, dtype=torch.float64)
+    return X, Y, torch.full_like(Y, stderr**2)
 
 
-def test_gradient_of_the_fit_matches_finite_differences():
-    rng = np.random.default_rng(0)
-    noise = np.array([0.01] * 6 + [np.nan] * 6)
-    loss = Fit(rng.normal(size=(12, 3)), rng.normal(size=12), noise, Prior())
-    at = rng.normal(size=8) / 2
-    central = [(loss(at + h)[0] - loss(at - h)[0]) / 2e-4 for h in 1e-4 * np.eye(8)]
+@pytest.fixture(scope="module")
+def model():
+    return PeakGP(*sample(40, 0.1), BOUNDS)
+
+
+def test_the_peak_is_found_inside_the_trust_bounds(model):
+    assert hill(TOP) - hill(model.peak) < 0.05
+    low, high = model.trust_bounds
+    assert ((BOUNDS[0] <= low) & (low < TOP) & (high > TOP) & (high <= BOUNDS[1])).all()
+    with manual_seed(0):
+        x, _ = optimize_acqf(PosteriorMean(model), model.trust_bounds, 1, 4, raw_samples=64)
+    assert hill(x).item() == pytest.approx(hill(model.peak).item(), abs=0.01)
+
+
+def test_the_posterior_is_in_the_units_of_y_near_and_far(model):
+    X = torch.cat([model.train_X, sample(30, 0, seed=1)[0]])
+    posterior = model.posterior(X)
+    assert ((posterior.mean - hill(X)).abs() < 4 * posterior.variance.sqrt()).all()
+    assert model.posterior(TOP[None]).mean.item() == pytest.approx(-3000, abs=0.3)
+
+
+@pytest.mark.parametrize("shape", [(1,), (3,), (4, 1), (2, 4, 3)])
+def test_the_posterior_takes_any_batch_shape(model, shape):
+    X = sample(math.prod(shape), 0, seed=2, width=0.3)[0].view(*shape, 2)
+    posterior, flat = model.posterior(X), model.posterior(X.view(-1, 2))
+    assert posterior.rsample(torch.Size([5])).shape == (5, *shape, 1)
+    assert posterior.variance.flatten() == pytest.approx(flat.variance.flatten())
+
+
+def test_the_posterior_is_differentiable(model):
+    def moments(X):
+        normal = model.posterior(X).distribution
+        return normal.mean, normal.covariance_matrix
+
+    X = sample(3, 0, seed=3, width=0.3)[0].requires_grad_()
+    assert torch.autograd.gradcheck(moments, X, eps=1e-4, atol=1e-4)
+
+
+def test_noise_transforms_pickling_and_single_precision(model):
+    plain, noisy = (model.posterior(TOP[None], observation_noise=flag) for flag in (False, True))
+    assert (noisy.variance - plain.variance).item() == pytest.approx(0.01, rel=0.5)
+    negate = ScalarizedPosteriorTransform(TOP.new_tensor([-1]))
+    assert model.posterior(TOP[None], posterior_transform=negate).mean == -plain.mean
+    assert pickle.loads(pickle.dumps(model)).posterior(TOP[None]).mean == plain.mean
+    single = PeakGP(*(each.float() for each in sample(40, 0.1)), BOUNDS.float())
+    assert single.peak.dtype == single.posterior(TOP.float()[None]).mean.dtype == torch.float32
+
+
+def test_a_model_made_for_inference_still_gives_gradients():
+    with torch.inference_mode():
+        model = PeakGP(*sample(20, 0.1), BOUNDS)
+        model.posterior(TOP[None])
+    x = (TOP + TOP.new_tensor([3, 0])).requires_grad_()
+    model.posterior(x[None]).mean.backward()
+    assert x.grad[0].item() == pytest.approx(-2 * 120 * 3 / 400, rel=0.2)
+
+
+def test_expected_regret_is_right_on_average():
+    models = [PeakGP(*sample(60, 1.0, seed, width=0.6), BOUNDS) for seed in range(30)]
+    regret = np.mean([(hill(TOP) - hill(each.peak)).item() for each in models])
+    assert 0.5 < np.mean([each.expected_regret for each in models]) / regret < 2
+
+
+def test_thousands_of_points_count_as_they_would_in_a_regression():
+    X, Y, Yvar = sample(4000, 2.0, width=0.5)
+    model = PeakGP(X, Y, Yvar, BOUNDS)
+    assert len(model.outlook.surface.white) < 200
+    # Least squares on the true quadratic gives 0.06. A subset of the points would give over 0.3.
+    posterior = model.posterior(TOP[None])
+    assert 0.05 < posterior.variance.sqrt().item() < 0.2
+    assert abs(posterior.mean.item() + 3000) < 4 * posterior.variance.sqrt().item()
+
+
+@pytest.mark.parametrize("n", [80, 1000])
+def test_unreported_and_understated_noise_is_inferred(n):
+    X, Y, Yvar = sample(n, 0.6, width=0.4)
+    within = pytest.approx(0.6, rel=3 / (2 * (n - 20)) ** 0.5)
+    assert PeakGP(X, Y, None, BOUNDS).outlook.noise == within
+    assert PeakGP(X, Y, Yvar / 9, BOUNDS).outlook.noise == within
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "cause"),
+    [
+        (lambda X, Y, V: (X, Y.repeat(1, 2), V.repeat(1, 2)), UnsupportedError, "one output"),
+        (lambda X, Y, V: (X[None], Y[None], V[None]), UnsupportedError, "no batch"),
+        (lambda X, Y, V: (X, Y[:, 0], V), ValueError, "n x 1"),
+        (lambda X, Y, V: (X * 100, Y, V), ValueError, "outside the bounds"),
+        (lambda X, Y, V: (X, Y * math.nan, V), ValueError, "NaN"),
+        (lambda X, Y, V: (X, Y * math.inf, V), ValueError, "nothing but failures"),
+        (lambda X, Y, V: (X, Y, -V), ValueError, "not negative"),
+    ],
+)
+def test_bad_input_is_named(change, error, cause):
+    with pytest.raises(error, match=cause):
+        PeakGP(*change(*sample(5, 0.1)), BOUNDS)
+
+
+def test_conditioning_is_refused_with_a_way_out(model):
+    with pytest.raises(UnsupportedError, match="X_pending"):
+        model.condition_on_observations(TOP[None], hill(TOP[None]))
+
+
+@pytest.fixture
+def fit():
+    """Its centre is near a bound and some points are remote, so that every term is at work."""
+    X = np.random.default_rng(0).random((14, 3))
+    X[0, 0] = 0.01
+    value = -40 * np.square(X - X[0]).sum(1)
+    region = Region.around_best(X, value, np.full(14, 0.1), 6.0)
+    return X, Fit(X, value / region.depth, np.r_[[0.02] * 7, [np.nan] * 7], region, Prior())
+
+
+def test_the_gradient_of_the_fit_matches_finite_differences(fit):
+    loss, at = fit[1], np.random.default_rng(1).normal(size=15) / 2
+    central = [(loss(at + h)[0] - loss(at - h)[0]) / 2e-4 for h in 1e-4 * np.eye(15)]
     assert loss(at)[1] == pytest.approx(central, abs=1e-5)
 
 
-def test_kernel_matches_gpytorch():
-    Z, lengthscale = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 2))), [0.7, 2.0]
-    smooth = RQKernel(ard_num_dims=2).double().initialize(alpha=2.0)
-    smooth.lengthscale = Z.new_tensor(lengthscale)
+def test_the_stationary_terms_match_gpytorch():
+    Z = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 2)))
+    smooth = RQKernel().double().initialize(alpha=2.0, lengthscale=1.0)
     rough = MaternKernel(1.5).double().initialize(lengthscale=0.5 * 3**0.5)
-    expected = 1 + 2 * smooth(Z).to_dense() + 3 * (Z @ Z.T + (Z @ Z.T) ** 2) + rough(Z).to_dense()
-    ours = Hyperparameters(np.array(lengthscale), 2, 3, 1, noise=0, knee=1)
-    assert ours.kernel(Z.numpy(), Z.numpy()) == pytest.approx(expected.detach().numpy())
-    assert ours.variance(Z.numpy()) == pytest.approx(expected.detach().diag().numpy())
+    assert kernel.smooth(Z, Z)[0] == pytest.approx(smooth(Z).to_dense().detach())
+    assert kernel.rough(Z, Z)[0] == pytest.approx(rough(Z).to_dense().detach())
 
 
-@pytest.mark.parametrize("doubt", [0.0, 0.15])
-def test_posterior_is_gaussian_conditioning_of_its_kernel(doubt):
-    model, X, value = fitted(10, 0.5, doubt=doubt)
-    new = np.array([[0.5, 0.5], [0.6, 0.7]])
-    region, kernel = model.region, model._fitted.kernel
-    Z, Q = region.to_local(X), region.to_local(new)
-    knee = model._fitted.knee * region.depth
-    slope = knee / (knee + region.top - value)
-    warped = region.top - knee * np.log1p((region.top - value) / knee)
-    noise = ((0.5 * slope) ** 2 + (doubt * (region.top - warped)) ** 2) / region.depth**2
-    gain = np.linalg.solve(kernel(Z, Z) + np.diag(noise), kernel(Z, Q)).T
+def test_a_surface_is_gaussian_conditioning_of_its_kernel(fit):
+    X, loss = fit
+    k, errors = loss.unpack(np.full(15, 0.3))
+    y, noise, (old, new) = np.sin(X.sum(1))[:10], np.full(10, 0.05), map(k.embed, (X[:10], X[10:]))
+    gain = np.linalg.solve(k.between(old, old) + np.diag(noise), k.between(old, new)).T
+    mean = k.region.top + k.region.depth * (k.mean(new) + gain @ (y - k.mean(old)))
+    covariance = k.region.depth**2 * (k.between(new, new) - gain @ k.between(old, new))
 
-    prior_new, prior_old = (region.top - 0.35 * region.depth * (A**2).sum(1) for A in (Q, Z))
-    mean = prior_new + gain @ (warped - prior_old)
-    covariance = region.depth**2 * (kernel(Q, Q) - gain @ kernel(Z, Q))
-    assert model.covariance(new, new) == pytest.approx(covariance, rel=1e-3)
-    contrast = np.array([1, -1]) @ covariance @ [1, -1]
-    assert model.contrast_variance(new[1:], new[0]) == pytest.approx(contrast, rel=1e-3)
-    posterior = Marginals(model).posterior(torch.from_numpy(new[:, None]))
-    assert posterior.mean.flatten().numpy() == pytest.approx(mean, rel=1e-3)
-    assert posterior.variance.flatten().numpy() == pytest.approx(covariance.diagonal(), rel=1e-3)
+    surface = Surface.given(X[:10], y, noise, k, errors)
+    belief = surface.at(X[10:])
+    assert belief.mean == pytest.approx(mean) == surface.mean(X[10:])
+    assert surface.covariance(belief, belief) == pytest.approx(covariance)
+    assert belief.variance == pytest.approx(covariance.diagonal())
+    after = surface.believing(X[10:11], 0.3).at(X[10:])
+    assert after.mean == pytest.approx(mean)
+    explained = covariance[0] ** 2 / (covariance[0, 0] + 0.3**2)
+    assert after.variance == pytest.approx(covariance.diagonal() - explained, rel=1e-4)
 
 
-def test_believing_a_point_changes_only_the_variance():
-    model, _, _ = fitted(10, 0.5)
-    new = np.array([[0.5, 0.5], [0.6, 0.7]])
-    before, believer = model.covariance(new, new), model.believing(new[:1], 0.3)
-    after = before.diagonal() - before[0] ** 2 / (before[0, 0] + 0.3**2)
-    assert believer.mean(new) == pytest.approx(model.mean(new))
-    assert believer.variance(new) == pytest.approx(after, rel=1e-3)
+def test_condensing_repeats_gives_their_means(fit):
+    X, loss = fit
+    y = np.random.default_rng(2).normal(size=(5, 14))
+    args = np.tile(X, (5, 1)), y.ravel(), np.ones(70), np.arange(14), loss.unpack(np.zeros(15))[0]
+    values, covariance, scatter = training._condense(*args)
+    assert values == pytest.approx(y.mean(0), abs=1e-4)
+    assert covariance == pytest.approx(np.eye(14) / 5, abs=1e-4)
+    assert scatter == pytest.approx(y.var(0, ddof=1).mean(), rel=1e-3)
 
 
-def test_region_lies_along_a_ridge_and_its_peak_is_found():
-    model, _, _ = fitted(40, 0.01)
-    longest = model.region.axes[:, -1]
-    assert abs(longest.sum() / np.linalg.norm(longest)) > 0.99 * 2**0.5
-    assert model.peak(np.random.default_rng(0)) == pytest.approx(0.6, abs=0.01)
+def test_repeats_give_the_chi_square_of_a_one_way_analysis():
+    X, value = np.array([[0.1], [0.1], [0.5], [0.1], [0.7]]), np.array([1.0, 2.0, 9.0, 6.0, 0.0])
+    rows, surprises = Repeats.among(Data(X, value, np.full(5, 2.0)))
+    assert (rows.tolist(), surprises.sum()) == ([1, 3], pytest.approx(14 / 4))
 
 
-def test_unreported_noise_is_inferred():
-    model, _, _ = fitted(80, 0.3, reported=False)
-    assert model.inferred_stderr == pytest.approx(0.3, rel=3 / (2 * 70) ** 0.5)
+@pytest.mark.parametrize(
+    ("values", "stderr", "penalties"),
+    [
+        ([-1, -5, -1000, -1000], 0.0, [2, 3]),
+        ([-1, -5, -1000.2, -999.9], 0.3, [2, 3]),
+        ([-1, -5000, -1000, -1000, -1000], 0.0, [2, 3, 4]),
+        ([-1, -5, -1e300], 0.0, [2]),
+        ([-1, -5, -1000], 0.0, []),
+        ([-1, -2, -5, -5.2], 0.3, []),
+        ([-12.5, 0, -12.4], 0.1, []),
+        ([-16, -9, -4, -1, 0, -1, -4, -9, -16], 0.0, []),
+        ([3, 3, 3], 0.0, []),
+    ],
+)
+def test_penalties_are_told_from_sound_values(values, stderr, penalties):
+    n = len(values)
+    data = Data(np.linspace(0, 1, n)[:, None], np.array(values, float), np.full(n, stderr))
+    assert np.flatnonzero(np.isinf(without_penalties(data).value)).tolist() == penalties

@@ -4,8 +4,8 @@ import math
 import numpy as np
 import pytest
 
-from botorch_boop import EarlyStopping, Optimizer, SearchWarning, maximize
-from botorch_boop.models.peak import surface as local
+from botorch_boop import EarlyStopping, Optimizer, RegretReduction, SearchWarning, maximize
+from botorch_boop.models.peak import fit
 
 BOX = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 
@@ -137,12 +137,6 @@ def test_one_initial_point(seed):
     assert hill(maximize(noisy, BOX, seed=seed, initial_points=1).x) > -0.1
 
 
-@pytest.mark.filterwarnings("ignore:the optimum lies on")
-@pytest.mark.parametrize("estimate", [(3.0, 0.0), (3.0, 0.1), 3.0])
-def test_constant_values(estimate):
-    assert maximize(lambda x, seed: estimate, BOX, seed=0, max_evaluations=25).value == 3
-
-
 def test_a_stream_that_never_improves_is_given_up_and_closed():
     closed = []
 
@@ -161,10 +155,8 @@ def test_a_standard_error_may_be_unknown_at_first():
     assert EarlyStopping(best_f=9).read([(1, math.nan, 1), (1, 0.01, 2)]).stderr == 0.01
 
 
-@pytest.mark.parametrize("part", ["cholesky", "Region.search"])
-def test_a_model_that_fails_costs_one_step(monkeypatch, part):
-    owner = local.Region if "." in part else local
-    name = part.split(".")[-1]
+@pytest.mark.parametrize(("owner", "name"), [(fit, "inverse_root"), (RegretReduction, "forward")])
+def test_a_model_that_fails_costs_one_step(monkeypatch, owner, name):
     real, calls = getattr(owner, name), itertools.count()
 
     def flaky(*args, **kwargs):

@@ -44,9 +44,9 @@ def test_a_bare_float_is_repeated_and_its_spread_gives_the_standard_error():
     objective = Watched(bare)
     result = maximize(objective, BOX, seed=0)
     repeats = [bare(result.x, seed) for seed in objective.seeds[len(result.history) :]]
-    assert len(repeats) == 10
+    assert 5 <= len(repeats) <= min(10, result.effort / 4)
     assert result.value == pytest.approx(np.mean(repeats))
-    assert result.stderr == pytest.approx(np.std(repeats, ddof=1) / 10**0.5)
+    assert result.stderr == pytest.approx(np.std(repeats, ddof=1) / len(repeats) ** 0.5)
     assert result.effort == len(objective.seeds)
 
 

@@ -6,17 +6,20 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from race.hills import HILLS, stream
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
 
 BOX = {"a": (0.01, 10.0, "log"), "b": (0.0, 1.0)}
-VERSION_1 = Path(__file__).parent / "journals" / "v1.jsonl"
+JOURNALS = Path(__file__).with_name("journals")  # Written by releases; never regenerate them.
+VERSION_1 = JOURNALS / "v1.jsonl"
 
 
 def objective(x, seed):
@@ -219,3 +222,27 @@ def test_twenty_kills_lose_nothing(path):
         started = list(dict.fromkeys(started + seeds))
         with warnings.catch_warnings(action="ignore"):
             assert len(load_result(path).history) >= len(started) - 1
+
+
+def test_a_search_that_the_first_release_finished_stays_finished(path):
+    shutil.copy(JOURNALS / "v1_converged.jsonl", path)
+    before = load_result(path)
+    again = maximize(stopping_after(0, []), BOX, journal=path)
+    assert (again.reason, again.value, again.history) == ("converged", before.value, before.history)
+    assert again.expected_regret < before.tolerance
+
+
+def test_a_search_that_the_first_release_ended_short_goes_on(path):
+    shutil.copy(JOURNALS / "v1_short.jsonl", path)
+    height, bounds = HILLS["rare_event"]
+    assert height(load_result(path).x.numpy()) < -0.5
+    assert height(maximize(partial(stream, height, 0.3), bounds, journal=path).x.numpy()) > -0.1
+
+
+def test_a_long_search_resumes_between_two_fits(path):
+    def noisy(x, seed):
+        return -float((x - 0.5).square().sum()) * 50 + np.random.default_rng(seed).normal(0, 3), 3.0
+
+    for most in (67, 75):
+        resumed = maximize(noisy, BOX, seed=0, max_evaluations=most, journal=path)
+    assert resumed.history == maximize(noisy, BOX, seed=0, max_evaluations=75).history

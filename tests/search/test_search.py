@@ -34,7 +34,7 @@ class Noisy:
 @pytest.mark.parametrize("seed", range(3))
 def test_finds_the_top_and_counts_all_effort(seed):
     objective = Noisy()
-    result = maximize(objective, BOUNDS, seed=seed)
+    result = maximize(objective, BOUNDS, seed=seed, final_stderr=0.05)
     assert result.reason == "converged"
     assert truth(result.x) > -0.1
     assert abs(result.value - truth(result.x)) < 4 * result.stderr <= 0.2

@@ -31,7 +31,7 @@ def test_the_middle_of_a_log_scale_is_the_geometric_mean():
         (torch.tensor([[0.0, 2.0], [1.0, 1.0]]), "of x1.*reversed"),
         ({"a": (0, math.inf)}, "finite"),
         ({"a": (math.nan, 1)}, "finite"),
-        ({"a": (1, 1)}, "equal"),
+        ({"a": (1, 1)}, "no parameter to search"),
         ({"a": (0, 1, "log")}, "positive for a log scale"),
         ({"a": (0, 1, "ln")}, "low, high"),
         ({"a": 1}, "low, high"),

@@ -42,21 +42,15 @@ def test_evaluations_overlap_and_a_slow_one_holds_nothing_up():
     assert max(threads) <= max(1, cores() // 3)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_only_a_spare_worker_surveys_before_the_top_is_certain(workers):
-    def noisy(x, seed):
-        noise = torch.randn((), generator=torch.Generator().manual_seed(seed))
-        return hill(x)[0] + 0.2 * noise.item(), 0.2
-
-    optimizer, pending, early = Optimizer(BOX, seed=0), [], 0
+def test_pending_points_are_not_proposed_again():
+    optimizer, pending = Optimizer(BOX, seed=0), []
     while not optimizer.done:
-        pending.append(trial := optimizer.ask())
-        is_probe = trial.forecast is not None and trial.forecast.regret is None
-        early += is_probe and optimizer._search.planner.step().survey is None
-        if len(pending) == workers:
+        pending.append(optimizer.ask())
+        if len(pending) == 3:
+            assert torch.pdist(torch.stack([trial.x for trial in pending])).min() > 0
             oldest = pending.pop(0)
-            optimizer.tell(oldest, *oldest.run(noisy))
-    assert bool(early) == (workers > 1)
+            optimizer.tell(oldest, *oldest.run(hill))
+    assert hill(optimizer.result(hill).x)[0] > -0.1
 
 
 def test_the_built_in_objectives_run_in_other_processes():

@@ -71,7 +71,21 @@ class Outlook:
         belief = surface.at(both)
         self.peak_mean, self.peak_sd = float(belief.mean[0]), float(belief.variance[0] ** 0.5)
         safer = (belief.mean - belief.variance**0.5).argmax() if self.climbing else 0
-        self.best: ndarray = both[safer]
+        self.best = self._snapped(both[safer])
+
+    def _snapped(self, x: ndarray) -> ndarray:
+        """`x` on any bound that is close to it and as good, so that users learn of that bound."""
+        bound = x.round()
+        close = np.abs(x - bound) < 0.05 * self.region.widths
+        if not close.any():
+            return x
+        moved = np.where(close, bound, x)
+        here, there = self.surface.mean(np.stack([x, moved]))
+        return (
+            moved
+            if here - there < self.tolerance / 2 and self.region.overstep(moved[None], 0.5) == 0
+            else x
+        )
 
     def regret_at(self, x: ndarray) -> float:
         """How far below the top of this hill the point `x` is expected to lie."""

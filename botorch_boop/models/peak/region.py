@@ -77,6 +77,11 @@ class Region(NamedTuple):
         misses = (drop[steps] > _MISS)[::-1].cumprod().sum()
         return region._replace(reach=_REACH * 0.7 ** int(np.clip(misses - 1, 0, 20)))
 
+    @property
+    def floor(self) -> float:
+        """Values below this lie behind a cliff."""
+        return self.top - _CLIFF * self.depth
+
     def along(self, axes: ndarray) -> Region:
         """The same region with other axes."""
         return self._replace(axes=axes, widths=norm2(axes) ** 0.5, inverse=axes / norm2(axes.T))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy import ndarray
 
 from botorch_boop.models.peak.outlook import Outlook
 from botorch_boop.models.peak.screening import HONEST, UNDERSTATED
@@ -15,20 +16,25 @@ _MOST_REPEATS = 25
 _SUSPICIOUS = 1.8
 
 
-def wants_a_repeat(outlook: Outlook, at_top: bool) -> bool:
-    """Whether the errors are still in doubt, and it is time to settle that."""
-    repeats, (X, value, stderr) = outlook.repeats, outlook.reported
-    stderr = stderr[np.isfinite(value)]
-    if np.isnan(stderr).all() or repeats.understated or repeats.number >= _MOST_REPEATS:
+def wants_a_repeat(outlook: Outlook, at_top: bool, made: ndarray) -> bool:
+    """Whether the errors are still in doubt, and it is time to settle that.
+
+    `made` says which evaluations were the search's own repeats.
+    """
+    repeats, (X, _, stderr) = outlook.repeats, outlook.reported
+    claimed = stderr[np.isclose(X, outlook.incumbent, rtol=0, atol=1e-11).all(1)]
+    if np.isnan(claimed).all() or repeats.understated or made.sum() >= _MOST_REPEATS:
         return False
+    own = repeats.surprises[made[repeats.rows]]
     # Values that repeat exactly come from an exact objective, or one that ignores its seed.
-    if repeats.evidence < _CLEARED or (repeats.number and repeats.squares < 1e-6):
+    if len(own) and (repeats.evidence < _CLEARED or own.max() < 1e-6):
         return False
     if not at_top:
         # Errors that are far too small would keep the search from ever reaching the top.
-        overdue = repeats.number == 0 and len(X) > 2 * coefficients(X.shape[1]) + 20
-        return overdue or (outlook.inflation > _SUSPICIOUS and not outlook.climbing)
-    if repeats.number == 0:
+        overdue = not claimed.any() or len(X) > 2 * coefficients(X.shape[1]) + 20
+        suspicious = outlook.inflation > _SUSPICIOUS and not outlook.climbing
+        return suspicious or (repeats.evidence > 1 if made.any() else overdue)
+    if len(own) == 0 or repeats.evidence > 1:
         return True
     # A close fit clears the errors too. A loose one proves nothing, since the model may be wrong.
     odds = evidence_of_more_noise(

@@ -32,6 +32,8 @@ class Step(Protocol):
     """The noise of evaluations that reported none."""
     understatement: float
     """The factor by which reported errors are known to be too small: 1, more, or infinite."""
+    floor: float
+    """A value below this, at the recommended point, is a penalty."""
     noise: float | None
     """The usual standard error near the top, once that is known."""
 

@@ -19,6 +19,7 @@ class BlindStep:
     converged = False
     inferred_stderr = math.nan
     understatement = 1.0
+    floor = -math.inf
     noise: float | None = None
 
     def __init__(self, data: Observations) -> None:

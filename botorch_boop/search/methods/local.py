@@ -54,16 +54,18 @@ class LocalStep:
         self.outlook = outlook = self._model.outlook
         self.best, self.inferred_stderr = self._model.peak, outlook.inferred_stderr
         self.understatement = outlook.inflation if outlook.repeats.understated else 1.0
+        self.floor = outlook.region.floor
         self.noise = None if outlook.climbing else self._reported_noise()
 
         looks = data.looks()
         at_top = self._is_at_top(np.flatnonzero(~looks)[-2:], looks[-1])
-        self._check = self._next_check(at_top)
+        repeats = looks & data.repeated()
+        self._check = self._next_check(at_top, repeats)
         # The survey comes as soon as the top's height is roughly known, so that little effort
         # goes into a hill that is not the highest. It has a last word before the end.
-        due = outlook.regret < _SURVEY_BELOW * tolerance and (looks[-1] or not looks.any())
+        due = outlook.regret < _SURVEY_BELOW * tolerance and (looks[-1] or (looks == repeats).all())
         wanted = parts.survey and self._check is None and (at_top or due)
-        survey = Survey(outlook, looks, rng) if wanted else None
+        survey = Survey(outlook, looks & ~repeats, rng) if wanted else None
         self._survey = None if survey is None or survey.done else survey
         self.converged = at_top and self._check is None and self._survey is None
 
@@ -132,7 +134,7 @@ class LocalStep:
             for i, forecast in zip(steps, forecasts, strict=True)
         )
 
-    def _next_check(self, at_top: bool) -> tuple[ndarray, float] | None:
+    def _next_check(self, at_top: bool, repeats: ndarray) -> tuple[ndarray, float] | None:
         """A point that tests the surrogate or the errors, and the standard error to ask for."""
         outlook = self.outlook
         # A peak far from the data can beat all its neighbours for sure, and yet be an illusion.
@@ -140,6 +142,6 @@ class LocalStep:
         if at_top and unseen > max(2 * self._tolerance, outlook.noise):
             reported = max(outlook.noise, self._tolerance) / outlook.inflation
             return outlook.peak, reported or math.inf
-        if self._parts.audit and wants_a_repeat(outlook, at_top):
+        if self._parts.audit and wants_a_repeat(outlook, at_top, repeats):
             return outlook.incumbent, math.inf
         return None

@@ -36,6 +36,7 @@ class _GlobalStep:
     converged = False
     inferred_stderr = math.nan
     understatement = 1.0
+    floor = -math.inf
     noise: float | None = None
 
     def __init__(self, data: Observations, model: SingleTaskGP, rng: np.random.Generator) -> None:

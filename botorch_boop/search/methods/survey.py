@@ -48,7 +48,7 @@ class Survey:
     other, so it has no say until some probes have given the box a chance to surprise it.
 
     Args:
-        looks: Which evaluations were checks or probes, and not steps.
+        looks: Which evaluations were probes, or tries of the peak.
 
     Attributes:
         done: Whether no point away from the top is worth a look.
