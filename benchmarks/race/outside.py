@@ -101,12 +101,12 @@ def epidemic():
     """Three parameters of the seasonal SIR model, on half a year of weekly reports."""
     bounds = {"beta2": (300, 700, "log"), "rho": (0.2, 0.95), "k": (0.01, 1, "log")}
     model = Model(sir(times=np.arange(1, 27) / 52, key=jax.random.key(0)), bounds)
-    return model, with_cubic_truth(model.stream, model.stream, bounds, (), points=200)
+    return model, with_cubic_truth(model.stream, model.stream, bounds, (), points=200, budget=10**5)
 
 
 def main(args):
     budget, rows = FIRST_ESTIMATES * FILTERS * PARTICLES, []
-    settings = list(itertools.product([200, 600], [0.005, 0.02], [0.1, 0.5]))
+    settings = list(itertools.product([600], [0.002, 0.005, 0.02], [0.1, 0.5]))
     for name, build in {"linear Gaussian": linear_gaussian, "SIR": epidemic}.items():
         model, problem = build()
         cells = []

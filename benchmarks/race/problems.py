@@ -97,12 +97,13 @@ def bvar(data, preset):
     return with_cubic_truth(objective, objective, BOUNDS, (1, 2, 4))
 
 
-def with_cubic_truth(objective, precise, bounds, efforts, points=120):
+def with_cubic_truth(objective, precise, bounds, efforts, points=120, budget=None):
     """The truth is a cubic, fitted to many `precise` estimates within about 3 nats of the top.
 
     Further out it is the cubic's quadratic part, which only says that a point is far.
     """
-    summit, space = confidence_region(maximize(precise, bounds, seed=10**6)).summit, Space(bounds)
+    found = maximize(precise, bounds, seed=10**6, budget=budget)
+    summit, space = confidence_region(found).summit, Space(bounds)
     peak, root = summit.peak.numpy(), summit.root.numpy()
     terms = [
         list(c) for k in range(4) for c in itertools.combinations_with_replacement(range(3), k)

@@ -29,7 +29,7 @@ def main(args):
         problem, peers = build(args.data), BEST_PEERS[name]
         if args.tune:
             peers = [(peer, k) for peer in runners.PEERS for k in problem.efforts]
-        seeds = max(2, args.seeds // 2) if name == "large" else args.seeds
+        seeds = max(2, args.seeds // 2) if name in ("large", "volatility") else args.seeds
         runs = heat(problem, [("BOOP", 1), *peers], seeds)
         ours, best = runs["BOOP", 1], min(peers, key=lambda peer: arrival(runs[peer]))
         theirs = arrival(runs[best])

@@ -80,12 +80,10 @@ class Outlook:
         if not close.any():
             return x
         moved = np.where(close, bound, x)
-        here, there = self.surface.mean(np.stack([x, moved]))
-        return (
-            moved
-            if here - there < self.tolerance / 2 and self.region.overstep(moved[None], 0.5) == 0
-            else x
-        )
+        here, there = self.surface.at(x[None]), self.surface.at(moved[None])
+        doubt = 2 * self.surface.contrast_variance(there, here).item() ** 0.5
+        as_good = (here.mean - there.mean).item() < min(self.tolerance, doubt + self.tolerance / 5)
+        return moved if as_good and self.region.overstep(moved[None], 0.5) == 0 else x
 
     def regret_at(self, x: ndarray) -> float:
         """How far below the top of this hill the point `x` is expected to lie."""

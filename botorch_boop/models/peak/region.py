@@ -25,6 +25,14 @@ _REACH = 1.2
 _MISS = 2
 
 
+def principal(matrix: ndarray) -> tuple[ndarray, ndarray]:
+    """Eigenvalues and vectors whose order and signs rounding cannot change, even among equals."""
+    ramp = np.arange(1, len(matrix) + 1) / len(matrix)
+    tilt = 1e-8 * np.trace(matrix) * (np.diag(ramp) + 0.1 * np.outer(ramp, ramp))
+    values, vectors = np.linalg.eigh(matrix + tilt)
+    return values, vectors * np.where(ramp**0.5 @ vectors < 0, -1, 1)
+
+
 class Region(NamedTuple):
     """Coordinates z in which the objective is about `top − depth · |z|²`.
 
@@ -58,7 +66,7 @@ class Region(NamedTuple):
         weight = 1 / (1 + drop**2)
         offset = X - X[best]
         total = max(weight @ drop.clip(max=1), 1e-9)
-        spread, directions = np.linalg.eigh((offset.T * weight) @ offset / total)
+        spread, directions = principal((offset.T * weight) @ offset / total)
         spread = spread + 1e-4 * spread.mean()
         if n <= d or spread.max() < 1e-20:  # Too few points to have a shape.
             spread = np.ones(d)

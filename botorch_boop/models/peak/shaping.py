@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.region import Region, principal
 from botorch_boop.models.peak.surface import Surface
 from botorch_boop.models.peak.training import Data, train
 
@@ -39,7 +39,7 @@ def _reshaped(pilot: Surface, data: Data, rng: np.random.Generator) -> Region:
     peak = pilot.peak(data.X[data.telling(region)], rng, precision=3e-3)
     if pilot.at(peak[None]).variance.item() > (0.2 * region.depth) ** 2:
         peak = region.center
-    values, vectors = np.linalg.eigh(pilot.shape(peak, flattest=0.2))
+    values, vectors = principal(pilot.shape(peak, flattest=0.2))
     lengths, top = values**-0.5, pilot.mean(peak[None]).item()
 
     # The curvature at one point can mislead, so each length is read off the fall along its axis.
