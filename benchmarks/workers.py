@@ -9,13 +9,15 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from unittest import mock
 
 import numpy as np
 import torch
 from scipy.stats import bootstrap
 
 from botorch_boop import Optimizer, maximize
+from botorch_boop.search.settings import Settings
+from botorch_boop.search.state import Search
+from botorch_boop.search.workers import Workers
 from botorch_boop.threads import limited_threads
 
 NAP, SEEDS = 2.0, 10
@@ -31,22 +33,23 @@ def hill(x):
 
 def seconds_to_regret(d, workers, seed, regret=0.1):
     """When the point to recommend is first this good. One worker's naps are added, not taken."""
-    start, found, tell = time.perf_counter(), [], Optimizer.tell
+    start, search = time.perf_counter(), Search([[0] * d, [1] * d], Settings.of({"seed": seed}))
 
     def objective(x, seed):
         time.sleep(NAP * np.random.default_rng(seed).uniform(0.75, 1.25) if workers > 1 else 0)
         return hill(x) + np.random.default_rng(seed).normal(0, 0.02), 0.02
 
-    def watched(optimizer, *outcome):
-        tell(optimizer, *outcome)
-        if not found and optimizer._design_is_done() and hill(optimizer._step().best) > -regret:
-            naps = NAP * len(optimizer.history) if workers == 1 else 0
-            found.append(time.perf_counter() - start + naps)
-            raise KeyboardInterrupt
-
-    with ThreadPoolExecutor(workers) as executor, mock.patch.object(Optimizer, "tell", watched):
-        maximize(objective, [[0] * d, [1] * d], seed=seed, executor=executor, max_evaluations=400)
-    return found[0] if found else np.inf
+    with ThreadPoolExecutor(workers) as executor:
+        pool = Workers(objective, executor)
+        while pool.running or not search.reason:
+            if free := len(pool.running) < workers and not (search.reason or search.should_wait):
+                pool.submit(search.ask())
+            for trial, outcome in pool.finished(block=not free):
+                search.tell(trial, outcome)
+                if search.planner.design_is_done and hill(search.planner.step().best) > -regret:
+                    naps = NAP * len(search.history) if workers == 1 else 0
+                    return time.perf_counter() - start + naps
+    return np.inf
 
 
 def sleep():
@@ -58,7 +61,7 @@ def sleep():
 
 def history():
     rng = np.random.default_rng(0)
-    X = 0.5 + rng.uniform(-0.5, 0.5, (500, 10)) * rng.random((500, 1))
+    X = 0.5 + rng.uniform(-0.5, 0.5, (3000, 10)) * rng.random((3000, 1))
     told = [(x, -100 * ((x - 0.45) ** 2).sum() + rng.normal(0, 0.1), 0.1) for x in X]
     start = time.perf_counter()
     Optimizer([[0] * 10, [1] * 10], seed=0, warm_start=told).ask()

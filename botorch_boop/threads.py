@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import scipy.linalg  # noqa: F401  Its BLAS must be loaded before the controller looks for it.
 import torch
 from threadpoolctl import ThreadpoolController
 

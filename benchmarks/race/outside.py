@@ -6,6 +6,7 @@ filters. JAX does not survive a fork, so everything runs in one process.
 
 import itertools
 import time
+from functools import partial
 
 import jax
 import numpy as np
@@ -20,13 +21,14 @@ from report import SECONDS, last, regret_within, table
 
 from botorch_boop.search.space import Space
 
-PARTICLES, FILTERS, FIRST_ESTIMATES = 100, 4, 150
+FILTERS, FIRST_ESTIMATES = 4, 150
 
 
 class Model:
     """A model with some of its parameters free."""
 
-    def __init__(self, pomp, bounds):
+    def __init__(self, pomp, bounds, particles):
+        self.particles = particles
         self.struct, self.bounds, self.space = pomp.to_struct(), bounds, Space(bounds)
         self.names, self.data = list(self.struct.param_names), pomp.ys.to_numpy()
         self.theta = np.array([pomp.theta[0][name] for name in self.names], dtype=float)
@@ -43,8 +45,9 @@ class Model:
         theta[self.free] = np.asarray(x)
         return theta
 
-    def stream(self, x, seed, particles=PARTICLES):
+    def stream(self, x, seed, particles=None):
         """The mean of independent filters' log likelihoods, plus half their variance."""
+        particles = particles or self.particles
         logs, theta = np.zeros(0), self.whole(x)[None]
         for batch in itertools.count():
             key = jax.random.fold_in(jax.random.key(seed), batch)
@@ -53,7 +56,8 @@ class Model:
             value = logs.mean() + min(logs.var(ddof=1) / 2, 2)
             yield value, logs.std(ddof=1) / len(logs) ** 0.5, particles * len(logs)
 
-    def iterated_filtering(self, seed, particles, sd, cooling, budget):
+    def iterated_filtering(self, seed, sd, cooling, budget):
+        """A hundred passes of IF2, from a point in the middle half of the box."""
         start = self.space.from_unit(
             torch.tensor(np.random.default_rng(seed).uniform(0.25, 0.75, len(self.free)))
         )
@@ -61,8 +65,8 @@ class Model:
         _, trace, _ = functional.mif(
             self.struct,
             self.whole(start)[None],
-            particles,
-            budget // particles,
+            budget // 100,
+            100,
             walk.geometric_cooling(cooling),
             jax.random.split(jax.random.key(seed), 1),
         )
@@ -77,7 +81,7 @@ def linear_gaussian():
         "A12": (-0.7, 0.3),
         **dict.fromkeys(["R11", "R22"], (0.1, 1.0, "log")),
     }
-    model = Model(lg(T=100, key=jax.random.key(0)), bounds)
+    model = Model(lg(T=100, key=jax.random.key(0)), bounds, particles=100)
 
     def truth(x):
         theta = dict(zip(model.names, model.whole(x), strict=True))
@@ -100,16 +104,17 @@ def linear_gaussian():
 def epidemic():
     """Three parameters of the seasonal SIR model, on half a year of weekly reports."""
     bounds = {"beta2": (300, 700, "log"), "rho": (0.2, 0.95), "k": (0.01, 1, "log")}
-    model = Model(sir(times=np.arange(1, 27) / 52, key=jax.random.key(0)), bounds)
-    return model, with_cubic_truth(model.stream, model.stream, bounds, (), points=200, budget=10**5)
+    model = Model(sir(times=np.arange(1, 27) / 52, key=jax.random.key(0)), bounds, particles=20)
+    precise = partial(model.stream, particles=80)
+    return model, with_cubic_truth(model.stream, precise, bounds, (), budget=20_000)
 
 
 def main(args):
-    budget, rows = FIRST_ESTIMATES * FILTERS * PARTICLES, []
-    settings = list(itertools.product([600], [0.002, 0.005, 0.02], [0.1, 0.5]))
+    rows = []
+    settings = list(itertools.product([0.005, 0.02], [0.1, 0.5]))
     for name, build in {"linear Gaussian": linear_gaussian, "SIR": epidemic}.items():
         model, problem = build()
-        cells = []
+        cells, budget = [], FIRST_ESTIMATES * FILTERS * model.particles
         for method in ("BOOP", "PyBADS"):
             runs = [
                 np.array(runners.run(problem, method, seed, budget=budget)[0])
@@ -118,7 +123,7 @@ def main(args):
             regret = np.median([regret_within(run, budget) for run in runs])
             cells.append(f"{regret:.3f} ({last(runs, SECONDS):.1f} s)")
 
-        def regret_of(seed, setting, model=model, problem=problem):
+        def regret_of(seed, setting, model=model, problem=problem, budget=budget):
             return problem.regret(model.iterated_filtering(seed, *setting, budget))
 
         best = min(settings, key=lambda setting: regret_of(10**3, setting))

@@ -20,6 +20,8 @@ BEST_PEERS = {
     "volatility": [("PyBADS", 1)],
     "election": [("BoTorch LogEI", 1), ("PyBADS", 1)],
 }
+# Stock BoTorch often misses on the first two, so its median needs more. The others are slow.
+SHARE_OF_SEEDS = {"ridge": 2, "multimodal": 2, "large": 0.5, "volatility": 0.5}
 
 
 def main(args):
@@ -29,7 +31,7 @@ def main(args):
         problem, peers = build(args.data), BEST_PEERS[name]
         if args.tune:
             peers = [(peer, k) for peer in runners.PEERS for k in problem.efforts]
-        seeds = max(2, args.seeds // 2) if name in ("large", "volatility") else args.seeds
+        seeds = max(2, int(args.seeds * SHARE_OF_SEEDS.get(name, 1)))
         runs = heat(problem, [("BOOP", 1), *peers], seeds)
         ours, best = runs["BOOP", 1], min(peers, key=lambda peer: arrival(runs[peer]))
         theirs = arrival(runs[best])

@@ -7,6 +7,9 @@ from scipy import optimize, stats
 
 from botorch_boop import SearchWarning, confidence_region, likelihood_ratio_test, maximize
 
+# Many of these searches are cut short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+
 # A normal sample with unknown mean and sd, small enough for its likelihood to be skewed.
 SAMPLE = np.random.default_rng(0).normal(1.0, 2.0, 15)
 BOUNDS = {"mean": (-5.0, 7.0), "sd": (0.3, 12.0, "log")}

@@ -7,6 +7,9 @@ import pytest
 from botorch_boop import EarlyStopping, Optimizer, RegretReduction, SearchWarning, maximize
 from botorch_boop.models.peak import fit
 
+# Many of these searches are cut short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+
 BOX = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 
 

@@ -5,6 +5,9 @@ import pytest
 
 from botorch_boop import Optimizer, SearchWarning, confidence_region, maximize
 
+# Many of these searches are cut short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+
 BOX = {"a": (0, 1), "b": (0, 1)}
 
 

@@ -17,6 +17,9 @@ from race.hills import HILLS, stream
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
 
+# Many of these searches are cut short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+
 BOX = {"a": (0.01, 10.0, "log"), "b": (0.0, 1.0)}
 JOURNALS = Path(__file__).with_name("journals")  # Written by releases; never regenerate them.
 VERSION_1 = JOURNALS / "v1.jsonl"

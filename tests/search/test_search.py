@@ -7,6 +7,9 @@ import torch
 
 from botorch_boop import Optimizer, SearchWarning, maximize
 
+# Many of these searches are cut short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+
 BOUNDS = {"scale": (0.01, 10.0, "log"), "shift": (-2.0, 3.0)}
 
 

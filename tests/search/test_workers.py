@@ -14,6 +14,9 @@ from botorch_boop.threads import cores
 from estimators import smc
 from estimators.glmm import MixedModel
 
+# Many of these searches are cut short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+
 BOX = {"a": (0.0, 1.0), "b": (0.0, 1.0)}
 
 
