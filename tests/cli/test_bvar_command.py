@@ -58,6 +58,7 @@ def test_built_in_data_needs_no_file(boop):
     assert out["gain"] > 3 * out["gain_stderr"]
 
 
+@pytest.mark.filterwarnings("ignore:the search did not converge")
 def test_the_text_report_has_every_figure(capsys):
     main(["bvar", "--max-evaluations", "7"])
     out = capsys.readouterr().out
