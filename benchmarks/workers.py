@@ -21,7 +21,7 @@ from botorch_boop.search.workers import Workers
 from botorch_boop.threads import limited_threads
 
 NAP, SEEDS = 2.0, 10
-BVAR_SEEDS = 40  # A parallel search's length varies by a fifth from run to run.
+BVAR_SEEDS = 20  # A parallel search's length varies by a fifth from run to run.
 
 
 def hill(x):

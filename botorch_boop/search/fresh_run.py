@@ -49,7 +49,9 @@ class FreshRun:
             parts = self._estimates(x, self.final_stderr or so_far.tolerance, spent)
             spent += sum(part.effort for part in parts)
             if sound := [part for part in parts if part.status != "failed"]:
-                if not x.allclose(peak):
+                if x.allclose(peak):
+                    so_far = replace(so_far, stated_regret=self.step.expected_regret)
+                else:
                     warn(
                         f"the objective failed at the surrogate's peak ({cause}), so the answer is "
                         "the best evaluated point, which may be further below the top than the "

@@ -70,14 +70,17 @@ class Result:
     history: tuple[Evaluation, ...] = field(repr=False)
     space: Space = field(repr=False)
     sign: int = field(default=1, repr=False)
+    stated_regret: float | None = field(default=None, repr=False)
 
     @cached_property
     def expected_regret(self) -> float:
         """How far `x` is believed to be from the optimum, in the objective's units.
 
-        It is a `PeakGP`'s view of the history, and knows nothing of hills that were never seen.
-        It is infinite if the history holds nothing to judge by.
+        It is the view of the model that chose `x`, or else of a `PeakGP` for the history. It knows
+        nothing of hills that were never seen, and is infinite if there is nothing to judge by.
         """
+        if self.stated_regret is not None:
+            return self.stated_regret
         data = self.observations()
         if data.is_flat():
             return math.inf

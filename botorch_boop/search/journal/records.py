@@ -66,6 +66,7 @@ def result_record(result: Result) -> Record:
     numbers = {
         name: _finite(getattr(result, name)) for name in ("value", "stderr", "effort", "tolerance")
     }
+    numbers["expected_regret"] = _finite(result.stated_regret)
     return {"type": "result", "x": result.x.tolist(), **numbers, "reason": result.reason}
 
 
@@ -155,9 +156,8 @@ def _add(contents: Contents, record: Record) -> None:
     if record["type"] == "result":
         stderr = math.nan if record["stderr"] is None else record["stderr"]
         rest = record["effort"], record["reason"], record["tolerance"]
-        contents.result = Result(
-            x, value, stderr, *rest, tuple(history), contents.space, contents.sign
-        )
+        result = Result(x, value, stderr, *rest, tuple(history), contents.space, contents.sign)
+        contents.result = replace(result, stated_regret=record.get("expected_regret"))
         return
     if record["status"] != "failed":
         check_estimate((value, record["stderr"], record["effort"]))

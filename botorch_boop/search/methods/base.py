@@ -27,6 +27,8 @@ class Step(Protocol):
 
     best: Tensor
     """The point to recommend, in the unit cube."""
+    expected_regret: float | None
+    """How far below the top `best` is expected to lie, if the method can tell."""
     converged: bool
     inferred_stderr: float
     """The noise of evaluations that reported none."""

@@ -16,6 +16,7 @@ from botorch_boop.stopping import EarlyStopping
 class BlindStep:
     """Recommends the best evaluation, and proposes at a random distance from it."""
 
+    expected_regret: float | None = None
     converged = False
     inferred_stderr = math.nan
     understatement = 1.0

@@ -53,6 +53,7 @@ class LocalStep:
         self._model = data.peak_model(tolerance, int(rng.integers(2**31)), parts.prior)
         self.outlook = outlook = self._model.outlook
         self.best, self.inferred_stderr = self._model.peak, outlook.inferred_stderr
+        self.expected_regret: float | None = self._model.expected_regret
         self.understatement = outlook.inflation if outlook.repeats.understated else 1.0
         self.floor = outlook.region.floor
         self.noise = None if outlook.climbing else self._reported_noise()
@@ -80,7 +81,8 @@ class LocalStep:
             x = self._search(outlook.surface.mean, rng)  # A cliff keeps the peak from its rivals.
         else:
             acquisition = self._acquisition
-            acquisition.set_X_pending(pending)
+            if len(pending) or acquisition.X_pending is not None:
+                acquisition.set_X_pending(pending)
             x = self._search(lambda X: acquisition(torch.from_numpy(X[:, None])).numpy(), rng)
         stop = EarlyStopping.from_model(self._model, torch.tensor(x))
         forecast = Forecast(stop.mean, stop.variance**0.5, outlook.best_f, outlook.regret)

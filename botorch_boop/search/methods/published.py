@@ -33,6 +33,7 @@ _COST_ROWS = 150
 class _GlobalStep:
     """Fits a GP to the whole history, and recommends the evaluated point that it rates best."""
 
+    expected_regret: float | None = None
     converged = False
     inferred_stderr = math.nan
     understatement = 1.0
