@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,6 +12,14 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_boop.items import (
+    CONTRACT,
+    ContractError,
+    check_estimate,
+    is_estimate,
+    is_number,
+    to_float,
+)
 from botorch_boop.models.features import mean_and_sd
 from botorch_boop.models.peak.model import PeakGP
 
@@ -123,10 +130,10 @@ class EarlyStopping:
         `on_effort` is called with each item's effort. A value that is not finite raises a
         `FloatingPointError`.
         """
-        if _is_number(estimates) or _is_estimate(estimates):
+        if is_number(estimates) or is_estimate(estimates):
             return Reading(*check_estimate(estimates), "complete")
         if not isinstance(estimates, Iterable) or isinstance(estimates, str | Tensor):
-            raise ContractError(f"{_CONTRACT}; it returned {estimates!r}")
+            raise ContractError(f"{CONTRACT}; it returned {estimates!r}")
         stream = iter(estimates)
         try:
             return self._read(stream, on_effort or float)
@@ -138,11 +145,11 @@ class EarlyStopping:
         efforts, status = [0.0], "complete"
         record_stderr, record_effort = math.inf, 0.0
         for item in stream:
-            if _is_number(item):
+            if is_number(item):
                 check_estimate(item)  # A bare NaN is a failure, though any other number is a slip.
-            if not (_is_estimate(item) and len(item) == 3 and item[1] is not None):
-                raise ContractError(f"{_CONTRACT}; it yielded {item!r}")
-            value, stderr, effort = map(_to_float, item)
+            if not (is_estimate(item) and len(item) == 3 and item[1] is not None):
+                raise ContractError(f"{CONTRACT}; it yielded {item!r}")
+            value, stderr, effort = map(to_float, item)
             if efforts[-1] < effort < math.inf:
                 on_effort(effort)
             # The first few draws may not tell their own variance yet, and later ones can.
@@ -195,50 +202,9 @@ def _as_the_search_would(model: PeakGP, x: Tensor) -> dict[str, Any]:
     }
 
 
-class ContractError(ValueError):
-    """The objective gave something that is not an estimate."""
-
-
-_CONTRACT = (
-    "an objective yields (value, stderr, effort) items, or returns (value, stderr) or a float"
-)
-
-
-def check_estimate(item: Any) -> tuple[float, float | None, float]:
-    """One estimate as plain floats. A missing or NaN standard error is None, a missing effort 1."""
-    value, stderr, effort = (*([item, None] if _is_number(item) else item), 1.0)[:3]
-    value, effort = _to_float(value), _to_float(effort)
-    stderr = None if stderr is None or math.isnan(_to_float(stderr)) else _to_float(stderr)
-    if not math.isfinite(value):
-        raise FloatingPointError(f"the estimate is {value}")
-    if stderr is not None and stderr < 0:
-        raise ContractError(f"the standard error is negative: {stderr:g}")
-    if stderr is not None and not math.isfinite(stderr):
-        raise FloatingPointError(f"the standard error is {stderr}")
-    if not 0 < effort < math.inf:
-        raise ContractError(f"effort must be positive and finite, not {effort:g}")
-    return value, stderr, effort
-
-
 def _next_batch(efforts: list[float]) -> float:
     """Foresee the next batch's size. The first says nothing, since it includes any burn-in."""
     if len(efforts) < 3:
         return 0.0
     last = efforts[-1] - efforts[-2]
     return last if len(efforts) < 4 else last * max(1.0, last / (efforts[-2] - efforts[-3]))
-
-
-def _to_float(number: Any) -> float:
-    return float(number.item() if hasattr(number, "item") else number)
-
-
-def _is_number(item: Any) -> bool:
-    return isinstance(item, numbers.Real) or math.prod(getattr(item, "shape", (0,))) == 1
-
-
-def _is_estimate(item: Any) -> bool:
-    if not (isinstance(item, tuple | list) or len(getattr(item, "shape", ())) == 1):
-        return False
-    return len(item) in (2, 3) and all(
-        _is_number(part) or (i == 1 and part is None) for i, part in enumerate(item)
-    )

@@ -24,6 +24,7 @@ def imported_by(path):
 
 FLOORS = [
     "threads",
+    "items",
     "models",
     "stopping",
     "acquisition",

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from botorch_boop.items import ContractError, check_estimate
 from botorch_boop.search.history import Forecast
-from botorch_boop.stopping import ContractError, EarlyStopping, check_estimate
+from botorch_boop.stopping import EarlyStopping
 
 Objective = Callable[[Tensor, int], Any]
 

@@ -8,8 +8,8 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+from botorch_boop.items import ContractError
 from botorch_boop.search.trial import Objective, Outcome, Trial
-from botorch_boop.stopping import ContractError
 from botorch_boop.threads import cores, limited_threads
 
 # Waiting in slices lets Ctrl-C through on every platform.

@@ -10,10 +10,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from botorch_boop.items import check_estimate
 from botorch_boop.search.history import Evaluation, Forecast
 from botorch_boop.search.result import Result, best_evaluated, warn
 from botorch_boop.search.space import Space
-from botorch_boop.stopping import check_estimate
 
 FORMAT, VERSION = "botorch-boop journal", 1
 Record = dict[str, Any]
