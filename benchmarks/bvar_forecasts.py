@@ -7,8 +7,8 @@ import sys
 import warnings
 
 from botorch_boop import EarlyStopping, maximize
-from botorch_boop.cli.bvar import BOUNDS, CUSTOMARY
 from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.bvar_objective import BOUNDS, CUSTOMARY
 
 
 def main(path):

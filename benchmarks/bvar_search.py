@@ -13,8 +13,8 @@ import time
 import numpy as np
 
 from botorch_boop import EarlyStopping, maximize
-from botorch_boop.cli.bvar import BOUNDS
 from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.bvar_objective import BOUNDS
 
 # The optimum, how many seeds, and the standard error of the long runs.
 CASES = {"medium": ((0.267, 0.400, 0.667), 10, 0.005), "large": ((0.51, 0.094, 1.48), 5, 0.025)}

@@ -16,6 +16,7 @@ from botorch_boop.items import (
     CONTRACT,
     ContractError,
     check_estimate,
+    check_gradient,
     is_estimate,
     is_number,
     to_float,
@@ -34,6 +35,42 @@ class Reading(NamedTuple):
     stderr: float | None
     effort: float
     status: str
+
+
+class GradientReading(NamedTuple):
+    """The same, if it had a gradient. Where its value is not known yet, that is NaN ± ∞."""
+
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+    gradient: Tensor
+    gradient_stderr: Tensor
+
+
+class GradientGoal(NamedTuple):
+    """What is wanted of an item that has a gradient.
+
+    Attributes:
+        weights: A `d x d` matrix. The gradient is precise once the trace of this times its
+            covariance is at most 1. With None, any gradient will do.
+        needs_value: Whether the value must be precise too.
+        ask: Whether to ask for gradients, of a stream that gives them only `with_gradients()`.
+    """
+
+    weights: tuple[tuple[float, ...], ...] | None = None
+    needs_value: bool = False
+    ask: bool = True
+
+    def shortfall(self, error: Tensor) -> float:
+        """How many times too large a gradient's error is."""
+        if self.weights is None:
+            return 0.0
+        covariance = error if error.ndim == 2 else error.square().diag()
+        return float((error.new_tensor(self.weights) * covariance).sum().clamp_min(0).sqrt())
+
+
+_VALUE_ALONE = GradientGoal(needs_value=True, ask=False)
 
 
 @dataclass(frozen=True)
@@ -57,6 +94,7 @@ class EarlyStopping:
         max_effort: The most effort to spend. The default is 1,000 times the first estimate's.
         maximize: Whether larger values are better.
         inflation: A factor on the stream's standard errors, if they are known to be too small.
+        gradient_goal: The search's rule for items with a gradient. By default the value decides.
 
     Example:
         >>> stream = ((-5.0, 10 / n**0.5, n) for n in range(10, 10_000, 10))
@@ -73,6 +111,7 @@ class EarlyStopping:
     max_effort: float | None = None
     maximize: bool = True
     inflation: float = 1.0
+    gradient_goal: GradientGoal = _VALUE_ALONE
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha < 1:
@@ -123,17 +162,21 @@ class EarlyStopping:
         sd = stderr * math.sqrt(gain)
         return 0.5 * math.erfc(-lead / (sd * math.sqrt(2))) if sd > 0 else float(lead > 0)
 
-    def read(self, estimates: Any, on_effort: Callable[[float], object] | None = None) -> Reading:
+    def read(
+        self, estimates: Any, on_effort: Callable[[float], object] | None = None
+    ) -> Reading | GradientReading:
         """Read `(value, stderr, effort)` items until it is time to stop, then close the stream.
 
         `estimates` may also be one such item, one `(value, stderr)` pair or one float.
         `on_effort` is called with each item's effort. A value that is not finite raises a
-        `FloatingPointError`.
+        `FloatingPointError`. If the last item has a gradient, so has the reading.
         """
         if is_number(estimates) or is_estimate(estimates):
-            return Reading(*check_estimate(estimates), "complete")
+            return self._reading(estimates, "complete")
         if not isinstance(estimates, Iterable) or isinstance(estimates, str | Tensor):
             raise ContractError(f"{CONTRACT}; it returned {estimates!r}")
+        if self.gradient_goal.ask and hasattr(estimates, "with_gradients"):
+            estimates = estimates.with_gradients()
         stream = iter(estimates)
         try:
             return self._read(stream, on_effort or float)
@@ -141,42 +184,68 @@ class EarlyStopping:
             if hasattr(stream, "close"):
                 stream.close()
 
-    def _read(self, stream: Iterator[Any], on_effort: Callable[[float], object]) -> Reading:
-        efforts, status = [0.0], "complete"
-        record_stderr, record_effort = math.inf, 0.0
+    def _read(
+        self, stream: Iterator[Any], on_effort: Callable[[float], object]
+    ) -> Reading | GradientReading:
+        efforts, status, goal = [0.0], "complete", self.gradient_goal
+        records, record_effort = [math.inf, math.inf], 0.0
         for item in stream:
             if is_number(item):
                 check_estimate(item)  # A bare NaN is a failure, though any other number is a slip.
-            if not (is_estimate(item) and len(item) == 3 and item[1] is not None):
+            if not (is_estimate(item) and len(item) > 2 and item[1] is not None):
                 raise ContractError(f"{CONTRACT}; it yielded {item!r}")
-            value, stderr, effort = map(to_float, item)
+            value, stderr, effort = map(to_float, item[:3])
             if efforts[-1] < effort < math.inf:
                 on_effort(effort)
+            silent = len(item) == 5 and stderr == math.inf
             # The first few draws may not tell their own variance yet, and later ones can.
             stderr = math.inf if math.isnan(stderr) else stderr
-            check_estimate((value, min(stderr, 1.0), effort))
+            check_estimate((0.0 if silent else value, min(stderr, 1.0), effort))
             if effort <= efforts[-1]:
                 raise ContractError(
                     f"effort is the total so far and must grow, but went from {efforts[-1]:g} "
                     f"to {effort:g}"
                 )
             efforts.append(effort)
-            if stderr < 0.9 * record_stderr:
-                record_stderr, record_effort = stderr, effort
-            if verdict := self._verdict(value, self.inflation * stderr, efforts, record_effort):
+            error = self._gradient(item)[1]
+            shortfall = 0.0 if error is None else goal.shortfall(error)
+            for i, size in enumerate((stderr, shortfall)):
+                if size < 0.9 * records[i]:
+                    records[i], record_effort = size, effort
+            needs_value = error is None or goal.needs_value
+            if silent and needs_value and effort < DEFAULT_EFFORT_RATIO * efforts[1]:
+                record_effort = effort
+                continue
+            verdict = self._verdict(value, self.inflation * stderr) if needs_value else "precise"
+            if verdict := (verdict if shortfall <= 1 else None) or self._limit(
+                efforts, record_effort
+            ):
                 status = verdict
                 break
         if len(efforts) == 1:
             raise ValueError("the objective's stream ended without an estimate")
-        return Reading(*check_estimate(item), status)
+        return self._reading(item, status)
 
-    def _verdict(
-        self, value: float, stderr: float, efforts: list[float], progress_at: float
-    ) -> str | None:
-        if stderr <= self.tolerance and stderr < math.inf:
+    def _gradient(self, item: Any) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        if is_number(item) or len(item) != 5:
+            return None, None
+        weights = self.gradient_goal.weights
+        return check_gradient(item[3], item[4], None if weights is None else len(weights))
+
+    def _reading(self, item: Any, status: str) -> Reading | GradientReading:
+        gradient, error = self._gradient(item)
+        if gradient is None or error is None:
+            return Reading(*check_estimate(item), status)
+        return GradientReading(*check_estimate(item, silent=True), status, gradient, error)
+
+    def _verdict(self, value: float, stderr: float) -> str | None:
+        if stderr == math.inf:
+            return None
+        if stderr <= self.tolerance:
             return "precise"
-        if stderr < math.inf and self.probability_of_improvement(value, stderr) < self.alpha:
-            return "hopeless"
+        return "hopeless" if self.probability_of_improvement(value, stderr) < self.alpha else None
+
+    def _limit(self, efforts: list[float], progress_at: float) -> str | None:
         cap = self.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
         if efforts[-1] >= cap or efforts[-1] + _next_batch(efforts) > cap * (1 + 1e-9):
             return "capped"

@@ -6,7 +6,15 @@ sampler, and ``estimators.smc`` the likelihoods of diffusions and state-space mo
 """
 
 from estimators.estimate import DoubtfulEstimateWarning, Estimate
+from estimators.gradient import fisher_gradient
 from estimators.imh.evidence import log_evidence
 from estimators.modes.find import Mode, find_mode
 
-__all__ = ["DoubtfulEstimateWarning", "Estimate", "Mode", "find_mode", "log_evidence"]
+__all__ = [
+    "DoubtfulEstimateWarning",
+    "Estimate",
+    "Mode",
+    "find_mode",
+    "fisher_gradient",
+    "log_evidence",
+]

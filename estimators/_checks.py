@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -40,6 +41,11 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 def seeded_generator(seed: int, device: torch.device | str) -> torch.Generator:
     """Return a private source of random numbers on ``device``."""
     return torch.Generator(device).manual_seed(whole_number("seed", seed, 0) % 2**64)
+
+
+def seeded_starts(seed: int, device: torch.device | str) -> Callable[[], torch.Generator]:
+    """Check the seed now, for a stream that may be started later, and more than once."""
+    return partial(seeded_generator, whole_number("seed", seed, 0), device)
 
 
 def as_tensor(what: str, values: Numbers, device: torch.device | None = None) -> Tensor:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -21,6 +22,43 @@ class Estimate(NamedTuple):
     value: float
     stderr: float
     effort: float
+
+
+class GradientEstimate(NamedTuple):
+    """An estimate with its gradient by the d parameters, and that gradient's `d x d` covariance."""
+
+    value: float
+    stderr: float
+    effort: float
+    gradient: Tensor
+    covariance: Tensor
+
+
+class Stream(Iterator[Estimate]):
+    """Ever better estimates. Gradients take time, so they come only to a reader who asks."""
+
+    def __init__(
+        self,
+        values: Callable[[], Iterator[Estimate]],
+        gradients: Callable[[], Iterator[GradientEstimate | Estimate]] | None = None,
+    ) -> None:
+        self._values, self._gradients = values, gradients or values
+        self._items: Iterator[Estimate] | None = None
+
+    def __next__(self) -> Estimate:
+        self._items = self._items or self._values()
+        return next(self._items)
+
+    def with_gradients(self) -> Iterator[GradientEstimate | Estimate]:
+        """A new stream of `(value, stderr, effort, gradient, covariance)` items.
+
+        Its first values may be rougher than this stream's. If the model has no gradient, its
+        items have three parts. `botorch_boop.maximize` calls this by itself.
+        """
+        return self._gradients()
+
+    def close(self) -> None:
+        self._items = iter(())
 
 
 class DoubtfulEstimateWarning(RuntimeWarning):

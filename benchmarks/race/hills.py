@@ -100,7 +100,7 @@ def garch(x):
 
 
 @cache
-def _regression(d):
+def regression(d):
     rng = np.random.default_rng(d)
     X = rng.normal(size=(40 * d + 100, d)) + 0.6 * rng.normal(size=(40 * d + 100, 1))
     return X, rng.random(len(X)) < special.expit(X @ rng.uniform(-1, 1, d) * min(1, 2 / d**0.5))
@@ -108,7 +108,7 @@ def _regression(d):
 
 def logit(x):
     """A logistic regression on correlated covariates."""
-    X, y = _regression(len(x))
+    X, y = regression(len(x))
     return special.log_expit(np.where(y, 1, -1) * (X @ x)).sum()
 
 
@@ -162,7 +162,7 @@ HILLS = {
     "rare_event": _levelled(rare_event, [4 / 900, 0.3, 0], (0.002, 0.99), (-3, 3), (-2, 2)),
     "components": _levelled(components, np.log(_SQUARES - 0.5), *[(-8, 4)] * 6),
     "garch": _levelled(garch, [0.1, 0.1, 0.8], (0.005, 1), (0.005, 0.5), (0.01, 0.98)),
-    **{f"logit{d}": _levelled(logit, np.zeros(d), *[(-3, 3)] * d) for d in (3, 10, 20, 30)},
+    **{f"logit{d}": _levelled(logit, np.zeros(d), *[(-3, 3)] * d) for d in (3, 10, 15, 20, 30)},
     "persistence": _levelled(persistence, [0, 0.98, 0.01], (-5, 5), (-0.5, 0.999), (0.002, 2)),
     "inflated": _levelled(inflated, [0.04, 1.5, 12], (0.0, 0.9), (0.05, 40), (0.5, 100)),
 }

@@ -13,8 +13,8 @@ from paper_models import election_model
 from scipy import optimize, special, stats
 
 from botorch_boop import confidence_region, maximize
-from botorch_boop.cli.bvar import BOUNDS
 from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.bvar_objective import BOUNDS
 from botorch_boop.search.space import Space
 from estimators import smc
 

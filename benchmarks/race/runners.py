@@ -222,7 +222,7 @@ def boop(trace, seed, parts=None):
 
     while search.reason is None and trace.effort < (trace.budget or np.inf):
         trial = search.ask()
-        search.tell(trial, trace.timed(partial(trial.run, trace.problem.objective)))
+        search.tell(trial, trace.timed(partial(trial.outcome, trace.problem.objective)))
         trace.record(best())
     trace.converged = search.reason == "converged"
 

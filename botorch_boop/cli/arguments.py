@@ -36,6 +36,18 @@ def parser() -> argparse.ArgumentParser:
     bvar.add_argument(
         "--holdout", type=_count, metavar="N", help="rows to score (default: a quarter)"
     )
+    bvar.add_argument(
+        "--shrinkage",
+        choices=["common", "series"],
+        default="common",
+        help="one lambda2 (the default), or one for each series",
+    )
+    bvar.add_argument(
+        "--hyperprior",
+        type=_positive,
+        metavar="SD",
+        help="pull the series' log lambda2 together, with this prior sd; 0.5 is a start",
+    )
     bvar.add_argument("--horizon", type=_count, default=12, metavar="N", help="default: 12")
     bvar.add_argument("--draws", type=_count, default=2000, metavar="N", help="default: 2000")
     bvar.add_argument(
@@ -119,17 +131,25 @@ def _time_step(text: str) -> float:
     return step
 
 
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
 def _level(text: str) -> float:
     if not re.fullmatch(r"0?\.\d*[1-9]\d*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1, as 0.95 is")
     return float(text)
 
 
-def _lambdas(text: str) -> tuple[float, float, float]:
+def _lambdas(text: str) -> tuple[float, ...]:
     try:
-        first, second, third = map(float, text.split(","))
+        if len(numbers := tuple(map(float, text.split(",")))) >= 3:
+            return numbers
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not three numbers, as in 0.1,0.5,1"
-        ) from None
-    return first, second, third
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not three numbers, as in 0.1,0.5,1")

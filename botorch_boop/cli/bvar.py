@@ -6,14 +6,13 @@ import math
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 
 from botorch_boop.cli import bvar_report
 from botorch_boop.cli.bvar_model import build_model, builtin_table
+from botorch_boop.cli.bvar_objective import Tuning
 from botorch_boop.cli.model_file import (
     ModelSpec,
     SeriesSpec,
@@ -24,29 +23,15 @@ from botorch_boop.cli.model_file import (
 )
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report, summarise
-from botorch_boop.cli.running import fingerprint, search_options
+from botorch_boop.cli.running import search_options
 from botorch_boop.cli.tables import read_table
 from botorch_boop.cli.tables.table import show
-from botorch_boop.search.result import Result
+from botorch_boop.search.result import Result, SearchWarning
 from botorch_boop.search.run import maximize
 from botorch_boop.search.trial import Objective
-from botorch_boop.stopping import EarlyStopping, Reading
+from botorch_boop.stopping import EarlyStopping, GradientReading, Reading
 from botorch_boop.threads import limited_threads
 from estimators import DoubtfulEstimateWarning
-from estimators.bvar import SteadyStateBVAR
-from estimators.bvar.inputs import read_lambdas
-
-CUSTOMARY = (0.1, 0.5, 1.0)
-BOUNDS = {"lambda1": (0.01, 5.0, "log"), "lambda2": (0.01, 1.0, "log"), "lambda3": (0.0, 5.0)}
-# The paper's box is linear, and open at zero.
-PAPER_BOUNDS = {"lambda1": (1e-3, 5.0), "lambda2": (1e-3, 1.0), "lambda3": (0.0, 5.0)}
-PAPER_ESTIMATOR: dict[str, Any] = {
-    "method": "chib",
-    "chains": 1,
-    "burn_in": 2500,
-    "first_batch": 500,
-    "batch_size": 200,
-}
 
 
 def run(args: Namespace) -> str:
@@ -64,7 +49,7 @@ def run(args: Namespace) -> str:
     if args.print_model:
         print(format_model(spec), end="")
         return "printed"
-    objective, bounds = _objective(model, args), _bounds(spec, args)
+    tuning = Tuning(model, spec, args)
     folder = None if args.out is None else Folder(args.out, [args.file, args.model, args.journal])
     for line in table.notes:  # They wait until here, so that an error is one line.
         note(line)
@@ -74,12 +59,15 @@ def run(args: Namespace) -> str:
     )
 
     with limited_threads():
-        result = None if args.at else _search(objective, bounds, model, args)
-        summary = _estimate(objective, args) if result is None else summarise(result)
+        if tuning.at is None:
+            result, more = _search(tuning, args)
+            summary = _summary(tuning, result, more)
+        else:
+            result, summary = None, _estimate(tuning, tuning.at, args.seed)
         draws = None
         if summary["reason"] != "interrupted" and (result is not None or folder is not None):
             try:
-                summary |= {} if result is None else _gain(objective, result, args.seed)
+                summary |= {} if result is None else _gain(tuning, summary, args.seed)
                 draws = model.sample(list(summary["params"].values()), args.seed, draws=args.draws)
                 summary["explosive_share"] = draws.explosive_share
             except KeyboardInterrupt:
@@ -91,9 +79,9 @@ def run(args: Namespace) -> str:
         if folder is not None:
             folder.summary(summary)
             if draws is not None:
-                bvar_report.save(folder, draws, tables, spec)
+                bvar_report.save(folder, draws, tables, spec, summary["params"])
             if draws is not None and result is not None:
-                folder.search(result, objective)
+                folder.search(result, tuning.objective)
     return summary["reason"]
 
 
@@ -116,53 +104,45 @@ def _read_spec(args: Namespace) -> ModelSpec:
     return spec
 
 
-def _objective(model: SteadyStateBVAR, args: Namespace) -> Objective:
-    settings = PAPER_ESTIMATOR if args.method == "paper" else {}
-    objective: Callable[..., Any] = partial(model.log_evidence, **settings)
-    if args.objective == "score":
-        objective = partial(model.log_score, holdout=args.holdout)
-    elif args.holdout is not None:
-        raise ValueError("--holdout goes with --objective score")
-    objective(args.at or CUSTOMARY, args.seed)  # A stream checks its arguments when it is made.
-    return objective
-
-
-def _bounds(spec: ModelSpec, args: Namespace) -> dict[str, tuple[Any, ...]]:
-    usual: dict[str, Any] = PAPER_BOUNDS if args.method == "paper" else BOUNDS
-    bounds = {name: (*spec.bounds.get(name, box[:2]), *box[2:]) for name, box in usual.items()}
-    for side in (0, 1):
-        read_lambdas([box[side] for box in bounds.values()])
-    return bounds
-
-
-def _search(
-    objective: Objective, bounds: dict[str, Any], model: SteadyStateBVAR, args: Namespace
-) -> Result:
-    priors = model.steady_state_mean, model.steady_state_sd, model.own_lag_mean
-    name = f"bvar, {args.objective}, {model.lags} lags"
-    label = fingerprint(name, model.data, model.deterministic, *priors, args.holdout or 0)
+def _search(tuning: Tuning, args: Namespace) -> tuple[Result, float]:
+    """The result, and the effort of any further run at it."""
+    # Doubts about far corners do not matter, and those of other processes are not seen. The short
+    # runs of a search by gradients raise none, so there the fresh run can speak for itself.
+    elsewhere = args.method == "paper" or args.scheduler is not None or (args.workers or 1) > 1
     with search_options(args) as options, warnings.catch_warnings():
-        # Doubts about far corners do not matter. Any about the optimum come up again below.
-        warnings.simplefilter("ignore", DoubtfulEstimateWarning)
-        return maximize(objective, bounds, label=label, **options)
+        if elsewhere:
+            warnings.simplefilter("ignore", DoubtfulEstimateWarning)
+        if args.shrinkage == "series":  # A series that does not matter to the others ends there.
+            warnings.filterwarnings("ignore", r".* lower bound of lambda2\[", SearchWarning)
+        result = maximize(tuning.objective, tuning.bounds, label=tuning.label, **options)
+    if not elsewhere or result.reason == "interrupted":
+        return result, 0.0
+    at = tuple(result.params.values())
+    return result, _read(tuning.estimator, at, args.seed, stderr=math.inf).effort
 
 
-def _gain(objective: Objective, result: Result, seed: int) -> dict[str, float]:
-    check = _read(objective, tuple(result.params.values()), seed, stderr=math.inf)
-    customary = _read(objective, CUSTOMARY, seed, stderr=0.1)
+def _summary(tuning: Tuning, result: Result, more: float) -> dict[str, Any]:
+    value = result.value + tuning.penalty(result.x)
+    return {**summarise(result), "value": value, "effort": result.effort + more}
+
+
+def _gain(tuning: Tuning, summary: dict[str, Any], seed: int) -> dict[str, float]:
+    customary = _read(tuning.estimator, tuning.customary, seed, max(0.1, summary["stderr"]))
     return {
-        "gain": result.value - customary.value,
-        "gain_stderr": math.hypot(result.stderr, customary.stderr or 0.0),
-        "effort": result.effort + check.effort + customary.effort,
+        "gain": summary["value"] - customary.value,
+        "gain_stderr": math.hypot(summary["stderr"], customary.stderr or 0.0),
+        "effort": summary["effort"] + customary.effort,
     }
 
 
-def _estimate(objective: Objective, args: Namespace) -> dict[str, Any]:
-    value, stderr, effort, status = _read(objective, args.at, args.seed, stderr=0.025)
+def _estimate(tuning: Tuning, at: tuple[float, ...], seed: int) -> dict[str, Any]:
+    value, stderr, effort, status = _read(tuning.estimator, at, seed, stderr=0.025)[:4]
     numbers = {"value": value, "stderr": stderr, "effort": effort, "evaluations": 1}
-    return {"params": dict(zip(BOUNDS, args.at, strict=True)), **numbers, "reason": status}
+    return {"params": dict(zip(tuning.bounds, at, strict=True)), **numbers, "reason": status}
 
 
-def _read(objective: Objective, at: tuple[float, ...], seed: int, stderr: float) -> Reading:
+def _read(
+    objective: Objective, at: tuple[float, ...], seed: int, stderr: float
+) -> Reading | GradientReading:
     stream = objective(torch.tensor(at, dtype=torch.float64), seed)
     return EarlyStopping(tolerance=stderr, max_effort=50_000).read(stream)

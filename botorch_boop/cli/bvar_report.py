@@ -28,7 +28,13 @@ def tables(
 
 
 def rows(summary: dict[str, Any], objective: str) -> Rows:
-    lines = [(name, f"{value:.4g}") for name, value in summary["params"].items()]
+    params, cross = summary["params"], shrinkage(summary["params"])
+    lines = [(name, f"{value:.4g}") for name, value in params.items() if "[" not in name]
+    if len(cross):
+        lines.append(("lambda2", "how much a series' past matters to the others"))
+        for name, value in cross.items():
+            bar = "#" * round(30 * value / max(1.0, cross.max()))
+            lines.append((f"lambda2[{name}]", f"{value:<8.3g}{bar}"))
     label = "log predictive score" if objective == "score" else "log marginal likelihood"
     lines.append((label, f"{summary['value']:.3f} ± {summary['stderr']:.3f}"))
     if "gain" in summary:
@@ -40,6 +46,13 @@ def rows(summary: dict[str, Any], objective: str) -> Rows:
     if "explosive_share" in summary:
         lines.append(("explosive draws", f"{summary['explosive_share']:.1%}"))
     return lines
+
+
+def shrinkage(params: dict[str, float]) -> pd.Series:
+    """Each series' λ2, the largest first. It is empty if they share one."""
+    cross = {k[len("lambda2[") : -1]: v for k, v in params.items() if k.startswith("lambda2[")}
+    series = pd.Series(cross, name="lambda2", dtype=float).rename_axis("series")
+    return series.sort_values(ascending=False, kind="stable")
 
 
 def outlook(frames: dict[str, pd.DataFrame]) -> Rows:
@@ -60,7 +73,11 @@ def outlook(frames: dict[str, pd.DataFrame]) -> Rows:
 
 
 def save(
-    folder: Folder, draws: PosteriorDraws, frames: dict[str, pd.DataFrame], spec: ModelSpec
+    folder: Folder,
+    draws: PosteriorDraws,
+    frames: dict[str, pd.DataFrame],
+    spec: ModelSpec,
+    params: dict[str, float],
 ) -> None:
     from botorch_boop import plots
 
@@ -68,6 +85,9 @@ def save(
     for name, frame in frames.items():
         folder.table(name, frame)
     folder.table("draws", draws.to_frame(), digits=6)
+    if len(cross := shrinkage(params)):
+        folder.table("shrinkage", cross.to_frame())
+        folder.figure("shrinkage", plots.shrinkage(cross))
     model = draws.model
     past = pd.DataFrame(model.data.numpy(), model.index, model.names)
     folder.figure("forecast", plots.fan_chart(frames["forecast"], past))

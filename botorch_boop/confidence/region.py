@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from botorch_boop.confidence.summit import Summit
-from botorch_boop.search.history import Evaluation, Forecast, Observations
+from botorch_boop.search.history import Evaluation, Forecast
 from botorch_boop.search.result import Result, warn
 from botorch_boop.search.space import Point
 from botorch_boop.search.trial import Objective, Trial
@@ -150,15 +150,15 @@ def confidence_region(
     foreseen = False  # The surrogate's word is taken only once it has foreseen a value on the edge.
     while True:
         with torch.no_grad(), limited_threads():
-            summit = Summit(Observations.of([*result.history, *extra], space, sign), drop, rng)
+            summit = Summit(result.observations(extra), drop, rng)
             edge = summit.edge(rng)
             doubt, index = summit.uncertainty(edge).max(0)
         if objective is None or len(extra) >= most or (doubt <= goal and foreseen):
             break
         forecast = Forecast(summit.height(edge)[index].item(), doubt.item(), summit.top)
         trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
-        reading = trial.run(objective)
-        extra.append(Evaluation(trial.x, *reading, forecast=forecast.signed(sign)))
+        reading = trial.outcome(objective).without_gradient()
+        extra.append(Evaluation(trial.x, *reading[:5], forecast=forecast.signed(sign)))
         noise = summit.inferred_stderr if reading.stderr is None else reading.stderr
         foreseen = reading.status != "failed" and not forecast.missed(
             sign * reading.value, noise, goal

@@ -1,7 +1,15 @@
 """Pictures of a search and of a forecast. Each function returns a new matplotlib figure."""
 
-from botorch_boop.plots.forecast import fan_chart, impulse_responses
+from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage
 from botorch_boop.plots.search import evaluation, progress
 from botorch_boop.plots.surface import confidence, surrogate
 
-__all__ = ["confidence", "evaluation", "fan_chart", "impulse_responses", "progress", "surrogate"]
+__all__ = [
+    "confidence",
+    "evaluation",
+    "fan_chart",
+    "impulse_responses",
+    "progress",
+    "shrinkage",
+    "surrogate",
+]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -75,6 +75,22 @@ def impulse_responses(
             axes.set_ylabel(plain(response), fontsize=9)
     figure.suptitle(f"Responses to a shock of one sd: {_legend(table)}", fontsize=10)
     figure.supxlabel("periods after the shock", fontsize=9)
+    return figure
+
+
+def shrinkage(lambda2: Mapping[str, float] | pd.Series) -> Figure:
+    """A bar for each series' λ2, which says how much its past matters to the other series.
+
+    Example:
+        >>> shrinkage({"gdp": 0.1, "rate": 0.6}).axes[0].get_yticklabels()[-1].get_text()
+        'rate'
+    """
+    values = pd.Series(lambda2).sort_values()
+    figure, (axes,) = panels(1, size=(4.2, 0.7 + 0.14 * len(values)))
+    axes.barh(range(len(values)), values.to_numpy(), color=BLUE)
+    axes.set_yticks(range(len(values)), [plain(name) for name in values.index])
+    axes.set_xlabel("λ2: its lags' prior sd in other equations, over that in its own", fontsize=9)
+    axes.set_title("Which series matter to the others", fontsize=10)
     return figure
 
 

@@ -31,7 +31,7 @@ def progress(result: Result) -> Figure:
     axes.plot(effort, gap, "o", color=BLUE, alpha=0.5, markersize=4, label="evaluation")
     best = result.sign * np.fmax.accumulate(result.sign * gap)
     axes.step(effort, best, where="post", color=ORANGE, label="best so far")
-    if (failed := np.isnan(gap)).any():
+    if (failed := np.array([e.failed for e in result.history])).any():
         axes.plot(
             effort[failed],
             np.full(failed.sum(), result.sign * np.nanmin(result.sign * gap)),
@@ -58,7 +58,7 @@ def evaluation(stream: Iterable[Any], stop: EarlyStopping | None = None) -> Figu
 
     def recorded() -> Iterator[Any]:
         for item in stream:
-            items.append([float(number) for number in item])
+            items.append([float(number) for number in item[:3]])
             yield item
 
     reading = stop.read(recorded())

@@ -9,6 +9,7 @@ from botorch_boop.search.result import Result, warn
 _ADVICE = {
     "max_evaluations": "it reached max_evaluations. Raise that, or the tolerance",
     "budget": "it spent its budget. Raise that, or the tolerance",
+    "gradients": "it has too many parameters to go on without gradients. Mend those",
     "unfinished": "its result was taken before it was done. Go on asking and telling",
 }
 
@@ -30,7 +31,7 @@ def warn_about(result: Result, understatement: float, final_stderr: float | None
     if understatement > 1:
         how = "far" if math.isinf(understatement) else f"about {understatement:.2g} times"
         warn(
-            f"the objective's standard errors are {how} too small, as repeats at one point show. "
+            f"the objective's standard errors are {how} too small, as its own estimates show. "
             "The search and the reported error allow for that. If its draws are autocorrelated, "
             "use batch means or an effective sample size"
         )

@@ -99,6 +99,7 @@ class FreshRun:
 
     def _screened(self, outcome: Outcome) -> Outcome:
         """As a failure if it is a penalty, and without its standard error if those are useless."""
+        outcome = outcome.without_gradient()
         if self.sign * outcome.value + 10 * (outcome.stderr or 0.0) < self.step.floor:
             cause = f"it gave {outcome.value:g}, far from what was expected"
             return Outcome(math.nan, None, outcome.effort, "failed", cause)

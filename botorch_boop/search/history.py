@@ -29,7 +29,9 @@ class Forecast(NamedTuple):
     """How far below the maximum the recommended point was expected to lie then. It is None
     for a check or a probe, which is no step towards the top."""
     incumbent: int | None = None
-    """The incumbent's place in the history then, for a method whose stopping rule needs it."""
+    """The place in the history of the incumbent then, or of the point that this one follows."""
+    purpose: str | None = None
+    """Why the search by gradients chose it, if it did."""
 
     def signed(self, sign: int) -> Forecast:
         """The same forecast for the objective times `sign`."""
@@ -51,6 +53,8 @@ class Evaluation:
         cause: What went wrong, if it failed: one line, and then any traceback.
         number: Which of the search's trials it was, or None if it was made elsewhere.
         forecast: The surrogate's belief beforehand, if the surrogate chose the point.
+        gradient, gradient_stderr: If it had them: `d` numbers, and `d` standard errors or their
+            `d x d` covariance. Beside them, a value that was not known yet is NaN ± ∞.
     """
 
     x: Tensor
@@ -61,18 +65,44 @@ class Evaluation:
     cause: str | None = None
     number: int | None = None
     forecast: Forecast | None = None
+    gradient: Tensor | None = None
+    gradient_stderr: Tensor | None = None
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Evaluation):
             return NotImplemented
-        return self._comparable() == other._comparable()
+        return self.plain() == other.plain()
 
     @property
     def failed(self) -> bool:
         return self.status == "failed"
 
-    def _comparable(self) -> dict[str, object]:
-        return {**vars(self), "x": self.x.tolist(), "value": None if self.failed else self.value}
+    @property
+    def has_value(self) -> bool:
+        return not math.isnan(self.value)
+
+    @property
+    def has_slope(self) -> bool:
+        """Whether it has a gradient that says which way is up."""
+        return self.gradient is not None and 0 < self.gradient.abs().max().item() < HUGE**0.25
+
+    def plain(self) -> dict[str, Any]:
+        """Its fields, with lists for tensors and None for what is not known."""
+        fields = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(self).items()}
+        return fields if self.has_value else {**fields, "value": None, "stderr": None}
+
+    def in_unit_cube(self, space: Space, sign: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """The gradient there, to be maximised, with its variances or its covariance."""
+        if self.gradient is None or self.gradient_stderr is None:
+            return None
+        rates, error = space.rates(self.x), self.gradient_stderr[space.free]
+        if error.ndim == 2:
+            spread = error[:, space.free] * rates * rates[:, None]
+        else:
+            spread = (error * rates).square()
+        slope = sign * rates * self.gradient[space.free]
+        usable = slope.abs().max() < HUGE**0.5 and spread.abs().max() < HUGE
+        return (slope.numpy(), spread.numpy()) if usable else None
 
 
 WarmStart: TypeAlias = Iterable[Evaluation | Sequence[Any]]
@@ -92,16 +122,35 @@ class Observations:
     stderr: Tensor  # n; NaN where the objective gave none
     effort: Tensor  # n
     forecasts: tuple[Forecast | None, ...]
+    gradient: Tensor | None = None  # n x d; NaN where there is none
+    covariance: Tensor | None = None  # n x d x d
 
     @classmethod
-    def of(cls, history: Sequence[Evaluation], space: Space, sign: int = 1) -> Observations:
-        """`sign` is −1 if the objective is minimised."""
+    def of(
+        cls, history: Sequence[Evaluation], space: Space, sign: int = 1, gradients: bool = False
+    ) -> Observations:
+        """`sign` is −1 if the objective is minimised. Without `gradients`, all rows have values."""
+        slopes = [e.in_unit_cube(space, sign) if gradients else None for e in history]
+        kept = [
+            (e, s) for e, s in zip(history, slopes, strict=True) if e.has_value or e.failed or s
+        ]
+        history = [e for e, _ in kept]
         rows = [(e.value, torch.nan if e.stderr is None else e.stderr, e.effort) for e in history]
-        value, stderr, effort = torch.tensor(rows, dtype=torch.float64).T
+        value, stderr, effort = torch.tensor(rows, dtype=torch.float64).reshape(-1, 3).T
         # A penalty such as −1e300 stands for a failure.
         value = (sign * value).where(value.abs() < HUGE, -math.inf)
-        forecasts = tuple(e.forecast and e.forecast.signed(sign) for e in history)
-        return cls(space.stack([e.x for e in history]), value, stderr, effort, forecasts)
+        ours = (e.forecast if e.forecast and e.forecast.purpose is None else None for e in history)
+        forecasts = tuple(forecast and forecast.signed(sign) for forecast in ours)
+        data = cls(space.stack([e.x for e in history]), value, stderr, effort, forecasts)
+        if not gradients:
+            return data
+        none = np.full((2, space.dimension), np.nan)
+        pairs = [none if slope is None else slope for _, slope in kept]
+        gradient = torch.tensor(np.array([slope for slope, _ in pairs]))
+        spread = torch.tensor(
+            np.array([np.diag(each) if each.ndim == 1 else each for _, each in pairs])
+        )
+        return replace(data, gradient=gradient, covariance=spread)
 
     def screened(self) -> Data:
         """The estimates in NumPy, with all penalties as failures."""
@@ -111,8 +160,18 @@ class Observations:
         self, tolerance: float | None, seed: int = 0, prior: Prior | None = None
     ) -> PeakGP:
         cube = torch.stack([torch.zeros_like(self.X[0]), torch.ones_like(self.X[0])])
-        Y, Yvar = self.value[:, None], self.stderr[:, None].clamp_max(HUGE).square()
-        return PeakGP(self.X, Y, Yvar, cube, tolerance=tolerance, seed=seed, prior=prior)
+        stderr = self.stderr.clamp_max(HUGE).where(~self.stderr.isinf(), math.inf)
+        return PeakGP(
+            self.X,
+            self.value[:, None],
+            stderr[:, None].square(),
+            cube,
+            train_gradient=self.gradient,
+            train_gradient_var=self.covariance,
+            tolerance=tolerance,
+            seed=seed,
+            prior=prior,
+        )
 
     def is_flat(self) -> bool:
         """Whether there is nothing to climb: only failures, or one value at several points."""

@@ -67,7 +67,9 @@ class Ledger:
 
 def _from_elsewhere(given: Evaluation | Sequence[Any], space: Space) -> Evaluation:
     if isinstance(given, Evaluation):
-        given = (given.x, given.value, given.stderr, given.effort, given.status, given.cause)
+        estimate = given.value, given.stderr, given.effort, given.status, given.cause
+        given = (given.x, *estimate, given.gradient, given.gradient_stderr)
     if not isinstance(given, tuple | list) or len(given) < 2:
         raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")
-    return Evaluation(space.point(given[0], anywhere=True), *Outcome(*given[1:]).checked())
+    outcome = Outcome(*given[1:]).checked(len(space.names))
+    return Evaluation(space.point(given[0], anywhere=True), **outcome._asdict())

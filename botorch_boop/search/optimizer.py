@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from dataclasses import replace
+from typing import Any, Unpack
 
 from botorch_boop.search.history import Evaluation
 from botorch_boop.search.result import Result
@@ -17,7 +18,8 @@ class Optimizer:
     """The search of `maximize`, for those who run the evaluations themselves.
 
     The arguments are those of `maximize`; with `minimize=True` it searches downhill. With a
-    journal, use it in a `with` block, or `close` it.
+    journal, use it in a `with` block, or `close` it. It takes the gradients that it is told, but
+    its trials ask a stream for them only with `gradients=True`.
 
     Example:
         >>> def objective(x, seed):
@@ -33,7 +35,9 @@ class Optimizer:
     def __init__(
         self, bounds: Bounds, *, minimize: bool = False, **settings: Unpack[Keywords]
     ) -> None:
-        self._search = Search(bounds, Settings.of(settings, -1 if minimize else 1))
+        # Unasked, gradients would add two parts to an outcome that the caller may unpack.
+        checked = Settings.of(settings, -1 if minimize else 1)
+        self._search = Search(bounds, replace(checked, asks=checked.gradients is True))
 
     def __enter__(self) -> Optimizer:
         return self
@@ -67,12 +71,16 @@ class Optimizer:
         effort: float = 1.0,
         status: str = "complete",
         cause: str | None = None,
+        gradient: Any = None,
+        gradient_stderr: Any = None,
     ) -> None:
         """Record an estimate for a trial from `ask`, or for any other point in the box.
 
         Without a standard error the noise is inferred. A value that is not finite is a failure.
         """
-        self._search.tell(trial, Outcome(value, stderr, effort, status, cause))
+        self._search.tell(
+            trial, Outcome(value, stderr, effort, status, cause, gradient, gradient_stderr)
+        )
 
     def result(self, objective: Objective) -> Result:
         """Recommend a point, and estimate its value by a fresh run of `objective` there.

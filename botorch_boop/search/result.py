@@ -10,10 +10,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 from torch import Tensor
 
-from botorch_boop.models.peak.screening import HUGE
+from botorch_boop.models.peak.screening import HUGE, NATS
 from botorch_boop.search.history import Evaluation, Observations, effort_of
+from botorch_boop.search.methods.gradient.climb import Climb
 from botorch_boop.search.space import Space
 
 if TYPE_CHECKING:
@@ -46,9 +48,9 @@ class Result:
         value: The objective at `x`, from a fresh run that played no part in choosing it.
         stderr: The standard error of `value`.
         effort: Everything spent: the search's own evaluations, and the fresh run.
-        reason: Why the search ended: `"converged"`, `"max_evaluations"`, `"budget"`, or `"flat"`
-            if all values were the same; or `"interrupted"` or `"unfinished"`, if the result was
-            taken before that.
+        reason: Why the search ended: `"converged"`, `"max_evaluations"`, `"budget"`, `"flat"` if
+            all values were the same, or `"gradients"` if it needed them and they failed; or
+            `"interrupted"` or `"unfinished"`, if the result was taken before that.
         tolerance: The tolerance that was in force at the end.
         history: The evaluations in the order they finished, without the fresh run.
 
@@ -81,6 +83,8 @@ class Result:
         """
         if self.stated_regret is not None:
             return self.stated_regret
+        if (climb := self._climb) is not None and not climb.is_over:
+            return climb.regret_at(self.space.to_unit(self.x).numpy(), np.random.default_rng(0))
         data = self.observations()
         if data.is_flat():
             return math.inf
@@ -91,9 +95,20 @@ class Result:
             return math.inf
         return outlook.regret_at(self.space.to_unit(self.x).numpy())
 
-    def observations(self) -> Observations:
-        """The history as the models take it. This is for the package's own use."""
-        return Observations.of(self.history, self.space, self.sign)
+    def observations(self, more: Sequence[Evaluation] = ()) -> Observations:
+        """The history, and `more`, as the models take them. This is for the package's own use."""
+        history = [*self.history, *more]
+        sound = self._climb is not None and self._climb.verdict.fault is None
+        sound &= any(e.gradient is not None and e.has_value for e in history)
+        return Observations.of(history, self.space, self.sign, gradients=sound)
+
+    @cached_property
+    def _climb(self) -> Climb | None:
+        if not Climb.can_start(self.history, recent=len(self.history)):
+            return None
+        return Climb(
+            self.history, self.space, self.sign, self.tolerance if self.tolerance > 0 else NATS
+        )
 
     @property
     def params(self) -> dict[str, float]:
@@ -142,7 +157,8 @@ class Result:
 def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:
     """The evaluation that is surest to be good, with its own estimate and no fresh run."""
     sound = [e for e in history if not e.failed]
-    best = max(sound, key=lambda e: (abs(e.value) < HUGE, sign * e.value - (e.stderr or 0.0)))
+    valued = [e for e in sound if e.has_value] or sound[-1:]
+    best = max(valued, key=lambda e: (abs(e.value) < HUGE, sign * e.value - (e.stderr or 0.0)))
     stderr = math.nan if best.stderr is None else best.stderr
     return Result(
         best.x,

@@ -30,7 +30,8 @@ def maximize(
     Args:
         objective: Called as `objective(x, seed)`, with `x` a float64 tensor of shape `d`. It yields
             ever better `(value, stderr, effort so far)` estimates, or returns one `(value, stderr)`
-            pair, or one float whose noise is then inferred.
+            pair, or one float whose noise is then inferred. An item may go on with a gradient
+            and its standard errors or covariance.
         bounds: A `2 x d` tensor, or a dict of `name: (low, high)` or `name: (low, high, "log")`.
             Equal bounds hold a parameter fixed.
         x0: A point to start from, as a dict or a sequence.
@@ -45,6 +46,7 @@ def maximize(
             default is 0.05, or less if the values span under 10 and no standard error reaches 0.5.
         final_stderr: The standard error that the result's value should have. By default the fresh
             run at the winner aims at the tolerance, but takes at most a quarter of all the effort.
+        gradients: With False, any gradients are ignored.
         initial_points: The size of a space-filling start over the whole box. The default is
             d + 2 points in the middle half of each side.
         method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani
@@ -144,7 +146,7 @@ def _evaluate(search: Search, pool: Workers, bar: tqdm) -> None:
             search.tell(trial, outcome)
             history = search.history
             pick = max if search.settings.sign > 0 else min
-            best = pick((e.value for e in history if not e.failed), default=float("nan"))
+            best = pick((e.value for e in history if e.has_value), default=float("nan"))
             effort = sum(e.effort for e in history)
             bar.set_postfix_str(f"best {best:.6g}, effort {effort:,.0f}", refresh=False)
             bar.update()

@@ -30,6 +30,7 @@ class Keywords(TypedDict, total=False):
     warm_start: WarmStart
     x0: Point | None
     final_stderr: float | None
+    gradients: bool | None
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,15 @@ class Settings:
     warm_start: WarmStart = ()
     x0: Point | None = None
     final_stderr: float | None = None
+    gradients: bool | None = None
     sign: int = 1
     """−1 to minimise."""
+    asks: bool = True
+    """Whether trials ask for gradients, of streams that give them on request."""
+
+    @property
+    def uses_gradients(self) -> bool:
+        return self.method.gradients and self.gradients is not False
 
     @classmethod
     def of(cls, keywords: Keywords, sign: int = 1) -> Settings:
@@ -72,6 +80,8 @@ class Settings:
                 isinstance(value, numbers.Integral) and int(value) >= least
             ):
                 raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+        if self.gradients not in (None, True, False):
+            raise ValueError(f"gradients must be True, False or None, not {self.gradients!r}")
         for name in ("budget", "tolerance", "max_effort", "final_stderr"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {value!r}")

@@ -13,8 +13,9 @@ from torch import Tensor
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Point = Tensor | Sequence[float] | Mapping[str, float]
 
-# Even a quadratic in so many has 500 coefficients, and a fit costs the cube of that.
-MOST_PARAMETERS = 30
+# Even a quadratic in the first number has 500 coefficients, and a fit to values costs the cube of
+# that. The second needs gradients.
+MOST_BY_VALUES, MOST_PARAMETERS = 30, 100
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Space:
             raise ValueError("all the bounds are equal, which leaves no parameter to search")
         if self.dimension > MOST_PARAMETERS:
             raise ValueError(
-                f"a search takes at most {MOST_PARAMETERS} parameters, not {self.dimension}"
+                f"a search takes at most {MOST_BY_VALUES} parameters, or {MOST_PARAMETERS} with "
+                f"gradients, not {self.dimension}"
             )
         self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
         self.low, self.high = torch.tensor(
@@ -79,8 +81,11 @@ class Space:
 
     def jacobian(self, x: Tensor) -> Tensor:
         """How fast each parameter changes, at `x`, with each coordinate of the unit cube."""
-        rates = self._width * torch.where(self._log, x.to(self.low)[self.free], 1.0)
-        return torch.eye(len(self.names), dtype=rates.dtype)[:, self.free] * rates
+        return torch.eye(len(self.names), dtype=self.low.dtype)[:, self.free] * self.rates(x)
+
+    def rates(self, x: Tensor) -> Tensor:
+        """The same for the free parameters alone, each with its own coordinate."""
+        return self._width * torch.where(self._log, x.to(self.low)[self.free], 1.0)
 
     def point(self, x: Point, anywhere: bool = False) -> Tensor:
         """A user's point as a float64 vector. It is in the box, unless `anywhere`."""

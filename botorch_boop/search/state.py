@@ -18,13 +18,14 @@ from botorch_boop.search.planner import Planner
 from botorch_boop.search.result import Result, best_evaluated, warn
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Bounds, Point, Space
+from botorch_boop.search.space import MOST_BY_VALUES, Bounds, Point, Space
 from botorch_boop.search.trial import ObjectiveError, Outcome, Trial
 from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping
 
 # With standard errors this many times the default tolerance, the units are probably not nats.
 _NOISY = 80
+_TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
 
 
 class Search:
@@ -32,6 +33,8 @@ class Search:
 
     def __init__(self, bounds: Bounds, settings: Settings) -> None:
         self.space, self.settings = Space(bounds), settings
+        if self.space.dimension > MOST_BY_VALUES and not settings.uses_gradients:
+            raise ValueError(_TOO_MANY.format(self.space.dimension))
         cap = settings.max_effort or settings.method.max_effort
         self._stop = EarlyStopping(alpha=settings.alpha, max_effort=cap)
         x0 = None if settings.x0 is None else _start(settings.x0, self.space)
@@ -39,7 +42,7 @@ class Search:
         self.history, self._seeds = self._ledger.history, Seeds(self._ledger.seed)
         self.planner = Planner(self.history, self.space, settings, self._seeds, x0)
         self._pending: dict[int, Trial] = {}
-        self._hinted = settings.tolerance is not None
+        self._hinted, self._distrusted = settings.tolerance is not None, False
 
     def close(self) -> None:
         self._ledger.close()
@@ -54,6 +57,8 @@ class Search:
             return "converged"
         if self.planner.is_flat:
             return "flat"
+        if self.space.dimension > MOST_BY_VALUES and not self.planner.wants_gradients:
+            return "gradients"
         most = settings.max_evaluations or settings.method.max_evaluations(self.space.dimension)
         ours = sum(e.number is not None for e in history) + len(self._pending)
         if ours >= most or len(history) + len(self._pending) >= MOST_EVALUATIONS:
@@ -68,12 +73,14 @@ class Search:
 
     def ask(self) -> Trial:
         self._require_a_success()
+        self._require_gradients()
         taken = {e.number for e in self.history} | set(self._pending)
         number = next(i for i in itertools.count() if i not in taken)
         pending = self.space.stack([trial.x for trial in self._pending.values()])
         proposal = self.planner.propose(number, pending)
         self._mind_the_units()
-        sign, stop = self.settings.sign, proposal.stop
+        self._mind_the_gradients()
+        sign, stop, goal = self.settings.sign, proposal.stop, proposal.stop.gradient_goal
         stop = replace(
             stop,
             best_f=None if stop.best_f is None else sign * stop.best_f,
@@ -81,6 +88,7 @@ class Search:
             maximize=sign > 0,
             alpha=self._stop.alpha,
             max_effort=self._budget().for_next,
+            gradient_goal=goal._replace(ask=goal.ask and self.settings.asks),
         )
         forecast = proposal.forecast and proposal.forecast.signed(sign)
         x0 = self.planner.x0 if number == 0 else None
@@ -92,7 +100,9 @@ class Search:
         return trial
 
     def tell(self, trial: Trial | Point, outcome: Outcome) -> None:
-        outcome = outcome.checked()
+        outcome = outcome.checked(len(self.space.names))
+        if not self.settings.uses_gradients:
+            outcome = outcome.without_gradient()
         x = self.space.point(trial.x if isinstance(trial, Trial) else trial)
         matches = [n for n, pending in self._pending.items() if torch.equal(pending.x, x)]
         if isinstance(trial, Trial):
@@ -101,7 +111,7 @@ class Search:
                 raise ValueError("this trial has been told already, or is another search's")
         number = matches[0] if matches else None
         forecast = None if number is None else self._pending[number].forecast
-        self._ledger.add(Evaluation(x, *outcome, number, forecast))
+        self._ledger.add(Evaluation(x, number=number, forecast=forecast, **outcome._asdict()))
         self._pending = {n: pending for n, pending in self._pending.items() if n != number}
 
     def finish(self, workers: Workers) -> Result:
@@ -110,8 +120,13 @@ class Search:
             raise ValueError("there is no result before the first evaluation has been told")
         self._require_a_success(now=True)
         reason, result = self.reason or "unfinished", self._ledger.result
-        if not self.planner.design_is_done and self.best_so_far("").observations().is_flat():
+        sloped = any(e.has_slope for e in self.history)
+        if (
+            not (sloped or self.planner.design_is_done)
+            and self.best_so_far("").observations().is_flat()
+        ):
             reason = "flat"
+        self._mind_the_gradients()
         step, asked = self.planner.step(whole=reason != "converged"), self.settings.final_stderr
         if (
             result is None
@@ -149,6 +164,22 @@ class Search:
                 f"of {NATS} suits a log likelihood in nats. Reaching it will take great effort; if "
                 "the objective has other units, pass a tolerance in those"
             )
+
+    def _mind_the_gradients(self) -> None:
+        climb = self.planner.climb
+        if not self._distrusted and climb is not None and climb.verdict.fault:
+            self._distrusted = True
+            warn(
+                f"the gradient disagrees with the values: it seems that it {climb.verdict.fault}. "
+                "It is dropped. Check that it is by x itself and not by its log, and that a short "
+                "run's is unbiased"
+            )
+
+    def _require_gradients(self) -> None:
+        if self.space.dimension > MOST_BY_VALUES:
+            ours = [e for e in self.history if e.number is not None and not e.failed]
+            if len(ours) >= 2 and all(e.gradient is None for e in self.history):
+                raise ValueError(_TOO_MANY.format(self.space.dimension))
 
     def _require_a_success(self, now: bool = False) -> None:
         ours = sum(e.number is not None for e in self.history)

@@ -44,7 +44,7 @@ class Workers:
     def submit(self, trial: Trial) -> None:
         if self._executor is None:
             future: Future[Outcome] = Future()
-            future.set_result(trial.run(self._objective))
+            future.set_result(trial.outcome(self._objective))
         else:
             future = self._executor.submit(_run, trial, self._objective, self.count, os.getpid())
         self.running[future] = trial
@@ -82,7 +82,7 @@ class Workers:
 
 def _run(trial: Trial, objective: Objective, workers: int, parent: int) -> Outcome:
     with nullcontext() if os.getpid() == parent else limited_threads(_share(workers)):
-        return trial.run(objective)
+        return trial.outcome(objective)
 
 
 def _share(workers: int) -> int:

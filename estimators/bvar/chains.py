@@ -25,8 +25,8 @@ _CHUNK = 32
 class Draws(NamedTuple):
     """Consecutive sweeps; every field starts with the dimensions ``steps x chains``.
 
-    The last three describe the full conditionals that Ψ and Σ were drawn from. Their moments
-    estimate the posterior's far better than the draws themselves do.
+    Three describe the full conditionals that Ψ and Σ were drawn from. Their moments estimate the
+    posterior's far better than the draws themselves do. The score is empty unless it is asked for.
     """
 
     coefficients: Tensor
@@ -36,6 +36,7 @@ class Draws(NamedTuple):
     steady_state_mean: Tensor
     steady_state_precision_root: Tensor
     covariance_scale_root: Tensor
+    score: Tensor
 
 
 class Chains:
@@ -55,10 +56,10 @@ class Chains:
         steady_state[1::2].clamp_(prior.mean - reach, prior.mean + reach)
         self._move_to(posterior.start(steady_state)[1], steady_state)
 
-    def run(self, steps: int) -> Iterator[Draws]:
+    def run(self, steps: int, scored: bool = False) -> Iterator[Draws]:
         """Advance by ``steps`` sweeps, yielding them in chunks of bounded size."""
         for done in range(0, steps, _CHUNK):
-            yield _stack(self._sweep() for _ in range(min(_CHUNK, steps - done)))
+            yield _stack(self._sweep(scored) for _ in range(min(_CHUNK, steps - done)))
 
     def warm_up(self, steps: int | None) -> Draws:
         """Advance by ``steps`` sweeps, or until settled if None; return the last ones."""
@@ -87,7 +88,7 @@ class Chains:
             target = min(math.ceil(1.5 * target), _LONGEST_WARM_UP)
         return _stack(list(recent)[-kept:])
 
-    def _sweep(self) -> Draws:
+    def _sweep(self, scored: bool = False) -> Draws:
         posterior, generator = self._posterior, self._generator
         coefficients = self._conditional.sample(generator)
         normal = posterior.steady_state(coefficients, self._covariance)
@@ -106,6 +107,7 @@ class Chains:
             normal.mean,
             normal.precision_root,
             wishart.scale_root,
+            self._conditional.score() if scored else steady_state[:, :0],
         )
 
     def _move_to(self, covariance: Tensor, steady_state: Tensor) -> None:

@@ -11,18 +11,21 @@ Any other λ2 adds δ = λ2² - 1 to the prior precision of the k own lags E'β.
 that takes one k x k matrix, P = I + δ E'CE, which is positive definite for every λ2 > 0:
 
     2 log p(y | Σ, Ψ) = (its value for the Kronecker prior) + k log λ2² - log|P| - δ μ'E P⁻¹ E'μ.
+
+With a λ2 for each series δ is a diagonal matrix, whose signs may differ, and P is not symmetric.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
-from estimators.distributions import half_log_det, standard_normal
+from estimators.bvar.own_lags import ManyRatios, OneRatio
+from estimators.distributions import standard_normal
 
 # Numbers in the largest temporary. Beyond about a megabyte, page faults cost more than arithmetic.
 _CACHE = 2**17
@@ -36,25 +39,32 @@ class MinnesotaPrior:
         mean: ``k x n``.
         cross_sd: a, the sd of the cross lags in each row, ``k x 1``.
         is_own: One at the own lags, zero elsewhere, ``k x n``.
-        lambda2: The ratio of a cross lag's sd to an own lag's.
+        lambda2: The ratio of a cross lag's sd to an own lag's: one for all rows, or ``k x 1``.
+        rates: The derivatives of the log sds by the d hyperparameters, ``kn x d``.
     """
 
     mean: Tensor
     cross_sd: Tensor
     is_own: Tensor
-    lambda2: float
+    lambda2: float | Tensor
+    rates: Tensor
 
     @classmethod
     def from_lambdas(
-        cls, lambdas: tuple[float, float, float], own_lag_mean: Tensor, lags: int
+        cls, lambdas: Sequence[float], own_lag_mean: Tensor, lags: int
     ) -> MinnesotaPrior:
-        """Build the prior around first own lags ``own_lag_mean``, of shape ``n``."""
-        lambda1, lambda2, lambda3 = lambdas
-        n = len(own_lag_mean)
-        lag = own_lag_mean.new_tensor(range(1, lags + 1)).repeat_interleave(n)[:, None]
+        """Build the prior from λ1, one or n of λ2, and λ3, around ``n`` first own lags."""
+        lambda1, *cross, lambda3 = lambdas
+        n, tensor = len(own_lag_mean), own_lag_mean.new_tensor
+        lag = tensor(range(1, lags + 1)).repeat_interleave(n)[:, None]
         is_own = torch.ones_like(own_lag_mean).diag().repeat(lags, 1)
         mean = is_own * (lag == 1) * own_lag_mean
-        return cls(mean, lambda1 * lambda2 / lag**lambda3, is_own, lambda2)
+        lambda2 = cross[0] if len(cross) == 1 else tensor(cross * lags)[:, None]
+        governed = torch.ones_like(lag) if len(cross) == 1 else is_own
+        by_lambda2 = (1 - is_own)[..., None] * (governed / tensor(cross))[:, None]
+        every = torch.ones_like(is_own)[..., None]
+        rates = torch.cat([every / lambda1, by_lambda2, -every * lag.log()[..., None]], -1)
+        return cls(mean, lambda1 * lambda2 / lag**lambda3, is_own, lambda2, rates.flatten(0, 1))
 
     def log_prob(self, coefficients: Tensor) -> Tensor:
         """Map ``batch x k x n`` to ``batch``."""
@@ -102,7 +112,6 @@ class CoefficientConditional:
     def __init__(self, fixed: FixedRegression, rows: Tensor, covariance: Tensor) -> None:
         prior, v = fixed.prior, fixed.v
         k, n = prior.mean.shape
-        delta = prior.lambda2**2 - 1
 
         variances, u = torch.linalg.eigh(covariance)
         u, variances = u.contiguous(), variances[:, None]
@@ -127,46 +136,72 @@ class CoefficientConditional:
             twice -= (surprise.square() + (sd.square() / variances).log()).sum((1, 2))
             self._updates.append((x, gain, sd))
 
-        # Since E'E = I, P needs no subtraction when λ2 is tiny, where it would cancel.
-        block = _own_lag_block(v, u, (g + prior.lambda2**2) / precision)
         own_u = u.repeat(1, k // n, 1)
-        for _, gain, _ in self._updates:
-            own_gain = v @ gain * own_u
-            block.baddbmm_(own_gain, own_gain.mT, alpha=-delta)
-        root = torch.linalg.cholesky(block)
-        white_mean = solve_triangular(root, (v @ mean * own_u).sum(-1, keepdim=True), upper=False)
+        self._prior, self._v, self._u, self._own_u, self._variances = prior, v, u, own_u, variances
+        self._mean, self._precision = mean, precision
+        self._own_gains = [v @ gain * own_u for _, gain, _ in self._updates]
+        self._own: OneRatio | ManyRatios
+        if isinstance(prior.lambda2, Tensor):
+            learnt = self._own_block(g, 1.0)
+            self._own = ManyRatios(prior.lambda2, learnt, self._own_part(mean))
+        else:
+            # Since E'E = I, P needs no subtraction when λ2 is tiny, where it would cancel.
+            block = self._own_block(g + prior.lambda2**2, 1 - prior.lambda2**2)
+            self._own = OneRatio(prior.lambda2, block, self._own_part(mean))
 
         self.log_det_covariance: Tensor = variances.log().sum((1, 2))
-        twice -= delta * white_mean.square().sum((1, 2))
         twice -= fixed.observations * (self.log_det_covariance + n * math.log(2 * math.pi))
-        self.log_likelihood: Tensor = twice / 2 - half_log_det(root) + k * math.log(prior.lambda2)
-
-        self._prior, self._v, self._u, self._own_u, self._variances = prior, v, u, own_u, variances
-        self._mean, self._precision, self._root, self._white = mean, precision, root, white_mean
+        self.log_likelihood: Tensor = twice / 2 + self._own.log_factor
 
     def sample(self, generator: torch.Generator) -> Tensor:
         """Draw B, ``batch x k x n``: a draw of N(μ, C), plus C E ξ to correct for δ."""
-        prior, v, root = self._prior, self._v, self._root
-        delta = prior.lambda2**2 - 1
+        prior, v = self._prior, self._v
         rotated = standard_normal(self._mean.shape, generator) / self._precision.sqrt()
         for x, gain, sd in self._updates:  # Matheron's rule conditions a draw on one more row.
             shock = self._variances.sqrt() * standard_normal(sd.shape, generator)
             rotated.addcmul_(gain, (shock - x @ rotated) / sd)
         rotated += self._mean
 
-        noise = math.sqrt(abs(delta)) * standard_normal(self._white.shape, generator)
-        if delta <= 0:
-            # The own lags' extra variance is a latent shift ξ ~ N(-δ P⁻¹ E'μ, -δ P⁻¹).
-            shift = solve_triangular(root.mT, noise - delta * self._white, upper=True)
-        else:
-            # Their extra precision is a noisy observation that they are zero.
-            own = (v @ rotated * self._own_u).sum(-1, keepdim=True)
-            shift = torch.cholesky_solve(noise - delta * own, root)
+        shift = self._own.shift(lambda: self._own_part(rotated), generator)
         pull = v.mT @ (shift * self._own_u)
         rotated.addcdiv_(pull, self._precision)
         for _, gain, _ in self._updates:
             rotated -= gain * (gain * pull).sum(1, keepdim=True)
         return torch.addcmul(prior.mean, prior.cross_sd, v @ rotated @ self._u.mT)
+
+    def score(self) -> Tensor:
+        """The gradient of ``log_likelihood`` by the hyperparameters, ``batch x d``.
+
+        Its derivative by a coefficient's log prior sd is E β² − 1, with β in units of that sd. The
+        posterior of β has mean μ − C E M E'μ and covariance C − C E M E'C, where M = P⁻¹ δ.
+        """
+        prior, v, u, (k, n) = self._prior, self._v, self._u, self._prior.mean.shape
+        mean = v @ self._mean @ u.mT
+        variance = v.square() @ self._precision.reciprocal() @ u.square().mT
+        for _, gain, _ in self._updates:
+            variance -= (v @ gain).square() @ u.square().mT
+        weights, own_mean = self._own.weights(), self._own_part(self._mean)
+        for part in torch.arange(len(u)).split(max(1, 4 * _CACHE // (k * k * n))):
+            # Column c of C E, as a k x n matrix, for each of the k own lags.
+            columns = v[:, :, None] * (self._own_u[part, :, None] / self._precision[part, None])
+            for (_, gain, _), own in zip(self._updates, self._own_gains, strict=True):
+                columns -= own[part, :, None] * gain[part, None]
+            columns = ((v @ columns).flatten(1, 2) @ u[part].mT).view(len(part), k, k * n)
+            weighted = weights[part] @ columns
+            mean[part] -= (own_mean[part].mT @ weighted).view(-1, k, n)
+            variance[part] -= (weighted * columns).sum(1).view(-1, k, n)
+        precision = 1 + prior.is_own * (prior.lambda2**2 - 1)
+        return (precision * (mean.square() + variance) - 1).flatten(1) @ prior.rates
+
+    def _own_part(self, rotated: Tensor) -> Tensor:
+        """E'β, ``batch x k x 1``."""
+        return (self._v @ rotated * self._own_u).sum(-1, keepdim=True)
+
+    def _own_block(self, numerator: Tensor, of_gains: float) -> Tensor:
+        block = _own_lag_block(self._v, self._u, numerator / self._precision)
+        for own_gain in self._own_gains:
+            block.baddbmm_(own_gain, own_gain.mT, alpha=of_gains)
+        return block
 
 
 def lag_polynomial(coefficients: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +17,8 @@ from estimators.bvar.coefficients import CoefficientConditional
 from estimators.bvar.posterior import Posterior
 from estimators.bvar.proposal import Proposal, ProposalFitter
 from estimators.distributions import InverseWishart, Normal
-from estimators.estimate import DoubtfulEstimateWarning, Estimate
+from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate
+from estimators.gradient import chain_mean
 
 # Below this many draws in the overlap, the bridge's standard error is itself mostly noise.
 _MIN_SHARED_DRAWS = 8
@@ -34,21 +36,25 @@ def bridge_stream(
     burn_in: int | None,
     first_batch: int | None,
     batch_size: int | None,
-) -> Iterator[Estimate]:
+    scored: bool = False,
+) -> Iterator[Any]:
     """Bridge between Gibbs draws of (Σ, Ψ) and as many from a proposal, with B integrated out.
 
     The proposal is refitted before each batch. Meng and Wong's identity holds for every proposal
-    with the same constant, so the log ratios of all batches and chains are pooled.
+    with the same constant, so the log ratios of all batches and chains are pooled. If they are
+    ``scored``, the items have gradients.
     """
     sampler = Chains(posterior, chains, generator)
     fitter = ProposalFitter(sampler.warm_up(burn_in), posterior.panel.observations)
     batch = first_batch or 2 * sampler.steps // 3
     at_target: list[Tensor] = []
     at_proposal: list[Tensor] = []
+    scores: list[Tensor] = []
     warned = False
     while True:
         proposal = fitter.fit()
-        for draws in sampler.run(batch):
+        for draws in sampler.run(batch, scored):
+            scores.append(draws.score)
             log_proposal = proposal.log_prob(draws.covariance, draws.steady_state)
             at_target.append(draws.log_collapsed - log_proposal)
             at_proposal.append(_propose(posterior, proposal, len(log_proposal), generator))
@@ -59,7 +65,8 @@ def bridge_stream(
             warned = True
             warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
         spent = sampler.steps + len(ratios)
-        yield Estimate(result.value, result.stderr, chains * spent)
+        estimate = Estimate(result.value, result.stderr, chains * spent)
+        yield GradientEstimate(*estimate, *chain_mean(torch.cat(scores))) if scored else estimate
         batch = batch_size or math.ceil(0.15 * spent)  # Each step brings a proposal draw too.
 
 

@@ -42,22 +42,25 @@ def read_prior(
     return prior
 
 
-def read_lambdas(lambdas: Numbers) -> tuple[float, float, float]:
-    """Return (λ1, λ2, λ3) as floats."""
+def read_lambdas(lambdas: Numbers, series: int = 1) -> list[float]:
+    """Return λ1, one λ2 or one for each of the ``series``, and λ3, as floats."""
     values = as_tensor("lambdas", lambdas)
-    if values.shape != (3,):
+    if values.shape not in ((3,), (series + 2,)):
+        other = f", or {series + 2} with a lambda2 for each series" if series > 1 else ""
         raise ValueError(
-            f"lambdas must be three numbers (lambda1, lambda2, lambda3), not of shape "
+            f"lambdas must be three numbers (lambda1, lambda2, lambda3){other}, not of shape "
             f"{tuple(values.shape)}"
         )
-    overall, cross, decay = values.tolist()
+    overall, *cross, decay = values.tolist()
     # Well inside float64's range even after products and squares, and far beyond any use.
-    for name, value in (("lambda1", overall), ("lambda2", cross)):
+    for name, value in (("lambda1", overall), *(("lambda2", each) for each in cross)):
         if not 1e-30 <= value <= 1e6:
             raise ValueError(f"{name} must be positive, from 1e-30 to 1e6, not {value}")
+    if len(cross) > 1 and not 1e-4 <= min(cross) <= max(cross) <= 100:
+        raise ValueError(f"a lambda2 for each series must be from 1e-4 to 100, not {cross}")
     if not 0 <= decay <= 50:
         raise ValueError(f"lambda3 must be from 0 to 50, not {decay}")
-    return overall, cross, decay
+    return [overall, *cross, decay]
 
 
 def require_size(series: int, lags: int) -> None:

@@ -9,7 +9,8 @@ from typing import Literal
 import pandas as pd
 import torch
 
-from estimators._checks import Numbers, read_table, seeded_generator, whole_number
+from estimators._checks import Numbers, read_table, seeded_generator, seeded_starts, whole_number
+from estimators.bvar import gradients
 from estimators.bvar.chains import Chains
 from estimators.bvar.coefficients import MinnesotaPrior
 from estimators.bvar.draws import PosteriorDraws
@@ -18,7 +19,7 @@ from estimators.bvar.inputs import read_lambdas, read_prior, require_size
 from estimators.bvar.panel import Panel
 from estimators.bvar.posterior import Posterior
 from estimators.distributions import Normal
-from estimators.estimate import Estimate
+from estimators.estimate import Estimate, GradientEstimate, Stream
 
 
 class SteadyStateBVAR:
@@ -103,13 +104,15 @@ class SteadyStateBVAR:
         burn_in: int | None = None,
         first_batch: int | None = None,
         batch_size: int | None = None,
-    ) -> Iterator[Estimate]:
+    ) -> Stream:
         """Return an endless stream of estimates of the log marginal likelihood.
 
-        The bound method is an objective for ``botorch_boop.maximize`` as it stands.
+        The bound method is an objective for ``botorch_boop.maximize`` as it stands. The stream's
+        ``with_gradients()`` adds the gradient by ``lambdas``, and starts with far cheaper items.
 
         Args:
             lambdas: Overall tightness λ1 > 0, cross-lag tightness λ2 > 0 and lag decay λ3 ≥ 0.
+                In place of λ2 may stand n: one for each series' lags in the other equations.
             seed: The same seed gives the same stream.
             method: ``"bridge"`` integrates the coefficients out and bridges to a fitted proposal.
                 ``"chib"`` is Algorithm 2 of Gustafsson, Villani and Stockhammar (2021); it is
@@ -147,16 +150,30 @@ class SteadyStateBVAR:
         ):
             if value is not None:
                 whole_number(name, value, minimum)
-        generator = seeded_generator(seed, self._panel.scale.device)
-        if method == "chib":
-            return chib_stream(
-                posterior, generator, chains, burn_in or 50, first_batch or 50, batch_size
-            )
-        return bridge_stream(posterior, generator, chains, burn_in, first_batch, batch_size)
+        start = seeded_starts(seed, self.data.device)
 
-    def log_score(
-        self, lambdas: Numbers, seed: int, *, holdout: int | None = None
-    ) -> Iterator[Estimate]:
+        def values() -> Iterator[Estimate]:
+            if method == "bridge":
+                return bridge_stream(posterior, start(), chains, burn_in, first_batch, batch_size)
+            sizes = burn_in or 50, first_batch or 50, batch_size
+            return chib_stream(posterior, start(), chains, *sizes)
+
+        def with_gradients() -> Iterator[GradientEstimate]:
+            if method == "chib":
+                other = seeded_generator(seed + 1, self.data.device)
+                return gradients.beside(values(), gradients.previewed(posterior, other))
+            generator = start()
+            full = bridge_stream(
+                posterior, generator, chains, burn_in, first_batch, batch_size, True
+            )
+            # Whoever sets the lengths of the runs does not want shorter ones.
+            return (
+                full if burn_in or first_batch else gradients.previewed(posterior, generator, full)
+            )
+
+        return Stream(values, with_gradients)
+
+    def log_score(self, lambdas: Numbers, seed: int, *, holdout: int | None = None) -> Stream:
         """Return an endless stream of estimates of the rolling log predictive score.
 
         It is the sum of log p(y_t | all earlier rows) over the last ``holdout`` rows, by default
@@ -177,9 +194,12 @@ class SteadyStateBVAR:
         except ValueError as error:
             raise ValueError(f"without the last {holdout} rows, {error}") from None
         whole = Panel.from_data(y, x, self.lags, self.names, before.scale)
-        generator = seeded_generator(seed, y.device)
+        start = seeded_starts(seed, y.device)
         first, second = (self._posterior(lambdas, panel) for panel in (whole, before))
-        return difference_stream(first, second, generator)
+        return Stream(
+            lambda: difference_stream(first, second, start()),
+            lambda: gradients.difference(first, second, start()),
+        )
 
     def sample(
         self,
@@ -226,5 +246,6 @@ class SteadyStateBVAR:
         panel = panel or self._panel
         scale = panel.scale[:, None]
         mean, root = (self.steady_state_mean - panel.centre) / scale, scale / self.steady_state_sd
-        prior = MinnesotaPrior.from_lambdas(read_lambdas(lambdas), self.own_lag_mean, self.lags)
+        values = read_lambdas(lambdas, len(self.names))
+        prior = MinnesotaPrior.from_lambdas(values, self.own_lag_mean, self.lags)
         return Posterior(panel, prior, Normal(mean.flatten(), root.flatten().diag()))

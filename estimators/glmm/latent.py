@@ -54,6 +54,13 @@ class Latent:
         normal = -(u.square() / own.exp() + own + math.log(2 * math.pi)).sum(-1) / 2
         return self.likelihood.log_prob(u, log_variances[..., -1]) + normal + self.log_prior(theta)
 
+    def score(self, held: list[int], x: Tensor) -> Tensor:
+        """The gradient of `log_density` by some known variances: `n x (D + k)` to `n x held`."""
+        variances = self.known[held].exp()
+        member = (self.owner[:, None] == self.owner.new_tensor(held)).to(x)
+        squares = x[:, : len(self.owner)].square() @ member
+        return (squares / variances - member.sum(0)) / (2 * variances)
+
     def draw_theta(self, u: Tensor, generator: torch.Generator) -> Tensor:
         """Draw θ from its full conditional, given `chains x D` coefficients."""
         squares = u.new_zeros(len(u), len(self.known)).index_add_(1, self.owner, u.square())

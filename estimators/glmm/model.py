@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import torch
@@ -19,7 +19,7 @@ from estimators._checks import (
     seeded_generator,
 )
 from estimators.density import Density
-from estimators.estimate import Estimate
+from estimators.estimate import Stream
 from estimators.glmm.effects import Effect
 from estimators.glmm.families import LogNormal
 from estimators.glmm.inputs import read_column, read_design, read_likelihood, require_one_index
@@ -120,10 +120,11 @@ class MixedModel:
         seed: int = 0,
         *,
         method: str = "importance",
-    ) -> Iterator[Estimate]:
+    ) -> Stream:
         """An endless stream of estimates of the log marginal likelihood, by the nested proposal.
 
-        The bound method is an objective for `botorch_boop.maximize`, over the variances.
+        The bound method is an objective for `botorch_boop.maximize`, over the variances. The
+        stream's `with_gradients()` gives the gradient by those that are held, in the order given.
 
         Args:
             variances: Values at which to hold iid effects' variances: all of them in order, or
@@ -131,12 +132,13 @@ class MixedModel:
             seed, method: As for `estimators.log_evidence`.
         """
         check_method(method)
-        latent = self._latent if variances is None else self._holding(variances)
+        latent, held = (self._latent, []) if variances is None else self._holding(variances)
         with torch.no_grad():
             proposal = self._proposal if variances is None else NestedProposal(latent)
         density = Density(latent.log_density)
         density.evaluations = proposal.effort
-        return evidence_stream(density, proposal, method, seeded_generator(seed, _CPU), 500)
+        score = partial(latent.score, held) if held else None
+        return evidence_stream(density, proposal, method, seeded_generator(seed, _CPU), 500, score)
 
     @torch.no_grad()
     def sample(
@@ -209,21 +211,23 @@ class MixedModel:
             kept.append(torch.cat([u, theta], 1))
         return Run(torch.stack(kept[_GIBBS_BURN_IN:], 1), 1.0, "gibbs")
 
-    def _holding(self, variances: Numbers | Mapping[str, float]) -> Latent:
+    def _holding(self, variances: Numbers | Mapping[str, float]) -> tuple[Latent, list[int]]:
+        """The model with these variances known, and their places among all the variances."""
         iid = [name for name, effect in self._effects.items() if effect.covariance == "iid"]
         if not isinstance(variances, Mapping):
             values = as_tensor("variances", variances).flatten().tolist()
             if len(values) != len(iid):
                 raise ValueError(f"variances must be {len(iid)} numbers, for {', '.join(iid)}")
             variances = dict(zip(iid, values, strict=True))
-        known = self._latent.known.clone()
+        known, held = self._latent.known.clone(), []
         for name, value in variances.items():
             if name not in iid:
                 raise ValueError(f"{name} is none of the iid effects: {', '.join(iid)}")
             if not 0 < value < math.inf:
                 raise ValueError(f"the variance of {name} must be positive and finite, not {value}")
-            known[1 + list(self._effects).index(name)] = math.log(value)
-        return replace(self._latent, known=known)
+            held.append(1 + list(self._effects).index(name))
+            known[held[-1]] = math.log(value)
+        return replace(self._latent, known=known), held
 
     def _named(
         self, u: Tensor, theta: Tensor, matrices: list[Tensor], acceptance: float, method: str

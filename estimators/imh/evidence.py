@@ -5,17 +5,30 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from copy import copy
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, require_choice, seeded_generator, whole_number
+from estimators._checks import Numbers, as_tensor, require_choice, seeded_generator, whole_number
 from estimators.bridge import bridge
-from estimators.density import Constraints, Density, LogDensity
-from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean, long_run_variance
+from estimators.density import Constraints, Density
+from estimators.estimate import (
+    DoubtfulEstimateWarning,
+    Estimate,
+    GradientEstimate,
+    Stream,
+    log_mean,
+    long_run_variance,
+)
+from estimators.gradient import chain_mean, scores, weighted_mean
 from estimators.imh.hamiltonian import Hamiltonian
 from estimators.imh.mixture import Mixture, fit_mixture
 from estimators.imh.weights import Proposal, metropolis, tail_index, trusted
+
+Score = Callable[[Tensor], Tensor]
+"""Maps `n x k` draws to the `n x d` gradients of their log density by the hyperparameters."""
 
 _GROWTH = 0.4
 # Draws that are held in memory at once. Only their weights are kept.
@@ -24,14 +37,15 @@ _MIN_SHARED_DRAWS = 20
 
 
 def log_evidence(
-    log_density: LogDensity,
+    log_density: Callable[..., Tensor],
     start: Numbers | int,
     *,
     seed: int,
     method: str = "importance",
     constraints: Constraints = None,
     restarts: int = 9,
-) -> Iterator[Estimate]:
+    hyperparameters: Numbers | None = None,
+) -> Stream:
     """An endless stream of estimates of the log of the density's integral.
 
     A multivariate t is put on each mode that is found, and refitted to its own weighted draws.
@@ -46,6 +60,9 @@ def log_evidence(
             Metropolis-Hastings output, `"chib-jeliazkov"` or `"bridge"`.
         constraints: As for `find_mode`. The Jacobian is included.
         restarts: From how many scattered starts to look for other modes.
+        hyperparameters: A vector x. The density is then called as `log_density(theta, x)`, and
+            the stream's `with_gradients()` gives the gradient by x. Where the density is positive
+            must not depend on x.
 
     Returns:
         Estimates whose effort is all the evaluations of the density so far.
@@ -60,35 +77,75 @@ def log_evidence(
     """
     check_method(method)
     whole_number("restarts", restarts, 0)
-    density = Density(log_density, constraints)
+    x = None if hyperparameters is None else as_tensor("hyperparameters", hyperparameters)
+    density = Density(
+        log_density if x is None else lambda theta: log_density(theta, x), constraints
+    )
     generator = seeded_generator(seed, getattr(start, "device", "cpu"))
     with torch.no_grad():
         proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
-    return evidence_stream(density, proposal, method, generator, first_draws=1000)
+    score = None if x is None else lambda u: scores(log_density, density.constrain(u), x)
+    return evidence_stream(density, proposal, method, generator, 1000, score)
 
 
 def check_method(method: str) -> None:
     require_choice("method", method, _ESTIMATORS)
 
 
-@torch.no_grad()
 def evidence_stream(
-    density: Density, proposal: Proposal, method: str, generator: torch.Generator, first_draws: int
-) -> Iterator[Estimate]:
+    density: Density,
+    proposal: Proposal,
+    method: str,
+    generator: torch.Generator,
+    first_draws: int,
+    score: Score | None = None,
+) -> Stream:
     """Estimate from ever more independent proposals, for as long as their weights are sound."""
-    log_weights = _log_weights(density, proposal, first_draws, generator)
-    while trusted(log_weights):
-        yield Estimate(*_ESTIMATORS[method](log_weights, generator), density.evaluations)
-        more = _log_weights(density, proposal, int(_GROWTH * len(log_weights)), generator)
-        log_weights = torch.cat([log_weights, more])
-    yield from _hamiltonian_stream(density, proposal, generator, tail_index(log_weights))
+
+    def items(score: Score | None) -> Iterator[Any]:
+        own = generator.clone_state()
+        return _items(copy(density), proposal, method, own, first_draws, score)
+
+    return Stream(lambda: items(None), lambda: items(score))
 
 
-def _log_weights(
-    density: Density, proposal: Proposal, n: int, generator: torch.Generator
+@torch.no_grad()
+def _items(
+    density: Density,
+    proposal: Proposal,
+    method: str,
+    generator: torch.Generator,
+    first_draws: int,
+    score: Score | None,
+) -> Iterator[Estimate | GradientEstimate]:
+    table = _weighed(density, proposal, first_draws, generator, score)
+    while trusted(log_weights := table[:, 0]):
+        estimate = Estimate(*_ESTIMATORS[method](log_weights, generator), density.evaluations)
+        if score is None:
+            yield estimate
+        else:
+            yield GradientEstimate(*estimate, *weighted_mean(table[:, 1:], log_weights))
+        more = _weighed(density, proposal, int(_GROWTH * len(table)), generator, score)
+        table = torch.cat([table, more])
+    yield from _hamiltonian_stream(density, proposal, generator, tail_index(log_weights), score)
+
+
+def _weighed(
+    density: Density,
+    proposal: Proposal,
+    n: int,
+    generator: torch.Generator,
+    score: Score | None = None,
 ) -> Tensor:
-    batches = (proposal.draw(min(_CHUNK, n - done), generator) for done in range(0, n, _CHUNK))
-    return torch.cat([density(x) - log_q for x, log_q in batches])
+    """A row for each of n proposals: its log weight, and then any score."""
+    tables = []
+    for done in range(0, n, _CHUNK):
+        x, log_q = proposal.draw(min(_CHUNK, n - done), generator)
+        table = (density(x) - log_q)[:, None]
+        if score is not None:  # A draw outside the support has no weight, and another stands in.
+            table = torch.cat([table, score(x.where(table.isfinite(), x[table.argmax()]))], 1)
+        tables.append(table)
+    return torch.cat(tables)
 
 
 def _importance(log_weights: Tensor, generator: torch.Generator) -> tuple[float, float]:
@@ -128,21 +185,28 @@ _ESTIMATORS: dict[str, Callable[[Tensor, torch.Generator], tuple[float, float]]]
 
 
 def _hamiltonian_stream(
-    density: Density, proposal: Proposal, generator: torch.Generator, tail: float
-) -> Iterator[Estimate]:
+    density: Density,
+    proposal: Proposal,
+    generator: torch.Generator,
+    tail: float,
+    score: Score | None,
+) -> Iterator[Estimate | GradientEstimate]:
     sampler = Hamiltonian(density, proposal, generator)
     if isinstance(proposal, Mixture):
         proposal = sampler.proposal()
     sampler.run(10)  # The chains must forget the draws that the proposal was fitted to.
     at_target: list[Tensor] = []
     at_proposal: list[Tensor] = []
+    scored: list[Tensor] = []
     steps, warned = 40, False
     while True:
         for done in range(0, steps, 40):
             x = sampler.run(min(40, steps - done))
             flat = x.flatten(0, 1)
             at_target.append((density(flat) - proposal.log_prob(flat)).view(x.shape[:2]))
-            at_proposal.append(_log_weights(density, proposal, 2 * len(flat), generator))
+            at_proposal.append(_weighed(density, proposal, 2 * len(flat), generator)[:, 0])
+            if score is not None:
+                scored.append(score(flat).view(*x.shape[:2], -1))
         ratios = torch.cat(at_target)
         value, stderr, shared = bridge(ratios, torch.cat(at_proposal))
         doubt = sampler.doubt()
@@ -156,5 +220,6 @@ def _hamiltonian_stream(
                 DoubtfulEstimateWarning,
                 stacklevel=4,
             )
-        yield Estimate(value, stderr, density.evaluations)
+        estimate = Estimate(value, stderr, density.evaluations)
+        yield GradientEstimate(*estimate, *chain_mean(torch.cat(scored))) if scored else estimate
         steps = int(_GROWTH * len(ratios))

@@ -10,15 +10,15 @@ from typing import Any
 
 import torch
 
-from estimators._checks import Numbers, row_name, seeded_generator, whole_number
-from estimators.estimate import DoubtfulEstimateWarning, Estimate
+from estimators._checks import Numbers, row_name, seeded_generator, seeded_starts, whole_number
+from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.smc.diffusion import Diffusion
 from estimators.smc.euler import EulerSampler
 from estimators.smc.lamperti import Grid, LampertiSampler
-from estimators.smc.parameters import Theta, Values, describe, read_theta
+from estimators.smc.parameters import Theta, Values, describe, nudged, read_theta
 from estimators.smc.pilot import Pilot
 from estimators.smc.transitions import Transitions
-from estimators.smc.weights import WeightAverages
+from estimators.smc.weights import ScoreAverages, WeightAverages
 
 # The fewest draws that give an honest standard error, by proposal.
 _FIRST_DRAWS = {"lamperti": 4, "bridge": 32, "pedersen": 512, "exact": 2}
@@ -38,7 +38,8 @@ class DiffusionLikelihood:
     """An objective for `botorch_boop.maximize`: the log likelihood, given the first observation.
 
     Calling it as `likelihood(theta, seed)` gives an endless stream of `Estimate`s. `theta` holds
-    the free parameters, by name or in the model's order. Effort is the draws per transition.
+    the free parameters, by name or in the model's order. Effort is the draws per transition. The
+    stream's `with_gradients()` follows the same draws at each of d nearby points.
 
     Args:
         model: A built-in model, or your own `Diffusion`.
@@ -103,8 +104,12 @@ class DiffusionLikelihood:
             ):
                 self.bias(self.rough_fit)  # The choice is unproven, and this warns if it is poor.
 
-    def __call__(self, theta: Values, seed: int) -> Iterator[Estimate]:
-        return self._stream(self._theta(theta), self.substeps, seeded_generator(seed, self._device))
+    def __call__(self, theta: Values, seed: int) -> Stream:
+        values, start = self._theta(theta), seeded_starts(seed, self._device)
+        return Stream(
+            lambda: self._stream(values, self.substeps, start()),
+            lambda: self._stream(values, self.substeps, start(), scored=bool(self._free)),
+        )
 
     @cached_property
     def rough_fit(self) -> dict[str, float]:
@@ -151,20 +156,39 @@ class DiffusionLikelihood:
         return bias
 
     def _stream(
-        self, theta: Theta, substeps: int, generator: torch.Generator
-    ) -> Iterator[Estimate]:
+        self, theta: Theta, substeps: int, generator: torch.Generator, scored: bool = False
+    ) -> Iterator[Any]:
+        nearby, steps = nudged(theta, self._free, self.rough_fit) if scored else ([], None)
         if self.proposal == "exact":
-            yield Estimate(self._exact(theta), 0.0, 1)
+            estimate = Estimate(self._exact(theta), 0.0, 1)
+            if steps is None:
+                yield estimate
+            else:
+                rises = steps.new_tensor([self._exact(each) - estimate.value for each in nearby])
+                yield GradientEstimate(*estimate, rises / steps, torch.zeros_like(steps).diag())
             return
-        sampler = self._sampler(theta)
-        averages = WeightAverages(self._data.dt)
+        sampler, others = self._sampler(theta), [self._sampler(each) for each in nearby]
+        averages, scores = WeightAverages(self._data.dt), ScoreAverages()
         chunk, goal = max(4, _CHUNK // len(self._data.dt)), self._first_draws
         while True:
-            while (missing := goal - averages.draws) > 0:
-                averages.add(sampler.log_weights(min(chunk, missing), substeps, generator))
+            while (draws := min(chunk, goal - averages.draws)) > 0:
+                moved = [
+                    each.log_weights(draws, substeps, generator.clone_state()) for each in others
+                ]
+                averages.add(log_weights := sampler.log_weights(draws, substeps, generator))
+                if steps is not None:
+                    scores.add(
+                        log_weights, (torch.stack(moved, -1) - log_weights[..., None]) / steps
+                    )
             if not (empty := averages.empty()):
                 value, stderr = averages.log_product()
-                yield Estimate(sampler.constant + value, stderr, averages.draws)
+                estimate = Estimate(sampler.constant + value, stderr, averages.draws)
+                if steps is None:
+                    yield estimate
+                else:
+                    rises = steps.new_tensor([each.constant - sampler.constant for each in others])
+                    gradient, covariance = scores.gradient()
+                    yield GradientEstimate(*estimate, gradient + rises / steps, covariance)
             elif averages.draws >= _PATIENCE:
                 raise ValueError(
                     f"none of {averages.draws} paths to {row_name(empty[0] + 1, self._data.labels)}"

@@ -62,3 +62,20 @@ def read_theta(values: Values, limits: Limits, device: torch.device) -> dict[str
 def describe(theta: Theta) -> str:
     """The values, for an error message."""
     return ", ".join(f"{name} = {float(value):.6g}" for name, value in theta.items())
+
+
+def nudged(theta: Theta, limits: Limits, usual: Mapping[str, float]) -> tuple[list[Theta], Tensor]:
+    """Copies of `theta` with one of the d parameters in `limits` moved a little; and the d steps.
+
+    On the same random numbers a smooth simulation is a smooth function of the parameters. Its
+    differences ask nothing of how a model is written, where autograd would fail in silence on a
+    `float(theta[...])`. A parameter near 0 takes the size of its step from `usual`.
+    """
+    copies, steps = [], []
+    for name, entry in limits.items():
+        value = float(theta[name])
+        size = value if is_log(entry) else max(abs(value), abs(usual.get(name, 0.01))) or 0.01
+        step = -1e-6 * size if value + 1e-6 * size > entry[1] else 1e-6 * size
+        copies.append({**theta, name: theta[name] + step})
+        steps.append(copies[-1][name] - theta[name])
+    return list(copies), torch.stack(steps)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, as_tensor, row_name, seeded_generator, whole_number
+from estimators._checks import Numbers, as_tensor, row_name, seeded_starts, whole_number
 from estimators.distributions import standard_normal
-from estimators.estimate import Estimate, log_mean
-from estimators.smc.parameters import Theta, Values, describe, read_theta
+from estimators.estimate import Estimate, GradientEstimate, Stream, log_mean
+from estimators.gradient import weighted_mean
+from estimators.smc.parameters import Theta, Values, describe, nudged, read_theta
 from estimators.smc.state_space import StateSpaceModel
 
 _FIRST_FILTERS = 16
@@ -28,7 +30,8 @@ class ParticleFilter:
     Calling it as `likelihood(theta, seed)` gives an endless stream of `Estimate`s. Each filter is
     unbiased for the likelihood, so they are averaged on that scale. Such an average converges
     slowly if single filters are noisy; then the stream starts again with more particles. Effort
-    is the particles of all filters.
+    is the particles of all filters. If the model is `smooth`, the stream's `with_gradients()` has
+    gradients.
 
     Args:
         model: A `StateSpaceModel`.
@@ -59,43 +62,66 @@ class ParticleFilter:
         default = min(max(128, len(self._y) // 2), 2048)  # A filter's variance grows with T.
         self._particles = whole_number("particles", default if particles is None else particles, 2)
 
-    def __call__(self, theta: Values, seed: int) -> Iterator[Estimate]:
+    def __call__(self, theta: Values, seed: int) -> Stream:
         values = read_theta(theta, self.model.parameters, self._y.device)
-        return self._stream(values, seeded_generator(seed, self._y.device))
+        start = seeded_starts(seed, self._y.device)
+        return Stream(
+            lambda: self._stream(values, start(), False),
+            lambda: self._stream(values, start(), self.model.smooth),
+        )
 
-    def _stream(self, theta: Theta, generator: torch.Generator) -> Iterator[Estimate]:
+    def _stream(self, theta: Theta, generator: torch.Generator, scored: bool) -> Iterator[Any]:
+        nearby, steps = nudged(theta, self.model.parameters, {}) if scored else ([], None)
         particles, effort = self._particles, 0
-        logs = self._y.new_empty(0)
+        logs, rises = self._y.new_empty(0), self._y.new_empty(0, len(nearby))
         while True:
             goal = max(_FIRST_FILTERS, len(logs) * 3 // 2)
             while (missing := goal - len(logs)) > 0:
                 filters = min(missing, max(1, _CHUNK // particles))
-                new, died_at = self._filter(theta, filters, particles, generator)
+                new, more, died_at = self._filter([theta, *nearby], filters, particles, generator)
+                rises = torch.cat([rises, more])
                 logs, effort = torch.cat([logs, new]), effort + filters * particles
             alive = logs[logs.isfinite()]
             sd = float(alive.std()) if len(alive) > 1 else math.inf
             if sd < math.inf:
-                yield Estimate(*_average(logs, sd, generator), effort)
+                estimate = Estimate(*_average(logs, sd, generator), effort)
+                if steps is None:
+                    yield estimate
+                else:
+                    yield GradientEstimate(*estimate, *weighted_mean(rises / steps, logs))
             elif particles >= _MOST_PARTICLES:
                 raise ValueError(
                     f"none of {particles} particles can explain {row_name(died_at, self._labels)}, "
                     f"with {describe(theta)}"
                 )
             if sd > _LARGE_SD and particles < _MOST_PARTICLES:
-                particles, logs = particles * (2 if sd < 2 else 4), logs[:0]
+                particles, logs, rises = particles * (2 if sd < 2 else 4), logs[:0], rises[:0]
 
     @torch.inference_mode()
     def _filter(
-        self, theta: Theta, filters: int, particles: int, generator: torch.Generator
-    ) -> tuple[Tensor, int]:
-        """Run independent filters side by side: their log likelihoods, and where the last died."""
-        n = filters * particles
+        self, thetas: list[Theta], filters: int, particles: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, int]:
+        """Run independent filters side by side, at the first of `thetas`.
+
+        At each of the d others a shadow of every particle has the same random numbers and
+        ancestors. How much better the shadows' paths fit the data is Fisher's identity.
+
+        Returns:
+            The filters' log likelihoods, their `filters x d` rises, and where the last one died.
+        """
+        n, model, (theta, *nearby) = filters * particles, self.model, thetas
+        rises = self._y.new_zeros(n, len(nearby))
+        shadows = [model.initial(n, each, generator.clone_state()) for each in nearby]
         # `weights` are kept with mean 1, so their mean after an update is p(y_t | the past).
         weights = self._y.new_ones(filters, particles)
         steps = self._y.new_zeros(len(self._y), filters)
         x = self.model.initial(n, theta, generator)
         for t, y in enumerate(self._y):
             if t > 0:
+                shadows = [
+                    model.transition(shadow, each, t, generator.clone_state())
+                    for shadow, each in zip(shadows, nearby, strict=True)
+                ]
                 x = self.model.transition(x, theta, t, generator)
             if self._missing[t]:
                 continue
@@ -105,6 +131,8 @@ class ParticleFilter:
                     f"for {n} particles the states must be {n} x ... and log_observation of shape "
                     f"({n},), not {tuple(x.shape)} and {tuple(log_density.shape)}"
                 )
+            for j, (shadow, each) in enumerate(zip(shadows, nearby, strict=True)):
+                rises[:, j] += model.log_observation(y, shadow, each, t) - log_density
             log_density = log_density.reshape(filters, particles)
             top = log_density.amax(1, keepdim=True).clamp_min_(-1e300)
             weights *= (log_density - top).exp_()
@@ -114,17 +142,25 @@ class ParticleFilter:
             # Resample where the effective sample size is under half the particles.
             uneven = (torch.linalg.vector_norm(weights, dim=1) > math.sqrt(2 * particles)).nonzero()
             if len(uneven):
-                x = _resample(x, weights, uneven[:, 0], generator)
+                parents = _resample(weights, uneven[:, 0], generator)
+                x, rises, *shadows = (each[parents] for each in (x, rises, *shadows))
         if (broken := steps.isnan().any(1)).any():
             raise ValueError(
                 f"log_observation is NaN or +inf at "
                 f"{row_name(int(broken.nonzero()[0]), self._labels)}, with {describe(theta)}"
             )
-        return steps.sum(0), int(steps.isinf().int().argmax(0).max())
+        rises = rises.view(filters, particles, -1 if nearby else 0).where(
+            weights[..., None] > 0, 0.0
+        )
+        return (
+            steps.sum(0),
+            (rises * weights[..., None]).mean(1),
+            int(steps.isinf().int().argmax(0).max()),
+        )
 
 
-def _resample(x: Tensor, weights: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
-    """Resample the filters `rows` systematically, and reset their `weights` in place."""
+def _resample(weights: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
+    """Every particle's parent, when the filters `rows` are resampled. Their `weights` are reset."""
     filters, particles = weights.shape
     shift = torch.rand(len(rows), 1, generator=generator, dtype=weights.dtype, device=rows.device)
     # Particles up to j have this many children, so child k's parent is how many have at most k.
@@ -133,8 +169,8 @@ def _resample(x: Tensor, weights: Tensor, rows: Tensor, generator: torch.Generat
     parents = parents.scatter_add_(1, children, torch.ones_like(children))[:, :-1].cumsum(1)
     parents = parents.clamp_max_(particles - 1).add_(rows[:, None] * particles)
     weights[rows] = 1.0
-    resampled = x.reshape(filters, particles, *x.shape[1:]).index_copy(0, rows, x[parents])
-    return resampled.flatten(0, 1)
+    own = torch.arange(filters * particles, device=rows.device).view(filters, particles)
+    return own.index_copy_(0, rows, parents).flatten()
 
 
 def _average(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float, float]:

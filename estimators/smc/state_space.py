@@ -25,6 +25,9 @@ class StateSpaceModel:
         transition: `(x, theta, t, generator)` to draws of x_t given x_(t−1), `n x ...`.
         log_observation: `(y, x, theta, t)` to log p(y_t | x_t), of shape `n`.
         parameters: `name: (low, high)` or `name: (low, high, "log")`: where the model is defined.
+        smooth: Whether, on the same random numbers, the float64 states and `log_observation` are
+            differentiable in the parameters. Only then has the filter a gradient. A draw of a
+            count, or one by rejection, is not.
 
     Example:
         >>> import torch
@@ -42,6 +45,7 @@ class StateSpaceModel:
     transition: Callable[[Tensor, Theta, int, Generator], Tensor]
     log_observation: Callable[[Tensor, Tensor, Theta, int], Tensor]
     parameters: Limits
+    smooth: bool = False
 
     def __post_init__(self) -> None:
         check_limits(self.parameters)
@@ -70,4 +74,5 @@ stochastic_volatility = StateSpaceModel(
     _next_volatility,
     _log_return_density,
     {"mu": (-math.inf, math.inf), "rho": (-0.9999, 0.9999), "sigma": (0.0, math.inf, "log")},
+    smooth=True,
 )

@@ -48,3 +48,39 @@ class WeightAverages:
         leverage = (total / m * (m - 1) / self._rest.clamp_min(1e-300)).log() * (self._alive > 1)
         variance = torch.maximum(variance, leverage.square() * (m - 1) / m)
         return float(value.sum()), math.sqrt(float(variance.sum()))
+
+
+class ScoreAverages:
+    """For each of N transitions, running sums that give the gradient of its log mean weight."""
+
+    def __init__(self) -> None:
+        self._draws = 0
+        self._sums: list[Tensor] = []
+
+    def add(self, log_weights: Tensor, scores: Tensor) -> None:
+        """Take in `draws x N` log weights, and their `draws x N x d` gradients."""
+        sound = scores.isfinite().all(-1, keepdim=True)
+        top = log_weights.amax(0).clamp_min(-1e300)
+        if not self._draws:  # Sums are taken about a point near the mean, or they would cancel.
+            self._top = top
+            best = log_weights.argmax(0)[None, :, None].expand(1, *scores.shape[1:])
+            self._origin = scores.where(sound, 0.0).gather(0, best)[0]
+        top = torch.maximum(top, self._top)
+        weights, fade = (log_weights - top).exp()[..., None], (self._top - top).exp()[:, None]
+        pull = weights * (scores - self._origin).where(sound, 0.0)
+        sums = [weights.sum(0), pull.sum(0), weights.square().sum(0), (weights * pull).sum(0)]
+        sums.append(torch.einsum("mni,mnj->nij", pull, pull).flatten(1))
+        for new, old, power in zip(sums, self._sums, (1, 1, 2, 2, 2), strict=False):
+            new += old * fade**power
+        self._sums, self._top, self._draws = sums, top, self._draws + len(log_weights)
+
+    def gradient(self) -> tuple[Tensor, Tensor]:
+        """That of `WeightAverages.log_product`, with its bias correction; and its covariance."""
+        total, first, squares, cross, second = self._sums
+        mean, d = first / total, first.shape[1]
+        # One over the share of the weight that is not a draw's own, as in a sample variance.
+        unbias = (total.square() - squares).clamp_min(total.square() / self._draws).reciprocal()
+        lean = (cross - squares * mean) * unbias
+        mixed = (mean * unbias).T @ (cross - squares * mean / 2)
+        covariance = (second * unbias).sum(0).view(d, d) - mixed - mixed.T
+        return (self._origin + mean + lean).sum(0), covariance

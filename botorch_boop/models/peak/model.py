@@ -17,6 +17,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from botorch_boop.models.peak.arrays import in_torch
+from botorch_boop.models.peak.gradients import Gradients
 from botorch_boop.models.peak.kernel import Prior
 from botorch_boop.models.peak.outlook import Outlook
 from botorch_boop.models.peak.screening import HUGE
@@ -38,6 +39,9 @@ class PeakGP(Model):
         train_Yvar: `n x 1` squared standard errors; zero is allowed. With None, or where it is
             NaN, one noise level is inferred.
         bounds: The `2 x d` box that is searched.
+        train_gradient: `n x d` gradients by X, with rows of NaN where there is none. Beside one,
+            an infinite `train_Yvar` says that the value is not known.
+        train_gradient_var: Their `n x d` variances, or `n x d x d` covariances.
         tolerance: How far below the maximum is good enough. The default is as in `maximize`.
         seed: For the draws behind `expected_regret`. Global generators are not touched.
         prior: What is assumed of the top. Only the benchmarks' ablations change it.
@@ -69,6 +73,8 @@ class PeakGP(Model):
         train_Yvar: Tensor | None,
         bounds: Tensor,
         *,
+        train_gradient: Tensor | None = None,
+        train_gradient_var: Tensor | None = None,
         tolerance: float | None = None,
         seed: int = 0,
         prior: Prior | None = None,
@@ -76,7 +82,11 @@ class PeakGP(Model):
         super().__init__()
         variances = torch.full_like(train_Y, math.nan) if train_Yvar is None else train_Yvar
         bounds = torch.as_tensor(bounds, dtype=torch.float64)
-        _check(train_X, train_Y, variances, bounds)
+        gradients = _read_gradients(train_gradient, train_gradient_var, train_X, bounds)
+        silent = torch.zeros_like(variances, dtype=torch.bool)
+        if gradients is not None and variances.shape == (len(train_X), 1):
+            silent[gradients.rows] = variances[gradients.rows].isposinf()
+        _check(train_X, train_Y, variances, bounds, silent)
         if tolerance is not None and not 0 < tolerance < math.inf:
             raise ValueError(f"tolerance must be positive and finite, not {tolerance!r}")
         given = {"train_X": train_X, "train_Y": train_Y, "train_Yvar": variances, "bounds": bounds}
@@ -90,7 +100,7 @@ class PeakGP(Model):
         data = Data(self.to_unit(self.train_X).numpy().clip(0, 1), value, variance**0.5)
         with limited_threads():
             rng = np.random.default_rng([seed, len(value)])
-            self.outlook = Outlook(data, tolerance, prior or Prior(), rng)
+            self.outlook = Outlook(data, tolerance, prior or Prior(), rng, gradients)
 
     @property
     def num_outputs(self) -> int:
@@ -167,7 +177,7 @@ class PeakGP(Model):
         return in_torch(self.outlook.surface)
 
 
-def _check(X: Tensor, Y: Tensor, Yvar: Tensor, bounds: Tensor) -> None:
+def _check(X: Tensor, Y: Tensor, Yvar: Tensor, bounds: Tensor, silent: Tensor) -> None:
     if X.ndim > 2 or (Y.ndim == 2 and Y.shape[1] > 1):
         raise UnsupportedError(
             "PeakGP is shaped around one peak, so it takes one output and no batch dimensions"
@@ -183,9 +193,37 @@ def _check(X: Tensor, Y: Tensor, Yvar: Tensor, bounds: Tensor) -> None:
     slack = 1e-6 * (high - low) + torch.finfo(X.dtype).eps * X.abs()
     if not (X.isfinite() & (low - slack <= X) & (high + slack >= X)).all():
         raise ValueError("train_X holds points that are not finite, or lie outside the bounds")
+    Y, Yvar = Y[~silent], Yvar[~silent]
     if (Y.isnan() | Y.isposinf()).any():
         raise ValueError("train_Y holds NaN or +inf; give a failed evaluation the value -inf")
     if not (Y.double().abs() < HUGE).any():
         raise ValueError("train_Y holds nothing but failures")
     if ((Yvar < 0) | Yvar.isinf()).any():
         raise ValueError("train_Yvar must hold squared standard errors: finite, and not negative")
+
+
+def _read_gradients(
+    slope: Tensor | None, spread: Tensor | None, X: Tensor, bounds: Tensor
+) -> Gradients | None:
+    if slope is None and spread is None:
+        return None
+    if (
+        slope is None
+        or spread is None
+        or slope.shape != X.shape
+        or spread.shape not in (X.shape, (*X.shape, X.shape[-1]))
+        or bounds.shape != (2, X.shape[-1])
+    ):
+        raise ValueError(
+            "train_gradient must be n x d, as train_X is, train_gradient_var n x d or n x d x d, "
+            "and bounds 2 x d"
+        )
+    covariance = spread.diag_embed() if spread.ndim == 2 else spread
+    G, C, (low, high) = (
+        each.detach().double().cpu().numpy() for each in (slope, covariance, bounds)
+    )
+    rows = np.flatnonzero(np.isfinite(G).all(1) & np.isfinite(C).all((1, 2)))
+    if (C[rows].diagonal(0, 1, 2) < 0).any():
+        raise ValueError("train_gradient_var holds a negative variance")
+    width = high - low
+    return Gradients(rows, G[rows] * width, C[rows] * width * width[:, None])

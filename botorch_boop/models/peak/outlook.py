@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.models.peak.gradients import Gradients
 from botorch_boop.models.peak.kernel import Prior
 from botorch_boop.models.peak.rivals import Rivals
 from botorch_boop.models.peak.screening import (
@@ -41,14 +42,21 @@ class Outlook:
     """
 
     def __init__(
-        self, data: Data, tolerance: float | None, prior: Prior, rng: np.random.Generator
+        self,
+        data: Data,
+        tolerance: float | None,
+        prior: Prior,
+        rng: np.random.Generator,
+        gradients: Gradients | None = None,
     ) -> None:
+        data = data if gradients is None else gradients.completed(data)
         self.reported, self.prior = without_penalties(data), prior
         self.tolerance = tolerance = tolerance or default_tolerance(self.reported)
         self.repeats = Repeats.among(self.reported)
         data, factor = recalibrated(self.reported, self.repeats)
-        region, start = shape_region(data, tolerance, prior, rng)
+        region, start = shape_region(data, gradients, tolerance, prior, rng)
         surface, _ = train(data, region, prior, start)
+        surface = surface if gradients is None else gradients.condition(surface, data)
         self.region, self.surface = region, surface
         self.inflation = factor * surface.errors.inflation
         self.inferred_stderr = region.depth * surface.errors.noise

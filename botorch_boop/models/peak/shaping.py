@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.models.peak.gradients import Gradients
 from botorch_boop.models.peak.kernel import Prior
 from botorch_boop.models.peak.region import Region, principal
 from botorch_boop.models.peak.surface import Surface
@@ -17,7 +18,11 @@ _LONGEST = 0.6
 
 
 def shape_region(
-    data: Data, tolerance: float, prior: Prior, rng: np.random.Generator
+    data: Data,
+    gradients: Gradients | None,
+    tolerance: float,
+    prior: Prior,
+    rng: np.random.Generator,
 ) -> tuple[Region, ndarray | None]:
     """The region to model, and hyperparameters from which its fit may start."""
     n, d = data.X.shape
@@ -27,6 +32,7 @@ def shape_region(
     near_top = n > 2 * d + 4 and region.depth < 2 * max(least, 5 * noise)
     for _ in range(2 if near_top or n > 4 * d + 12 else 0):
         pilot, score = train(data, region, prior, score, iterations=4)
+        pilot = pilot if gradients is None else gradients.condition(pilot, data)
         before, region = region, _reshaped(pilot, data, rng)
         stretch = np.linalg.svd(region.axes.T @ before.inverse, compute_uv=False)
         if before.radius(region.center) < 0.5 and np.abs(np.log(stretch)).max() < 0.6:

@@ -32,8 +32,8 @@ class Surface(NamedTuple):
     kernel: Kernel
     errors: Errors
     support: Embedding  # n points
-    root: Array  # n x n; the inverse Cholesky factor of their covariance, noise included
-    white: Array  # n; their residuals, whitened by it
+    root: Array  # m x n; it whitens the m things that were seen of them, noise included
+    white: Array  # m; those things' residuals, whitened
 
     @classmethod
     def given(
@@ -90,10 +90,14 @@ class Surface(NamedTuple):
         new, depth = self.at(X), self.region.depth
         noise = np.full(len(X), (stderr / depth) ** 2 + 1e-12 * self.kernel.variance(new.points))
         corner = inverse_root(self.covariance(new, new) / depth**2, noise)
+        return self.extended(new, corner, np.zeros(len(X)))
+
+    def extended(self, new: Belief, corner: ndarray, white: ndarray) -> Surface:
+        """Having also seen `white`, which is `corner` times the surprises at `new`, plus noise."""
         below = -corner @ new.explained @ self.root
-        root = np.block([[self.root, np.zeros(below.T.shape)], [below, corner]])
+        root = np.block([[self.root, np.zeros((len(self.root), corner.shape[1]))], [below, corner]])
         support = Embedding(*map(np.vstack, zip(self.support, new.points, strict=True)))
-        return self._replace(support=support, root=root, white=np.r_[self.white, np.zeros(len(X))])
+        return self._replace(support=support, root=root, white=np.r_[self.white, white])
 
     def peak(self, seen: ndarray, rng: np.random.Generator, precision: float = 3e-6) -> ndarray:
         """The maximiser of the mean within the region's reach, given some points that are high."""

@@ -10,12 +10,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from botorch_boop.items import check_estimate
+from botorch_boop.items import check_estimate, check_gradient
 from botorch_boop.search.history import Evaluation, Forecast
 from botorch_boop.search.result import Result, best_evaluated, warn
 from botorch_boop.search.space import Space
 
-FORMAT, VERSION = "botorch-boop journal", 1
+FORMAT, VERSION = "botorch-boop journal", 2
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 
@@ -53,13 +53,7 @@ def header(contents: Contents) -> Record:
 
 def evaluation_record(e: Evaluation) -> Record:
     forecast = e.forecast and {k: _finite(v) for k, v in e.forecast._asdict().items()}
-    return {
-        "type": "evaluation",
-        **vars(e),
-        "x": e.x.tolist(),
-        "value": _finite(e.value),
-        "forecast": forecast,
-    }
+    return {"type": "evaluation", **e.plain(), "forecast": forecast}
 
 
 def result_record(result: Result) -> Record:
@@ -159,13 +153,13 @@ def _add(contents: Contents, record: Record) -> None:
         result = Result(x, value, stderr, *rest, tuple(history), contents.space, contents.sign)
         contents.result = replace(result, stated_regret=record.get("expected_regret"))
         return
+    gradient, error = check_gradient(record.get("gradient"), record.get("gradient_stderr"), len(x))
+    stderr = math.inf if gradient is not None and record["value"] is None else record["stderr"]
     if record["status"] != "failed":
-        check_estimate((value, record["stderr"], record["effort"]))
-    e = Evaluation(
-        x, value, *(record[k] for k in ("stderr", "effort", "status", "cause", "number"))
-    )
-    if record["forecast"] is not None:
-        e = replace(e, forecast=Forecast(**record["forecast"]))
+        check_estimate((value, stderr, record["effort"]), silent=gradient is not None)
+    forecast = None if record["forecast"] is None else Forecast(**record["forecast"])
+    effort, status, cause, trial = (record[k] for k in ("effort", "status", "cause", "number"))
+    e = Evaluation(x, value, stderr, effort, status, cause, trial, forecast, gradient, error)
     if e.number is not None and e.number in [old.number for old in history]:
         while history and history[0].failed:  # A start at which everything failed was tried again.
             del history[0]
@@ -189,5 +183,5 @@ def _damage(path: Path, line: int, why: str) -> JournalError:
     return JournalError(f"line {line} of {path} is damaged: {why}. Restore it, or delete that line")
 
 
-def _finite(number: float | None) -> float | None:
-    return number if number is None or math.isfinite(number) else None
+def _finite(field: Any) -> Any:
+    return None if isinstance(field, float) and not math.isfinite(field) else field

@@ -34,6 +34,7 @@ METHODS = {
         initial_points=lambda d: d + 2,
         max_evaluations=lambda d: 200 + 100 * d,
         initial_width=0.5,
+        gradients=True,
     ),
     "paper": Method(
         _uniform,

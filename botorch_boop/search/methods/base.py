@@ -54,6 +54,8 @@ class Method:
     initial_points: Callable[[int], int]
     max_evaluations: Callable[[int], int]
     max_effort: float | None = None
+    gradients: bool = False
+    """Whether gradients, where the objective gives them, take the place of `step`."""
     initial_stderr: float = float("inf")
     """How precisely to evaluate the initial points; by default one estimate is read."""
     initial_width: float = 1.0

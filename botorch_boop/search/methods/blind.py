@@ -24,7 +24,10 @@ class BlindStep:
     noise: float | None = None
 
     def __init__(self, data: Observations) -> None:
-        self.best = data.X[(data.value - data.stderr.nan_to_num(0.0)).argmax()]
+        heights = data.value - data.stderr.nan_to_num(0.0)
+        self.best = (
+            data.X[heights.argmax()] if len(heights) else data.X.new_ones(data.X.shape[1]) / 2
+        )
 
     def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
         anywhere = torch.from_numpy(rng.random(len(self.best)))

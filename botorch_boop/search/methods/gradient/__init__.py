@@ -1,0 +1,1 @@
+"""The search by gradients. `step.py` shows its stages in order."""

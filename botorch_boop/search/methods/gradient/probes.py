@@ -1,0 +1,61 @@
+"""Points around the top. Close ones measure its curvature, and wide ones test it by their values."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.search.methods.gradient.climb import Climb
+
+# Where values come late in a stream, so many probes read on until they have one.
+_DEAR_VALUES = 6
+
+
+class Probes:
+    """Those that have been made, and the next.
+
+    Attributes:
+        done: Whether there are enough of both kinds.
+        needs_value: Whether the next must be read until it has a value.
+    """
+
+    def __init__(self, climb: Climb) -> None:
+        self._climb, data, tolerance = climb, climb.data, climb.tolerance
+        d, suspicion = data.X.shape[1], climb.verdict.suspicion
+        probes, valued = data.purposes() == "probe", np.isfinite(data.value)
+        radii2 = climb.bowl.shape.distance2(data.X - climb.peak)
+        stderr = float(np.median(data.stderr[valued])) if valued.any() else 0.0
+        self._failures = int((data.value[probes] == -math.inf).sum())
+        # Squared distances. A close probe's misfit is no more than its noise.
+        close = np.clip(climb.bowl.radius2, tolerance / 5, 400 * tolerance * max(1, d / 3))
+        wide = max(close, 20 * tolerance + 8 * stderr * min(climb.verdict.understatement, 3))
+        close = wide if wide < 3 * close else close
+        self._close, self._wide = 0.5**self._failures * close, 0.5**self._failures * wide
+
+        fresh = probes & (np.arange(len(data)) >= climb.arrival)
+        self._lacks_close = (fresh & (radii2 < 6 * close)).sum() < min(d + 1, 12)
+        telling = probes & (radii2 > self._wide / 6) & (radii2 < 6 * wide)
+        dear = bool(np.isnan(data.value).any()) and suspicion < 2
+        self.needs_value = not dear or (telling & valued).sum() < min(d + 1, _DEAR_VALUES)
+        self.needs_value &= not self._lacks_close or close == wide
+        if dear:
+            lacks_wide = self.needs_value and telling.sum() < 2 * d + 8
+        else:
+            wanted = min(d + 1, 24) if suspicion < -1 else min(2 * d + 6, 40)
+            lacks_wide = telling.sum() < (6 * d + 30 if suspicion > 2 else wanted)
+        hopeless = self._failures > 4 + d or fresh.sum() > 8 * d + 40
+        self.done = hopeless or not (self._lacks_close or lacks_wide)
+
+    def propose(
+        self, center: ndarray, stakes: ndarray, doubtful: bool, rng: np.random.Generator
+    ) -> tuple[ndarray, float]:
+        """A point, and its squared distance. `doubtful` says that the curvature is wanted most."""
+        bowl = self._climb.bowl
+        radius2 = self._close if doubtful or self._lacks_close else self._wide
+        radius2 *= rng.uniform(0.5, 1.5)  # At one distance alone, a skew looks like a bias.
+        offset = bowl.probe(stakes, rng) * math.sqrt(radius2)
+        sides = [(center + side * offset).clip(0, 1) for side in (1, -1)]
+        lengths = [bowl.shape.distance2(x - center) for x in sides]
+        return sides[int(lengths[1] > 2 * lengths[0])], radius2

@@ -1,0 +1,73 @@
+"""The BVAR's streams with gradients, which need far fewer sweeps than a precise value does."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import torch
+
+from estimators.bvar.chains import Chains, Draws
+from estimators.bvar.evidence import bridge_stream
+from estimators.bvar.posterior import Posterior
+from estimators.bvar.proposal import ProposalFitter
+from estimators.estimate import Estimate, GradientEstimate
+from estimators.gradient import chain_mean
+
+_CHAINS, _BURN_IN = 4, 4
+# The sweeps of each chain behind each preview.
+_PREVIEWS = (8, 14, 24, 40)
+
+
+@torch.inference_mode()
+def previews(posterior: Posterior, generator: torch.Generator) -> Iterator[GradientEstimate]:
+    """A few estimates from short chains, of which the first quarter is dropped.
+
+    Their values need no proposal draws. If the log ratio r of posterior to proposal is normal
+    under the posterior, the log evidence is its mean less half its variance. The standard error
+    allows for that being only roughly so.
+    """
+    sampler = Chains(posterior, _CHAINS, generator)
+    sampler.warm_up(_BURN_IN)
+    runs: list[Draws] = []
+    for steps in _PREVIEWS:
+        runs += sampler.run(steps - sampler.steps, scored=True)
+        kept = steps - max(_BURN_IN, steps // 4)
+        draws = Draws(*(torch.cat(field)[-kept:] for field in zip(*runs, strict=True)))
+        proposal = ProposalFitter(draws, posterior.panel.observations).fit()
+        ratios = draws.log_collapsed - proposal.log_prob(draws.covariance, draws.steady_state)
+        mean, noise = map(float, chain_mean(ratios[..., None]))
+        variance = float(ratios.var())
+        stderr = math.sqrt(noise + variance**2 * (1 / ratios.numel() + 1 / 50))
+        yield GradientEstimate(
+            mean - variance / 2, stderr, _CHAINS * steps, *chain_mean(draws.score)
+        )
+
+
+def previewed(
+    posterior: Posterior, generator: torch.Generator, rest: Iterable[GradientEstimate] | None = None
+) -> Iterator[GradientEstimate]:
+    """The previews, and then `rest` or the usual bridge, whose chains start afresh."""
+    spent = 0.0
+    for preview in previews(posterior, generator):
+        spent = preview.effort
+        yield preview
+    for item in rest or bridge_stream(posterior, generator, 16, None, None, None, scored=True):
+        yield item._replace(effort=spent + item.effort)
+
+
+def beside(
+    values: Iterable[Estimate], gradients: Iterable[GradientEstimate]
+) -> Iterator[GradientEstimate]:
+    """One stream's values with another's gradients."""
+    for (value, stderr, effort), other in zip(values, gradients, strict=True):
+        yield other._replace(value=value, stderr=stderr, effort=effort + other.effort)
+
+
+def difference(
+    first: Posterior, second: Posterior, generator: torch.Generator
+) -> Iterator[GradientEstimate]:
+    """The first posterior's log marginal likelihood less the second's, from independent runs."""
+    for a, b in zip(previewed(first, generator), previewed(second, generator), strict=True):
+        estimate = a.value - b.value, math.hypot(a.stderr, b.stderr), a.effort + b.effort
+        yield GradientEstimate(*estimate, a.gradient - b.gradient, a.covariance + b.covariance)
