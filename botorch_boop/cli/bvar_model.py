@@ -16,11 +16,11 @@ from estimators.bvar.inputs import require_size
 
 
 def load_model(
-    path: str | Path | None = None, preset: str = "builtin", end: str | None = None
+    path: str | Path | None = None, preset: str = "builtin", end: str | None = None, lags: int | None = None
 ) -> SteadyStateBVAR:
     """A preset's model on a FRED-QD file, or the one for the built-in data."""
     spec = parse_model(preset_text(preset))
-    spec.end = end
+    spec.end, spec.lags = end, lags or spec.lags
     return build_model(builtin_table() if path is None else read_table(path), spec)
 
 

@@ -32,6 +32,8 @@ class Forecast(NamedTuple):
     """The place in the history of the incumbent then, or of the point that this one follows."""
     purpose: str | None = None
     """Why the search by gradients chose it, if it did."""
+    axis: int | None = None
+    """The free parameter that it walked along, if it did."""
 
     def signed(self, sign: int) -> Forecast:
         """The same forecast for the objective times `sign`."""

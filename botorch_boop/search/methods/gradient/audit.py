@@ -90,7 +90,7 @@ class Audit:
         white = steps @ np.linalg.cholesky(shape.metric)
         changes = (data.G[ends] - data.G[starts]) * steps
         along = white / np.sqrt(norm2(white) + 1e-300)[:, None] * np.abs(changes.sum(1))[:, None]
-        skew = _SKEW * np.hstack([along, np.abs(changes) * np.sign(steps)])
+        skew = _SKEW * np.hstack([along, (np.abs(changes) + self._unseen(steps)) * np.sign(steps)])
         bias = 2 * self._tolerance / steps.shape[1] * white @ white.T
         extras = [0 * bias, parts @ parts.T / 2, *(size * bias for size in _BIASES)]
         kernels = skew @ skew.T + np.array(extras)[:, None, None]
@@ -111,6 +111,10 @@ class Audit:
         open_ = bool(claimed.any()) and -1.5 < lead < _UNDERSTATED
         return Verdict(worst if suspicion > _REFUTED else None, suspicion, factor, open_)
 
+    def _unseen(self, steps: ndarray) -> ndarray:
+        """A change that steps this long, in the unit cube, may hide between level ends."""
+        return 100 * self._tolerance * np.square(steps / 0.2)
+
     def _pair(self, row: int, shape: Shape) -> None:
         data = self._data
         usable = np.flatnonzero((data.sloped & np.isfinite(data.value))[: row + 1])
@@ -125,6 +129,7 @@ class Audit:
             data.G[row] / shape.diagonal**0.5
         )
         bend = np.sqrt(length2 * turn2) + np.sqrt(length2 * sizes) * np.abs(steps).max(1)
+        bend += self._unseen(np.abs(steps).max(1))
         best = int((0.05 * bend + data.stderr[earlier]).argmin())
         other = int(earlier[best])
         noise = sum(data.noise_along(end, steps[best] / 2) for end in (row, other))

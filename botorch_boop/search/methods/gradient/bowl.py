@@ -24,6 +24,9 @@ from botorch_boop.search.methods.gradient.slopes import Slopes
 # However level the objective is, the metric has this curvature, in tolerances. It makes a quarter
 # of the box as far as a fall of ten tolerances.
 _LEAST_CURVATURE = 320
+# An axis whose curvature is below this many tolerances is level: an eighth of the box is a fall of
+# less than forty. Along it, the curvature holds for about the second number.
+BROAD, _STEADY = 5000, 0.25
 _DRAWS = 300
 # No curvature is known to better than this share, since it changes on the way to the top.
 _LEAST_DOUBT = 0.2
@@ -95,8 +98,12 @@ class Bowl:
         change = G - G[0]
         steep = (np.linalg.solve(before.metric, change.T).T * change).sum(1)
         self._far = r2 * np.maximum(r2, steep / 4)
+        # A level axis is short in the metric, but its curvature changes across the box all the same.
+        level = before.diagonal < BROAD * tolerance
+        drift = np.square(self._t * (data.X[self._rows] - center) / _STEADY * level).max(1)
         self._r2, self._y = r2, G / self._scale + self._t
         self._noise = (data.variance[self._rows] / before.diagonal).mean(1) + 1e-7 * tolerance / d
+        self._noise, self._own = self._noise + drift, self._noise
 
         shape, self._excess = before, np.ones(len(r2))
         for _ in range(2):
@@ -159,7 +166,7 @@ class Bowl:
         self.shape = shape._replace(
             diagonal=diagonal.clip(least / 10), metric=self._definite(0.5) + least * np.eye(d)
         )
-        near = self._noise[: d + 2]
+        near = self._own[: d + 2]
         self.radius2 = float(np.sqrt(np.median(near)) / shape.misfit)
 
     def _definite(self, doubts: float) -> ndarray:
@@ -174,19 +181,8 @@ class Bowl:
 
     def peak(self, reach: float) -> ndarray:
         """The maximiser within the unit cube, and within `reach` of the centre on each axis."""
-        scale = self._scale
-        H = self._definite(0.7) / scale / scale[:, None]
-        H += np.diag(1e-12 + 1e-3 * self._tolerance / scale**2)
-        low, high = ((self.center + side * reach).clip(0, 1) for side in (-1, 1))
-        x = self.center + np.linalg.solve(H, self.slope / scale) / scale
-        if ((x < low) | (x > high)).any():
-            root = np.linalg.cholesky(H)
-            sides = tuple((side - self.center) * scale for side in (low, high))
-            target = np.linalg.solve(root, self.slope / scale)
-            found = scipy.optimize.lsq_linear(root.T, target, sides, method="bvls")
-            x = self.center + found.x / scale
-            x = np.select([found.active_mask < 0, found.active_mask > 0], [low, high], x)
-        return x.clip(low, high)
+        H = self._definite(0.7) + 1e-3 * self._tolerance * np.eye(len(self.center))
+        return newton(self.center, self.slope, H, reach)
 
     def regret(self, x: ndarray, rng: np.random.Generator) -> Regret:
         """Draw the slope and curvature along each principal direction, and add up the gains."""
@@ -201,7 +197,7 @@ class Bowl:
         point = np.r_[1, shape.distance2(x - self.center), -t]
         weights = point @ self._spread @ self._weighted
         noise = self._data.covariance(self._rows, weights) / scale / scale[:, None]
-        rest = point @ self._spread @ point - weights**2 @ self._noise
+        rest = point @ self._spread @ point - weights**2 @ self._own
         by_noise = (directions.T @ noise * directions.T).sum(1).clip(0)
         variance = by_noise + max(rest, 0)
         slope = directions.T @ (self.slope / scale - H @ t)
@@ -229,6 +225,20 @@ class Bowl:
         pulls *= np.sqrt(shares / norm2(pulls.T))
         z = pulls @ (pulls.T @ rng.normal(size=d))
         return axes @ (z / np.sqrt(sizes * (z @ z))) / scale
+
+
+def newton(x: ndarray, slope: ndarray, H: ndarray, reach: float) -> ndarray:
+    """The top of a concave quadratic about `x`, in the unit cube and within `reach` on each axis."""
+    scale = H.diagonal() ** 0.5
+    H, slope = H / scale / scale[:, None] + 1e-12 * np.eye(len(x)), slope / scale
+    low, high = ((x + side * reach).clip(0, 1) for side in (-1, 1))
+    top = x + np.linalg.solve(H, slope) / scale
+    if ((top < low) | (top > high)).any():
+        root, sides = np.linalg.cholesky(H), ((low - x) * scale, (high - x) * scale)
+        found = scipy.optimize.lsq_linear(root.T, np.linalg.solve(root, slope), sides, "bvls")
+        held = [found.active_mask < 0, found.active_mask > 0]
+        top = np.select(held, [low, high], x + found.x / scale)
+    return top.clip(low, high)
 
 
 def _inverse(matrix: ndarray) -> ndarray:

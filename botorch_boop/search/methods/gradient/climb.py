@@ -12,6 +12,7 @@ from botorch_boop.search.history import Evaluation
 from botorch_boop.search.methods.gradient.audit import Audit, Verdict
 from botorch_boop.search.methods.gradient.bowl import Bowl, Shape
 from botorch_boop.search.methods.gradient.slopes import Slopes
+from botorch_boop.search.methods.gradient.walks import Walks
 from botorch_boop.search.space import MOST_BY_VALUES, Space
 
 # A step goes at most this far along each axis of the unit cube: at first, and ever.
@@ -115,13 +116,20 @@ class Climb:
             elif length > 0.7 * self.reach:
                 self.reach = min(2 * self.reach, _LONGEST_REACH)
             self._gaps = 0 if data.sloped[-1] else self._gaps + 1
+        elif purpose == "walk":
+            higher = Walks(data, bowl, self.arrival, self.tolerance).higher
+            moves = higher is not None
+            if higher is not None:
+                x, self.reach = higher, _FIRST_REACH / 2
+                self.arrival, self._landing = len(data), x
         else:
             moves = rise > 3 * sd + self.tolerance
             if moves:
                 self.reach = max(self.reach, min(length, _FIRST_REACH) / 2)
-        if moves or purpose not in ("gap", "scout", "duel"):
+        if moves or purpose not in ("walk", "gap", "scout", "duel"):
             self._fit(x if moves else bowl.center, passes=2 if moves else 1)
-        if moves and bowl.shape.distance2(x - self._landing) > self._stride():
+        moved = x - self._landing
+        if moves and (bowl.shape.distance2(moved) > self._stride() or np.abs(moved).max() > 0.15):
             self.arrival, self._landing = len(data), x
         # A long history is audited less often, since one more pair changes little.
         if np.isfinite(data.value[-1]) and len(data) % (1 + len(data) // 60) == 0:

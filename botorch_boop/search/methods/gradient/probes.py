@@ -11,6 +11,8 @@ from botorch_boop.search.methods.gradient.climb import Climb
 
 # Where values come late in a stream, so many probes read on until they have one.
 _DEAR_VALUES = 6
+# How far along any axis of the unit cube a probe may go.
+_LONGEST, _LONGEST_WIDE = 0.15, 0.25
 
 
 class Probes:
@@ -36,7 +38,8 @@ class Probes:
 
         fresh = probes & (np.arange(len(data)) >= climb.arrival)
         self._lacks_close = (fresh & (radii2 < 6 * close)).sum() < min(d + 1, 12)
-        telling = probes & (radii2 > self._wide / 6) & (radii2 < 6 * wide)
+        far = (radii2 > self._wide / 6) | (np.abs(data.X - climb.peak).max(1) > _LONGEST * 0.8)
+        telling = probes & far & (radii2 < 6 * wide)
         dear = bool(np.isnan(data.value).any()) and suspicion < 2
         self.needs_value = not dear or (telling & valued).sum() < min(d + 1, _DEAR_VALUES)
         self.needs_value &= not self._lacks_close or close == wide
@@ -56,6 +59,8 @@ class Probes:
         radius2 = self._close if doubtful or self._lacks_close else self._wide
         radius2 *= rng.uniform(0.5, 1.5)  # At one distance alone, a skew looks like a bias.
         offset = bowl.probe(stakes, rng) * math.sqrt(radius2)
+        offset *= min(1, (_LONGEST_WIDE if radius2 > 1.5 * self._close else _LONGEST) / np.abs(offset).max())
+        radius2 = float(bowl.shape.distance2(offset))
         sides = [(center + side * offset).clip(0, 1) for side in (1, -1)]
         lengths = [bowl.shape.distance2(x - center) for x in sides]
         return sides[int(lengths[1] > 2 * lengths[0])], radius2

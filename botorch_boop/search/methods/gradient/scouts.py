@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import distance2, norm2
+from botorch_boop.models.peak.arrays import distance2
+from botorch_boop.search.methods.gradient.bowl import newton
 from botorch_boop.search.methods.gradient.climb import Climb
 
 # How many probes go into the widest gaps and how many follow leads: while all that has been seen
@@ -79,30 +80,30 @@ class Scouts:
     def _leads(self, scouts_left: int) -> list[Look]:
         """What to do about each lead that is still open, the most promising first."""
         data, tolerance = self._data, self._climb.tolerance
-        open_ = data.sloped & ~np.isin(self._purposes, ["step", "probe", "check"])
+        open_ = data.sloped & ~np.isin(self._purposes, ["step", "probe", "check", "walk"])
         open_[[self._climb.origin, *self._parents.values()]] = False
         ranked = []
         for row in np.flatnonzero(open_ & (self._away > 80 * tolerance)).tolist():
-            step, chain = self._newton(row), self._chain(row)
-            gain, x = data.G[row] @ step / 2, (data.X[row] + step).clip(0, 1)
+            H = self._curvature(row)
+            step = (x := newton(data.X[row], data.G[row], H, 1.0)) - data.X[row]
+            gain = data.G[row] @ step - step @ H @ step / 2
             left = self._climb.bowl.shape.distance2(x - self._climb.peak)
             stderr = self._climb.verdict.understatement * data.stderr[row].clip(1e-3 * tolerance)
             doubt = 2.5 * math.hypot(stderr, self._top_sd)
             hopeless = data.value[row] + _HOPE * gain + doubt < self._top + tolerance
             if hopeless or left < _HOMEWARD**2 * self._away[row]:
                 continue
-            gain = min(gain, data.G[row] @ (x - data.X[row]))
             noise = data.variance[row] @ np.linalg.inv(self._metric).diagonal() / 2
             if gain < max(2 * noise, tolerance, min(doubt, 20 * tolerance) / 2):
                 look = self._duel(row, x, stderr)
-            elif scouts_left > 0 and chain < _LONGEST_CHAIN:
-                step *= min(1, _LONGEST_STEP / np.abs(x - data.X[row]).max())
+            elif scouts_left > 0 and self._chain(row) < _LONGEST_CHAIN:
+                step *= min(1, _LONGEST_STEP / np.abs(step).max())
                 look = Look((data.X[row] + step).clip(0, 1), "scout", row)
             else:
                 look = None
             height = data.value[row] if math.isfinite(data.value[row]) else self._top - gain
             if look is not None:
-                ranked.append((np.nan_to_num(height + min(gain, 0.0), nan=-gain), look))
+                ranked.append((np.nan_to_num(height, nan=-gain), look))
         return [look for _, look in sorted(ranked, key=lambda each: -each[0])]
 
     def _duel(self, row: int, x: ndarray, stderr: float) -> Look | None:
@@ -117,17 +118,15 @@ class Scouts:
             return Look(self._climb.peak, "duel", None, goal)
         return Look(x, "duel", row, goal)
 
-    def _newton(self, row: int) -> ndarray:
-        """The step by the top's own curvature, rescaled by what the step to this point showed."""
+    def _curvature(self, row: int) -> ndarray:
+        """The top's own, rescaled by what the step to this point showed."""
         data = self._data
-        step = np.linalg.solve(self._metric, data.G[row])
         if (parent := self._parents.get(row)) is None or not data.sloped[parent]:
-            return step
+            return self._metric
         last = data.X[row] - data.X[parent]
-        length2 = last @ self._metric @ last
-        if length2 < 20 * self._climb.tolerance or norm2(last) == 0:
-            return step
-        return step / np.clip((data.G[parent] - data.G[row]) @ last / length2, 0.2, 50)
+        if (length2 := last @ self._metric @ last) < 20 * self._climb.tolerance:
+            return self._metric
+        return self._metric * np.clip((data.G[parent] - data.G[row]) @ last / length2, 0.2, 50)
 
     def _chain(self, row: int) -> int:
         return 1 + self._chain(self._parents[row]) if row in self._parents else 0

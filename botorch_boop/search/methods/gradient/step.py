@@ -14,6 +14,7 @@ from botorch_boop.search.methods.base import Proposal
 from botorch_boop.search.methods.gradient.climb import Climb
 from botorch_boop.search.methods.gradient.probes import Probes
 from botorch_boop.search.methods.gradient.scouts import Look, Scouts
+from botorch_boop.search.methods.gradient.walks import Stop, Walks
 from botorch_boop.search.space import Space
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
@@ -23,7 +24,7 @@ _MOST_CHECKS = 12
 
 
 class GradientStep:
-    """It climbs, probes the flanks, repeats a point to check the errors, and then scouts."""
+    """It climbs, probes the flanks, repeats a point to check the errors, walks, and scouts."""
 
     inferred_stderr = math.nan
     noise: float | None = None
@@ -48,7 +49,11 @@ class GradientStep:
         self._probes = Probes(climb)
         verified = self._at_top and self._probes.done
         self._check = self._next_check(verified)
-        scouts = Scouts(climb) if verified and self._check is None else None
+        # The walks come before the last precision, which a plateau would waste.
+        settled = verified or (self._near and gain < tolerance and self._probes.done)
+        walks = Walks(climb.data, bowl, climb.arrival, tolerance) if settled else None
+        self._stops = [] if walks is None else walks.stops
+        scouts = Scouts(climb) if verified and self._check is None and not self._stops else None
         self._scouts = None if scouts is None or scouts.done else scouts
         self.converged = scouts is not None and scouts.done
 
@@ -60,6 +65,9 @@ class GradientStep:
 
         if self._check is not None and not is_taken(self._check.x):
             return self._look(self._check)
+        for stop in self._stops:
+            if not is_taken(stop.x):
+                return self._walk(stop)
         if self._scouts is not None:
             return self._look(self._scouts.propose(waiting, rng))
         in_a_row = int((self._purposes[::-1] == self._purposes[-1]).cumprod().sum())
@@ -104,6 +112,14 @@ class GradientStep:
         goal = goal._replace(needs_value=self._probes.needs_value)
         stop = EarlyStopping(tolerance=math.inf, gradient_goal=goal)
         return Proposal(torch.tensor(x), self._forecast("probe"), stop)
+
+    def _walk(self, stop: Stop) -> Proposal:
+        space = self._space
+        along = space.jacobian(space.from_unit(torch.tensor(stop.x))).numpy()[:, stop.axis]
+        weights = self._climb.data.inflation * np.outer(along, along) / stop.stderr**2
+        goal = GradientGoal(tuple(map(tuple, weights.tolist())))
+        forecast = self._forecast("walk")._replace(axis=stop.axis)
+        return Proposal(torch.tensor(stop.x), forecast, EarlyStopping(tolerance=math.inf, gradient_goal=goal))
 
     def _look(self, look: Look) -> Proposal:
         goal = GradientGoal(needs_value=look.stderr is not None)
