@@ -26,7 +26,7 @@ from botorch_boop.search.methods.gradient.slopes import Slopes
 _LEAST_CURVATURE = 320
 # An axis whose curvature is below this many tolerances is level: an eighth of the box is a fall of
 # less than forty. Along it, the curvature holds for about the second number.
-BROAD, _STEADY = 5000, 0.25
+BROAD, _STEADY = 5000, 0.1
 _DRAWS = 300
 # No curvature is known to better than this share, since it changes on the way to the top.
 _LEAST_DOUBT = 0.2

@@ -2,7 +2,7 @@
 
 A small variance's logarithm has a plateau, where the slope is lost in its noise, and the top lies
 at its far end. No quadratic sees that. So on each side of the best point, nodes across the box are
-read until one surely slopes down, one surely slopes up, or too little is left to gain.
+read until one surely slopes down, one is surely higher, or too little is left to gain.
 """
 
 from __future__ import annotations
@@ -50,7 +50,9 @@ class Walks:
     def _walk(self, axis: int, side: int) -> None:
         data, nodes = self._data, _NODES[::side]
         nodes = nodes[side * (nodes - self._center[axis]) > _NODES[1] / 2]
-        hope, weakest = 0.0, None
+        # The rise to the last node and its variance, and the slope there.
+        rise = variance = before = 0.0
+        last, noisiest, weakest = self._center[axis], Stop(self._center, axis, 0.0), None
         for node in nodes:
             x = self._center.copy()
             x[axis] = node
@@ -62,13 +64,16 @@ class Walks:
                 break
             weights = 1 / (data.variance[rows, axis] + (1e-3 * self._tolerance) ** 2)
             slope, sd = side * weights @ data.G[rows, axis] / weights.sum(), weights.sum() ** -0.5
-            if slope < -_SURE * sd:
+            gap, last = abs(node - last), node
+            rise, variance, before = rise + gap * (before + slope) / 2, variance + (gap * sd) ** 2, slope
+            if slope < -_SURE * sd or rise < -_SURE * variance**0.5:
                 break
-            if slope > _SURE * sd and slope * _NODES[1] > self._tolerance / 2:
+            if rise > max(self._tolerance, 2 * variance**0.5) and slope > 2 * sd:
                 self.higher = x
                 return
-            hope += max(0.0, slope + sd) * _NODES[1]
-            if weakest is None or sd > weakest.stderr:
-                weakest = Stop(x, axis, sd)
-        if weakest is not None and hope > 2 * self._tolerance and weakest.stderr > self._tolerance:
-            self.stops.append(weakest._replace(stderr=weakest.stderr / 1.7))
+            if sd > noisiest.stderr:
+                noisiest = Stop(x, axis, sd)
+            if rise + 1.5 * variance**0.5 > 2 * self._tolerance:
+                weakest = noisiest
+        if weakest is not None and weakest.stderr > 2 * self._tolerance:
+            self.stops.append(weakest._replace(stderr=weakest.stderr / 1.4))
