@@ -16,7 +16,10 @@ from estimators.bvar.inputs import require_size
 
 
 def load_model(
-    path: str | Path | None = None, preset: str = "builtin", end: str | None = None, lags: int | None = None
+    path: str | Path | None = None,
+    preset: str = "builtin",
+    end: str | None = None,
+    lags: int | None = None,
 ) -> SteadyStateBVAR:
     """A preset's model on a FRED-QD file, or the one for the built-in data."""
     spec = parse_model(preset_text(preset))

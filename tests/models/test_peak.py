@@ -218,3 +218,30 @@ def test_penalties_are_told_from_sound_values(values, stderr, penalties):
     n = len(values)
     data = Data(np.linspace(0, 1, n)[:, None], np.array(values, float), np.full(n, stderr))
     assert np.flatnonzero(np.isinf(without_penalties(data).value)).tolist() == penalties
+
+
+@pytest.mark.parametrize("form", ["variances", "covariances", "silent"])
+def test_gradients_pin_down_a_top_that_values_cannot(form):
+    bounds = torch.tensor([[0.0] * 4, [1.0, 2.0, 10.0, 1.0]], dtype=torch.float64)
+    tilt = (torch.eye(4) + 0.5 * torch.ones(3).diag(1)).double() * 8 / bounds[1]
+    regrets = []
+    for seed in range(6):
+        generator = torch.Generator().manual_seed(seed)
+        noise = torch.randn(14, 9, generator=generator, dtype=torch.float64)
+        X = bounds[1] * (0.45 + 0.1 * noise[:, :4])
+        Z = (X - 0.5 * bounds[1]) @ tilt.T
+        Y, Yvar = -Z.square().sum(1, keepdim=True) + noise[:, 4:5], torch.ones_like(X[:, :1])
+        G, variance = -2 * Z @ tilt + noise[:, 5:] / bounds[1], bounds[1].pow(-2).expand_as(X)
+        G[0] = torch.nan
+        plain = PeakGP(X, Y, Yvar, bounds)
+        if form == "silent":
+            Y[5:], Yvar[5:] = torch.nan, torch.inf
+        variance = variance.diag_embed() if form == "covariances" else variance
+        model = PeakGP(X, Y, Yvar, bounds, train_gradient=G, train_gradient_var=variance)
+        peaks = torch.stack([plain.peak, model.peak]) - 0.5 * bounds[1]
+        regrets.append([*(peaks @ tilt.T).square().sum(1).tolist(), model.expected_regret])
+    by_values, by_gradients, expected = np.mean(regrets, 0)
+    assert by_gradients < min(by_values / 10, 2 * expected, 0.05)
+    assert RegretReduction(model, X_pending=X[:2])(X[:, None]).isfinite().all()
+    with pytest.raises(ValueError, match="train_gradient must be n x d"):
+        PeakGP(X, Y, Yvar, bounds, train_gradient=G[:, :2], train_gradient_var=variance)

@@ -197,6 +197,6 @@ def test_the_answer_does_not_depend_on_the_objectives_units(shift, scale):
 
 def test_limits_are_stated():
     with pytest.raises(ValueError, match="at most 30 parameters"):
-        Optimizer([[0] * 31, [1] * 31])
+        Optimizer([[0] * 31, [1] * 31], gradients=False)
     with pytest.raises(ValueError, match="at most 5000 evaluations"):
         Optimizer(BOX, warm_start=[([0.5, 0.5], 0.0, 1.0)] * 5001)

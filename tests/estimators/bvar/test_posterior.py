@@ -10,6 +10,8 @@ from estimators.bvar import SteadyStateBVAR
 ROWS, N, LAGS, Q = 40, 3, 2, 2
 T = ROWS - LAGS
 LAMBDAS = [(0.3, 0.4, 1), (5, 0.01, 0), (0.01, 0.01, 5), (1, 1e-9, 2), (0.5, 1, 1), (0.2, 8, 0.5)]
+# With a λ2 for each series.
+LAMBDAS += [(0.3, 0.1, 0.5, 0.9, 1), (2, 1e-4, 1, 7, 0.5)]
 
 
 class Dense:
@@ -37,9 +39,10 @@ class Dense:
         ]
         self.s = s = np.sqrt([fit[1][0] / (T - LAGS - 1) for fit in fits])
         self.b_mean = np.eye(N * LAGS, N) * own_lag_mean
+        cross = np.broadcast_to(lambdas[1:-1], N)
         self.b_sd = np.array(
             [
-                lambdas[0] / lag ** lambdas[2] * (1 if j == r else lambdas[1] * s[r] / s[j])
+                lambdas[0] / lag ** lambdas[-1] * (1 if j == r else cross[j] * s[r] / s[j])
                 for lag in range(1, LAGS + 1)
                 for j in range(N)
                 for r in range(N)
@@ -132,3 +135,16 @@ def test_full_conditionals_are_proportional_to_the_joint_density(simulate):
     wishart = posterior.covariance(b, posterior.rows(psi))
     sigmas = wishart.sample(generator)
     assert (posterior.log_joint(b, sigmas, psi) - wishart.log_prob(sigmas)).std() < 1e-9
+
+
+@pytest.mark.parametrize("lambdas", [LAMBDAS[0], LAMBDAS[5], LAMBDAS[6], (0.5, 0.02, 1, 3, 0.5)])
+def test_the_score_is_the_slope_of_the_collapsed_likelihood(simulate, lambdas):
+    def conditional(at):
+        dense = Dense(simulate(ROWS, N), at)
+        _, sigma, psi = dense.standardised()
+        return dense.posterior.coefficients(sigma, dense.posterior.rows(psi))
+
+    steps = 1e-6 * np.eye(len(lambdas))
+    ends = [[conditional(lambdas + s * h).log_likelihood.item() for s in (1, -1)] for h in steps]
+    slope = -np.diff(ends)[:, 0] / 2e-6
+    assert conditional(lambdas).score()[0].numpy() == pytest.approx(slope, rel=1e-4, abs=1e-4)

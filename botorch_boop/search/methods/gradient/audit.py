@@ -77,7 +77,9 @@ class Audit:
         fits = _log_student(misses, of_slopes + of_values)
         honest = _log_sum(fits + prior)
         factors = np.r_[_FACTORS, -1, -_FACTORS[2:-1:3]][:, None, None, None]
-        scaled = _log_student(rise - factors * parts.sum(1), np.maximum(factors**2, 1) * of_slopes + of_values)
+        scaled = _log_student(
+            rise - factors * parts.sum(1), np.maximum(factors**2, 1) * of_slopes + of_values
+        )
         scaled = _log_sum(scaled + prior, axis=(1, 2))
         best = factors[scaled.argmax()].item()
         account = "has the wrong sign" if best < 0 else f"is about {1 / best:.2g} times too large"
@@ -94,7 +96,9 @@ class Audit:
         bias = 2 * self._tolerance / steps.shape[1] * white @ white.T
         extras = [0 * bias, parts @ parts.T / 2, *(size * bias for size in _BIASES)]
         kernels = skew @ skew.T + np.array(extras)[:, None, None]
-        none, some, *biased = _log_sum(_evidence(misses, kernels, variances) + prior[levels], (1, 2))
+        none, some, *biased = _log_sum(
+            _evidence(misses, kernels, variances) + prior[levels], (1, 2)
+        )
         odds["is biased"] = max(biased) - none - 1
         odds["has the wrong sign or scale in some of its components"] = some - none - 1
         first = next(iter(odds))

@@ -203,7 +203,9 @@ class Bowl:
         slope = directions.T @ (self.slope / scale - H @ t)
 
         slopes = slope + variance.clip(0) ** 0.5 * rng.normal(size=(_DRAWS, d))
-        curvatures = curvature + np.hypot(doubt, _LEAST_DOUBT * curvature) * rng.normal(size=(_DRAWS, d))
+        curvatures = curvature + np.hypot(doubt, _LEAST_DOUBT * curvature) * rng.normal(
+            size=(_DRAWS, d)
+        )
         # Off a bound, the way is barred unless the slope leads there.
         curvatures[:, ~free] = curvatures[:, ~free].clip(0) / 2
         down, up = _room(x, directions / scale[:, None])

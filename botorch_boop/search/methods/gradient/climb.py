@@ -183,7 +183,9 @@ class Climb:
         probes = int((data.purposes() == "probe").sum())
         if self.reach < 1e-7 or self.setbacks > 15 + d or probes > 60 + 15 * d:
             return True
-        if (data.purposes()[self.arrival :] == "probe").sum() < d + 1 or self.bowl.gain(self.peak) > 100 * self.tolerance:
+        if (data.purposes()[self.arrival :] == "probe").sum() < d + 1 or self.bowl.gain(
+            self.peak
+        ) > 100 * self.tolerance:
             return False
         # The regret that one gradient leaves, and that which one value on a flank would; see
         # docs/gradients.md.

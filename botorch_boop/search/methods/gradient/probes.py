@@ -9,8 +9,10 @@ from numpy import ndarray
 
 from botorch_boop.search.methods.gradient.climb import Climb
 
-# Where values come late in a stream, so many probes read on until they have one.
-_DEAR_VALUES = 6
+# Where values come late in a stream, at most so many probes read on until they have one.
+_DEAR_VALUES = 10
+# The log odds of a faulty gradient below which few probes will do, and above which many are made.
+_CLEARED, _SUSPECT = -2.5, 1.5
 # How far along any axis of the unit cube a probe may go.
 _LONGEST, _LONGEST_WIDE = 0.15, 0.25
 
@@ -40,14 +42,11 @@ class Probes:
         self._lacks_close = (fresh & (radii2 < 6 * close)).sum() < min(d + 1, 12)
         far = (radii2 > self._wide / 6) | (np.abs(data.X - climb.peak).max(1) > _LONGEST * 0.8)
         telling = probes & far & (radii2 < 6 * wide)
-        dear = bool(np.isnan(data.value).any()) and suspicion < 2
-        self.needs_value = not dear or (telling & valued).sum() < min(d + 1, _DEAR_VALUES)
-        self.needs_value &= not self._lacks_close or close == wide
-        if dear:
-            lacks_wide = self.needs_value and telling.sum() < 2 * d + 8
-        else:
-            wanted = min(d + 1, 24) if suspicion < -1 else min(2 * d + 6, 40)
-            lacks_wide = telling.sum() < (6 * d + 30 if suspicion > 2 else wanted)
+        wanted = min(d + 1, 24) if suspicion < _CLEARED else min(2 * d + 6, 40)
+        wanted = min(wanted, _DEAR_VALUES) if data.is_sparing else wanted
+        wanted = 6 * d + 30 if suspicion > _SUSPECT else wanted
+        lacks_wide = (telling & valued).sum() < wanted and telling.sum() < 2 * wanted + d
+        self.needs_value = lacks_wide and (not self._lacks_close or close == wide)
         hopeless = self._failures > 4 + d or fresh.sum() > 8 * d + 40
         self.done = hopeless or not (self._lacks_close or lacks_wide)
 
@@ -59,7 +58,9 @@ class Probes:
         radius2 = self._close if doubtful or self._lacks_close else self._wide
         radius2 *= rng.uniform(0.5, 1.5)  # At one distance alone, a skew looks like a bias.
         offset = bowl.probe(stakes, rng) * math.sqrt(radius2)
-        offset *= min(1, (_LONGEST_WIDE if radius2 > 1.5 * self._close else _LONGEST) / np.abs(offset).max())
+        offset *= min(
+            1, (_LONGEST_WIDE if radius2 > 1.5 * self._close else _LONGEST) / np.abs(offset).max()
+        )
         radius2 = float(bowl.shape.distance2(offset))
         sides = [(center + side * offset).clip(0, 1) for side in (1, -1)]
         lengths = [bowl.shape.distance2(x - center) for x in sides]

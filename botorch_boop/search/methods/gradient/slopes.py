@@ -88,6 +88,11 @@ class Slopes:
         """Which have a gradient."""
         return ~np.isnan(self.G[:, 0])
 
+    @property
+    def is_sparing(self) -> bool:
+        """Whether values come later in a stream than gradients do, and so are dear."""
+        return bool(np.isnan(self.value).any())
+
     def purposes(self) -> ndarray:
         return np.array([f.purpose if f else "" for f in self.forecasts])
 

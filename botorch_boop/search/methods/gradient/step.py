@@ -94,7 +94,7 @@ class GradientStep:
             return Look(climb.bowl.center, "check", None, math.inf)
         # Errors that are far too small would keep the search from ever reaching the top.
         overdue = climb.setbacks > 3 or len(data) - climb.start > 20 + 3 * self._space.dimension
-        doubted = data.is_doubted or climb.verdict.wants_repeats
+        doubted = data.is_doubted or (climb.verdict.wants_repeats and not data.is_sparing)
         return Look(climb.bowl.center, "check") if doubted and (verified or overdue) else None
 
     def _step(self) -> Proposal:
@@ -119,7 +119,9 @@ class GradientStep:
         weights = self._climb.data.inflation * np.outer(along, along) / stop.stderr**2
         goal = GradientGoal(tuple(map(tuple, weights.tolist())))
         forecast = self._forecast("walk")._replace(axis=stop.axis)
-        return Proposal(torch.tensor(stop.x), forecast, EarlyStopping(tolerance=math.inf, gradient_goal=goal))
+        return Proposal(
+            torch.tensor(stop.x), forecast, EarlyStopping(tolerance=math.inf, gradient_goal=goal)
+        )
 
     def _look(self, look: Look) -> Proposal:
         goal = GradientGoal(needs_value=look.stderr is not None)

@@ -38,7 +38,9 @@ class Walks:
 
     def __init__(self, data: Slopes, bowl: Bowl, since: int, tolerance: float) -> None:
         self._data, self._center, self._tolerance = data, bowl.center, tolerance
-        self._axes = np.array([-1 if f is None or f.axis is None else f.axis for f in data.forecasts])
+        self._axes = np.array(
+            [-1 if f is None or f.axis is None else f.axis for f in data.forecasts]
+        )
         self._axes[:since] = -1
         self.stops: list[Stop] = []
         self.higher: ndarray | None = None
@@ -65,7 +67,11 @@ class Walks:
             weights = 1 / (data.variance[rows, axis] + (1e-3 * self._tolerance) ** 2)
             slope, sd = side * weights @ data.G[rows, axis] / weights.sum(), weights.sum() ** -0.5
             gap, last = abs(node - last), node
-            rise, variance, before = rise + gap * (before + slope) / 2, variance + (gap * sd) ** 2, slope
+            rise, variance, before = (
+                rise + gap * (before + slope) / 2,
+                variance + (gap * sd) ** 2,
+                slope,
+            )
             if slope < -_SURE * sd or rise < -_SURE * variance**0.5:
                 break
             if rise > max(self._tolerance, 2 * variance**0.5) and slope > 2 * sd:

@@ -1,45 +1,15 @@
-"""Objectives with gradients: the hills with noisy ones, and the BVARs."""
+"""The BVARs, with a truth that serves for dozens of hyperparameters."""
 
 from pathlib import Path
 
-import numpy as np
 import torch
-from hills import HILLS, regression, stream
 from problems import Problem
-from scipy import optimize, special
+from scipy import optimize
 
 from botorch_boop.cli.bvar_model import load_model
 from botorch_boop.cli.bvar_objective import BOUNDS
 from botorch_boop.search.space import Space
 from estimators.bvar.chains import Chains
-
-
-def gradient(name, x):
-    """Exact for the logits, and by central differences within the box for the others."""
-    if name.startswith("logit"):
-        X, y = regression(len(x))
-        return (y - special.expit(X @ x)) @ X
-    height, bounds = HILLS[name]
-    low, high = np.array(list(bounds.values())).T
-    steps = np.diag(1e-7 * (high - low))
-    ends = [((x + step).clip(low, high), (x - step).clip(low, high)) for step in steps]
-    return np.array([(height(a) - height(b)) / (a - b).sum() for a, b in ends])
-
-
-def sloped(name, first_stderr, first_error, x, seed, spoil=None, silent_below=0):
-    """`hills.stream`, with a gradient whose first item has errors of `first_error`.
-
-    `spoil` is done to the gradient. Below an effort of `silent_below` there is no value.
-    """
-    x, rng, total, before = np.asarray(x), np.random.default_rng([seed, 1]), 0.0, 0
-    truth = gradient(name, x) if spoil is None else spoil(gradient(name, x))
-    for value, stderr, effort in stream(HILLS[name][0], first_stderr, x, seed):
-        n = effort - 100
-        total, before = total + rng.normal(size=len(x)) * (n - before) ** 0.5, n
-        estimate = (np.nan, np.inf) if effort < silent_below else (value, stderr)
-        error = np.broadcast_to(10 * first_error / n**0.5, len(x))
-        yield *estimate, effort, truth + 10 * first_error * total / n, error
-
 
 # The preset, its last quarter, its lags, whether each series has a λ2, and a start near the top.
 BVARS = {
@@ -92,7 +62,11 @@ def bvar_problem(data, name):
             return -value, -(slope * space.rates(x)).numpy()
 
         found = optimize.minimize(
-            loss, space.to_unit(top), jac=True, bounds=[(0, 1)] * len(top), options={"maxiter": iterations}
+            loss,
+            space.to_unit(top),
+            jac=True,
+            bounds=[(0, 1)] * len(top),
+            options={"maxiter": iterations},
         )
         top = space.from_unit(torch.tensor(found.x))
     return Problem(model.log_evidence, bounds, lambda x: -found.fun - truth(x)[0], ())
