@@ -1,4 +1,4 @@
-"""Out-of-sample log scores of the medium BVAR, with tuned and with customary hyperparameters.
+"""Out-of-sample log scores of a BVAR, with customary hyperparameters and with tuned ones.
 
 Usage: python benchmarks/bvar_forecasts.py FRED_QD.csv
 """
@@ -8,21 +8,28 @@ import warnings
 
 from botorch_boop import EarlyStopping, maximize
 from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.bvar_objective import BOUNDS, CUSTOMARY
+from botorch_boop.cli.bvar_objective import BOUNDS, CUSTOMARY, WithHyperprior
+
+CASES = [("medium", "1989Q4"), ("medium", "1999Q4"), ("medium", "2009Q4"), ("large", "1999Q4")]
 
 
 def main(path):
-    whole = load_model(path, "medium", "2019Q4")
-    print("| Trained to | Quarters | Customary | Tuned by evidence | Tuned by score |")
-    print("|---|---|---|---|---|")
-    for end in ("1989Q4", "1999Q4", "2009Q4"):
-        training = load_model(path, "medium", end)
-        holdout = whole.observations - training.observations
-        tuned = [maximize(f, BOUNDS, seed=0).x for f in (training.log_evidence, training.log_score)]
-        stop = EarlyStopping(tolerance=0.03)
+    print(
+        "| Model | Trained to | Quarters | Customary | By score | By evidence | Series | With hyperprior |"
+    )
+    print("|---" * 8 + "|")
+    for preset, end in CASES:
+        whole, training = load_model(path, preset, "2019Q4"), load_model(path, preset, end)
+        holdout, evidence = whole.observations - training.observations, training.log_evidence
+        each = dict.fromkeys(training.names, BOUNDS["lambda2"])
+        each = {"lambda1": BOUNDS["lambda1"], **each, "lambda3": BOUNDS["lambda3"]}
+        searches = [(training.log_score, BOUNDS), (evidence, BOUNDS), (evidence, each)]
+        searches.append((WithHyperprior(evidence, len(training.names), 0.5), each))
+        tuned = [maximize(*search, seed=0, tolerance=0.1).x for search in searches]
+        stop = EarlyStopping(tolerance=0.15)
         scores = [stop.read(whole.log_score(at, 1, holdout=holdout)) for at in (CUSTOMARY, *tuned)]
-        cells = " | ".join(f"{each.value:.1f} ± {each.stderr:.2f}" for each in scores)
-        print(f"| {end} | {holdout} | {cells} |", flush=True)
+        cells = " | ".join(f"{each.value:.1f}" for each in scores)
+        print(f"| {preset} | {end} | {holdout} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from botorch_boop.threads import limited_threads
 
-PARTS = ("whole", "noisy", "outside", "honesty", "plugin", "cost")
+PARTS = ("whole", "noisy", "outside", "honesty", "plugin", "cost", "gradients")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

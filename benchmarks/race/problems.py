@@ -102,7 +102,7 @@ def with_cubic_truth(objective, precise, bounds, efforts, points=120, budget=Non
 
     Further out it is the cubic's quadratic part, which only says that a point is far.
     """
-    found = maximize(objective, bounds, seed=10**6, budget=budget)
+    found = maximize(objective, bounds, seed=10**6, budget=budget, gradients=False)
     summit, space = confidence_region(found).summit, Space(bounds)
     peak, root = summit.peak.numpy(), summit.root.numpy()
     terms = [

@@ -211,9 +211,9 @@ def plugin_loop(trace, seed):
 
 
 def boop(trace, seed, parts=None):
-    """Our search, until it ends by itself or has spent the budget. The fresh run is left out."""
+    """Our search by values, until it ends or has spent the budget. The fresh run is left out."""
     method = replace(METHODS["boop"], step=(parts or Parts()).step)
-    search = Search(trace.problem.bounds, Settings(method, seed=seed))
+    search = Search(trace.problem.bounds, Settings(method, seed=seed, gradients=False))
 
     def best():
         if not search.planner.design_is_done:

@@ -1,8 +1,13 @@
 import json
 import math
+import shutil
+import statistics
+import warnings
+from pathlib import Path
 
 import pytest
 
+from botorch_boop import load_result
 from botorch_boop.cli import main
 
 # Independent NumPy results on FRED-QD through 2017Q2, and their own standard errors.
@@ -93,3 +98,34 @@ def test_a_journal_resumes_on_workers_and_refuses_other_data(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out.splitlines()[-1])["evaluations"] == 5
     assert main([*common, "--end", "2000Q1"]) == 1
     assert "other data" in capsys.readouterr().err
+
+
+def test_a_lambda2_for_each_series_reproduces_the_reference_and_then_beats_it(boop, shared_data):
+    model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2019Q4", "--lags", 4)
+    model += ("--shrinkage", "series")
+    at = boop(*model, "--at", "0.286,0.42,0.08,0.22,0.73,0.24,0.57,0.09,0.82")
+    assert at["value"] == pytest.approx(-3113.1, abs=0.05 + 3 * at["stderr"])
+    assert boop(*model, "--draws", 100)["value"] > at["value"]
+
+
+@pytest.mark.filterwarnings("ignore:the optimum lies on")
+def test_a_hyperprior_pulls_the_series_together(boop, tmp_path):
+    model = ("--shrinkage", "series", "--columns", "realgdp,cpi,tbilrate", "--draws", 100)
+    free, pulled = boop(*model, "--out", tmp_path), boop(*model, "--hyperprior", 0.1)
+    spreads = [
+        statistics.stdev(math.log(v) for k, v in out["params"].items() if k.startswith("lambda2["))
+        for out in (free, pulled)
+    ]
+    assert spreads[1] < spreads[0] / 3
+    assert free["value"] > pulled["value"]
+    assert (tmp_path / "shrinkage.csv").read_text().count("\n") == 4
+    assert (tmp_path / "shrinkage.png").exists()
+
+
+@pytest.mark.parametrize("name", ["v1_bvar.jsonl", "v2_bvar.jsonl"])
+def test_journals_of_each_format_resume(boop, tmp_path, name):
+    journal = shutil.copy(Path(__file__).parent / "journals" / name, tmp_path)
+    with warnings.catch_warnings(action="ignore"):
+        before = load_result(journal).history
+    assert boop("--journal", journal, "--draws", 100)["reason"] == "converged"
+    assert load_result(journal).history[: len(before)] == before

@@ -11,7 +11,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 from gpytorch.kernels import MaternKernel, RQKernel
 
-from botorch_boop import PeakGP
+from botorch_boop import PeakGP, RegretReduction
 from botorch_boop.models.peak import kernel, training
 from botorch_boop.models.peak.fit import Fit
 from botorch_boop.models.peak.kernel import Prior

@@ -92,7 +92,9 @@ def test_collapsed_density_is_the_normal_density_of_all_the_data(simulate, lambd
     _, sigma, psi = dense.standardised()
     conditional = dense.posterior.coefficients(sigma, dense.posterior.rows(psi))
     actual = dense.posterior.log_collapsed(conditional, psi)
-    assert actual.item() == pytest.approx(expected, abs=1e-9)
+    # Rounding grows with the squared ratio of the series' λ2, which is why their range is limited.
+    rounding = np.finfo(float).eps * (max(lambdas[1:-1]) / min(lambdas[1:-1])) ** 2
+    assert actual.item() == pytest.approx(expected, abs=1e-9 + rounding)
 
 
 @pytest.mark.parametrize("lambdas", LAMBDAS)

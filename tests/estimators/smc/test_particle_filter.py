@@ -82,7 +82,7 @@ def test_resampling_is_systematic_and_keeps_filters_apart():
     weights = noise((3, 50), generator).exp()
     weights /= weights.mean(1, keepdim=True)
     before = weights.clone()
-    x = _resample(torch.arange(150), weights, torch.tensor([0, 2]), generator)
+    x = _resample(weights, torch.tensor([0, 2]), generator)
     counts = torch.bincount(x, minlength=150).view(3, 50)
     assert ((counts - before)[[0, 2]].abs() < 1).all()
     assert (counts[1] == 1).all()

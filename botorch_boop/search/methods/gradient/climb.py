@@ -195,8 +195,11 @@ class Climb:
             return False
         noise = data.covariance(rows, np.full(len(rows), len(rows) ** -0.5))
         by_slope = np.trace(np.linalg.solve(self._shape.metric, noise)) / 2
-        by_value = (d * np.median(data.stderr[rows])) ** 2 / (50 * self.tolerance)
-        return bool(by_slope > max(10 * self.tolerance, by_value * self.verdict.understatement**2))
+        stderr = float(np.median(data.stderr[rows])) * self.verdict.understatement
+        # Values whose errors are useless give 0 · ∞, and then the gradients stay.
+        return bool(
+            by_slope > 10 * self.tolerance and by_slope > (d * stderr) ** 2 / (50 * self.tolerance)
+        )
 
 
 def _is_ours(e: Evaluation) -> bool:

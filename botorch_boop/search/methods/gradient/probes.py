@@ -1,4 +1,4 @@
-"""Points around the top. Close ones measure its curvature, and wide ones test it by their values."""
+"""Points around the top. Close ones measure its curvature, and wide ones' values test it."""
 
 from __future__ import annotations
 
