@@ -14,9 +14,8 @@ CASES = [("medium", "1989Q4"), ("medium", "1999Q4"), ("medium", "2009Q4"), ("lar
 
 
 def main(path):
-    print(
-        "| Model | Trained to | Quarters | Customary | By score | By evidence | Series | With hyperprior |"
-    )
+    searched = "By score | By evidence | Series | With hyperprior"
+    print(f"| Model | Trained to | Quarters | Customary | {searched} |")
     print("|---" * 8 + "|")
     for preset, end in CASES:
         whole, training = load_model(path, preset, "2019Q4"), load_model(path, preset, end)

@@ -98,7 +98,7 @@ class Bowl:
         change = G - G[0]
         steep = (np.linalg.solve(before.metric, change.T).T * change).sum(1)
         self._far = r2 * np.maximum(r2, steep / 4)
-        # A level axis is short in the metric, but its curvature changes across the box all the same.
+        # A level axis is short in the metric, but its curvature still changes across the box.
         level = before.diagonal < BROAD * tolerance
         drift = np.square(self._t * (data.X[self._rows] - center) / _STEADY * level).max(1)
         self._r2, self._y = r2, G / self._scale + self._t
@@ -230,7 +230,7 @@ class Bowl:
 
 
 def newton(x: ndarray, slope: ndarray, H: ndarray, reach: float) -> ndarray:
-    """The top of a concave quadratic about `x`, in the unit cube and within `reach` on each axis."""
+    """The top of a concave quadratic about `x`, in the unit cube, at most `reach` on an axis."""
     scale = H.diagonal() ** 0.5
     H, slope = H / scale / scale[:, None] + 1e-12 * np.eye(len(x)), slope / scale
     low, high = ((x + side * reach).clip(0, 1) for side in (-1, 1))
