@@ -67,8 +67,9 @@ def read_table(
     prefix: str,
     names: Sequence[str] | None = None,
     device: torch.device | None = None,
+    gaps_from: int | None = None,
 ) -> tuple[Tensor, tuple[str, ...]]:
-    """Return finite values, ``rows x columns``, and the columns' names."""
+    """Return ``rows x columns`` values and their names. NaN may stand from row ``gaps_from`` on."""
     if isinstance(table, pd.DataFrame):
         # NumPy would turn dates into nanoseconds without a word.
         other = table.select_dtypes(exclude=["number", "bool"]).columns
@@ -88,8 +89,11 @@ def read_table(
     if len(names) != width:
         raise ValueError(f"{what} has {width} columns, but there are {len(names)} names")
 
-    if not values.isfinite().all():
-        row, column = (~values.isfinite()).nonzero()[0].tolist()
+    bad = ~values.isfinite()
+    if gaps_from is not None:
+        bad[gaps_from:] = values[gaps_from:].isinf()
+    if bad.any():
+        row, column = bad.nonzero()[0].tolist()
         index = table.index if isinstance(table, pd.DataFrame) else None
         found = "NaN" if values[row, column].isnan() else "infinite"
         raise ValueError(

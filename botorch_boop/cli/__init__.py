@@ -10,6 +10,7 @@ from concurrent.futures import BrokenExecutor
 from importlib import import_module
 from typing import Any
 
+from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.arguments import parser
 
 
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return 130 if command.run(args) == "interrupted" else 0
         except (ValueError, OSError, ObjectiveError, BrokenExecutor) as error:
-            message = str(error).split("\nTraceback")[0]
+            message = with_options(str(error).split("\nTraceback")[0])
             print(f"boop: error: {' '.join(message.split())}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
@@ -35,4 +36,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"boop: warning: {message}", file=sys.stderr)
+    print(f"boop: warning: {with_options(str(message))}", file=sys.stderr)

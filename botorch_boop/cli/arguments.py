@@ -8,6 +8,9 @@ import math
 import re
 from typing import NoReturn
 
+ERROR_CHOICES = ("normal", "t", "sv", "t-sv", "auto")
+SIGMA_PRIORS = ("improper", "proper")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -27,6 +30,7 @@ def parser() -> argparse.ArgumentParser:
     bvar.add_argument("--print-model", action="store_true", help="print a model file to start from")
     bvar.add_argument("--columns", type=_names, metavar="A,B", help="default: every numeric one")
     bvar.add_argument("--lags", type=_lags, metavar="N", help="a number (default: 2), or auto")
+    _add_model_options(bvar)
     bvar.add_argument(
         "--objective",
         choices=["evidence", "score"],
@@ -48,10 +52,18 @@ def parser() -> argparse.ArgumentParser:
         metavar="SD",
         help="pull the series' log lambda2 together, with this prior sd; 0.5 is a start",
     )
-    bvar.add_argument("--horizon", type=_count, default=12, metavar="N", help="default: 12")
-    bvar.add_argument("--draws", type=_count, default=2000, metavar="N", help="default: 2000")
+    _add_forecast_options(bvar)
     bvar.add_argument(
-        "--at", type=_lambdas, metavar="L1,L2,L3", help="do not search, only estimate here"
+        "--fix", type=_values, default={}, metavar="nu=8,rho=0.9", help="hold these hyperparameters"
+    )
+    bvar.add_argument(
+        "--burn-in", type=_count, metavar="N", help="sweeps a chain (default: as mixing demands)"
+    )
+    bvar.add_argument(
+        "--at",
+        type=_lambdas,
+        metavar="L1,L2,L3",
+        help="hold the lambdas, or all the hyperparameters",
     )
     bvar.add_argument(
         "--method",
@@ -77,6 +89,52 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_search_options(sde)
     return boop
+
+
+def _add_model_options(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("the model")
+    group.add_argument(
+        "--errors",
+        choices=ERROR_CHOICES,
+        help="t: fat tails; sv: stochastic volatility; auto: the best (default: normal)",
+    )
+    group.add_argument(
+        "--sigma-prior",
+        choices=SIGMA_PRIORS,
+        help="default: improper, unless the sample is too short",
+    )
+    group.add_argument(
+        "--deterministic",
+        type=_names,
+        metavar="A,B",
+        help="columns that move the steady state (default: those of 0s and 1s)",
+    )
+    group.add_argument(
+        "--shift", action="append", default=[], metavar="DATE", help="the steady state shifts here"
+    )
+    group.add_argument(
+        "--foreign", type=_names, metavar="A,B", help="series that the others do not affect"
+    )
+
+
+def _add_forecast_options(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("forecasts")
+    group.add_argument("--horizon", type=_count, default=12, metavar="N", help="default: 12")
+    group.add_argument("--draws", type=_count, default=2000, metavar="N", help="default: 2000")
+    group.add_argument(
+        "--condition",
+        type=_path,
+        action="append",
+        default=[],
+        metavar="NAME=4,4.25",
+        help="a series' next values; an empty one is free",
+    )
+    group.add_argument("--stationary", action="store_true", help="drop the explosive draws")
+    group.add_argument(
+        "--responses-at",
+        metavar="DATE",
+        help="take responses at its volatility (default: the average)",
+    )
 
 
 def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
@@ -153,3 +211,19 @@ def _lambdas(text: str) -> tuple[float, ...]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not three numbers, as in 0.1,0.5,1")
+
+
+def _values(text: str) -> dict[str, float]:
+    try:
+        pairs = [pair.rsplit("=", 1) for pair in _names(text)]
+        return {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form nu=8,rho=0.9") from None
+
+
+def _path(text: str) -> tuple[str, list[float]]:
+    try:
+        name, values = text.rsplit("=", 1)
+        return name.strip(), [float(value.strip() or "nan") for value in values.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form rate=4,4.25,4.5") from None

@@ -7,12 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
+from botorch_boop.cli.bvar_terms import deterministic_terms, is_dummy
 from botorch_boop.cli.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
 from botorch_boop.cli.tables import Table, read_table
 from botorch_boop.cli.tables.sample import between, complete_sample, every_period, periods_a_year
+from botorch_boop.cli.tables.table import among, show
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.inputs import require_size
+from estimators.bvar.panel import too_few_rows
 
 
 def load_model(
@@ -36,30 +40,39 @@ def builtin_table() -> Table:
     return Table.of(frame.drop(columns=["year", "quarter"]).set_index(dates))
 
 
-def build_model(table: Table, spec: ModelSpec) -> SteadyStateBVAR:
-    """Build the model. What `spec` leaves open is filled in, and said in the table's notes."""
-    if not spec.series:
-        spec.series = {name: SeriesSpec() for name in table.numeric}
-        if others := [name for name, _ in table.columns if name not in spec.series]:
-            table.notes.append(f"skipping {', '.join(others)}, which hold no numbers")
-        if not spec.series:
-            raise ValueError("the table has no column of numbers")
+def build_model(table: Table, spec: ModelSpec, plain: bool = False) -> SteadyStateBVAR:
+    """Build the model. What `spec` leaves open is filled in, and said in the table's notes.
+
+    A `plain` reading takes complete rows alone, and dummies as series.
+    """
+    spec.series = spec.series or _default_series(table, spec, plain)
+    for name in spec.deterministic:
+        if name.casefold() in {
+            each.casefold() for each in ("constant", *spec.series, *spec.regimes)
+        }:
+            raise ValueError(f"{name} cannot be both a deterministic column and something else")
     try:
         require_size(len(spec.series), spec.lags if isinstance(spec.lags, int) else 1)
     except ValueError as error:
         raise ValueError(f"{error}, with --columns, --preset or --model") from None
     columns = {name: _transformed(table, name, entry, spec) for name, entry in spec.series.items()}
     differenced = any(entry.transform not in ("level", "log") for entry in spec.series.values())
-    data = complete_sample(table, columns, spec.start, spec.end, differenced)
-    terms = deterministic_terms(data.index, spec)
-    for name in spec.regimes:
-        if terms[name].nunique() == 1:
-            raise ValueError(f"the regime {name} must cover some of the sample, but not all of it")
+    data = complete_sample(table, columns, spec.start, spec.end, differenced, gaps=not plain)
     if not isinstance(spec.lags, int):
+        terms = deterministic_terms(table, spec, data.index)
         spec.lags = select_lags(data, terms, most=13 if periods_a_year(data.index) == 12 else 8)
         table.notes.append(f"Hannan and Quinn's criterion chooses {spec.lags} lags")
+    data = _from_complete_rows(data, spec.lags, table)
+    terms = deterministic_terms(table, spec, data.index)
+    values, size = torch.tensor(data.to_numpy()), (terms.shape[1], spec.lags)
+    if spec.sigma_prior is None and too_few_rows(values, *size):
+        spec.sigma_prior = "proper"
+        table.notes.append(
+            "the sample is too short for the improper prior of Σ, so the proper one is used"
+        )
+    spec.foreign = [among(name, spec.series, "foreign") for name in spec.foreign]
 
-    priors = [_priors(data[name], entry, spec, table.notes) for name, entry in spec.series.items()]
+    priors = [_priors(data[name], entry, terms, table.notes) for name, entry in spec.series.items()]
     low, high = np.array(priors).transpose(2, 0, 1)
     model = SteadyStateBVAR(
         data,
@@ -68,19 +81,49 @@ def build_model(table: Table, spec: ModelSpec) -> SteadyStateBVAR:
         steady_state_sd=(high - low) / 2,
         own_lag_mean=np.array([entry.own_lag_mean for entry in spec.series.values()]),
         deterministic=terms,
+        errors="normal" if spec.errors in (None, "auto") else str(spec.errors),
+        sigma_prior=spec.sigma_prior or "improper",
+        foreign=spec.foreign,
     )
-    if wandering := _with_unit_roots(data, terms, spec.lags):
+    if wandering := _with_unit_roots(data.interpolate(), terms, spec.lags):
         table.notes.append(
             f"boop: warning: {', '.join(wandering)} may be non-stationary (ADF p > 0.1), and a "
-            'steady state then means little; consider transform = "diff" or "growth"'
+            'steady state then means little; consider transform = "diff" or "growth" in a --model '
+            "file, or --shift"
         )
     return model
 
 
-def deterministic_terms(index: pd.Index, spec: ModelSpec) -> pd.DataFrame:
-    """The constant and the regime dummies at any dates, past or future."""
-    dummies = {name: between(index, each.start, each.end) for name, each in spec.regimes.items()}
-    return pd.DataFrame({"constant": 1, **dummies}, index, dtype=float)
+def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, SeriesSpec]:
+    """Every column of numbers, but for dummies, which become deterministic terms."""
+    if others := [name for name, _ in table.columns if name not in table.numeric]:
+        table.notes.append(f"skipping {', '.join(others)}, which hold no numbers")
+    spec.deterministic = [str(table.series(name).name) for name in spec.deterministic]
+    series = {}
+    for name in (name for name in table.numeric if name not in spec.deterministic):
+        if plain or not is_dummy(values := table.series(name)):
+            series[name] = SeriesSpec()
+        elif values[between(values.index, spec.start, spec.end)].fillna(0).nunique() < 2:
+            table.notes.append(f"skipping {name}, which never changes")
+        else:
+            spec.deterministic.append(name)
+            table.notes.append(f"{name} holds only 0 and 1, so it is a dummy, and is not forecast")
+    if not series:
+        raise ValueError("the table has no column of numbers, other than dummies")
+    return series
+
+
+def _from_complete_rows(data: pd.DataFrame, lags: int, table: Table) -> pd.DataFrame:
+    """The likelihood conditions on the first rows, so those can have no gap."""
+    starts = data.notna().all(axis=1).rolling(lags).min().to_numpy() == 1
+    if starts.any() and (first := int(starts.argmax()) - lags + 1):
+        data = data.iloc[first:]
+        table.notes.append(f"the sample starts at {table.where(data.index[0])}, after a gap")
+    for name in data.columns[data.isna().any()]:
+        dates = [show(label) for label in data.index[data[name].isna()]]
+        listed = ", ".join(dates) if len(dates) <= 4 else f"{len(dates)} periods from {dates[0]} on"
+        table.notes.append(f"{name} is missing, and so is an unknown, in {listed}")
+    return data
 
 
 def _transformed(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) -> pd.Series:
@@ -101,7 +144,7 @@ def _transformed(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) ->
 
 
 def _priors(
-    values: pd.Series, entry: SeriesSpec, spec: ModelSpec, notes: list[str]
+    values: pd.Series, entry: SeriesSpec, terms: pd.DataFrame, notes: list[str]
 ) -> list[tuple[float, float]]:
     """Fill in a series' defaults, and return its interval for each deterministic term."""
     # A constant or very short series is named by the model, which needs a valid prior first.
@@ -110,16 +153,17 @@ def _priors(
         entry.steady_state = (float(values.mean() - sd), float(values.mean() + sd))
         chosen.append(f"steady state {values.mean():.4g} ± {sd:.3g}, the sample's mean and sd")
     if entry.own_lag_mean is None:
-        centred = (values - values.mean()).to_numpy() / sd
+        centred = (values - values.mean()).fillna(0).to_numpy() / sd
         persistence = centred[1:] @ centred[:-1] / len(centred)
         entry.own_lag_mean = 0.9 if persistence > 0.85 else 0.6 if persistence > 0.5 else 0.0
         chosen.append(f"own lag mean {entry.own_lag_mean:g}")
-    for regime in (name for name in spec.regimes if name not in entry.shifts):
-        entry.shifts[regime] = (-sd, sd)
-        chosen.append(f"shift in {regime} 0 ± {sd:.3g}")
+    for term in (name for name in terms.columns[1:] if name not in entry.shifts):
+        reach = sd / float(np.ptp(terms[term])) * (1 if is_dummy(terms[term]) else 4)
+        entry.shifts[term] = (-reach, reach)
+        chosen.append(f"shift in {term} 0 ± {reach:.3g}")
     if chosen:
         notes.append(f"default prior for {values.name}: {'; '.join(chosen)}")
-    return [entry.steady_state, *(entry.shifts[regime] for regime in spec.regimes)]
+    return [entry.steady_state, *(entry.shifts[term] for term in terms.columns[1:])]
 
 
 def _with_unit_roots(data: pd.DataFrame, terms: pd.DataFrame, lags: int) -> list[str]:

@@ -13,13 +13,15 @@ from torch import Tensor
 
 from botorch_boop.cli.model_file import ModelSpec
 from botorch_boop.cli.running import fingerprint
+from botorch_boop.cli.tables.table import among
 from botorch_boop.search.trial import Objective
 from estimators.bvar import SteadyStateBVAR
-from estimators.bvar.inputs import read_lambdas
+from estimators.bvar.errors import ERRORS
 from estimators.estimate import GradientEstimate, Stream
 
 CUSTOMARY = (0.1, 0.5, 1.0)
 BOUNDS = {"lambda1": (0.01, 5.0, "log"), "lambda2": (0.01, 1.0, "log"), "lambda3": (0.0, 5.0)}
+ERROR_BOUNDS = {"nu": (2.0, 100.0, "log"), "rho": (0.0, 0.99), "sigma": (0.02, 2.0, "log")}
 # The paper's box is linear, and open at zero.
 PAPER_BOUNDS = {"lambda1": (1e-3, 5.0), "lambda2": (1e-3, 1.0), "lambda3": (0.0, 5.0)}
 PAPER_ESTIMATOR: dict[str, Any] = {
@@ -37,13 +39,14 @@ class Tuning:
     Attributes:
         estimator: Their log marginal likelihood or log score.
         objective: The same, with any hyperprior.
-        bounds: Their names and their box.
-        customary, at: Their usual values, and any that the user gave.
+        bounds: Their names and their box. One that is held has equal bounds.
+        free: The names of those that are searched.
+        customary: The usual values of the λs.
         label: What identifies all this in a journal.
     """
 
     def __init__(self, model: SteadyStateBVAR, spec: ModelSpec, args: Namespace) -> None:
-        self._series = model.names if args.shrinkage == "series" else ()
+        self.model, self._series = model, model.names if args.shrinkage == "series" else ()
         if self._series and (len(self._series) < 2 or args.method == "paper"):
             raise ValueError("--shrinkage series needs two series or more, and --method boop")
         if args.hyperprior is not None and not self._series:
@@ -52,37 +55,58 @@ class Tuning:
         if args.hyperprior is not None:
             self.objective = WithHyperprior(self.estimator, len(self._series), args.hyperprior)
 
-        usual: dict[str, Any] = PAPER_BOUNDS if args.method == "paper" else BOUNDS
+        usual: dict[str, Any] = {**(PAPER_BOUNDS if args.method == "paper" else BOUNDS)}
+        usual |= {name: ERROR_BOUNDS[name] for name in ERRORS[model.errors]}
         box = {name: (*spec.bounds.get(name, side[:2]), *side[2:]) for name, side in usual.items()}
         self.bounds = self._spread(box)
-        for end in (0, 1):
-            read_lambdas([side[end] for side in self.bounds.values()], len(self._series))
-        self.customary = self._point(CUSTOMARY)
-        self.at = None if args.at is None else self._point(args.at)
-        # A stream checks its arguments when it is made.
-        self.estimator(torch.tensor(self.at or self.customary, dtype=torch.float64), args.seed)
+        self.customary = self._spread(dict(zip(BOUNDS, CUSTOMARY, strict=True)))
+        held = self._held(args.at, spec)
+        self.bounds |= {name: (value, value) for name, value in held.items()}
+        self.free = [name for name in self.bounds if name not in held]
+        for end in (0, 1):  # A stream checks its arguments when it is made.
+            corner = [side[end] for side in self.bounds.values()]
+            self.estimator(torch.tensor(corner, dtype=torch.float64), args.seed)
 
+        # What the first release lacked leaves the label alone unless it is used.
         name = f"bvar, {args.objective}, {model.lags} lags"
         name += ", a lambda2 for each series" if self._series else ""
         name += "" if args.hyperprior is None else f", hyperprior {args.hyperprior:g}"
+        name += "" if model.errors == "normal" else f", {model.errors} errors"
+        name += ", proper prior" if model.sigma_prior == "proper" else ""
+        name += "".join(f", foreign {each}" for each in model.foreign)
         priors = model.steady_state_mean, model.steady_state_sd, model.own_lag_mean
-        self.label = fingerprint(name, model.data, model.deterministic, *priors, args.holdout or 0)
+        data = model.data.nan_to_num(1e38)  # NaN has many bit patterns.
+        self.label = fingerprint(name, data, model.deterministic, *priors, args.holdout or 0)
 
     def penalty(self, x: Tensor) -> float:
         """How much the objective is below the estimator at `x`."""
         return self.objective.penalty(x)[0] if isinstance(self.objective, WithHyperprior) else 0.0
 
-    def _spread(self, three: Mapping[str, Any]) -> dict[str, Any]:
+    def _spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """With lambda2 standing for that of each series, if they have their own."""
         names = [f"lambda2[{name}]" for name in self._series] or ["lambda2"]
-        each = dict.fromkeys(names, three["lambda2"])
-        return {"lambda1": three["lambda1"], **each, "lambda3": three["lambda3"]}
+        return {
+            each: value
+            for name, value in values.items()
+            for each in (names if name == "lambda2" else [name])
+        }
 
-    def _point(self, numbers: tuple[float, ...]) -> tuple[float, ...]:
-        if len(numbers) == 3:
-            return tuple(self._spread(dict(zip(BOUNDS, numbers, strict=True))).values())
-        if len(numbers) != len(self.bounds):
-            raise ValueError(f"--at needs {', '.join(self.bounds)}, not {len(numbers)} numbers")
-        return numbers
+    def _held(self, at: tuple[float, ...] | None, spec: ModelSpec) -> dict[str, float]:
+        held, short = {}, [*BOUNDS, *ERRORS[self.model.errors]]
+        if at is not None:
+            forms = [[*BOUNDS], [*self.customary], [*self.bounds], short]
+            if not (fitting := [names for names in forms if len(names) == len(at)]):
+                raise ValueError(f"--at needs {', '.join(self.bounds)}, not {len(at)} numbers")
+            held = self._spread(dict(zip(fitting[0], at, strict=True)))
+        for name, value in self._spread(spec.fix).items():
+            if name in ERROR_BOUNDS and name not in self.bounds:
+                if spec.errors != "auto":
+                    raise ValueError(
+                        f"{self.model.errors} errors have no {name} to fix; pass --errors t-sv"
+                    )
+            else:
+                held[among(name, self.bounds, "--fix")] = float(value)
+        return held
 
 
 @dataclass(frozen=True)
@@ -114,7 +138,10 @@ class WithHyperprior:
 
 def _estimator(model: SteadyStateBVAR, args: Namespace) -> Objective:
     if args.objective == "score":
-        return partial(model.log_score, holdout=args.holdout)
+        return partial(model.log_score, holdout=args.holdout, burn_in=args.burn_in)
     if args.holdout is not None:
         raise ValueError("--holdout goes with --objective score")
-    return partial(model.log_evidence, **(PAPER_ESTIMATOR if args.method == "paper" else {}))
+    settings = PAPER_ESTIMATOR if args.method == "paper" else {}
+    return partial(
+        model.log_evidence, **settings | ({"burn_in": args.burn_in} if args.burn_in else {})
+    )

@@ -6,30 +6,19 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_boop.cli.bvar_model import deterministic_terms
 from botorch_boop.cli.model_file import ModelSpec, format_model
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.tables.table import show
 from estimators.bvar import PosteriorDraws
-from estimators.bvar.draws import future_index
 
 Rows = list[tuple[str, str]]
-
-
-def tables(
-    draws: PosteriorDraws, spec: ModelSpec, horizon: int, seed: int
-) -> dict[str, pd.DataFrame]:
-    ahead = deterministic_terms(future_index(draws.model.index, horizon), spec)
-    return {
-        "steady_state": draws.steady_state_summary(),
-        "forecast": draws.forecast(horizon, deterministic=ahead, seed=seed),
-        "impulse_responses": draws.impulse_responses(horizon),
-    }
+_UNITS = {"diff": "change", "log": "log", "dlog": "per cent", "growth": "per cent a year"}
 
 
 def rows(summary: dict[str, Any], objective: str) -> Rows:
     params, cross = summary["params"], shrinkage(summary["params"])
-    lines = [(name, f"{value:.4g}") for name, value in params.items() if "[" not in name]
+    lines = _comparison(summary)
+    lines += [(name, f"{value:.4g}") for name, value in params.items() if "[" not in name]
     if len(cross):
         lines.append(("lambda2", "how much a series' past matters to the others"))
         for name, value in cross.items():
@@ -45,7 +34,17 @@ def rows(summary: dict[str, Any], objective: str) -> Rows:
     lines.append(("spent", f"{summary['effort']:,.0f} sweeps, {summary['seconds']:.1f} s"))
     if "explosive_share" in summary:
         lines.append(("explosive draws", f"{summary['explosive_share']:.1%}"))
+    if "responses_at" in summary:
+        lines.append(("responses are at", summary["responses_at"]))
     return lines
+
+
+def _comparison(summary: dict[str, Any]) -> Rows:
+    lines = []
+    for law, each in summary.get("comparison", {}).items():
+        own = "  ".join(f"{k} {v:.3g}" for k, v in each["params"].items() if "lambda" not in k)
+        lines.append((f"{law} errors", f"{each['value']:.2f} ± {each['stderr']:.2f}   {own}"))
+    return lines and [*lines, ("chosen", summary["errors"]), ("", "")]
 
 
 def shrinkage(params: dict[str, float]) -> pd.Series:
@@ -56,7 +55,7 @@ def shrinkage(params: dict[str, float]) -> pd.Series:
 
 
 def outlook(frames: dict[str, pd.DataFrame]) -> Rows:
-    """Each series' first and last forecast, and its steady state outside any regime."""
+    """Each series' first and last forecast, and its steady state at the last."""
     if not frames:
         return []
     forecast, lines = frames["forecast"], []
@@ -64,7 +63,7 @@ def outlook(frames: dict[str, pd.DataFrame]) -> Rows:
         cells = (
             forecast.loc[name].iloc[0],
             forecast.loc[name].iloc[-1],
-            frames["steady_state"].loc[name].iloc[0],
+            frames["long_run"].loc[name],
         )
         texts = (f"{c['median']:.4g} ({c['5%']:.3g}, {c['95%']:.3g})" for c in cells)
         lines.append((name, "".join(f"{text:<25} " for text in texts).rstrip()))
@@ -90,5 +89,13 @@ def save(
         folder.figure("shrinkage", plots.shrinkage(cross))
     model = draws.model
     past = pd.DataFrame(model.data.numpy(), model.index, model.names)
-    folder.figure("forecast", plots.fan_chart(frames["forecast"], past))
+    units = {
+        name: each.units or _UNITS.get(each.transform, "") for name, each in spec.series.items()
+    }
+    folder.figure(
+        "forecast",
+        plots.fan_chart(frames["forecast"], past, steady_state=frames["long_run"], units=units),
+    )
+    if "volatility" in frames:
+        folder.figure("volatility", plots.volatility(frames["volatility"]))
     folder.figure("impulse_responses", plots.impulse_responses(frames["impulse_responses"]))

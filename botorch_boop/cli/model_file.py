@@ -11,12 +11,13 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from botorch_boop.cli.arguments import ERROR_CHOICES, SIGMA_PRIORS
 from botorch_boop.cli.tables.cells import decode
 from botorch_boop.cli.tables.table import nearest
 
 Interval = tuple[float, float]
 TRANSFORMS = ("level", "diff", "log", "dlog", "growth")
-LAMBDAS = ("lambda1", "lambda2", "lambda3")
+HYPERPARAMETERS = ("lambda1", "lambda2", "lambda3", "nu", "rho", "sigma")
 
 
 @dataclass
@@ -28,6 +29,8 @@ class SeriesSpec:
     own_lag_mean: float | None = None
     shifts: dict[str, Interval] = field(default_factory=dict)
     aliases: list[str] = field(default_factory=list)
+    units: str | None = None
+    path: list[float] = field(default_factory=list)
 
 
 @dataclass
@@ -48,6 +51,12 @@ class ModelSpec:
     bounds: dict[str, Interval] = field(default_factory=dict)
     regimes: dict[str, Regime] = field(default_factory=dict)
     series: dict[str, SeriesSpec] = field(default_factory=dict)
+    errors: str | None = None
+    sigma_prior: str | None = None
+    deterministic: list[str] = field(default_factory=list)
+    foreign: list[str] = field(default_factory=list)
+    stationary: bool = False
+    fix: dict[str, float] = field(default_factory=dict)
 
 
 def preset_text(name: str) -> str:
@@ -68,7 +77,7 @@ def parse_model(text: str) -> ModelSpec:
     lags = top.get("lags", 2)
     if lags != "auto" and (type(lags) is not int or lags < 1):
         raise ValueError(f'lags must be a whole number of at least 1, or "auto", not {lags!r}')
-    bounds = _table(top.get("bounds", {}), "bounds", LAMBDAS)
+    bounds = _table(top.get("bounds", {}), "bounds", HYPERPARAMETERS)
     regimes = {}
     for name, entry in _table(top.get("regimes", {}), "regimes").items():
         if not _table(entry, f"regimes.{name}", _names(Regime)) or name == "constant":
@@ -78,13 +87,29 @@ def parse_model(text: str) -> ModelSpec:
         regimes[name] = Regime(**{key: str(value) for key, value in entry.items()})
     series = _table(top.get("series", {}), "series")
     start, end = (str(top[key]) if key in top else None for key in ("start", "end"))
+    for key, choices in (("errors", ERROR_CHOICES), ("sigma_prior", SIGMA_PRIORS)):
+        if key in top and top[key] not in choices:
+            raise ValueError(f"{key} cannot be {top[key]}{nearest(str(top[key]), choices)}")
+    if type(stationary := top.get("stationary", False)) is not bool:
+        raise ValueError(f"stationary must be true or false, not {stationary!r}")
+    for name, value in (fix := _table(top.get("fix", {}), "fix")).items():
+        if not _is_number(value):
+            raise ValueError(f"fix.{name} must be a number, not {value!r}")
+    deterministic, foreign = (_words(top.get(key, []), key) for key in ("deterministic", "foreign"))
+    terms = [*regimes, *deterministic]
     return ModelSpec(
         lags,
         start,
         end,
         {name: _interval(value, f"bounds.{name}") for name, value in bounds.items()},
         regimes,
-        {name: _series(entry, f"series.{name}", regimes) for name, entry in series.items()},
+        {name: _series(entry, f"series.{name}", terms) for name, entry in series.items()},
+        top.get("errors"),
+        top.get("sigma_prior"),
+        deterministic,
+        foreign,
+        stationary,
+        fix,
     )
 
 
@@ -94,24 +119,31 @@ def format_model(spec: ModelSpec) -> str:
     def text(value: Any) -> str:
         if isinstance(value, dict):
             return "{ " + ", ".join(f"{text(k)} = {text(v)}" for k, v in value.items()) + " }"
-        return json.dumps(value, ensure_ascii=False)
+        if isinstance(value, list):
+            return f"[{', '.join(map(text, value))}]"
+        return (
+            str(value)
+            if isinstance(value, float) and math.isnan(value)
+            else json.dumps(value, ensure_ascii=False)
+        )
 
     def section(title: str, entries: dict[str, Any]) -> str:
         lines = (
             f"{key} = {text(value)}\n"
             for key, value in entries.items()
-            if value not in (None, {}, [])
+            if value not in (None, {}, []) and value is not False
         )
         return title + "".join(lines)
 
-    parts = [section("", {"lags": spec.lags, "start": spec.start, "end": spec.end})]
+    tables = ("bounds", "regimes", "series")
+    parts = [section("", {key: value for key, value in vars(spec).items() if key not in tables})]
     parts += [section("[bounds]\n", spec.bounds)] if spec.bounds else []
     for kind, group in (("regimes", spec.regimes), ("series", spec.series)):
         parts += [section(f"[{kind}.{text(name)}]\n", vars(each)) for name, each in group.items()]
     return "\n".join(parts)
 
 
-def _series(entry: Any, where: str, regimes: Iterable[str]) -> SeriesSpec:
+def _series(entry: Any, where: str, terms: Iterable[str]) -> SeriesSpec:
     spec = SeriesSpec(**_table(entry, where, _names(SeriesSpec)))
     if spec.transform not in TRANSFORMS:
         raise ValueError(
@@ -121,9 +153,12 @@ def _series(entry: Any, where: str, regimes: Iterable[str]) -> SeriesSpec:
         spec.steady_state = _interval(spec.steady_state, f"{where}.steady_state")
     if spec.own_lag_mean is not None and not _is_number(spec.own_lag_mean):
         raise ValueError(f"{where}.own_lag_mean must be a number, not {spec.own_lag_mean!r}")
-    if not (isinstance(spec.aliases, list) and all(isinstance(a, str) for a in spec.aliases)):
-        raise ValueError(f"{where}.aliases must be a list of names, not {spec.aliases!r}")
-    shifts = _table(spec.shifts, f"{where}.shifts", regimes)
+    _words(spec.aliases, f"{where}.aliases")
+    if not isinstance(spec.units, str | None):
+        raise ValueError(f"{where}.units must be text, not {spec.units!r}")
+    if not (isinstance(spec.path, list) and all(type(v) in (int, float) for v in spec.path)):
+        raise ValueError(f"{where}.path must be a list of numbers, not {spec.path!r}")
+    shifts = _table(spec.shifts, f"{where}.shifts", terms)
     spec.shifts = {
         name: _interval(value, f"{where}.shifts.{name}") for name, value in shifts.items()
     }
@@ -136,6 +171,12 @@ def _table(value: Any, where: str, keys: Iterable[str] | None = None) -> dict[st
     for key in value:
         if keys is not None and key not in keys:
             raise ValueError(f"{where} has an unknown key {key}{nearest(key, keys)}")
+    return value
+
+
+def _words(value: Any, where: str) -> list[str]:
+    if not (isinstance(value, list) and all(isinstance(each, str) for each in value)):
+        raise ValueError(f"{where} must be a list of names, not {value!r}")
     return value
 
 

@@ -1,6 +1,6 @@
 """Pictures of a search and of a forecast. Each function returns a new matplotlib figure."""
 
-from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage
+from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage, volatility
 from botorch_boop.plots.search import evaluation, progress
 from botorch_boop.plots.surface import confidence, surrogate
 
@@ -12,4 +12,5 @@ __all__ = [
     "progress",
     "shrinkage",
     "surrogate",
+    "volatility",
 ]

@@ -11,17 +11,26 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from botorch_boop.plots.canvas import BLUE, GREY, panels, plain
+from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
 
-_MOST_SERIES = 7
+_MOST_SERIES, _MOST_LABELS = 7, 8
 
 
-def fan_chart(forecast: pd.DataFrame, history: pd.DataFrame | None = None) -> Figure:
+def fan_chart(
+    forecast: pd.DataFrame,
+    history: pd.DataFrame | None = None,
+    *,
+    steady_state: pd.DataFrame | None = None,
+    units: Mapping[str, str] | None = None,
+) -> Figure:
     """A panel a series, with its median and its intervals, after the end of its `history`.
 
     Args:
         forecast: As `PosteriorDraws.forecast` gives it: rows (series, date), quantiles as columns.
-        history: The data, with a column a series.
+        history: The data, with a column a series. A far value in it, as in 2020, does not set the
+            axis: it is written at the edge.
+        steady_state: As `PosteriorDraws.long_run` gives it, for a line and a band.
+        units: Of each series, for its axis.
 
     Example:
         >>> index = pd.MultiIndex.from_product([["gdp"], [1, 2]])
@@ -33,16 +42,52 @@ def fan_chart(forecast: pd.DataFrame, history: pd.DataFrame | None = None) -> Fi
     figure, all_axes = panels(len(names), 4 if len(names) > 9 else 3, (3.6, 2.3))
     for axes, name in zip(all_axes, names, strict=True):
         ahead = forecast.loc[name]
+        shown = list(ahead.to_numpy().ravel())
+        if steady_state is not None:
+            level = steady_state.loc[[name]].iloc[0]
+            axes.axhline(level["median"], color=ORANGE, linewidth=1, linestyle="--")
+            for low, high in _intervals(steady_state)[:1]:
+                axes.axhspan(level[low], level[high], color=ORANGE, alpha=0.12, linewidth=0)
+            shown.append(level["median"])
         if history is not None:
             past = history[name].iloc[-max(3 * len(ahead), 20) :]
+            if past.index[-1] in ahead.index:  # A ragged edge is drawn as a forecast.
+                past = past.drop(ahead.index, errors="ignore")
             axes.plot(_positions(past.index), past.to_numpy(), color="black", linewidth=1)
             ahead = pd.concat([pd.DataFrame(past.iloc[-1], past.index[-1:], ahead.columns), ahead])
+            _frame(axes, shown, past, history[name])
         _bands(axes, ahead)
         axes.set_title(plain(name), fontsize=10)
-        if isinstance(ahead.index, pd.PeriodIndex | pd.DatetimeIndex):
-            axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    figure.suptitle(f"Forecasts: {_legend(forecast)}", fontsize=10)
+        axes.set_ylabel(plain((units or {}).get(name, "")), fontsize=8)
+    more = "" if steady_state is None else "; dashed, the steady state"
+    figure.suptitle(f"Forecasts: {_legend(forecast)}{more}", fontsize=10, wrap=True)
+    return figure
+
+
+def volatility(table: pd.DataFrame) -> Figure:
+    """The common volatility over time, with each row's own shock size and the outliers' dates.
+
+    Args:
+        table: As `PosteriorDraws.volatility` gives it.
+
+    Example:
+        >>> table = pd.DataFrame({"median": [1, 2], "size": [1, 9], "outlier": [False, True]})
+        >>> volatility(table).axes[0].texts[0].get_text()
+        '1'
+    """
+    figure, (axes,) = panels(1, size=(5.0, 2.4))
+    _bands(axes, table)
+    axes.plot(_positions(table.index), table["size"].to_numpy(), ".", color=GREY, markersize=2)
+    far = table["size"][table["outlier"]]
+    axes.plot(_positions(far.index), far.to_numpy(), "o", color=ORANGE, markersize=4)
+    far = far.nlargest(_MOST_LABELS)
+    for label, x, size in zip(far.index, _positions(far.index), far, strict=True):
+        text = plain(label).removesuffix(" 00:00:00")
+        axes.annotate(text, (x, size), (-4, 0), textcoords="offset points", ha="right", fontsize=7)
+    axes.set_yscale("log", base=2)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_ylabel("sd, over the sample's average", fontsize=9)
+    axes.set_title(f"Volatility: {_legend(table)}; dots, each period's shocks", fontsize=10)
     return figure
 
 
@@ -73,7 +118,8 @@ def impulse_responses(
             axes.set_title(f"shock to {plain(shock)}", fontsize=9)
         if shock == shocks[0]:
             axes.set_ylabel(plain(response), fontsize=9)
-    figure.suptitle(f"Responses to a shock of one sd: {_legend(table)}", fontsize=10)
+    at = f", at {table.attrs['volatility']}" if "volatility" in table.attrs else ""
+    figure.suptitle(f"Responses to a shock of one sd{at}: {_legend(table)}", fontsize=10, wrap=True)
     figure.supxlabel("periods after the shock", fontsize=9)
     return figure
 
@@ -99,6 +145,28 @@ def _bands(axes: Axes, table: pd.DataFrame) -> None:
     for low, high in _intervals(table):
         axes.fill_between(x, table[low], table[high], color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, table["median"].to_numpy(), color=BLUE, linewidth=1.3)
+    if isinstance(x, pd.DatetimeIndex):
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+
+
+def _frame(axes: Axes, shown: list[float], past: pd.Series, whole: pd.Series) -> None:
+    """Fit the axis to what must be `shown` and to the ordinary part of the `past`."""
+    low, high = whole.quantile([0.1, 0.9])
+    low, high = min(low - (high - low) / 2, *shown), max(high + (high - low) / 2, *shown)
+    reach = (high - low) / 4
+    far = past[(past < low - reach) | (past > high + reach)]
+    if not 0 < len(far) <= len(past) / 4:
+        return
+    kept = [*shown, *past.drop(far.index).dropna()]
+    margin = (max(kept) - min(kept)) / 10
+    axes.set_ylim(min(kept) - margin, max(kept) + margin)
+    for side, edge, align in ((far[far < low], 0.01, "bottom"), (-far[far > high], 0.99, "top")):
+        for x, value in zip(
+            _positions(side.nsmallest(1).index), far[side.nsmallest(1).index], strict=True
+        ):
+            place = axes.get_xaxis_transform()
+            axes.text(x, edge, f"  {value:.3g}", transform=place, va=align, fontsize=7, color=GREY)
 
 
 def _intervals(table: pd.DataFrame) -> list[tuple[str, str]]:

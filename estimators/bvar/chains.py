@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from estimators.bvar.coefficients import CoefficientConditional
-from estimators.bvar.posterior import Posterior
+from estimators.bvar.posterior import Conditional, Posterior
 from estimators.estimate import DoubtfulEstimateWarning
 
 _SHORTEST_WARM_UP = 12
@@ -26,7 +25,8 @@ class Draws(NamedTuple):
     """Consecutive sweeps; every field starts with the dimensions ``steps x chains``.
 
     Three describe the full conditionals that Ψ and Σ were drawn from. Their moments estimate the
-    posterior's far better than the draws themselves do. The score is empty unless it is asked for.
+    posterior's far better than the draws themselves do. The score is empty unless it is asked for,
+    and so are the last four unless the chains are `LatentChains`.
     """
 
     coefficients: Tensor
@@ -37,13 +37,17 @@ class Draws(NamedTuple):
     steady_state_precision_root: Tensor
     covariance_scale_root: Tensor
     score: Tensor
+    fills: Tensor = torch.empty(0)
+    log_volatility: Tensor = torch.empty(0)
+    log_tail: Tensor = torch.empty(0)
+    mean_weights: Tensor = torch.empty(0)
 
 
 class Chains:
     """Chains that sweep through B, Ψ and Σ as one batch. Each has made ``steps`` sweeps."""
 
     _covariance: Tensor
-    _conditional: CoefficientConditional
+    _conditional: Conditional
 
     def __init__(self, posterior: Posterior, count: int, generator: torch.Generator) -> None:
         self._posterior, self._count, self._generator = posterior, count, generator
@@ -118,8 +122,7 @@ class Chains:
     def _rescue_stragglers(self, sweeps: list[Draws]) -> None:
         """Restart, from the best chain, those so far below it that their mode has little mass."""
         seen, last = _stack(sweeps), sweeps[-1]
-        n = last.covariance.shape[-1]
-        dimension = n * (n + 1) // 2 + last.steady_state.shape[-1]
+        n, dimension = last.covariance.shape[-1], self._dimension(last)
         # A mode is wider where Σ is larger, so heights are taken in a measure free of scale.
         height = (seen.log_collapsed + (n + 1) / 2 * seen.covariance.logdet()).mean(0)
         # The log density of a normal draw has sd sqrt(dimension / 2). An average over sweeps,
@@ -128,8 +131,15 @@ class Chains:
         lost = height < height.max() - margin
         if lost.any():
             own = torch.arange(self._count, device=lost.device)
-            source = torch.where(lost, height.argmax(), own)
-            self._move_to(last.covariance[source], last.steady_state[source])
+            self._restart(last, torch.where(lost, height.argmax(), own))
+
+    def _dimension(self, last: Draws) -> int:
+        """Of what ``log_collapsed`` is a density of."""
+        n = last.covariance.shape[-1]
+        return n * (n + 1) // 2 + last.steady_state.shape[-1]
+
+    def _restart(self, last: Draws, source: Tensor) -> None:
+        self._move_to(last.covariance[source], last.steady_state[source])
 
 
 def _stack(sweeps: Iterable[Draws]) -> Draws:

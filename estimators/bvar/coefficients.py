@@ -41,6 +41,7 @@ class MinnesotaPrior:
         is_own: One at the own lags, zero elsewhere, ``k x n``.
         lambda2: The ratio of a cross lag's sd to an own lag's: one for all rows, or ``k x 1``.
         rates: The derivatives of the log sds by the d hyperparameters, ``kn x d``.
+        free: If some coefficients are held at zero, true at the others, ``k x n``.
     """
 
     mean: Tensor
@@ -48,12 +49,16 @@ class MinnesotaPrior:
     is_own: Tensor
     lambda2: float | Tensor
     rates: Tensor
+    free: Tensor | None = None
 
     @classmethod
     def from_lambdas(
-        cls, lambdas: Sequence[float], own_lag_mean: Tensor, lags: int
+        cls, lambdas: Sequence[float], own_lag_mean: Tensor, lags: int, foreign: Sequence[int] = ()
     ) -> MinnesotaPrior:
-        """Build the prior from λ1, one or n of λ2, and λ3, around ``n`` first own lags."""
+        """Build the prior from λ1, one or n of λ2, and λ3, around ``n`` first own lags.
+
+        The equations of the ``foreign`` series have no lags of the others.
+        """
         lambda1, *cross, lambda3 = lambdas
         n, tensor = len(own_lag_mean), own_lag_mean.new_tensor
         lag = tensor(range(1, lags + 1)).repeat_interleave(n)[:, None]
@@ -64,13 +69,20 @@ class MinnesotaPrior:
         by_lambda2 = (1 - is_own)[..., None] * (governed / tensor(cross))[:, None]
         every = torch.ones_like(is_own)[..., None]
         rates = torch.cat([every / lambda1, by_lambda2, -every * lag.log()[..., None]], -1)
-        return cls(mean, lambda1 * lambda2 / lag**lambda3, is_own, lambda2, rates.flatten(0, 1))
+        abroad = tensor([j in foreign for j in range(n)]) > 0
+        free = (abroad[:, None] | ~abroad).repeat(lags, 1) if foreign else None
+        cross_sd = lambda1 * lambda2 / lag**lambda3
+        return cls(mean, cross_sd, is_own, lambda2, rates.flatten(0, 1), free)
+
+    @property
+    def sd(self) -> Tensor:
+        return torch.where(self.is_own > 0, self.cross_sd / self.lambda2, self.cross_sd)
 
     def log_prob(self, coefficients: Tensor) -> Tensor:
         """Map ``batch x k x n`` to ``batch``."""
-        sd = torch.where(self.is_own > 0, self.cross_sd / self.lambda2, self.cross_sd)
-        white = (coefficients - self.mean) / sd
-        return -(white.square() / 2 + sd.log() + math.log(2 * math.pi) / 2).sum((-2, -1))
+        white = (coefficients - self.mean) / self.sd
+        terms = white.square() / 2 + self.sd.log() + math.log(2 * math.pi) / 2
+        return -(terms if self.free is None else terms * self.free).sum((-2, -1))
 
 
 class FixedRegression:
@@ -80,17 +92,17 @@ class FixedRegression:
 
     Args:
         prior: The prior of B.
-        moments: Z'Z of those rows, ``(n + k) x (n + k)``.
+        moments: Z'Z of those rows, ``(n + k) x (n + k)``, or a batch of them.
         observations: T, which counts the other rows too.
     """
 
     def __init__(self, prior: MinnesotaPrior, moments: Tensor, observations: int) -> None:
         n, a = prior.mean.shape[1], prior.cross_sd
-        self.prior, self.observations = prior, observations
-        e, self.v = torch.linalg.eigh(moments[n:, n:] * (a * a.mT))
-        self.e = e.clamp_min(0)[:, None]
+        self.prior, self.moments, self.observations = prior, moments, observations
+        e, self.v = torch.linalg.eigh(moments[..., n:, n:] * (a * a.mT))
+        self.e = e.clamp_min(0)[..., None]
         # These map a row of Z to its row of X̃ V and of R.
-        self.to_x = torch.cat([a.new_zeros(n, len(a)), a * self.v])
+        self.to_x = torch.nn.functional.pad(a * self.v, (0, 0, n, 0))
         self.to_r = lag_polynomial(prior.mean)
         self.x_r = self.to_x.mT @ moments @ self.to_r
         self.r_r = self.to_r.mT @ moments @ self.to_r
@@ -105,7 +117,7 @@ class CoefficientConditional:
         covariance: Σ, ``batch x n x n``.
 
     Attributes:
-        log_det_covariance: log|Σ|, ``batch``.
+        log_det_covariance, trace_precision: log|Σ| and tr Σ⁻¹, ``batch``.
         log_likelihood: log p(y | Σ, Ψ), with B integrated out, ``batch``.
     """
 
@@ -150,6 +162,7 @@ class CoefficientConditional:
             self._own = OneRatio(prior.lambda2, block, self._own_part(mean))
 
         self.log_det_covariance: Tensor = variances.log().sum((1, 2))
+        self.trace_precision: Tensor = variances.reciprocal().sum((1, 2))
         twice -= fixed.observations * (self.log_det_covariance + n * math.log(2 * math.pi))
         self.log_likelihood: Tensor = twice / 2 + self._own.log_factor
 
@@ -183,10 +196,11 @@ class CoefficientConditional:
         weights, own_mean = self._own.weights(), self._own_part(self._mean)
         for part in torch.arange(len(u)).split(max(1, 4 * _CACHE // (k * k * n))):
             # Column c of C E, as a k x n matrix, for each of the k own lags.
-            columns = v[:, :, None] * (self._own_u[part, :, None] / self._precision[part, None])
+            own_v, left = (v, v) if v.ndim == 2 else (v[part], v[part, None])
+            columns = own_v[..., None] * (self._own_u[part, :, None] / self._precision[part, None])
             for (_, gain, _), own in zip(self._updates, self._own_gains, strict=True):
                 columns -= own[part, :, None] * gain[part, None]
-            columns = ((v @ columns).flatten(1, 2) @ u[part].mT).view(len(part), k, k * n)
+            columns = ((left @ columns).flatten(1, 2) @ u[part].mT).view(len(part), k, k * n)
             weighted = weights[part] @ columns
             mean[part] -= (own_mean[part].mT @ weighted).view(-1, k, n)
             variance[part] -= (weighted * columns).sum(1).view(-1, k, n)
@@ -220,10 +234,10 @@ def _own_lag_block(v: Tensor, u: Tensor, f: Tensor) -> Tensor:
     batch, k, n = f.shape
     size = max(1, _CACHE // (n * k * k))
     if batch > size:
-        parts = zip(u.split(size), f.split(size), strict=True)
-        return torch.cat([_own_lag_block(v, *part) for part in parts])
-    by_lag = v.contiguous().view(k // n, n, k)
+        parts = (slice(i, i + size) for i in range(0, batch, size))
+        return torch.cat([_own_lag_block(v if v.ndim == 2 else v[i], u[i], f[i]) for i in parts])
+    by_lag = v.contiguous().view(-1, k // n, n, k)
     pairs = (u[:, :, None] * u[:, None]).view(batch, n * n, n)
     weights = (pairs @ f.mT).view(batch, n, 1, n, k)
-    weighted = (weights * by_lag).view(batch, n, k, k)
-    return (by_lag.transpose(0, 1) @ weighted.mT).transpose(1, 2).reshape(batch, k, k)
+    weighted = (weights * by_lag[:, None]).view(batch, n, k, k)
+    return (by_lag.transpose(1, 2) @ weighted.mT).transpose(1, 2).reshape(batch, k, k)

@@ -12,25 +12,38 @@ from torch import Tensor
 
 from estimators import chib
 from estimators.bridge import Bridge, bridge
-from estimators.bvar.chains import Chains
-from estimators.bvar.coefficients import CoefficientConditional
-from estimators.bvar.posterior import Posterior
-from estimators.bvar.proposal import Proposal, ProposalFitter
+from estimators.bvar.chains import Chains, Draws
+from estimators.bvar.latent import LatentChains, LatentFitter, LatentPosterior
+from estimators.bvar.posterior import Conditional, Posterior
+from estimators.bvar.proposal import ProposalFitter
 from estimators.distributions import InverseWishart, Normal
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate
 from estimators.gradient import chain_mean
 
 # Below this many draws in the overlap, the bridge's standard error is itself mostly noise.
 _MIN_SHARED_DRAWS = 8
-# Proposals are scored in batches whose cross-products hold about this many numbers.
-_WORKSPACE = 2**16
 # Sweeps of each of the two chains that choose where Chib's method starts.
 _SCOUTING = 12
 
 
+Target = Posterior | LatentPosterior
+
+
+def chains_of(target: Target, count: int, generator: torch.Generator) -> Chains:
+    if isinstance(target, LatentPosterior):
+        return LatentChains(target, count, generator)
+    return Chains(target, count, generator)
+
+
+def fitter_of(target: Target, pilot: Draws) -> ProposalFitter | LatentFitter:
+    if isinstance(target, LatentPosterior):
+        return LatentFitter(target, pilot)
+    return ProposalFitter(target, pilot)
+
+
 @torch.inference_mode()
 def bridge_stream(
-    posterior: Posterior,
+    posterior: Target,
     generator: torch.Generator,
     chains: int,
     burn_in: int | None,
@@ -38,14 +51,14 @@ def bridge_stream(
     batch_size: int | None,
     scored: bool = False,
 ) -> Iterator[Any]:
-    """Bridge between Gibbs draws of (Σ, Ψ) and as many from a proposal, with B integrated out.
+    """Bridge between Gibbs draws and as many from a proposal.
 
     The proposal is refitted before each batch. Meng and Wong's identity holds for every proposal
     with the same constant, so the log ratios of all batches and chains are pooled. If they are
     ``scored``, the items have gradients.
     """
-    sampler = Chains(posterior, chains, generator)
-    fitter = ProposalFitter(sampler.warm_up(burn_in), posterior.panel.observations)
+    sampler = chains_of(posterior, chains, generator)
+    fitter = fitter_of(posterior, sampler.warm_up(burn_in))
     batch = first_batch or 2 * sampler.steps // 3
     at_target: list[Tensor] = []
     at_proposal: list[Tensor] = []
@@ -55,9 +68,8 @@ def bridge_stream(
         proposal = fitter.fit()
         for draws in sampler.run(batch, scored):
             scores.append(draws.score)
-            log_proposal = proposal.log_prob(draws.covariance, draws.steady_state)
-            at_target.append(draws.log_collapsed - log_proposal)
-            at_proposal.append(_propose(posterior, proposal, len(log_proposal), generator))
+            at_target.append(proposal.ratios(draws))
+            at_proposal.append(proposal.propose(len(draws.score), generator))
             fitter.add(draws)
         ratios = torch.cat(at_target)
         result = bridge(ratios, torch.cat(at_proposal))
@@ -71,30 +83,12 @@ def bridge_stream(
 
 
 def difference_stream(
-    first: Posterior, second: Posterior, generator: torch.Generator
+    first: Target, second: Target, generator: torch.Generator, burn_in: int | None
 ) -> Iterator[Estimate]:
     """The first posterior's log marginal likelihood less the second's, from independent runs."""
-    runs = (bridge_stream(each, generator, 16, None, None, None) for each in (first, second))
+    runs = (bridge_stream(each, generator, 16, burn_in, None, None) for each in (first, second))
     for a, b in zip(*runs, strict=True):
         yield Estimate(a.value - b.value, math.hypot(a.stderr, b.stderr), a.effort + b.effort)
-
-
-def _propose(
-    posterior: Posterior, proposal: Proposal, steps: int, generator: torch.Generator
-) -> Tensor:
-    """Return log ratios at ``steps`` fresh draws from each chain's proposal."""
-    covariance = proposal.covariance.sample(generator, (steps,))
-    steady_state = proposal.steady_state.sample(generator, (steps,))
-    size = max(1, _WORKSPACE // posterior.panel.fixed_moments.numel())
-    log_collapsed = [
-        posterior.log_collapsed(posterior.coefficients(sigma, posterior.rows(psi)), psi)
-        for sigma, psi in zip(
-            covariance.flatten(0, 1).split(size),
-            steady_state.flatten(0, 1).split(size),
-            strict=True,
-        )
-    ]
-    return torch.cat(log_collapsed) - proposal.log_prob(covariance, steady_state).flatten()
 
 
 def _doubt(result: Bridge, ratios: Tensor) -> str | None:
@@ -123,7 +117,7 @@ def chib_stream(
 ) -> Iterator[Estimate]:
     """Chib's method in the paper's order: p(B* | y) p(Σ* | B*, y) p(Ψ* | B*, Σ*, y)."""
 
-    def of_coefficients(state: chib.State) -> CoefficientConditional:
+    def of_coefficients(state: chib.State) -> Conditional:
         return posterior.coefficients(state["covariance"], posterior.rows(state["steady_state"]))
 
     def of_covariance(state: chib.State) -> InverseWishart:

@@ -7,10 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
-from estimators.bvar.chains import Chains, Draws
-from estimators.bvar.evidence import bridge_stream
-from estimators.bvar.posterior import Posterior
-from estimators.bvar.proposal import ProposalFitter
+from estimators.bvar.chains import Draws
+from estimators.bvar.evidence import Target, bridge_stream, chains_of, fitter_of
 from estimators.estimate import Estimate, GradientEstimate
 from estimators.gradient import chain_mean
 
@@ -20,22 +18,21 @@ _PREVIEWS = (8, 14, 24, 40)
 
 
 @torch.inference_mode()
-def previews(posterior: Posterior, generator: torch.Generator) -> Iterator[GradientEstimate]:
+def previews(posterior: Target, generator: torch.Generator) -> Iterator[GradientEstimate]:
     """A few estimates from short chains, of which the first quarter is dropped.
 
     Their values need no proposal draws. If the log ratio r of posterior to proposal is normal
     under the posterior, the log evidence is its mean less half its variance. The standard error
     allows for that being only roughly so.
     """
-    sampler = Chains(posterior, _CHAINS, generator)
+    sampler = chains_of(posterior, _CHAINS, generator)
     sampler.warm_up(_BURN_IN)
     runs: list[Draws] = []
     for steps in _PREVIEWS:
         runs += sampler.run(steps - sampler.steps, scored=True)
         kept = steps - max(_BURN_IN, steps // 4)
         draws = Draws(*(torch.cat(field)[-kept:] for field in zip(*runs, strict=True)))
-        proposal = ProposalFitter(draws, posterior.panel.observations).fit()
-        ratios = draws.log_collapsed - proposal.log_prob(draws.covariance, draws.steady_state)
+        ratios = fitter_of(posterior, draws).fit().ratios(draws)
         mean, noise = map(float, chain_mean(ratios[..., None]))
         variance = float(ratios.var())
         stderr = math.sqrt(noise + variance**2 * (1 / ratios.numel() + 1 / 50))
@@ -45,7 +42,7 @@ def previews(posterior: Posterior, generator: torch.Generator) -> Iterator[Gradi
 
 
 def previewed(
-    posterior: Posterior, generator: torch.Generator, rest: Iterable[GradientEstimate] | None = None
+    posterior: Target, generator: torch.Generator, rest: Iterable[GradientEstimate] | None = None
 ) -> Iterator[GradientEstimate]:
     """The previews, and then `rest` or the usual bridge, whose chains start afresh."""
     spent = 0.0
@@ -65,9 +62,15 @@ def beside(
 
 
 def difference(
-    first: Posterior, second: Posterior, generator: torch.Generator
+    first: Target, second: Target, generator: torch.Generator, burn_in: int | None
 ) -> Iterator[GradientEstimate]:
     """The first posterior's log marginal likelihood less the second's, from independent runs."""
-    for a, b in zip(previewed(first, generator), previewed(second, generator), strict=True):
+    runs = (
+        bridge_stream(each, generator, 16, burn_in, None, None, scored=True)
+        if burn_in
+        else previewed(each, generator)
+        for each in (first, second)
+    )
+    for a, b in zip(*runs, strict=True):
         estimate = a.value - b.value, math.hypot(a.stderr, b.stderr), a.effort + b.effort
         yield GradientEstimate(*estimate, a.gradient - b.gradient, a.covariance + b.covariance)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor
+from estimators.bvar.errors import ERRORS, Errors
 
 MOST_COEFFICIENTS, _MOST_REGRESSORS = 15_000, 500
+_MOST_DENSE, _MOST_MISSING = 1_500, 500
 
 
 def read_prior(
@@ -40,6 +42,46 @@ def read_prior(
             f"{what} of {names[series]} must be {rule}, not {float(prior[series, term])}"
         )
     return prior
+
+
+def read_foreign(foreign: Sequence[str], names: Sequence[str], lags: int) -> tuple[str, ...]:
+    """Return the foreign series, in the data's order."""
+    foreign = [foreign] if isinstance(foreign, str) else list(foreign)
+    for name in foreign:
+        if name not in names:
+            raise ValueError(f"the foreign series {name} is not among {', '.join(names)}")
+    abroad, n = tuple(name for name in names if name in foreign), len(names)
+    if len(abroad) == n:
+        raise ValueError("every series is foreign; at least one must be domestic")
+    if abroad and (free := lags * (n * n - len(abroad) * (n - len(abroad)))) > _MOST_DENSE:
+        raise ValueError(
+            f"with foreign series the limit is {_MOST_DENSE:,} coefficients, and these are "
+            f"{free:,}; choose fewer lags or series"
+        )
+    return abroad
+
+
+def require_few_gaps(y: Tensor, names: Sequence[str]) -> None:
+    gaps = y.isnan().sum(0)
+    if gaps.sum() > _MOST_MISSING:
+        raise ValueError(
+            f"{int(gaps.sum()):,} cells are missing, and the limit is {_MOST_MISSING}; shorten the "
+            f"sample, or drop {names[int(gaps.argmax())]}, which lacks {int(gaps.max()):,}"
+        )
+
+
+def read_hyperparameters(x: Numbers, series: int, law: str) -> tuple[list[float], Errors]:
+    """Return the λs, and the law of the errors that the numbers after them give."""
+    values, more = as_tensor("lambdas", x), ERRORS[law]
+    if not more:
+        return read_lambdas(values, series), Errors()
+    if values.ndim != 1 or len(values) - len(more) not in (3, series + 2):
+        raise ValueError(
+            f"with {law} errors the hyperparameters are lambda1, lambda2, lambda3, "
+            f"{', '.join(more)}, not numbers of shape {tuple(values.shape)}"
+        )
+    lambdas, rest = values[: -len(more)], values[-len(more) :]
+    return read_lambdas(lambdas, series), Errors.of(law, rest.tolist())
 
 
 def read_lambdas(lambdas: Numbers, series: int = 1) -> list[float]:

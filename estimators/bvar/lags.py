@@ -8,7 +8,7 @@ import torch
 
 from estimators._checks import Numbers, read_table, whole_number
 from estimators.bvar.inputs import MOST_COEFFICIENTS
-from estimators.bvar.panel import least_squares, windows
+from estimators.bvar.panel import interpolated, least_squares, windows
 
 
 def select_lags(data: Numbers, deterministic: Numbers | None = None, *, most: int = 8) -> int:
@@ -24,7 +24,8 @@ def select_lags(data: Numbers, deterministic: Numbers | None = None, *, most: in
         >>> select_lags(torch.randn(200, 2, generator=torch.Generator().manual_seed(0)))
         1
     """
-    y, _ = read_table("data", data, prefix="y")
+    y, _ = read_table("data", data, prefix="y", gaps_from=1)
+    y = interpolated(y)
     x = (
         y.new_ones(len(y), 1)
         if deterministic is None

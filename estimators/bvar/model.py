@@ -2,24 +2,48 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import warnings
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Literal
 
 import pandas as pd
 import torch
 
-from estimators._checks import Numbers, read_table, seeded_generator, seeded_starts, whole_number
+from estimators._checks import (
+    Numbers,
+    read_table,
+    require_choice,
+    seeded_generator,
+    seeded_starts,
+    whole_number,
+)
 from estimators.bvar import gradients
-from estimators.bvar.chains import Chains
 from estimators.bvar.coefficients import MinnesotaPrior
-from estimators.bvar.draws import PosteriorDraws
-from estimators.bvar.evidence import bridge_stream, chib_stream, difference_stream
-from estimators.bvar.inputs import read_lambdas, read_prior, require_size
+from estimators.bvar.draws import Latent, PosteriorDraws
+from estimators.bvar.errors import ERRORS, Errors
+from estimators.bvar.evidence import (
+    Target,
+    bridge_stream,
+    chains_of,
+    chib_stream,
+    difference_stream,
+)
+from estimators.bvar.inputs import (
+    read_foreign,
+    read_hyperparameters,
+    read_prior,
+    require_few_gaps,
+    require_size,
+)
+from estimators.bvar.latent import LatentPosterior
+from estimators.bvar.outliers import describe_outliers, outlying_rows
 from estimators.bvar.panel import Panel
 from estimators.bvar.posterior import Posterior
 from estimators.distributions import Normal
-from estimators.estimate import Estimate, GradientEstimate, Stream
+from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 
 
 class SteadyStateBVAR:
@@ -29,12 +53,13 @@ class SteadyStateBVAR:
 
     The prior sd of lag l of series j in equation r is λ1 / l^λ3 if j = r, and otherwise
     λ1 λ2 s_r / (l^λ3 s_j), where s is the residual sd of a series' own autoregression. Entries of
-    Ψ are independent normals. p(Σ) = |Σ|^(-(n + 1) / 2) is improper, so marginal likelihoods
-    compare only between models of the same series and the same T rows.
+    Ψ are independent normals. Marginal likelihoods compare only between models of the same
+    series, the same T rows and the same kind of prior for Σ.
 
     Args:
         data: ``rows x n``, oldest row first: a tensor, an array or a DataFrame. The likelihood
-            conditions on the first ``lags`` rows. Work is done on a tensor's device.
+            conditions on the first ``lags`` rows. After them a NaN is an unknown. Work is done on
+            a tensor's device.
         lags: The order of the VAR.
         steady_state_mean: Prior means of Ψ, ``n x q``; or ``n`` if q = 1; or one number for all.
         steady_state_sd: Its prior standard deviations, likewise.
@@ -43,6 +68,11 @@ class SteadyStateBVAR:
         deterministic: x, ``rows x q``, such as a constant and regime dummies. By default a
             constant.
         names: The series' names. By default a DataFrame's columns, or y1, y2, and so on.
+        errors: ``"t"`` gives ε fat tails, ``"sv"`` a common stochastic volatility, and ``"t-sv"``
+            both. Their hyperparameters follow the λs: ν; ρ and σ; or ν, ρ and σ.
+        sigma_prior: ``"improper"`` is |Σ|^(-(n + 1) / 2). ``"proper"``, which a short sample
+            needs, is inverse Wishart with n + 2 degrees of freedom and mean diag(s²).
+        foreign: Names of series whose equations have no lags of the other series.
 
     Each argument can be read back as an attribute of the same name, the arrays as float64 tensors
     of their full shapes. To change one, build a new model.
@@ -52,7 +82,7 @@ class SteadyStateBVAR:
         index, terms: The labels of the rows, and the names of the deterministic terms.
 
     Raises:
-        ValueError: For missing values, too few rows, constant or collinear series, or a bad prior.
+        ValueError: For too few rows, constant or collinear series, or a bad prior.
 
     Example:
         >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
@@ -71,10 +101,18 @@ class SteadyStateBVAR:
         own_lag_mean: Numbers = 0.0,
         deterministic: Numbers | None = None,
         names: Sequence[str] | None = None,
+        errors: str = "normal",
+        sigma_prior: str = "improper",
+        foreign: Sequence[str] = (),
     ) -> None:
         self.lags = whole_number("lags", lags, 1)
-        y, self.names = read_table("data", data, prefix="y", names=names)
+        y, self.names = read_table("data", data, prefix="y", names=names, gaps_from=self.lags)
         require_size(y.shape[1], self.lags)
+        require_few_gaps(y, self.names)
+        require_choice("errors", errors, ERRORS)
+        require_choice("sigma_prior", sigma_prior, ("improper", "proper"))
+        self.errors, self.sigma_prior = errors, sigma_prior
+        self.foreign = read_foreign(foreign, self.names, self.lags)
         self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(y))
         dated = isinstance(self.index, pd.PeriodIndex | pd.DatetimeIndex)
         if dated and not (self.index.is_monotonic_increasing and self.index.is_unique):
@@ -91,8 +129,20 @@ class SteadyStateBVAR:
         self.data, self.deterministic = y, x
         self.steady_state_mean, self.steady_state_sd = mean, sd
 
-        self._panel = Panel.from_data(y, x, self.lags, self.names)
+        self._panel = self._reduce(len(y))
         self.observations = self._panel.observations
+
+    def with_errors(self, errors: str) -> SteadyStateBVAR:
+        """The same data and priors, with other ``errors``."""
+        require_choice("errors", errors, ERRORS)
+        other = copy.copy(self)
+        other.errors = errors
+        return other
+
+    @cached_property
+    def outliers(self) -> pd.Index:
+        """The labels of rows that are so far out that normal errors would distort the fit."""
+        return self.index[[self.lags + row for row in outlying_rows(self._panel)]]
 
     def log_evidence(
         self,
@@ -112,7 +162,8 @@ class SteadyStateBVAR:
 
         Args:
             lambdas: Overall tightness λ1 > 0, cross-lag tightness λ2 > 0 and lag decay λ3 ≥ 0.
-                In place of λ2 may stand n: one for each series' lags in the other equations.
+                In place of λ2 may stand n: one for each series' lags in the other equations. Those
+                of the ``errors`` come last.
             seed: The same seed gives the same stream.
             method: ``"bridge"`` integrates the coefficients out and bridges to a fitted proposal.
                 ``"chib"`` is Algorithm 2 of Gustafsson, Villani and Stockhammar (2021); it is
@@ -142,6 +193,8 @@ class SteadyStateBVAR:
         if method not in ("bridge", "chib"):
             raise ValueError(f"method must be 'bridge' or 'chib', not {method!r}")
         posterior = self._posterior(lambdas)
+        if method == "chib" and isinstance(posterior, LatentPosterior):
+            raise ValueError("the paper's estimator needs normal errors, and no missing cell")
         whole_number("chains", chains, 2 if method == "bridge" else 1)
         for name, value, minimum in (
             ("burn_in", burn_in, 4),
@@ -153,7 +206,7 @@ class SteadyStateBVAR:
         start = seeded_starts(seed, self.data.device)
 
         def values() -> Iterator[Estimate]:
-            if method == "bridge":
+            if method == "bridge" or isinstance(posterior, LatentPosterior):
                 return bridge_stream(posterior, start(), chains, burn_in, first_batch, batch_size)
             sizes = burn_in or 50, first_batch or 50, batch_size
             return chib_stream(posterior, start(), chains, *sizes)
@@ -173,13 +226,16 @@ class SteadyStateBVAR:
 
         return Stream(values, with_gradients)
 
-    def log_score(self, lambdas: Numbers, seed: int, *, holdout: int | None = None) -> Stream:
+    def log_score(
+        self, lambdas: Numbers, seed: int, *, holdout: int | None = None, burn_in: int | None = None
+    ) -> Stream:
         """Return an endless stream of estimates of the rolling log predictive score.
 
         It is the sum of log p(y_t | all earlier rows) over the last ``holdout`` rows, by default
         a quarter of them. The sum telescopes into a difference of two log marginal likelihoods,
         so it costs two runs however many origins there are. The prior's scales s come from the
-        rows before the first origin. The bound method is an objective, like ``log_evidence``.
+        rows before the first origin. The bound method is an objective, like ``log_evidence``,
+        whose other arguments these are.
 
         Example:
             >>> data = torch.randn(80, 2, generator=torch.Generator().manual_seed(0))
@@ -187,18 +243,20 @@ class SteadyStateBVAR:
             >>> -4 < next(model.log_score((0.2, 0.5, 1.0), seed=0, holdout=20)).value / 20 < -2
             True
         """
-        y, x = self.data, self.deterministic
+        y = self.data
         holdout = whole_number("holdout", len(y) // 4 if holdout is None else holdout, 1)
+        if burn_in is not None:
+            whole_number("burn_in", burn_in, 4)
         try:
-            before = Panel.from_data(y[:-holdout], x[:-holdout], self.lags, self.names)
+            before = self._reduce(-holdout)
         except ValueError as error:
             raise ValueError(f"without the last {holdout} rows, {error}") from None
-        whole = Panel.from_data(y, x, self.lags, self.names, before.scale)
+        whole = self._reduce(len(y), before.scale)
         start = seeded_starts(seed, y.device)
         first, second = (self._posterior(lambdas, panel) for panel in (whole, before))
         return Stream(
-            lambda: difference_stream(first, second, start()),
-            lambda: gradients.difference(first, second, start()),
+            lambda: difference_stream(first, second, start(), burn_in),
+            lambda: gradients.difference(first, second, start(), burn_in),
         )
 
     def sample(
@@ -213,11 +271,14 @@ class SteadyStateBVAR:
         """Draw from the posterior by Gibbs sampling. Explosive draws are kept.
 
         Args:
-            lambdas: (λ1, λ2, λ3), as for ``log_evidence``.
+            lambdas: The hyperparameters, as for ``log_evidence``.
             seed: The same seed gives the same draws.
             draws: How many to return, over all chains.
             chains: Gibbs chains, run as one batch.
             burn_in: Sweeps discarded per chain. By default, as many as their mixing demands.
+
+        Warns:
+            DoubtfulEstimateWarning: If the errors are normal, and there are ``outliers``.
 
         Example:
             >>> data = torch.randn(80, 3, generator=torch.Generator().manual_seed(0))
@@ -228,24 +289,45 @@ class SteadyStateBVAR:
         steps = math.ceil(whole_number("draws", draws, 1) / whole_number("chains", chains, 1))
         if burn_in is not None:
             whole_number("burn_in", burn_in, 4)
-        scale, centre = self._panel.scale[:, None], self._panel.centre
-        sampler = Chains(self._posterior(lambdas), chains, seeded_generator(seed, scale.device))
+        panel, posterior = self._panel, self._posterior(lambdas)
+        scale, (row, series) = panel.scale[:, None], panel.missing
+        if self.errors == "normal" and len(self.outliers):
+            warnings.warn(describe_outliers(self.outliers), DoubtfulEstimateWarning, stacklevel=2)
+        sampler = chains_of(posterior, chains, seeded_generator(seed, scale.device))
         sampler.warm_up(burn_in)
-        kept = [(run.coefficients, run.covariance, run.steady_state) for run in sampler.run(steps)]
-        coefficients, covariance, steady_state = (
+        kept = [
+            (*run[:3], run.fills, run.log_volatility, run.log_tail) for run in sampler.run(steps)
+        ]
+        coefficients, covariance, steady_state, fills, h, log_tail = (
             torch.cat(runs).flatten(0, 1)[:draws] for runs in zip(*kept, strict=True)
         )
+        latent = None
+        if isinstance(posterior, LatentPosterior):
+            guesses = (panel.series * panel.scale + panel.terms @ panel.centre.mT)[row, series]
+            latent = Latent(posterior.errors, guesses + fills * panel.scale[series], h, log_tail)
         return PosteriorDraws(
             coefficients.reshape(draws, self.lags, len(scale), -1).mT * scale / scale.mT,
             covariance * scale * scale.mT,
-            centre + scale * steady_state.view(draws, *centre.shape),
+            panel.centre + scale * steady_state.view(draws, *panel.centre.shape),
             self,
+            latent,
         )
 
-    def _posterior(self, lambdas: Numbers, panel: Panel | None = None) -> Posterior:
+    def _reduce(self, rows: int, scale: torch.Tensor | None = None) -> Panel:
+        y, x, proper = self.data[:rows], self.deterministic[:rows], self.sigma_prior == "proper"
+        return Panel.from_data(y, x, self.lags, self.names, proper, scale)
+
+    def _posterior(self, lambdas: Numbers, panel: Panel | None = None) -> Target:
         panel = panel or self._panel
         scale = panel.scale[:, None]
         mean, root = (self.steady_state_mean - panel.centre) / scale, scale / self.steady_state_sd
-        values = read_lambdas(lambdas, len(self.names))
-        prior = MinnesotaPrior.from_lambdas(values, self.own_lag_mean, self.lags)
-        return Posterior(panel, prior, Normal(mean.flatten(), root.flatten().diag()))
+        values, errors = read_hyperparameters(lambdas, len(self.names), self.errors)
+        abroad = [self.names.index(name) for name in self.foreign]
+        constant = Posterior(
+            panel,
+            MinnesotaPrior.from_lambdas(values, self.own_lag_mean, self.lags, abroad),
+            Normal(mean.flatten(), root.flatten().diag()),
+            self.sigma_prior == "proper",
+        )
+        plain = errors == Errors() and not panel.missing.numel()
+        return constant if plain else LatentPosterior(constant, errors)

@@ -8,19 +8,42 @@ import torch
 from torch import Tensor
 
 from estimators.bvar.chains import Draws
+from estimators.bvar.posterior import Posterior
 from estimators.distributions import InverseWishart, StudentT, half_log_det
 
 _T_DEGREES = (3.0, 4.0, 6.0, 10.0, 20.0, 50.0, 200.0)
+# Proposals are scored in batches whose cross-products hold about this many numbers.
+_WORKSPACE = 2**16
 
 
 class Proposal(NamedTuple):
     """Independent distributions of Σ and Ψ, one pair for each chain."""
 
+    posterior: Posterior
     covariance: InverseWishart
     steady_state: StudentT
 
-    def log_prob(self, covariance: Tensor, steady_state: Tensor) -> Tensor:
-        """Map draws with leading dimensions ``steps x chains`` to ``steps x chains``."""
+    def ratios(self, draws: Draws) -> Tensor:
+        """The log ratios of posterior to proposal, ``steps x chains``."""
+        return draws.log_collapsed - self._log_prob(draws.covariance, draws.steady_state)
+
+    def propose(self, steps: int, generator: torch.Generator) -> Tensor:
+        """The log ratios at ``steps`` fresh draws from each chain's proposal."""
+        posterior = self.posterior
+        covariance = self.covariance.sample(generator, (steps,))
+        steady_state = self.steady_state.sample(generator, (steps,))
+        size = max(1, _WORKSPACE // posterior.panel.fixed_moments.numel())
+        log_collapsed = [
+            posterior.log_collapsed(posterior.coefficients(sigma, posterior.rows(psi)), psi)
+            for sigma, psi in zip(
+                covariance.flatten(0, 1).split(size),
+                steady_state.flatten(0, 1).split(size),
+                strict=True,
+            )
+        ]
+        return torch.cat(log_collapsed) - self._log_prob(covariance, steady_state).flatten()
+
+    def _log_prob(self, covariance: Tensor, steady_state: Tensor) -> Tensor:
         return self.covariance.log_prob(covariance) + self.steady_state.log_prob(steady_state)
 
 
@@ -31,8 +54,8 @@ class ProposalFitter:
     bridge downward. So each chain gets its own, fitted to all the *other* chains.
     """
 
-    def __init__(self, pilot: Draws, observations: int) -> None:
-        self._observations = observations
+    def __init__(self, posterior: Posterior, pilot: Draws) -> None:
+        self._posterior = posterior
         # Second moments are taken about a point near the mean, so that they do not cancel.
         self._origin = pilot.steady_state_mean.mean((0, 1))
         self._sums = self._conditional_moments(pilot)
@@ -52,6 +75,7 @@ class ProposalFitter:
         precision, log_det, shift, square = ((s.sum(0) - s) / others for s in self._sums)
         covariance = square - shift[:, :, None] * shift[:, None]
         return Proposal(
+            self._posterior,
             _match_wishart(precision, log_det),
             _match_student(self._origin + shift, covariance, self._latest),
         )
@@ -59,7 +83,7 @@ class ProposalFitter:
     def _conditional_moments(self, draws: Draws) -> list[Tensor]:
         """Sum over steps the conditional means of Σ⁻¹, log|Σ⁻¹|, Ψ and ΨΨ'."""
         root = draws.covariance_scale_root
-        df = root.new_tensor(self._observations)
+        df = root.new_tensor(self._posterior.degrees)
         precision = df * torch.cholesky_inverse(root)
         n = root.shape[-1]
         log_det = n * df.log() - 2 * half_log_det(root) + _jensen_gap(df, n)

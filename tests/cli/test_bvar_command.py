@@ -48,6 +48,26 @@ def test_at_reproduces_the_reference(boop, shared_data, preset, at, expected):
     assert abs(out["value"] - expected) < 3 * math.hypot(out["stderr"], REFERENCE_STDERR[preset])
 
 
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("--end 2020Q3", -3479.52),
+        ("--end 2020Q3 --errors t --fix nu=5", -3161.68),
+        ("--end 2020Q3 --errors sv --fix rho=0.9,sigma=0.3", -3138.10),
+        ("--end 2020Q3 --errors t-sv --fix nu=8,rho=0.9,sigma=0.3", -3119.35),
+        ("--end 2019Q4", -3183.60),
+        ("--end 2019Q4 --errors t-sv --fix nu=8,rho=0.9,sigma=0.3", -3005.24),
+        ("--end 2019Q4 --sigma-prior proper", -3218.70),
+        ("--end 1973Q4 --lags 4", -571.28),
+    ],
+)
+def test_richer_models_reproduce_the_reference(boop, shared_data, options, expected):
+    out = boop(
+        shared_data("fred_qd.csv"), "--preset", "medium", "--at", "0.2,0.5,1", *options.split()
+    )
+    assert abs(out["value"] - expected) < 3 * math.hypot(out["stderr"], 0.02) < 0.1
+
+
 def test_the_search_finds_the_medium_optimum(boop, shared_data):
     model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2017Q2")
     found = boop(*model)
@@ -77,9 +97,19 @@ def test_the_text_report_has_every_figure(capsys):
         (["missing.csv"], "missing.csv"),
         (["--preset", "large"], "needs a FRED-QD file"),
         (["--at", "0,0.5,1"], "lambda1"),
-        (["--end", "1960Q4"], "rows"),
+        (["--end", "1960Q2"], "rows"),
         (["--lags", "90"], "too many for memory"),
         (["--columns", "realgpd"], "did you mean realgdp?"),
+        (["--fix", "nu=5"], "normal errors have no nu"),
+        (["--errors", "t", "--fix", "mu=5"], "--fix names mu"),
+        (["--errors", "sv", "--fix", "rho=1"], "rho must be from 0 to 0.999"),
+        (["--errors", "t", "--method", "paper"], "needs normal errors"),
+        (["--condition", "rate=1"], "--condition names rate"),
+        (["--condition", "cpi=1,2,3", "--horizon", "2"], "horizon of 2"),
+        (["--foreign", "oil"], "foreign names oil"),
+        (["--shift", "2050"], "must cover some of the sample"),
+        (["--responses-at", "2008Q4"], "--errors sv"),
+        (["--end", "1963Q4", "--sigma-prior", "improper"], "--sigma-prior proper"),
         (["--objective", "score", "--holdout", "190"], "without the last 190 rows"),
     ],
 )

@@ -1,3 +1,4 @@
+import ast
 import json
 import math
 import re
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 
 from botorch_boop.cli import main
+from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.bvar_model import build_model
 from botorch_boop.cli.model_file import format_model, parse_model, preset_text
 from botorch_boop.cli.tables import Table
@@ -144,3 +146,102 @@ def test_twenty_one_persistent_series_with_four_lags(boop):
     assert out["reason"] == "converged"
     assert out["stderr"] < 0.1
     assert out["gain"] > 0
+
+
+AT = ("--at", "0.3,0.5,1", "--draws", 400)
+
+
+def saved(folder, name):
+    return pd.read_csv(folder / f"{name}.csv", index_col=[0, 1])
+
+
+def test_far_rows_are_named_and_auto_chooses_other_errors(boop, tmp_path):
+    frame = panel()
+    frame.loc["2000Q2"] -= [30, 20]
+    assert re.search("warning: .* at 2000Q2.*--errors", boop(frame, *AT)[1])
+    out, notes = boop(
+        frame, *AT, "--errors", "auto", "--fix", "rho=0.5,sigma=0.1", "--out", tmp_path
+    )
+    assert "far outside" not in notes
+    assert list(out["comparison"]) == ["normal", "t", "sv", "t-sv"]
+    assert out["errors"] in ("t", "t-sv")
+    assert out["value"] > out["comparison"]["normal"]["value"] + 50
+    assert out["params"]["nu"] < 8
+    assert "average" in out["responses_at"]
+    assert pd.read_csv(tmp_path / "volatility.csv", index_col=0)["outlier"]["2000Q2"]
+    assert (tmp_path / "volatility.png").exists()
+
+
+def test_gaps_and_a_ragged_edge_are_unknowns(boop, tmp_path):
+    frame = panel().drop(pd.Period("1990Q1"))
+    frame.iloc[[1, -1], 0] = np.nan
+    _, notes = boop(frame, *AT, "--out", tmp_path, "--horizon", 2)
+    assert "y0 is missing, and so is an unknown, in 1990Q1, 2004Q4" in notes
+    assert "the sample starts at 1980Q3" in notes
+    forecast = saved(tmp_path, "forecast")
+    assert list(forecast.loc["y1"].index) == ["2004Q4", "2005Q1", "2005Q2"]
+    assert list(forecast.loc["y1", "2004Q4"]) == pytest.approx([frame["y1"].iloc[-1]] * 5)
+    assert forecast.loc["y0", "2004Q4"].is_unique
+
+
+def test_a_dummy_and_a_trend_move_the_steady_state_and_are_not_forecast(boop, tmp_path):
+    frame = panel().assign(crisis=[0] * 40 + [1] * 20 + [0] * 40, trend=np.arange(100))
+    frame["y0"] += 0.1 * frame["trend"] - 6 * frame["crisis"]
+    assert "--deterministic" in boop(frame, *AT)[1]
+    boop(frame, *AT, "--deterministic", "trend", "--out", tmp_path, "--horizon", 30)
+    assert list(saved(tmp_path, "forecast").index.unique(0)) == ["y0", "y1"]
+    effects = saved(tmp_path, "steady_state").loc["y0"]
+    for term, truth in (("crisis", -6), ("trend", 0.1)):
+        assert (
+            abs(effects["median"][term] - truth) < effects.eval("`95%` - `5%`")[term] < abs(truth)
+        )
+    assert saved(tmp_path, "forecast").loc["y0"]["median"].iloc[-1] == pytest.approx(18, abs=2)
+
+
+def test_a_term_without_a_pattern_needs_its_future(boop):
+    frame = panel().assign(oil=np.random.default_rng(1).normal(size=100))
+    assert "need oil up to 2007Q4" in boop(frame, *AT, "--deterministic", "oil")[1]
+    frame.iloc[-12:, :2] = np.nan
+    assert boop(frame, *AT, "--deterministic", "oil")[0] is not None
+
+
+def test_the_options_are_saved_in_the_model_file(boop, tmp_path):
+    options = "--errors t --fix nu=6 --foreign Y1 --shift 1995Q1 --condition y1=9,,9 --stationary"
+    first, _ = boop(
+        panel(), *AT, *options.split(), "--sigma-prior", "proper", "--out", tmp_path / "a"
+    )
+    again, _ = boop(
+        panel(), *AT, "--out", tmp_path / "b", model=(tmp_path / "a/model.toml").read_text()
+    )
+    assert again["value"] == first["value"]
+    assert (forecast := saved(tmp_path / "b", "forecast")).equals(saved(tmp_path / "a", "forecast"))
+    assert list(forecast.loc["y1"]["5%"][:3] == 9) == [True, False, True]
+
+
+@pytest.mark.filterwarnings("always:.* explosive")
+def test_explosive_draws_get_advice_that_can_be_typed(boop, tmp_path):
+    frame = panel(48)
+    frame["y0"] += 1.09 ** np.arange(48)
+    assert re.search("warning: .*explosive.*--stationary", boop(frame, *AT, "--out", tmp_path)[1])
+
+
+@pytest.mark.filterwarnings("ignore:the search did not converge")
+def test_a_journal_from_complete_rows_resumes_on_a_ragged_file(boop, tmp_path):
+    frame, model = panel(), "".join(f"[series.y{j}]\n" for j in range(2))
+    journal = ("--journal", tmp_path / "a.jsonl", "--draws", 50, "--max-evaluations")
+    boop(frame[:-1], *journal, 3, model=model)
+    frame.iloc[-1, 0] = np.nan
+    assert boop(frame, *journal, 5, model=model)[0]["evaluations"] == 5
+
+
+def test_no_advice_names_a_keyword_of_python():
+    root = Path(__file__).parents[2] / "estimators/bvar"
+    calls = [n for p in root.rglob("*.py") for n in ast.walk(ast.parse(p.read_text("utf-8")))]
+    texts = [n.value for n in calls if isinstance(n, ast.Constant) and isinstance(n.value, str)]
+    advice = [text for text in texts if "; " in text and "\n" not in text and text[-1] != "."]
+    assert len(advice) > 10
+    assert [
+        text
+        for text in advice
+        if re.search(r"burn_in|first_batch|_sd|stationary\(|errors=", with_options(text))
+    ] == []

@@ -44,8 +44,12 @@ def complete_sample(
     start: str | None,
     end: str | None,
     differenced: bool = False,
+    gaps: bool = False,
 ) -> pd.DataFrame:
-    """The rows from the first to the last that every series has. A gap between is an error."""
+    """The rows from the first to the last that every series has. A gap between is an error.
+
+    If `gaps` are allowed they stay, and so does a ragged edge of up to a year or four rows.
+    """
     frame = pd.DataFrame(series)
     frame = frame[between(frame.index, start, end)]
     for name in frame.columns[frame.isna().all()]:
@@ -53,8 +57,10 @@ def complete_sample(
     starts, ends = frame.apply(pd.Series.first_valid_index), frame.apply(pd.Series.last_valid_index)
     if starts.max() > ends.min():
         raise ValueError(f"{ends.idxmin()} ends before {starts.idxmax()} starts")
-    sample = frame.loc[starts.max() : ends.min()]
-    for gap in sample.index[sample.isna().any(axis=1)]:
+    edge = len(frame.loc[ends.min() : ends.max()]) - 1
+    last = ends.max() if gaps and edge <= max(4, periods_a_year(frame.index) or 0) else ends.min()
+    sample = frame.loc[starts.max() : last]
+    for gap in [] if gaps else sample.index[sample.isna().any(axis=1)]:
         advice = "or leave it out with --start or --end"
         if gap not in table.rows.index:
             raise ValueError(
@@ -72,9 +78,9 @@ def complete_sample(
         table.notes.append(
             f"the sample starts at {table.where(starts.max())}, where {starts.idxmax()} does"
         )
-    if ends.min() != frame.index[-1]:
+    if last != frame.index[-1]:
         table.notes.append(
-            f"the sample ends at {table.where(ends.min())}, where {ends.idxmin()} does"
+            f"the sample ends at {table.where(last)}, where {(ends == last).idxmax()} does"
         )
     return sample
 

@@ -213,6 +213,13 @@ def _newest_first(rows: pd.Series) -> bool:
     return bool(backward)
 
 
+def among(name: str, names: Iterable[str], what: str) -> str:
+    """The one of `names` that is meant."""
+    for each in (each for each in names if _key(each) == _key(name)):
+        return each
+    raise ValueError(f"{what} names {name}, which is not in the model{nearest(name, names)}")
+
+
 def nearest(word: str, choices: Iterable[str]) -> str:
     """The end of a message that suggests what was meant."""
     by_key = {_key(choice): choice for choice in choices}

@@ -46,7 +46,7 @@ def test_draws_recover_the_parameters_in_the_datas_units():
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda t: t.assign(rate=t.rate.drop(t.index[6])), r"rate is NaN in row 6 \(1991Q3\)"),
+        (lambda t: t.assign(rate=t.rate.drop(t.index[1])), r"rate is NaN in row 1 \(1990Q2\)"),
         (lambda t: t.assign(prices=np.inf), "prices is infinite in row 0"),
         (lambda t: t.assign(date=t.index.to_timestamp()), "date is not numeric"),
         (lambda t: t[:13], "too few rows.* at least 14, but the data has 13"),
@@ -71,6 +71,10 @@ def test_bad_data_is_named(table, spoil, message):
         ({"steady_state_mean": [0, 0, np.nan]}, "steady_state_mean of rate must be finite"),
         ({"own_lag_mean": [0, 0]}, r"own_lag_mean needs one number per series \(3\)"),
         ({"own_lag_mean": "high"}, "own_lag_mean must hold only numbers"),
+        ({"errors": "garch"}, "errors must be one of normal, t, sv, t-sv"),
+        ({"sigma_prior": "flat"}, "sigma_prior must be one of"),
+        ({"foreign": ["oil"]}, "oil is not among"),
+        ({"foreign": ["gdp", "prices", "rate"]}, "every series is foreign"),
         ({"names": ["a"]}, "3 columns, but there are 1 names"),
         ({"deterministic": np.ones(59)}, "deterministic has 59 rows"),
         ({"deterministic": np.ones((60, 2)), "steady_state_sd": [1, 1, 1]}, r"\(3 x 2\)"),
