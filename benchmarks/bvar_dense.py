@@ -139,7 +139,7 @@ def bridge(at_target: np.ndarray, at_proposal: np.ndarray) -> tuple[float, float
     def terms(level: float) -> tuple[np.ndarray, np.ndarray]:
         return special.expit(at_proposal - level), special.expit(level - at_target)
 
-    bracket = at_target.min() - 50, at_target.max() + 50
+    bracket = min(at_target.min(), at_proposal.max()) - 50, at_target.max() + 50
     value = optimize.brentq(lambda level: np.subtract(*terms(level)).sum(), *bracket)
     p, q = terms(value)
     means = np.array([part.mean() for part in np.array_split(q, 16)])

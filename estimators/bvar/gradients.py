@@ -9,10 +9,12 @@ import torch
 
 from estimators.bvar.chains import Draws
 from estimators.bvar.evidence import Target, bridge_stream, chains_of, fitter_of
+from estimators.bvar.latent import LatentPosterior
 from estimators.estimate import Estimate, GradientEstimate
 from estimators.gradient import chain_mean
 
-_CHAINS, _BURN_IN = 4, 4
+# Row scales need the longer burn-in to forget their start.
+_CHAINS, _BURN_IN, _LATENT_BURN_IN = 4, 4, 8
 # The sweeps of each chain behind each preview.
 _PREVIEWS = (8, 14, 24, 40)
 
@@ -26,11 +28,12 @@ def previews(posterior: Target, generator: torch.Generator) -> Iterator[Gradient
     allows for that being only roughly so.
     """
     sampler = chains_of(posterior, _CHAINS, generator)
-    sampler.warm_up(_BURN_IN)
+    burn_in = _LATENT_BURN_IN if isinstance(posterior, LatentPosterior) else _BURN_IN
+    sampler.warm_up(burn_in)
     runs: list[Draws] = []
-    for steps in _PREVIEWS:
+    for steps in (steps for steps in _PREVIEWS if steps > burn_in):
         runs += sampler.run(steps - sampler.steps, scored=True)
-        kept = steps - max(_BURN_IN, steps // 4)
+        kept = steps - max(burn_in, steps // 4)
         draws = Draws(*(torch.cat(field)[-kept:] for field in zip(*runs, strict=True)))
         ratios = fitter_of(posterior, draws).fit().ratios(draws)
         mean, noise = map(float, chain_mean(ratios[..., None]))

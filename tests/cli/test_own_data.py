@@ -195,7 +195,8 @@ def test_a_dummy_and_a_trend_move_the_steady_state_and_are_not_forecast(boop, tm
         assert (
             abs(effects["median"][term] - truth) < effects.eval("`95%` - `5%`")[term] < abs(truth)
         )
-    assert saved(tmp_path, "forecast").loc["y0"]["median"].iloc[-1] == pytest.approx(18, abs=2)
+    last = effects["median"]["constant"] + effects["median"]["trend"] * (129 - 49.5)
+    assert saved(tmp_path, "forecast").loc["y0"]["median"].iloc[-1] == pytest.approx(last, abs=0.6)
 
 
 def test_a_term_without_a_pattern_needs_its_future(boop):

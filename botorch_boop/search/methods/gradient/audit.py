@@ -88,14 +88,17 @@ class Audit:
 
         # The others are linear, and are tried with errors as reported and as the best fit has them.
         levels = sorted({1, int(_log_sum(fits + prior, axis=0).argmax())})
-        variances = (of_slopes + of_values)[:, levels]
+        # Pairs that start at one point share its error, which could pass for a bias.
+        shared = (starts == starts[:, None]) * np.square(data.stderr[starts])
+        shared = _INFLATIONS[levels, None, None] ** 2 * shared
+        variances = (of_slopes + of_values)[:, levels] - shared.diagonal(axis1=1, axis2=2)
         white = steps @ np.linalg.cholesky(shape.metric)
         changes = (data.G[ends] - data.G[starts]) * steps
         along = white / np.sqrt(norm2(white) + 1e-300)[:, None] * np.abs(changes.sum(1))[:, None]
         skew = _SKEW * np.hstack([along, (np.abs(changes) + self._unseen(steps)) * np.sign(steps)])
         bias = 2 * self._tolerance / steps.shape[1] * white @ white.T
         extras = [0 * bias, parts @ parts.T / 2, *(size * bias for size in _BIASES)]
-        kernels = skew @ skew.T + np.array(extras)[:, None, None]
+        kernels = skew @ skew.T + shared + np.array(extras)[:, None, None]
         none, some, *biased = _log_sum(
             _evidence(misses, kernels, variances) + prior[levels], (1, 2)
         )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.stats import norm
 
 from botorch_boop.models.peak.arrays import distance2
 from botorch_boop.search.methods.gradient.bowl import newton
@@ -16,6 +17,8 @@ from botorch_boop.search.methods.gradient.climb import Climb
 # fits one concave hill, and otherwise.
 _MOST_GAPS, _MOST_SCOUTS = (8, 16), (4, 20)
 _MOST_DUELS = 12
+# A duel ends when the other top is expected to be higher by less than this many tolerances.
+_WORTH = 0.8
 # A lead's own hill may be this many times as far above it as Newton's method foresees.
 _HOPE = 2.5
 # A lead is on its way home if Newton's step would leave this share of the distance.
@@ -95,7 +98,8 @@ class Scouts:
                 continue
             noise = data.variance[row] @ np.linalg.inv(self._metric).diagonal() / 2
             if gain < max(2 * noise, tolerance, min(doubt, 20 * tolerance) / 2):
-                look = self._duel(row, x, stderr)
+                at_stake = _expected_lead(data.value[row] + gain - self._top, doubt / 2.5)
+                look = None if at_stake < _WORTH * tolerance else self._duel(row, x, stderr)
             elif scouts_left > 0 and self._chain(row) < _LONGEST_CHAIN:
                 step *= min(1, _LONGEST_STEP / np.abs(step).max())
                 look = Look((data.X[row] + step).clip(0, 1), "scout", row)
@@ -130,3 +134,10 @@ class Scouts:
 
     def _chain(self, row: int) -> int:
         return 1 + self._chain(self._parents[row]) if row in self._parents else 0
+
+
+def _expected_lead(mean: float, sd: float) -> float:
+    """The mean of a normal number's positive part."""
+    if not math.isfinite(mean + sd):
+        return math.inf
+    return float(mean * norm.cdf(mean / sd) + sd * norm.pdf(mean / sd))
