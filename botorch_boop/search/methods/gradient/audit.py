@@ -105,7 +105,8 @@ class Audit:
         odds["is biased"] = max(biased) - none - 1
         odds["has the wrong sign or scale in some of its components"] = some - none - 1
         first = next(iter(odds))
-        worst = first if odds[first] > max(odds.values()) - 3 else max(odds, key=odds.__getitem__)
+        simplest_serves = odds[first] > max(_REFUTED, max(odds.values()) - 3)
+        worst = first if simplest_serves else max(odds, key=odds.__getitem__)
         suspicion = float(max(odds.values()))
 
         by_level = _log_sum(fits, axis=0)
