@@ -83,7 +83,7 @@ class DenseErrors(DenseBVAR):
         rng = np.random.default_rng(seed)
         chain = self.gibbs(rng)
         sweeps = [next(chain) for _ in range(BURN_IN)][:0]
-        goal = 3 * (self.prior_mean.size + self.n * (self.n + 3) // 2)
+        goal = 4 * (self.prior_mean.size + self.n * (self.n + 3) // 2)
         while True:
             sweeps += [next(chain) for _ in range(goal - len(sweeps))]
             (x, logs), half = map(np.array, zip(*sweeps, strict=True)), len(sweeps) // 2

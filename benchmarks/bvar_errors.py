@@ -72,7 +72,8 @@ def forecasts(path):
         draws = load(path, "medium", end, errors).sample(tuned(tuned_to, errors), 0, draws=800)
         return draws.forecast(1)[["5%", "95%"]].to_numpy().T
 
-    last = str(load_model(path, "medium").index[-1])
+    whole = load_model(path, "medium")
+    last = str(whole.index[~whole.data.isnan().any(1).numpy()][-1])
     for errors in ("normal", "t-sv"):
         widths = [np.diff(band(end, errors, end), axis=0)[0] for end in ("2019Q4", last)]
         print(errors, f"one-step bands at {last} over 2019Q4:", (widths[1] / widths[0]).round(2))

@@ -94,8 +94,36 @@ class Density:
         return value.detach().where(sound, -math.inf), gradient.where(sound[..., None], 0.0)
 
     def hessian(self, u: Tensor) -> Tensor:
-        """The `d x d` Hessian. Row i comes from copy i of `u`, so two backward passes do."""
+        """The `d x d` Hessian: by autograd, or by differences of the gradient if that fails.
+
+        It fails for a function that has one derivative only, and gives NaN for `logaddexp` of two
+        numbers that are far apart.
+        """
         self._require_batches()
+        try:
+            if (hessian := self._second_derivatives(u)).isfinite().all():
+                return hessian
+        except (RuntimeError, NotImplementedError):
+            pass
+        return self.differenced_hessian(u)
+
+    def differenced_hessian(self, u: Tensor) -> Tensor:
+        """It takes one point at a time, so a density that was written without batches will do."""
+        gradient, rows = self.with_gradient(u)[1], []
+        for i, axis in enumerate(torch.eye(len(u)).to(u)):
+            step = 1e-7 * (1 + float(u[i].abs()))
+            for _ in range(4):  # The step should be from 1e-7 to 1e-3 of an sd.
+                value, other = self.with_gradient(u + step * axis)
+                row = (other - gradient) / step if value.isfinite() else 0 * u
+                sds = abs(step) * float(row[i].abs()) ** 0.5
+                if 1e-7 < sds < 1e-3:
+                    break
+                step *= min(1e-5 / max(sds, 1e-300), 1e3) if value.isfinite() else -1
+            rows.append(row)
+        return ((hessian := torch.stack(rows)) + hessian.T) / 2
+
+    def _second_derivatives(self, u: Tensor) -> Tensor:
+        """Row i comes from copy i of `u`, so two backward passes do."""
         rows = []
         for pick in torch.eye(len(u)).to(u).split(_CHUNK // 4):
             with torch.enable_grad():

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from estimators._checks import Numbers, read_table, require_choice
-from estimators.glmm.effects import MOST_COEFFICIENTS, Effect
-from estimators.glmm.families import Counts, LogNormal
+from estimators.glmm.effects import Block, Effect, read_effect
+from estimators.glmm.response import Response
 
-_SIZES = {"binomial": "trials", "poisson": "exposure", "lognormal": None}
+_SIZES = {"binomial": "trials", "poisson": "exposure", "lognormal": None, "normal": None}
 
 
 def read_column(what: str, values: Numbers) -> Tensor:
@@ -35,10 +36,10 @@ def require_one_index(**tables: Any) -> None:
             )
 
 
-def read_design(
+def read_blocks(
     rows: int, fixed: Numbers | None, intercept: bool, effects: Mapping[str, Effect]
-) -> tuple[Tensor, Tensor, dict[str, list[str]]]:
-    """The `n x D` design, the block that each column is in, and each block's labels."""
+) -> dict[str, Block]:
+    """The fixed effects' columns, and then each effect's."""
     if reserved := {"fixed", "residual"} & set(effects):
         raise ValueError(f"an effect cannot be named {reserved.pop()}")
     columns = torch.zeros(rows, 0, dtype=torch.float64)
@@ -49,27 +50,18 @@ def read_design(
     if intercept:
         columns = torch.cat([columns.new_ones(len(columns), 1), columns], 1)
         names = ("intercept", *names)
-    blocks = {"fixed": (columns, list(names))} | {k: e.columns(k) for k, e in effects.items()}
-    for name, (block, _) in blocks.items():
-        if len(block) != rows:
-            raise ValueError(f"{name} has {len(block)} rows, but y has {rows}")
-    sizes = torch.tensor([block.shape[1] for block, _ in blocks.values()])
-    if not 0 < sizes.sum() <= MOST_COEFFICIENTS:
-        raise ValueError(
-            f"a model needs 1 to {MOST_COEFFICIENTS} coefficients, not {int(sizes.sum())}"
-        )
-    design = torch.cat([block.cpu() for block, _ in blocks.values()], 1)
-    return (
-        design,
-        torch.repeat_interleave(sizes),
-        {name: labels for name, (_, labels) in blocks.items()},
-    )
+    blocks = {"fixed": Block(sparse.csr_array(columns.numpy()), list(names))}
+    blocks |= {name: read_effect(name, effect) for name, effect in effects.items()}
+    for name, block in blocks.items():
+        if block.design.shape[0] != rows:
+            raise ValueError(f"{name} has {block.design.shape[0]} rows, but y has {rows}")
+    if not (names or effects):
+        raise ValueError("a model needs an intercept, a covariate or an effect")
+    return blocks
 
 
-def read_likelihood(
-    family: str, y: Numbers, design: Tensor, sizes: Mapping[str, Numbers | None]
-) -> Counts | LogNormal:
-    """The likelihood. `sizes` holds the trials and the exposure, of which a family takes one."""
+def read_response(family: str, y: Numbers, sizes: Mapping[str, Numbers | None]) -> Response:
+    """`sizes` holds the trials and the exposure, of which a family takes one."""
     require_choice("family", family, _SIZES)
     response, labels = read_column("y", y), y.index if isinstance(y, pd.Series) else None
     size = torch.ones_like(response)
@@ -79,6 +71,4 @@ def read_likelihood(
                 raise ValueError(f"{family} data take no {name}")
             if len(size := read_column(name, values)) != len(response):
                 raise ValueError(f"{name} has {len(size)} rows, but y has {len(response)}")
-    if family == "lognormal":
-        return LogNormal(response, design, labels)
-    return Counts(family, response, size, design, labels)
+    return Response.checked(family, response, size, labels)

@@ -15,7 +15,7 @@ from torch.linalg import solve_triangular
 
 from estimators.density import Density
 from estimators.distributions import Normal, chi_square, half_log_det, log_student, standard_normal
-from estimators.glmm.families import Expansion, LogNormal
+from estimators.glmm.families import Expansion, Gaussian
 from estimators.glmm.latent import Latent
 from estimators.glmm.skewed import Skewed
 from estimators.imh.laplace import Laplace, approximate
@@ -43,14 +43,18 @@ class NestedProposal:
         self._expansion = self._expand(theta.new_zeros(self._size))
         marginal = Density(self.log_marginal)
         for _ in range(_ROUNDS):
-            if not isinstance(latent.likelihood, LogNormal):
+            if not isinstance(latent.likelihood, Gaussian):
                 self._fit_effects(theta)
             before = theta
             if len(theta):
                 theta = find_mode(marginal, theta, init_alpha=0.05, tol_grad=0.01).x
             if torch.allclose(theta, before, atol=0.1):
                 break
-        self._theta = Skewed(marginal, self._modes(marginal, theta)) if len(theta) else None
+        # A link's spread grows with its variance, which no axis shows.
+        defensive = 0.3 if (~latent.is_variance & latent.free).any() else 0.05
+        self._theta = (
+            Skewed(marginal, self._modes(marginal, theta), defensive) if len(theta) else None
+        )
         self.effort += marginal.evaluations
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -76,7 +80,7 @@ class NestedProposal:
         return log_q
 
     def effects(self, theta: Tensor) -> Normal:
-        """The normal conditional of u at `... x k` log variances; exact for lognormal data."""
+        """The normal conditional of u at `... x k` log variances; exact for Gaussian data."""
         root, shift, _ = self._factorise(theta)
         return Normal(self._expansion.center + _solve(root.mT, shift, upper=True), root)
 
@@ -91,7 +95,7 @@ class NestedProposal:
         """A variance has a second, large mode if its effects can stand in for a fixed effect."""
         modes = [approximate(marginal, theta)]
         steps = torch.arange(0, _FURTHEST, 2).to(theta)
-        for axis in torch.eye(len(theta)).to(theta):
+        for axis in torch.eye(len(theta)).to(theta)[self._latent.is_variance[self._latent.free]]:
             rises = marginal(line := theta + steps[:, None] * axis).diff() > 0
             if not rises.any():
                 continue
@@ -105,18 +109,18 @@ class NestedProposal:
         latent, (center, value, gradient, curvature) = self._latent, self._expansion
         if theta.shape[-1] == 0 and theta.ndim > 1:  # One factor serves the whole batch.
             theta = theta[0]
-        log_variances = latent.log_variances(theta).clamp(-300, 300)
-        prior = (-log_variances).exp()[..., latent.owner]
-        rest = (prior.log() - prior * center.square()).sum(-1) / 2
-        if isinstance(latent.likelihood, LogNormal):
-            weight = (-log_variances[..., -1:]).exp()
+        slots = latent.slots(theta).clamp(-300, 300)
+        precision = latent.precision(slots)
+        pull = precision @ center
+        rest = -(slots[..., latent.owner].sum(-1) + pull @ center) / 2
+        if isinstance(latent.likelihood, Gaussian):
+            weight = (-slots[..., -1:]).exp()
             gradient, curvature = weight * gradient, weight[..., None] * curvature
             rest = rest + (weight * value + latent.likelihood.rows / 2 * weight.log())[..., 0]
-        precision = curvature.expand(*prior.shape, -1).clone()
-        diagonal = precision.diagonal(dim1=-2, dim2=-1)
-        diagonal += prior + 1e-13 * curvature.diagonal(dim1=-2, dim2=-1)  # Designs are singular.
+        precision = precision + curvature
+        precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-13)  # Designs are singular.
         root = torch.linalg.cholesky(precision)
-        return root, _solve(root, gradient - prior * center, upper=False), rest
+        return root, _solve(root, gradient - pull, upper=False), rest
 
     def _fit_effects(self, theta: Tensor) -> None:
         """Find u's mode by Newton's method, and then the normal with the best evidence bound.
@@ -124,21 +128,30 @@ class NestedProposal:
         That normal is centred near the mean and not the mode, which matters with many effects.
         """
         latent = self._latent
-        prior = (-latent.log_variances(theta)).exp()[latent.owner]
+        prior = latent.precision(slots := latent.slots(theta))
         for _ in range(_NEWTON_STEPS):
             center, normal = self._expansion.center, self.effects(theta)
             if ((normal.mean - center) @ normal.precision_root).square().sum() < 1:
                 break
-            trials = center + (normal.mean - center) * 0.5 ** torch.arange(48).to(center)[:, None]
-            heights = latent.likelihood.log_prob(trials, theta) - trials.square() @ prior / 2
-            self._expansion = self._expand(trials[heights.nan_to_num(-math.inf).argmax()])
+            for first in range(0, 48, 3):  # Shorter steps, until the shortest is not the best.
+                trials = center.lerp(
+                    normal.mean, 0.5 ** (first + torch.arange(4).to(center)[:, None])
+                )
+                heights = latent.likelihood.log_prob(trials, theta) + latent.log_normal(
+                    trials, slots.expand(4, -1)
+                )
+                if (best_trial := heights.nan_to_num(-math.inf).argmax()) < 3 and heights[
+                    best_trial
+                ].isfinite():
+                    break
+            self._expansion = self._expand(trials[best_trial])
 
         best, kept, pace = -math.inf, self._expansion, 1.0
         for _ in range(_AVERAGING_STEPS):
             normal = self.effects(theta)
             root, new = normal.precision_root, self._expand(normal.mean, normal.precision_root)
-            spread = normal.mean.square() + torch.cholesky_inverse(root).diagonal()
-            bound = new.value - float(spread @ prior / 2 + half_log_det(root))
+            spread = normal.mean * normal.mean[:, None] + torch.cholesky_inverse(root)
+            bound = new.value - float((spread * prior).sum() / 2 + half_log_det(root))
             if abs(bound - best) < 0.02:
                 return
             if bound > best:

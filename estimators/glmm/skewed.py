@@ -12,23 +12,22 @@ from estimators.imh.laplace import Laplace
 
 # The density is tabulated this many sds each way, at this many points, and cut into finer bins.
 _REACH, _POINTS, _BINS = 12.0, 33, 480
-# The share of draws that come from a t, which covers what the axes do not see.
-_DEFENSIVE = 0.05
 
 
 class Skewed:
     """At each mode, independent histograms along its axes, and a multivariate t.
 
     The log of a variance that few effects inform has a long right tail and a wall on its left. A
-    symmetric proposal loses a tenth or more of its acceptances to each such variance.
+    symmetric proposal loses a tenth or more of its acceptances to each such variance. The t
+    has a `defensive` share of the draws, and covers what the axes do not see.
     """
 
-    def __init__(self, density: Density, modes: list[Laplace]) -> None:
+    def __init__(self, density: Density, modes: list[Laplace], defensive: float) -> None:
         self._parts: list[_Histograms | StudentT] = []
         for mode in modes:
             self._parts += [_Histograms(density, mode), mode.student(4.0)]
         mass = modes[0].mode.new_tensor([m.log_evidence for m in modes]).softmax(0)
-        self._shares = (mass[:, None] * mass.new_tensor([1 - _DEFENSIVE, _DEFENSIVE])).flatten()
+        self._shares = (mass[:, None] * mass.new_tensor([1 - defensive, defensive])).flatten()
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         which = self._shares.multinomial(n, replacement=True, generator=generator)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,7 @@ class Draws:
         posterior: `chains x draws x ...` arrays. For a plain log density the one name is `"x"`.
         acceptance: The share of proposals that were accepted.
         method: The sampler that made them.
-        labels: For a name with one further dimension, the labels along it.
+        labels: For a name with further dimensions, the labels along the first.
 
     Example:
         >>> from estimators.imh import sample
@@ -42,7 +44,9 @@ class Draws:
     def ess(self) -> dict[str, np.ndarray]:
         """The effective sample size of each parameter, over all chains."""
         return {
-            name: effective_size(_flat(values)).numpy().reshape(values.shape[2:])
+            name: torch.cat([*map(effective_size, _parts(values))])
+            .numpy()
+            .reshape(values.shape[2:])
             for name, values in self.posterior.items()
         }
 
@@ -53,15 +57,16 @@ class Draws:
 
     def to_frame(self) -> pd.DataFrame:
         """A row a parameter: its mean, that mean's Monte Carlo error, sd, quantiles and `ess`."""
-        names = []
+        names, rows = [], []
         for name, values in self.posterior.items():
-            axes = [self.labels[name]] if name in self.labels else map(range, values.shape[2:])
+            axes: list[Sequence[Any]] = [range(size) for size in values.shape[2:]]
+            axes[:1] = [self.labels[name]] if name in self.labels else axes[:1]
             places = (", ".join(map(str, place)) for place in itertools.product(*axes))
             names += [f"{name}[{place}]" if place else name for place in places]
-        x = torch.cat([_flat(values) for values in self.posterior.values()], -1).flatten(0, 1)
+            for x in (part.flatten(0, 1).numpy() for part in _parts(values)):
+                rows.append([x.mean(0), x.std(0, ddof=1), *np.quantile(x, [0.025, 0.975], axis=0)])
         ess = np.concatenate([values.ravel() for values in self.ess.values()])
-        low, high = np.quantile(x.numpy(), [0.025, 0.975], axis=0)
-        mean, sd = x.mean(0).numpy(), x.std(0).numpy()
+        mean, sd, low, high = np.hstack(rows)
         columns = {"mean": mean, "stderr": sd / ess**0.5, "sd": sd, "2.5%": low, "97.5%": high}
         return pd.DataFrame({**columns, "ess": ess}, index=names)
 
@@ -103,5 +108,6 @@ def _split(x: Tensor) -> Tensor:
     return torch.cat([x[:, :half], x[:, -half:]])
 
 
-def _flat(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(values).reshape(*values.shape[:2], -1)
+def _parts(values: np.ndarray) -> tuple[Tensor, ...]:
+    """`chains x draws x d` views of a few parameters at a time, so that no copy is large."""
+    return torch.from_numpy(values).reshape(*values.shape[:2], -1).split(256, -1)

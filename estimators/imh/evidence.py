@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from copy import copy
 from typing import Any
@@ -15,25 +14,20 @@ from estimators._checks import Numbers, as_tensor, require_choice, seeded_genera
 from estimators.bridge import bridge
 from estimators.density import Constraints, Density
 from estimators.estimate import (
-    DoubtfulEstimateWarning,
     Estimate,
     GradientEstimate,
     Stream,
     log_mean,
     long_run_variance,
 )
-from estimators.gradient import chain_mean, scores, weighted_mean
-from estimators.imh.hamiltonian import Hamiltonian
-from estimators.imh.mixture import Mixture, fit_mixture
-from estimators.imh.weights import Proposal, metropolis, tail_index, trusted
-
-Score = Callable[[Tensor], Tensor]
-"""Maps `n x k` draws to the `n x d` gradients of their log density by the hyperparameters."""
+from estimators.gradient import scores, weighted_mean
+from estimators.imh.fallback import Fallback, Score
+from estimators.imh.mixture import fit_mixture
+from estimators.imh.weights import Proposal, metropolis, trusted
 
 _GROWTH = 0.4
 # Draws that are held in memory at once. Only their weights are kept.
 _CHUNK = 4096
-_MIN_SHARED_DRAWS = 20
 
 
 def log_evidence(
@@ -127,7 +121,7 @@ def _items(
             yield GradientEstimate(*estimate, *weighted_mean(table[:, 1:], log_weights))
         more = _weighed(density, proposal, int(_GROWTH * len(table)), generator, score)
         table = torch.cat([table, more])
-    yield from _hamiltonian_stream(density, proposal, generator, tail_index(log_weights), score)
+    yield from Fallback(density, proposal, generator).evidence(score)
 
 
 def _weighed(
@@ -182,44 +176,3 @@ _ESTIMATORS: dict[str, Callable[[Tensor, torch.Generator], tuple[float, float]]]
     "chib-jeliazkov": _chib_jeliazkov,
     "bridge": _bridge,
 }
-
-
-def _hamiltonian_stream(
-    density: Density,
-    proposal: Proposal,
-    generator: torch.Generator,
-    tail: float,
-    score: Score | None,
-) -> Iterator[Estimate | GradientEstimate]:
-    sampler = Hamiltonian(density, proposal, generator)
-    if isinstance(proposal, Mixture):
-        proposal = sampler.proposal()
-    sampler.run(10)  # The chains must forget the draws that the proposal was fitted to.
-    at_target: list[Tensor] = []
-    at_proposal: list[Tensor] = []
-    scored: list[Tensor] = []
-    steps, warned = 40, False
-    while True:
-        for done in range(0, steps, 40):
-            x = sampler.run(min(40, steps - done))
-            flat = x.flatten(0, 1)
-            at_target.append((density(flat) - proposal.log_prob(flat)).view(x.shape[:2]))
-            at_proposal.append(_weighed(density, proposal, 2 * len(flat), generator)[:, 0])
-            if score is not None:
-                scored.append(score(flat).view(*x.shape[:2], -1))
-        ratios = torch.cat(at_target)
-        value, stderr, shared = bridge(ratios, torch.cat(at_proposal))
-        doubt = sampler.doubt()
-        if shared < _MIN_SHARED_DRAWS:
-            doubt = f"the proposal overlaps the posterior in only {shared:.1f} draws"
-        if doubt and not warned:
-            warned = True
-            warnings.warn(
-                f"the evidence may be off by more than its standard error: importance weights "
-                f"have a tail index of {tail:.2g}, and {doubt}",
-                DoubtfulEstimateWarning,
-                stacklevel=4,
-            )
-        estimate = Estimate(value, stderr, density.evaluations)
-        yield GradientEstimate(*estimate, *chain_mean(torch.cat(scored))) if scored else estimate
-        steps = int(_GROWTH * len(ratios))

@@ -11,7 +11,7 @@ from torch import Tensor
 from estimators._checks import Numbers, seeded_generator, whole_number
 from estimators.density import Constraints, Density, LogDensity
 from estimators.imh.draws import Draws, effective_size
-from estimators.imh.hamiltonian import Hamiltonian
+from estimators.imh.fallback import Fallback
 from estimators.imh.laplace import Laplace
 from estimators.imh.mixture import Mixture, fit_mixture
 from estimators.imh.weights import Proposal, metropolis, trusted
@@ -107,14 +107,10 @@ def from_proposal(
         inside = x[log_weights.argmax()]  # It is left at the first proposal with any weight.
         run = _scan(x[:count], log_weights[:count], inside, -math.inf, chains, generator)
         # One large weight, which an average shrugs off, can hold a chain for hundreds of draws.
-        if run.acceptance > 0.8 or effective_size(run.x).min() > chains * draws / 20:
+        if effective_size(run.x).min() > chains * draws / 20:
             return run
-    sampler = Hamiltonian(density, proposal, generator)
-    # Its many short chains are laid end to end.
-    x = sampler.run(math.ceil(chains * draws / sampler.warm.shape[1])).transpose(0, 1).flatten(0, 1)
-    return Run(
-        x[: chains * draws].view(chains, draws, -1), sampler.acceptance, "hmc", sampler.doubt()
-    )
+    x, acceptance, doubt = Fallback(density, proposal, generator).sample(chains * draws)
+    return Run(x.reshape(chains, draws, -1), acceptance, "hmc", doubt)
 
 
 def _scan(

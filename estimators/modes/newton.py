@@ -17,6 +17,8 @@ from estimators.modes.line_search import Point, line_search
 
 # The optimisers yield their best point and value after each iteration, and return why they ended.
 Run = Generator[tuple[Tensor, float], None, str]
+# An ending stands if a Newton step gains less than this. That takes a gradient for each parameter.
+_NEGLIGIBLE, _MOST_CHECKED, _MOST_NEWTON_STEPS = 1e-4, 2000, 80
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,19 @@ class Newton:
 
     def direction(self, point: Point) -> Tensor | None:
         """Ĥ⁻¹g, or None if nothing is known of the curvature."""
-        hessian = self._density.hessian(point.u)
-        if not (hessian.isfinite().all() and hessian.any()):
-            return None
-        values, vectors = torch.linalg.eigh(hessian)
-        sizes = values.abs().clamp_min(1e-15 * values.abs().max())
-        return vectors @ (point.gradient @ vectors / sizes)
+        return _newton_step(self._density.hessian(point.u), point.gradient)
+
+
+def _newton_step(hessian: Tensor, gradient: Tensor) -> Tensor | None:
+    if not (hessian.isfinite().all() and hessian.any()):
+        return None
+    # On the scale of correlations, the parameters' units cost no precision.
+    scale = hessian.diagonal().abs().sqrt()
+    scale = scale.where(scale > 1e-100, scale.max().clamp_min(1e-100))
+    values, vectors = torch.linalg.eigh(hessian / scale / scale[:, None])
+    sizes = values.abs().clamp_min(1e-15 * values.abs().max())
+    step: Tensor = vectors @ (gradient / scale @ vectors / sizes)
+    return step / scale
 
 
 class BFGS(Newton):
@@ -142,15 +151,47 @@ def ascend(
             trial = itertools.islice(ascend(density, near, method, options, nudge=False), 20)
             if any(value > point.value + 1e-9 * max(abs(point.value), 1.0) for _, value in trial):
                 point = Point.at(density, near)
-    rule = RULES[method](density, options)
+    reason, point = yield from _climb(density, point, RULES[method], options)
+    # A test that was loosened ends the run where its user wants. Stan's own can also pass far from
+    # the top, when the parameters differ much in scale or the log density is huge.
+    loosened = getattr(options, reason, 0) > getattr(NewtonOptions, reason, 0)
+    if loosened or not nudge or len(start) > _MOST_CHECKED:
+        return reason
+    for steps in range(_MOST_NEWTON_STEPS):
+        if (higher := _better(density, point, 1e-9 if steps else _NEGLIGIBLE)) is None:
+            return reason
+        point, reason = higher, "tol_obj"
+        yield point.u, point.value
+    return "iter"
+
+
+def _better(density: Density, point: Point, gain: float) -> Point | None:
+    """A point that is higher by more than `gain`, by a Newton step or along the gradient."""
+    gain = max(gain, 1e-14 * abs(point.value))
+    newton = _newton_step(density.differenced_hessian(point.u), point.gradient)
+    for direction, step in ((newton, 1.0), (point.gradient, NewtonOptions.init_alpha)):
+        if direction is None:
+            continue
+        if direction is newton and 1e-12 * gain < point.gradient @ direction < gain:
+            return None
+        new = line_search(density, point, direction, step)
+        if new is not None and new.value > point.value + gain:
+            return new
+    return None
+
+
+def _climb(
+    density: Density, point: Point, kind: type[Newton], options: NewtonOptions
+) -> Generator[tuple[Tensor, float], None, tuple[str, Point]]:
+    rule = kind(density, options)
     direction = rule.direction(point)
     while not (reason := options.met_at(point, direction)):
         new = None if direction is None else line_search(density, point, direction, 1.0)
         if new is None:  # At the start, or when what was learnt misleads: follow the gradient.
-            rule = RULES[method](density, options)
+            rule = kind(density, options)
             new = line_search(density, point, point.gradient, options.init_alpha)
         if new is None:
-            return "line_search"
+            return "line_search", point
         step, change = new.u - point.u, point.gradient - new.gradient
         reason = options.met_between(new.value, point.value, float(step.norm()))
         if step @ change > 1e-14 * step.norm() * change.norm():
@@ -160,4 +201,4 @@ def ascend(
         if reason:
             break
         direction = rule.direction(point)
-    return reason
+    return reason, point

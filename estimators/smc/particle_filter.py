@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -12,16 +13,31 @@ from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor, row_name, seeded_starts, whole_number
 from estimators.distributions import standard_normal
-from estimators.estimate import Estimate, GradientEstimate, Stream, log_mean
+from estimators.estimate import (
+    DoubtfulEstimateWarning,
+    Estimate,
+    GradientEstimate,
+    Stream,
+    log_mean,
+)
 from estimators.gradient import weighted_mean
 from estimators.smc.parameters import Theta, Values, describe, nudged, read_theta
 from estimators.smc.state_space import StateSpaceModel
 
-_FIRST_FILTERS = 16
+_FIRST_FILTERS, _KEPT = 16, 64
 # At most this many particles are held at once, over all the filters that run side by side.
 _CHUNK = 2**15
 # A filter gets more particles, up to this many, while the sd of its log likelihood is too large.
 _MOST_PARTICLES, _LARGE_SD = 2**14, 1.25
+# The filters have collapsed at an observation whose own term has so large an sd among them.
+_COLLAPSED_SD = 1.25
+
+
+class _Filters(NamedTuple):
+    """Each filter's log p(y_t | the past), `filters x T`, and its rises, `filters x d`."""
+
+    steps: Tensor
+    rises: Tensor
 
 
 class ParticleFilter:
@@ -38,6 +54,9 @@ class ParticleFilter:
         data: `T x ...` observations. One that is all NaN is missing, and is skipped.
         particles: How many particles each filter has at first. The default is T / 2, from 128
             to 2,048.
+
+    Warns:
+        DoubtfulEstimateWarning: If the filters collapse, with the observation at which they do.
 
     Example:
         >>> from estimators.smc import stochastic_volatility
@@ -66,30 +85,41 @@ class ParticleFilter:
         values = read_theta(theta, self.model.parameters, self._y.device)
         start = seeded_starts(seed, self._y.device)
         return Stream(
-            lambda: self._stream(values, start(), False),
-            lambda: self._stream(values, start(), self.model.smooth),
+            lambda: self._stream(values, start(), False, 0),
+            # This is the search's, which drops far points long before they get so many particles.
+            lambda: self._stream(values, start(), self.model.smooth, _MOST_PARTICLES // 4),
         )
 
-    def _stream(self, theta: Theta, generator: torch.Generator, scored: bool) -> Iterator[Any]:
-        nearby, steps = nudged(theta, self.model.parameters, {}) if scored else ([], None)
+    def _stream(
+        self, theta: Theta, generator: torch.Generator, scored: bool, warn_from: float
+    ) -> Iterator[Any]:
+        nearby, nudges = nudged(theta, self.model.parameters, {}) if scored else ([], None)
         particles, effort = self._particles, 0
         logs, rises = self._y.new_empty(0), self._y.new_empty(0, len(nearby))
+        steps = logs
         while True:
             goal = max(_FIRST_FILTERS, len(logs) * 3 // 2)
             while (missing := goal - len(logs)) > 0:
                 filters = min(missing, max(1, _CHUNK // particles))
-                new, more, died_at = self._filter([theta, *nearby], filters, particles, generator)
-                rises = torch.cat([rises, more])
-                logs, effort = torch.cat([logs, new]), effort + filters * particles
+                new = self._filter([theta, *nearby], filters, particles, generator)
+                steps = torch.cat([steps, new.steps])[-_KEPT:] if len(logs) else new.steps
+                logs, rises = torch.cat([logs, new.steps.sum(1)]), torch.cat([rises, new.rises])
+                effort += filters * particles
             alive = logs[logs.isfinite()]
             sd = float(alive.std()) if len(alive) > 1 else math.inf
             if sd < math.inf:
-                estimate = Estimate(*_average(logs, sd, generator), effort)
-                if steps is None:
+                value, stderr = _average(logs, sd, generator)
+                collapsed, loss = _collapse(steps) if sd > _LARGE_SD else ([], 0.0)
+                if collapsed and particles >= warn_from:
+                    warn_from = math.inf
+                    self._warn(collapsed, theta)
+                estimate = Estimate(value, math.hypot(stderr, loss), effort)
+                if nudges is None:
                     yield estimate
                 else:
-                    yield GradientEstimate(*estimate, *weighted_mean(rises / steps, logs))
+                    yield GradientEstimate(*estimate, *weighted_mean(rises / nudges, logs))
             elif particles >= _MOST_PARTICLES:
+                died_at = int(steps.isinf().int().argmax(1).max())
                 raise ValueError(
                     f"none of {particles} particles can explain {row_name(died_at, self._labels)}, "
                     f"with {describe(theta)}"
@@ -97,17 +127,24 @@ class ParticleFilter:
             if sd > _LARGE_SD and particles < _MOST_PARTICLES:
                 particles, logs, rises = particles * (2 if sd < 2 else 4), logs[:0], rises[:0]
 
+    def _warn(self, collapsed: list[int], theta: Theta) -> None:
+        others = f" and at {len(collapsed) - 1} other rows" if len(collapsed) > 1 else ""
+        warnings.warn(
+            f"the filters collapse at {row_name(collapsed[0], self._labels)}{others}, with "
+            f"{describe(theta)}: hardly a particle comes near that observation, so the estimate is "
+            "too low. Check it, or give the observations more noise or heavier tails",
+            DoubtfulEstimateWarning,
+            stacklevel=4,
+        )
+
     @torch.inference_mode()
     def _filter(
         self, thetas: list[Theta], filters: int, particles: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor, int]:
+    ) -> _Filters:
         """Run independent filters side by side, at the first of `thetas`.
 
         At each of the d others a shadow of every particle has the same random numbers and
         ancestors. How much better the shadows' paths fit the data is Fisher's identity.
-
-        Returns:
-            The filters' log likelihoods, their `filters x d` rises, and where the last one died.
         """
         n, model, (theta, *nearby) = filters * particles, self.model, thetas
         rises = self._y.new_zeros(n, len(nearby))
@@ -152,11 +189,7 @@ class ParticleFilter:
         rises = rises.view(filters, particles, -1 if nearby else 0).where(
             weights[..., None] > 0, 0.0
         )
-        return (
-            steps.sum(0),
-            (rises * weights[..., None]).mean(1),
-            int(steps.isinf().int().argmax(0).max()),
-        )
+        return _Filters(steps.T, (rises * weights[..., None]).mean(1))
 
 
 def _resample(weights: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:
@@ -173,6 +206,19 @@ def _resample(weights: Tensor, rows: Tensor, generator: torch.Generator) -> Tens
     return own.index_copy_(0, rows, parents).flatten()
 
 
+def _collapse(steps: Tensor) -> tuple[list[int], float]:
+    """The rows at which the filters collapse, the worst first, and how much that may cost them.
+
+    Where one stray particle decides, the truth lies beyond even the luckiest filter's term.
+    """
+    steps = steps[steps.sum(1).isfinite()]
+    if len(steps) < 2:
+        return [], 0.0
+    sds = steps.std(0)
+    rows = sds.argsort(descending=True)[: int((sds > _COLLAPSED_SD).sum())]
+    return rows.tolist(), float((steps.amax(0) - steps.mean(0))[rows].sum())
+
+
 def _average(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float, float]:
     """The log of the mean likelihood, corrected for the log's bias, and its standard error.
 
@@ -185,7 +231,8 @@ def _average(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float
     normals = standard_normal((1024, len(logs)), generator)
     errors = (sd * normals - sd**2 / 2).logsumexp(1) - math.log(len(logs))
     # Far from the optimum the logs are not normal, and a correction of sd² / 2 would be fiction.
+    # So the value never exceeds the best filter's.
     shortfall = -float(errors.mean())
-    shift = min(shortfall, sd)
+    shift = min(shortfall, float(logs.max()) - mean.value)
     errors += shift * normals.var(1)  # The correction is itself an estimate.
     return mean.value + shift, math.hypot(float(errors.std()), min(shortfall - shift, sd))

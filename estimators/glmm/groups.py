@@ -1,0 +1,210 @@
+"""Groups whose r effects b are independent given everything else: their integrals, and draws.
+
+Groups of like size are padded to m rows and stacked in a tile. The G groups are the last axis of
+every array, so that all the small matrices are handled by whole-array arithmetic. B counts the
+points at which the rest of the model is evaluated, and K the values of b that are tried.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse, special
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from estimators.glmm.response import Response
+
+_TILE, _CACHE = 4096, 2**17
+# Newton's method ends at a step this small: its change in η, times one more than its length in sds.
+_NEAR = 0.3
+# Metropolis steps for each draw, the draws that share a batch, and the logistic proposal's scale.
+_STEPS, _LANES, _WIDTH = 3, 8, 0.6
+
+
+class Given(NamedTuple):
+    """The other coefficients (`B x D`), b's prior precision (`B x r x r`), and 1 / φ² (`B`)."""
+
+    coefficients: Tensor
+    precision: Tensor
+    weight: Tensor
+
+    def part(self, rows: slice) -> Given:
+        return Given(*(each[rows] for each in self))
+
+
+class Integral(NamedTuple):
+    """The log of the integral, less the prior's constant, and what its gradient needs.
+
+    Those are sums of posterior means: of the gradient by the coefficients, of b b′, and of the log
+    likelihood.
+    """
+
+    value: Tensor
+    slope: Tensor
+    squares: Tensor
+    fit: Tensor
+
+
+@dataclass
+class Tile:
+    """`groups` with their `m x G` responses, `mG x D` design, and `r x m x G` values of z."""
+
+    groups: Tensor
+    response: Response
+    design: sparse.csr_array
+    z: Tensor
+    start: Tensor
+
+    def integrate(self, given: Given, order: int, differentiate: bool) -> Integral:
+        """By Gauss-Hermite quadrature about each group's mode, with `order` nodes an axis."""
+        nodes, log_weights = _rule(order, len(self.z))
+        parts, size = [], max(1, _CACHE // (len(log_weights) * self.z[0].numel()))
+        for first in range(0, len(given.weight), max(size, _LANES)):
+            batch = given.part(slice(first, first + max(size, _LANES)))
+            eta, mode, root = self._laplace(batch)
+            for rows in (slice(i, i + size) for i in range(0, len(eta), size)):
+                b = _place(mode[:, rows], root[:, :, rows], nodes[:, None, :, None])
+                etas, fit, heights = self._heights(batch.part(rows), eta[rows], b)
+                totals = (heights := heights + log_weights[:, None]).logsumexp(1)
+                value = totals.sum(1) + root[:, :, rows].diagonal().log().sum((1, 2))
+                if not differentiate:
+                    parts.append(Integral(value, value[:0], value[:0], value[:0]))
+                    continue
+                chances = (heights - totals[:, None]).exp()
+                slopes = (self.response.slopes(etas)[0] * chances[:, :, None]).sum(1).flatten(1)
+                slope = torch.from_numpy(self.design.T @ slopes.T.numpy()).T
+                squares = torch.einsum("ibkg,jbkg->bij", b * chances, b)
+                parts.append(
+                    Integral(
+                        value,
+                        slope * batch.weight[rows, None],
+                        squares,
+                        (fit * chances).sum((1, 2)),
+                    )
+                )
+        return Integral(*map(torch.cat, zip(*parts, strict=True)))
+
+    def draw(self, given: Given, generator: torch.Generator) -> Iterator[tuple[slice, Tensor]]:
+        """Yield `B x G x r` draws of b for successive rows of `given`.
+
+        Measured from its mode in its sds, b has nearly one law at all of them. So Metropolis
+        chains carry that position on from row to row, and need few steps at each.
+        """
+        white = self.z.new_zeros(len(self.z), _LANES, 1, len(self.groups))
+        for first in [0] * 8 + list(range(0, len(given.weight), _LANES)):
+            batch = given.part(rows := slice(first, first + _LANES))
+            eta, mode, root = self._laplace(batch)
+            noise = eta.new_empty(len(white) + 1, len(eta), _STEPS, len(self.groups))
+            noise.uniform_(1e-300, 1, generator=generator)
+            tried = torch.cat([white[:, : len(eta)], _WIDTH * noise[1:].logit()], 2)
+            logs = self._heights(batch, eta, _place(mode, root, tried))[2]
+            logs += (2 * softplus(tried / _WIDTH) - tried / _WIDTH).sum(0)
+            white, current = tried[:, :, 0], logs[:, 0]
+            for step in range(1, _STEPS + 1):
+                accept = logs[:, step] - current > noise[0, :, step - 1].log()
+                white, current = (
+                    tried[:, :, step].where(accept, white),
+                    logs[:, step].where(accept, current),
+                )
+            white = white[:, :, None]
+            yield rows, _place(mode, root, white)[:, :, 0].permute(1, 2, 0)
+
+    def settle(self, given: Given) -> None:
+        """Start Newton's method from the modes at this one point, from now on."""
+        self.start = self._laplace(given)[1]
+        self.start = self._laplace(given)[1]
+
+    def _laplace(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
+        """η without b; b's modes, `r x B x G`; and roots of its covariances, `r x r x B x G`."""
+        z, weight, prior = (
+            self.z,
+            given.weight[:, None],
+            given.precision.permute(1, 2, 0)[..., None],
+        )
+        eta = torch.from_numpy(self.design @ given.coefficients.T.numpy()).T
+        eta, b = eta.contiguous().view(-1, *z.shape[1:]), self.start.repeat(1, len(weight), 1)
+        for _ in range(100):
+            slope, curvature = self.response.slopes(eta + (z[:, None] * b[:, :, None]).sum(0))
+            gradient = weight * (z[:, None] * slope).sum(2) - (prior * b).sum(1)
+            root = _inverse_root(weight * ((z * z[:, None])[:, :, None] * curvature).sum(3) + prior)
+            white = (root * gradient[:, None]).sum(0)
+            step = (root * white).sum(1)
+            if self.response.is_gaussian:
+                return eta, b + step, root
+            # The curvature changes by a factor of e at most for each unit of η, so this ascends.
+            reach = (step.abs() * z.abs().amax(1, keepdim=True)).sum(0) + 1e-300
+            b += step * (reach.log1p() / reach)
+            if not (reach * (1 + white.abs().sum(0)) > _NEAR).any():
+                break
+        return eta, b, root
+
+    def _heights(self, given: Given, eta: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At `r x B x K x G` effects: η, the log likelihoods, and those with the prior's kernel."""
+        eta = eta[:, None]
+        for z, effect in zip(self.z, b, strict=True):
+            eta = eta.addcmul(z, effect[:, :, None])
+        fit = self.response.log_terms(eta).sum(2) * given.weight[:, None, None]
+        pull = (given.precision.permute(1, 2, 0)[..., None, None] * b).sum(1)
+        return eta, fit, fit - (pull * b).sum(0) / 2
+
+
+def tiles(
+    response: Response, design: sparse.csr_array, codes: np.ndarray, z: np.ndarray
+) -> list[Tile]:
+    """Stack the groups, given each row's code and its `n x r` values of z."""
+    n, counts, by_group = len(codes), np.bincount(codes), codes.argsort(kind="stable")
+    starts, waiting, made = counts.cumsum() - counts, (-counts).argsort(kind="stable"), []
+    # Row n is the padding, which has a size of zero.
+    design = sparse.vstack([design, sparse.csr_array((1, design.shape[1]))], "csr")
+    y, size = (torch.nn.functional.pad(each, (0, 1)) for each in (response.y, response.size))
+    z = np.pad(z, ((0, 1), (0, 0)))
+    while len(waiting):
+        m = counts[waiting[0]]
+        groups = waiting[: max(1, _TILE // m)]
+        groups = groups[: max((counts[groups] > 0.7 * m).sum(), _TILE // (16 * m))]
+        waiting, place = waiting[len(groups) :], np.arange(m)[:, None]
+        rows = np.where(
+            place < counts[groups], by_group[(starts[groups] + place).clip(max=n - 1)], n
+        )
+        own, values = (
+            replace(response, y=y[rows], size=size[rows]),
+            torch.tensor(z.T[:, rows]).contiguous(),
+        )
+        made.append(
+            Tile(torch.tensor(groups), own, design[rows.ravel()], values, 0 * values[:, :1])
+        )
+    return made
+
+
+@cache
+def _rule(order: int, r: int) -> tuple[Tensor, Tensor]:
+    """`r x K` nodes, and log weights for integrating by the plain measure over √(2π) an axis."""
+    x, w = special.roots_hermitenorm(order)
+    picks = np.array(list(itertools.product(range(order), repeat=r))).T
+    log_weights = np.log(w / w.sum()) + x**2 / 2
+    return torch.tensor(x[picks]), torch.tensor(log_weights[picks].sum(0))
+
+
+def _place(mode: Tensor, root: Tensor, white: Tensor) -> Tensor:
+    return mode[:, :, None] + (root[:, :, :, None] * white).sum(1)
+
+
+def _inverse_root(matrix: Tensor) -> Tensor:
+    """The upper triangular R for which R R′ is the inverse of each `r x r x ...` matrix."""
+    root = torch.zeros_like(matrix)
+    root.diagonal().fill_(1)
+    for j in range(len(matrix)):
+        scale = matrix[j, j].rsqrt()
+        root[:, j] *= scale
+        if j + 1 < len(matrix):
+            column = matrix[j, j + 1 :] * scale
+            root[:, j + 1 :] -= root[:, j, None] * column
+            matrix[j + 1 :, j + 1 :] -= column[:, None] * column
+    return root

@@ -1,0 +1,98 @@
+"""Many groups, integrated out one by one, and correlated effects."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+
+from estimators.glmm import Effect, MixedModel, layout
+
+
+def data(family, groups, each=4):
+    rng = np.random.default_rng(0)
+    labels = np.r_[np.arange(groups), rng.geometric(2 / groups, groups * (each - 1)) % groups]
+    x, b = rng.normal(size=len(labels)), rng.normal(size=(2, groups))[:, labels]
+    eta = 0.5 + 0.3 * x + 0.7 * b[0] + (0.3 * b[0] + 0.4 * b[1]) * x
+    y = {"normal": eta + rng.normal(size=len(x)), "poisson": rng.poisson(np.exp(eta))}
+    return y.get(family, rng.binomial(1, special.expit(eta))), x, labels
+
+
+@pytest.mark.parametrize("slopes", [1, 2])
+def test_correlated_effects_have_the_inverse_wisharts_density(slopes):
+    y, x, labels = data("normal", 3)
+    z, r = np.column_stack([x**0, x, x**2])[:, : slopes + 1], slopes + 1
+    effect = Effect(labels, slope=z[:, 1:], covariance="correlated", shape=2, scale=0.7)
+    model = MixedModel(y, effects={"g": effect}, family="normal", intercept=False)
+    at = torch.tensor(np.random.default_rng(1).normal(size=model.dimension) / 2)
+    b, residual = at[: 3 * r].view(3, r).numpy(), at[-1].item()
+
+    def covariance(slots):
+        return model._layout.covariance("g", model._layout.prior.slots(torch.cat([slots, at[-1:]])))
+
+    slots = at[3 * r : -1]
+    jacobian = torch.autograd.functional.jacobian(covariance, slots)[*torch.tril_indices(r, r)]
+    expected = (
+        stats.norm.logpdf(y, (z * b[labels]).sum(1), math.exp(residual / 2)).sum()
+        + stats.invgamma.logpdf(math.exp(residual), 1) + residual
+        + stats.multivariate_normal.logpdf(b, cov=covariance(slots).numpy()).sum()
+        + stats.invwishart.logpdf(covariance(slots).numpy(), r + 3, 1.4 * np.eye(r))
+        + torch.linalg.slogdet(jacobian)[1].item()
+    )  # fmt: skip
+    assert model.log_density(at).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("kind", ["correlated", "two iid", "crossed"])
+@pytest.mark.parametrize("family", ["normal", "poisson"])
+def test_integrating_groups_out_changes_no_answer(monkeypatch, family, kind):
+    y, x, labels = data(family, 20, 12)
+    effects = {
+        "correlated": {"g": Effect(labels, slope=x, covariance="correlated")},
+        "two iid": {"g": labels, "s": Effect(labels, slope=x)},
+        "crossed": {"h": Effect(np.arange(240) % 8, slope=x, covariance="correlated"), "g": labels},
+    }[kind]
+    dense = MixedModel(y, x, effects, family=family)
+    monkeypatch.setattr(layout, "_FEW_GROUPS", 10)
+    grouped = MixedModel(y, x, effects, family=family)
+    assert "g" in grouped._layout.local
+    a, b = (next(e for e in m.log_evidence() if e.stderr < 0.03) for m in (dense, grouped))
+    assert abs(a.value - b.value) < 4 * math.hypot(a.stderr, b.stderr)
+    a, b = (model.sample(seed=0).to_frame() for model in (dense, grouped))
+    assert (abs(a["mean"] - b["mean"]) < 4.5 * np.hypot(a["stderr"], b["stderr"])).all()
+    assert (a["sd"] / b["sd"]).filter(regex=r"^g\[").mean() == pytest.approx(1, abs=0.03)
+
+
+def test_a_groups_effect_has_its_exact_skewed_law():
+    rng = np.random.default_rng(0)
+    y = rng.poisson(np.exp(rng.normal(0, 2, 300)))
+    effect = Effect(np.arange(300), shape=1e6, scale=4e6)  # The variance is all but known.
+    model = MixedModel(y, effects={"g": effect}, family="poisson", intercept=False)
+    drawn, grid = model.sample(seed=0, draws=250).posterior["g"], np.linspace(-12, 6, 9001)
+    cdf = special.softmax(-np.exp(grid) - grid**2 / 8).cumsum()
+    uniform = np.interp(drawn[:, ::24, y == 0].ravel(), grid, cdf)
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-3
+
+
+def test_the_gradient_by_held_variances():
+    y, x, labels = data("binomial", 80)
+    model = MixedModel(y, x, {"h": np.arange(320) % 5, "g": labels}, family="binomial")
+    for step in torch.tensor([[0.06, 0.0], [0.0, 0.4]], dtype=torch.float64):
+        points = (step.new_tensor([0.3, 2.0]) + side * step for side in (-1, 0, 1))
+        streams = (model.log_evidence(x, seed).with_gradients() for seed, x in enumerate(points))
+        items = [next(e for e in stream if e.stderr < 0.005) for stream in streams]
+        simpson = [(w * step / 3, item) for w, item in zip((1, 4, 1), items, strict=True)]
+        rise = float(sum(w @ item.gradient for w, item in simpson))
+        variance = sum(w @ item.covariance @ w for w, item in simpson) + 2 * 0.005**2
+        assert abs(items[2].value - items[0].value - rise) < 4 * variance**0.5 < abs(rise) / 4
+
+
+def test_limits_are_named():
+    rows = np.arange(2500)
+    model = MixedModel(rows % 2, effects={"g": rows}, family="binomial")
+    with pytest.raises(ValueError, match="2000 coefficients for log_density"):
+        model.sample(0, method="imh")
+    with pytest.raises(ValueError, match="besides those of one grouping, not 2101"):
+        MixedModel(rows % 2, effects={"g": rows, "h": rows % 2100}, family="binomial")
+    with pytest.raises(ValueError, match="needs group labels and a slope"):
+        Effect(rows, covariance="correlated")

@@ -1,0 +1,57 @@
+"""The quick part of benchmarks/calibration. A doubt is an error here, unless it is expected."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+from calibration import exact, posteriordb, simulated
+
+from estimators import DoubtfulEstimateWarning
+
+QUICK = ["funnel, 10", "schools, non-centred", "two modes", "overdispersed, 550", "local level"]
+SLOW = ["schools, centred", "funnel, 10, draws", "unlike modes", "unlike modes, draws"]
+SLOW += ["two funnels", "cauchy", "overdispersed, binomial"]
+
+
+@pytest.mark.parametrize("name", QUICK + [pytest.param(n, marks=pytest.mark.slow) for n in SLOW])
+def test_a_known_answer_is_found_without_a_doubt(name):
+    assert exact.cases()[name](0) < 4
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
+@pytest.mark.parametrize("unit", [1e-3, 1, 100])
+def test_the_mode_is_found_in_any_units_from_every_start(method, unit):
+    assert max(exact.unscaled_regression(unit, seed, method) for seed in range(5)) < 1
+
+
+def test_an_observation_that_no_particle_nears_is_named():
+    with pytest.warns(DoubtfulEstimateWarning, match="collapse at row 50,"):
+        assert exact.filtered(1.0, 20.0, 0) < 4
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_collapsed_filters_never_rise_above_the_truth(seed):
+    likelihood, truth = exact.local_level(noise=0.002)
+    with pytest.warns(DoubtfulEstimateWarning, match="collapse"):
+        value, stderr, _ = next(likelihood([0.002], seed))
+    assert truth - 4 * stderr < value < truth
+
+
+@pytest.mark.parametrize("name", ["earn_height", "kilpisjarvi", "gp_regr"])
+def test_posteriordb(shared_data, name):
+    assert posteriordb.largest_error(shared_data(f"posteriordb/{name}.json"), 0) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["BVAR, 2, t-sv", "mixed, 200 pairs", "mixed, 200 correlated"])
+def test_the_truth_has_a_uniform_rank(name):
+    assert simulated.cases()[name](0) < 4
+
+
+@pytest.mark.parametrize(("shift", "sd"), [(1, 1), (0, 0.4), (0, 3)])
+def test_ranks_expose_a_wrong_sampler(shift, sd):
+    def replicate(shift, sd, rng):
+        return rng.normal(size=2), rng.normal(shift, sd, (400, 2))
+
+    assert simulated.rarity(partial(replicate, shift, sd), 40, 0) > 4
+    assert np.max([simulated.rarity(partial(replicate, 0, 1), 40, s) for s in range(9)]) < 4
