@@ -77,6 +77,7 @@ def forecasts(path):
     for errors in ("normal", "t-sv"):
         widths = [np.diff(band(end, errors, end), axis=0)[0] for end in ("2019Q4", last)]
         print(errors, f"one-step bands at {last} over 2019Q4:", (widths[1] / widths[0]).round(2))
+        print("  their widths:", *(each.round(2) for each in widths))
         for trained, end in (("2009Q4", "2019Q4"), ("2020Q4", last)):
             whole = load(path, "medium", end, errors)
             origins = pd.period_range(trained, end, freq="Q")[:-1]
