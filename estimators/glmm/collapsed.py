@@ -48,7 +48,8 @@ class Collapsed:
         self._response, rows = response.merged(layout.design)
         design = layout.design[rows][:, self._others.numpy()]
         z = np.hstack([np.asarray(block.values) for block in blocks])[rows]
-        self._tiles = tiles(self._response, design, np.asarray(blocks[0].codes)[rows], z)
+        codes = np.asarray(blocks[0].codes)[rows]
+        self._tiles = tiles(self._response, design, codes, z, self._groups)
         sizes = (
             torch.from_numpy(abs(design).max(0).toarray().ravel()) if design.shape[1] else known[:0]
         )

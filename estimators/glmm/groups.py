@@ -156,19 +156,23 @@ class Tile:
 
 
 def tiles(
-    response: Response, design: sparse.csr_array, codes: np.ndarray, z: np.ndarray
+    response: Response, design: sparse.csr_array, codes: np.ndarray, z: np.ndarray, count: int
 ) -> list[Tile]:
-    """Stack the groups, given each row's code and its `n x r` values of z."""
-    n, counts, by_group = len(codes), np.bincount(codes), codes.argsort(kind="stable")
+    """Stack `count` groups, given each row's code and its `n x r` values of z.
+
+    A group may have no row: those whose z is zero can be merged with another group's.
+    """
+    n, counts = len(codes), np.bincount(codes, minlength=count)
+    by_group = codes.argsort(kind="stable")
     starts, waiting, made = counts.cumsum() - counts, (-counts).argsort(kind="stable"), []
     # Row n is the padding, which has a size of zero.
     design = sparse.vstack([design, sparse.csr_array((1, design.shape[1]))], "csr")
     y, size = (torch.nn.functional.pad(each, (0, 1)) for each in (response.y, response.size))
     z = np.pad(z, ((0, 1), (0, 0)))
     while len(waiting):
-        m = counts[waiting[0]]
+        m = max(1, counts[waiting[0]])
         groups = waiting[: max(1, _TILE // m)]
-        groups = groups[: max((counts[groups] > 0.7 * m).sum(), _TILE // (16 * m))]
+        groups = groups[: max(1, (counts[groups] > 0.7 * m).sum(), _TILE // (16 * m))]
         waiting, place = waiting[len(groups) :], np.arange(m)[:, None]
         rows = np.where(
             place < counts[groups], by_group[(starts[groups] + place).clip(max=n - 1)], n

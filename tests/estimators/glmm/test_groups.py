@@ -96,3 +96,20 @@ def test_limits_are_named():
         MixedModel(rows % 2, effects={"g": rows, "h": rows % 2100}, family="binomial")
     with pytest.raises(ValueError, match="needs group labels and a slope"):
         Effect(rows, covariance="correlated")
+
+
+@pytest.mark.parametrize("controls_first", [False, True])
+def test_groups_whose_slope_is_zero_keep_their_prior(controls_first):
+    rng, labels = np.random.default_rng(0), np.repeat(np.arange(400), 3)
+    treated = (labels >= 200) == controls_first
+    y = rng.poisson(np.exp(treated * rng.normal(0, 0.5, 400)[labels]))
+    effects = {"g": Effect(labels, slope=1.0 * treated)}
+    model = MixedModel(y, effects=effects, family="poisson", fixed_sd=1e-6)
+    b = np.linspace(-4, 4, 401)
+    terms = stats.poisson.logpmf(y[:, None], np.exp(treated[:, None] * b)).reshape(400, 3, -1)
+    exact = special.logsumexp(terms.sum(1) + stats.norm.logpdf(b, 0, 0.5), 1, b=0.02).sum()
+    value, stderr, _ = next(model.log_evidence([0.25]))
+    assert abs(value - exact) < 4 * stderr + 0.003
+    draws = model.sample(0, draws=250).posterior
+    controls = draws["g"][..., ~treated[::3]] / draws["g_variance"][..., None] ** 0.5
+    assert controls.std() == pytest.approx(1, abs=0.03)
