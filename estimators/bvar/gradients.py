@@ -28,7 +28,8 @@ def previews(posterior: Target, generator: torch.Generator) -> Iterator[Gradient
     allows for that being only roughly so.
     """
     sampler = chains_of(posterior, _CHAINS, generator)
-    burn_in = _LATENT_BURN_IN if isinstance(posterior, LatentPosterior) else _BURN_IN
+    latent = isinstance(posterior, LatentPosterior)
+    burn_in = _LATENT_BURN_IN if latent else _BURN_IN
     sampler.warm_up(burn_in)
     runs: list[Draws] = []
     for steps in (steps for steps in _PREVIEWS if steps > burn_in):
@@ -38,6 +39,9 @@ def previews(posterior: Target, generator: torch.Generator) -> Iterator[Gradient
         ratios = fitter_of(posterior, draws).fit().ratios(draws)
         mean, noise = map(float, chain_mean(ratios[..., None]))
         variance = float(ratios.var())
+        if latent:  # Draws whose scales are far from their means give the ratios a long upper tail.
+            mean = float(ratios.quantile(0.5))
+            variance = 2 * float((ratios - mean).clamp_max(0).square().mean())
         stderr = math.sqrt(noise + variance**2 * (1 / ratios.numel() + 1 / 50))
         yield GradientEstimate(
             mean - variance / 2, stderr, _CHAINS * steps, *chain_mean(draws.score)

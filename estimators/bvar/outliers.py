@@ -29,7 +29,9 @@ def _distances(panel: Panel) -> torch.Tensor:
     """Squared distances of the residuals of own autoregressions, which far rows do not sway."""
     lags, n = panel.own_lags.shape
     rows = windows(panel.series, lags).permute(2, 0, 1)
-    now, past = rows[..., :1], torch.cat([rows[..., 1:], torch.ones_like(rows[..., :1])], 2)
+    # Where the steady state shifts, its rough estimate leaves a jump, which the terms' lags take.
+    terms = torch.cat([windows(panel.terms, lags).flatten(1), torch.ones_like(rows[0, :, :1])], 1)
+    now, past = rows[..., :1], torch.cat([rows[..., 1:], terms.expand(n, -1, -1)], 2)
     # A far value is also a far regressor, which would draw the fit to itself.
     spread = (rows - rows.median(1, keepdim=True).values).abs().amax(2)
     kept = (spread <= 8 * spread.quantile(0.8, dim=1, keepdim=True)).all(0)[:, None]

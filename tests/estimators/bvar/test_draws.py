@@ -91,6 +91,7 @@ def test_a_trend_needs_its_future_values(data):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*of the draws are explosive")  # So are some of the prior's.
 def test_intervals_cover_on_data_from_the_prior():
     rng, forecasts, steady_states = np.random.default_rng(0), [], []
     terms = np.column_stack([np.ones(84), np.arange(84) >= 40])

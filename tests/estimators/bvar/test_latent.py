@@ -192,3 +192,13 @@ def test_first_items_have_honest_errors(simulate):
     model = SteadyStateBVAR(data, **PRIORS, errors="t-sv")
     runs = np.array([next(model.log_evidence((*LAMBDAS, 8, 0.9, 0.3), seed)) for seed in range(60)])
     assert 0.7 < runs[:, 0].std() / np.sqrt(np.mean(runs[:, 1] ** 2)) < 1.4
+
+
+def test_rough_early_values_are_not_biased_by_a_far_row():
+    data = np.random.default_rng(0).normal(size=(120, 3))
+    data[100:102, 0] = -20, 20
+    model, at = SteadyStateBVAR(data, errors="t-sv", **PRIORS), (*LAMBDAS, 6, 0.9, 0.4)
+    truth = next(model.log_evidence(at, 0)).value
+    first = np.array([next(model.log_evidence(at, s).with_gradients())[:2] for s in range(20)])
+    assert abs(first[:, 0].mean() - truth) < 0.5
+    assert np.sqrt(np.mean(((first[:, 0] - truth) / first[:, 1]) ** 2)) < 1.4

@@ -22,6 +22,8 @@ from botorch_boop.search.methods.gradient.slopes import Slopes
 # The log odds at which gradients are dropped, and at which the values' errors count as too small.
 _REFUTED, _UNDERSTATED = 7.0, 3.5
 _MISFITS = np.array([0.008, 0.035, 0.15])
+# Among several hills, a step this long may cross a valley, and then misfits by this share.
+_LONG, _ACROSS = 0.25, 0.6
 _INFLATIONS = np.array([1, HONEST, 2, 3, 5, 10, 30, 1e2, 1e3, 1e4])
 _FACTORS = np.array(
     [1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.33, 0.5, 0.67, 1.5, 2, 3, 5, 10, 30, 1e2, 1e3]
@@ -68,8 +70,10 @@ class Audit:
         parts = (data.G[ends] + data.G[starts]) * steps / 2
         claimed = np.square(data.stderr[ends]) + np.square(data.stderr[starts])
         reported = claimed + (1e-3 * self._tolerance) ** 2 + np.square(1e-7 * data.value[ends])
+        rugged = np.where(np.abs(steps).max(1) > _LONG, _ACROSS, _MISFITS[1])
+        shares = np.vstack([np.outer(_MISFITS, np.ones_like(bend)), rugged])
         # Indexed by the misfit's share, the factor on the values' errors, and the pair.
-        of_slopes = noise + np.square(_MISFITS[:, None, None] * bend)
+        of_slopes = noise + np.square(shares[:, None] * bend)
         of_values = _INFLATIONS[:, None] ** 2 * reported
         prior = -2.0 * (_INFLATIONS > HONEST)
 
