@@ -23,7 +23,7 @@ if __name__ == "__main__":
         start = time.perf_counter()
         model = MixedModel(rng.binomial(1, expit(eta)), x, {"g": effect}, family="binomial")
         stderr = next(model.log_evidence()).stderr
-        middle, least = time.perf_counter() - start, model.sample(seed=0).min_ess
+        middle, least = time.perf_counter() - start, model.sample(seed=0, draws=200).min_ess
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(
             f"{groups} groups: evidence ± {stderr:.3f} in {middle:.1f} s; least ESS {least:.0f} "
