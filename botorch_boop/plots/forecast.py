@@ -65,7 +65,7 @@ def fan_chart(
 
 
 def volatility(table: pd.DataFrame) -> Figure:
-    """The common volatility over time, with each row's own shock size and the outliers' dates.
+    """The common volatility over time, with each row's own shock size and the main outliers' dates.
 
     Args:
         table: As `PosteriorDraws.volatility` gives it.
@@ -80,7 +80,10 @@ def volatility(table: pd.DataFrame) -> Figure:
     axes.plot(_positions(table.index), table["size"].to_numpy(), ".", color=GREY, markersize=2)
     far = table["size"][table["outlier"]]
     axes.plot(_positions(far.index), far.to_numpy(), "o", color=ORANGE, markersize=4)
-    far = far.nlargest(_MOST_LABELS)
+    # Labels of near dates would overlap, so only the largest outlier among them gets one.
+    sizes = table["size"].where(table["outlier"], 0)
+    largest = sizes.rolling(1 + 2 * (len(sizes) // 20), center=True, min_periods=1).max()
+    far = table["size"][table["outlier"] & (sizes == largest)].nlargest(_MOST_LABELS)
     for label, x, size in zip(far.index, _positions(far.index), far, strict=True):
         text = plain(label).removesuffix(" 00:00:00")
         axes.annotate(text, (x, size), (-4, 0), textcoords="offset points", ha="right", fontsize=7)

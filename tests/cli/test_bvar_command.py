@@ -61,6 +61,7 @@ def test_at_reproduces_the_reference(boop, shared_data, preset, at, expected):
         ("--end 1973Q4 --lags 4", -571.28),
     ],
 )
+@pytest.mark.slow
 def test_richer_models_reproduce_the_reference(boop, shared_data, options, expected):
     out = boop(
         shared_data("fred_qd.csv"), "--preset", "medium", "--at", "0.2,0.5,1", *options.split()
@@ -121,6 +122,7 @@ def test_a_user_error_is_one_line(capsys, args, cause):
 
 
 @pytest.mark.filterwarnings("ignore::botorch_boop.SearchWarning")
+@pytest.mark.slow
 def test_a_journal_resumes_on_workers_and_refuses_other_data(tmp_path, capsys):
     common = ["bvar", "--journal", str(tmp_path / "search.jsonl"), "--json"]
     assert main([*common, "--max-evaluations", "2"]) == 0
@@ -130,6 +132,7 @@ def test_a_journal_resumes_on_workers_and_refuses_other_data(tmp_path, capsys):
     assert "other data" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_lambda2_for_each_series_reproduces_the_reference_and_then_beats_it(boop, shared_data):
     model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2019Q4", "--lags", 4)
     model += ("--shrinkage", "series")
@@ -139,6 +142,7 @@ def test_a_lambda2_for_each_series_reproduces_the_reference_and_then_beats_it(bo
 
 
 @pytest.mark.filterwarnings("ignore:the optimum lies on")
+@pytest.mark.slow
 def test_a_hyperprior_pulls_the_series_together(boop, tmp_path):
     model = ("--shrinkage", "series", "--columns", "realgdp,cpi,tbilrate", "--draws", 100)
     free, pulled = boop(*model, "--out", tmp_path), boop(*model, "--hyperprior", 0.1)

@@ -57,6 +57,7 @@ def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
     assert saved["value"] == boop(frame, "--at", "1,1,1", "--lags", "auto")[0]["value"]
 
 
+@pytest.mark.slow
 def test_rescaling_a_series_and_its_prior_shifts_the_value_and_nothing_else(boop):
     model = "[series.y0]\nsteady_state = [{}, {}]\n[series.y1]"
     plain, _ = boop(panel(), model=model.format(4, 6))
@@ -155,6 +156,7 @@ def saved(folder, name):
     return pd.read_csv(folder / f"{name}.csv", index_col=[0, 1])
 
 
+@pytest.mark.slow
 def test_far_rows_are_named_and_auto_chooses_other_errors(boop, tmp_path):
     frame = panel()
     frame.loc["2000Q2"] -= [30, 20]

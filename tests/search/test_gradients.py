@@ -142,6 +142,7 @@ def test_a_wrong_gradient_is_named_and_dropped(spoil, words):
     assert (result.reason, regret < 0.1) == ("converged", True)
 
 
+@pytest.mark.slow
 def test_values_that_come_late_are_seldom_waited_for():
     result, regret = search("six", 0.3, 3, 0, silent_below=3000)
     assert (result.reason, regret < 0.1) == ("converged", True)

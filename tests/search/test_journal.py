@@ -242,6 +242,7 @@ def test_a_search_that_the_first_release_ended_short_goes_on(path):
     assert height(maximize(partial(stream, height, 0.3), bounds, journal=path).x.numpy()) > -0.1
 
 
+@pytest.mark.slow
 def test_a_long_search_resumes_between_two_fits(path):
     def noisy(x, seed):
         return -float((x - 0.5).square().sum()) * 50 + np.random.default_rng(seed).normal(0, 3), 3.0

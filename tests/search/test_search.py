@@ -112,6 +112,7 @@ def test_the_default_tolerance_follows_a_small_objective():
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
+@pytest.mark.slow
 def test_the_papers_settings_stop_early_or_run_to_the_cap():
     result = maximize(Noisy(), BOUNDS, seed=0, method="paper", max_evaluations=12)
     assert [e.effort for e in result.history[:2]] == [10_000, 10_000]
@@ -151,6 +152,7 @@ def test_the_reported_value_is_unbiased_and_convergence_is_real():
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 @pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
+@pytest.mark.slow
 def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
     result = maximize(Noisy(), {"scale": (0.1, 2.0), "shift": (0, 2)}, seed=0, method="skbo")
     assert [e.forecast is None for e in result.history[19:21]] == [True, False]

@@ -133,6 +133,7 @@ def test_a_missing_cell_is_the_integral_over_its_values(simulate):
 
 
 @pytest.mark.parametrize(("errors", "x"), [("t", (4,)), ("t-sv", (6, 0.7, 0.5)), ("normal", ())])
+@pytest.mark.slow
 def test_evidence_is_the_mean_likelihood_under_the_prior(errors, x):
     """Five rows of a foreign and a domestic series, few enough for plain Monte Carlo."""
     y = np.array([[0.1, 0.4], [0.9, -0.3], [-0.2, 0.2], [0.3, 1.1], [-0.8, 0.5], [0.6, -0.6]])
@@ -194,6 +195,7 @@ def test_first_items_have_honest_errors(simulate):
     assert 0.7 < runs[:, 0].std() / np.sqrt(np.mean(runs[:, 1] ** 2)) < 1.4
 
 
+@pytest.mark.slow
 def test_rough_early_values_are_not_biased_by_a_far_row():
     data = np.random.default_rng(0).normal(size=(120, 3))
     data[100:102, 0] = -20, 20

@@ -45,6 +45,7 @@ def test_correlated_effects_have_the_inverse_wisharts_density(slopes):
 
 @pytest.mark.parametrize("kind", ["correlated", "two iid", "crossed"])
 @pytest.mark.parametrize("family", ["normal", "poisson"])
+@pytest.mark.slow
 def test_integrating_groups_out_changes_no_answer(monkeypatch, family, kind):
     y, x, labels = data(family, 20, 12)
     effects = {

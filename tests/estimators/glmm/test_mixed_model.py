@@ -42,6 +42,7 @@ def quadrature(family, y, labels, size, log_variances):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 @pytest.mark.parametrize("shape", [(12, 6, 1.0), (60, 2, 2.0)])
+@pytest.mark.slow
 def test_evidence_and_variance_match_quadrature(family, shape):
     y, labels, sizes = grouped(family, *shape)
     model = MixedModel(y, effects={"g": labels}, family=family, intercept=False, **sizes)

@@ -50,6 +50,7 @@ def test_normalised_densities_integrate_to_one(method, density, d):
 
 
 @pytest.mark.parametrize(("density", "d"), [(banana, 2), (cauchy, 3), (funnel, 6)])
+@pytest.mark.slow
 def test_a_hard_density_gets_the_right_value_or_a_warning(density, d):
     with warnings.catch_warnings(record=True, action="always") as doubts:
         value, stderr, _ = next(log_evidence(density, d, seed=0))
