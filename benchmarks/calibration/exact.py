@@ -40,6 +40,16 @@ def unlike_modes(x):
     return torch.logaddexp(kink + math.log(1 / 3), flat + math.log(2 / 3))
 
 
+def funnel_beside(x, other):
+    """Half of the mass is in a funnel, and half in another density, far from it."""
+    shift = torch.tensor([12.0] * (x.shape[-1] - 1) + [0.0])
+    return torch.logaddexp(funnel(x + shift), other(x - shift)) - math.log(2)
+
+
+def bell(x):
+    return normal(x).sum(-1)
+
+
 def banana(x):
     return normal(x[..., 0]) + normal(x[..., 1], x[..., 0] ** 2)
 
@@ -154,6 +164,8 @@ def cases(data=None):
         "two modes": partial(evidence, two_modes, 2),
         "unlike modes": partial(evidence, unlike_modes, 3),
         "unlike modes, draws": partial(mean, unlike_modes, 3, -4.0),
+        "funnel beside a normal": partial(evidence, partial(funnel_beside, other=bell), 6),
+        "funnel beside a funnel": partial(evidence, partial(funnel_beside, other=funnel), 6),
         "banana": partial(evidence, banana, 2),
         "cauchy": partial(evidence, cauchy, 3),
         "overdispersed, 550": partial(overdispersed, 550, 0.5),

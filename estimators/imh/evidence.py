@@ -22,8 +22,8 @@ from estimators.estimate import (
 )
 from estimators.gradient import scores, weighted_mean
 from estimators.imh.fallback import Fallback, Score
-from estimators.imh.mixture import fit_mixture
-from estimators.imh.weights import Proposal, metropolis, trusted
+from estimators.imh.mixture import fit_mixture, serves
+from estimators.imh.weights import Proposal, metropolis
 
 _GROWTH = 0.4
 # Draws that are held in memory at once. Only their weights are kept.
@@ -113,7 +113,7 @@ def _items(
     score: Score | None,
 ) -> Iterator[Estimate | GradientEstimate]:
     table = _weighed(density, proposal, first_draws, generator, score)
-    while trusted(log_weights := table[:, 0]):
+    while serves(proposal, log_weights := table[:, 0]):
         estimate = Estimate(*_ESTIMATORS[method](log_weights, generator), density.evaluations)
         if score is None:
             yield estimate

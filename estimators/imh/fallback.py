@@ -25,6 +25,8 @@ _GROWTH, _CHUNK = 0.4, 40
 _MIN_SHARED_DRAWS = 20
 # A mode with less than this share of the mass cannot change the result, so it raises no doubt.
 _SMALL_SHARE = 1e-3
+# The share of a mode's proposals that may fall outside its region.
+_FEW_BEYOND = 0.03
 
 
 class _Mass(NamedTuple):
@@ -42,6 +44,7 @@ class Fallback:
         parts: list[tuple[Density, Proposal]] = [(density, proposal)]
         if isinstance(proposal, Mixture) and proposal.modes > 1:
             parts = [proposal.around(mode, density) for mode in range(proposal.modes)]
+        self._spiked = len(parts) > 1 and isinstance(proposal, Mixture) and proposal.spiked
         self._parts = [(own, start, Hamiltonian(own, start, generator)) for own, start in parts]
 
     def evidence(self, score: Score | None) -> Iterator[Estimate | GradientEstimate]:
@@ -107,6 +110,8 @@ class Fallback:
             doubt = sampler.doubt()
             if shared < _MIN_SHARED_DRAWS:
                 doubt = f"the proposal overlaps the posterior in only {shared:.1f} draws"
+            if self._spiked and others.isinf().double().mean() > _FEW_BEYOND:
+                doubt = "a funnel reaches into another mode's region, where it may be missed"
             if doubt:
                 # Unsettled chains are no independent replicates, so their whole spread counts. So
                 # does the gap to importance sampling, which does not rest on them at all.

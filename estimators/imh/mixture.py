@@ -11,7 +11,7 @@ from torch import Tensor
 from estimators.density import Density
 from estimators.distributions import StudentT
 from estimators.imh.modes import find_modes
-from estimators.imh.weights import efficiency, tail_index
+from estimators.imh.weights import Proposal, efficiency, tail_index, trusted
 
 _DEGREES = (1.0, 2.0, 4.0, 8.0, 16.0, 50.0)
 _REFITS = 4
@@ -19,11 +19,16 @@ _REFITS = 4
 
 @dataclass(frozen=True)
 class Mixture:
-    """Multivariate t `parts`, with `shares` that sum to one. The first few lie at `modes`."""
+    """Multivariate t `parts`, with `shares` that sum to one. The first few lie at `modes`.
+
+    If one of them lies below a spike, it is `spiked`. No t fits there, though the other modes'
+    even weights may hide that.
+    """
 
     parts: tuple[StudentT, ...]
     shares: Tensor
     modes: int = 1
+    spiked: bool = False
 
     @classmethod
     def of(cls, part: StudentT) -> Mixture:
@@ -40,10 +45,19 @@ class Mixture:
         return self._joint(x).logsumexp(0)
 
     def around(self, mode: int, density: Density) -> tuple[Density, Mixture]:
-        """The density where that mode's part is the highest of theirs, and that part."""
+        """The density where that mode's part is the highest of theirs, and that part.
+
+        A spike's part is far narrower than its mass, so then the nearest mode counts instead.
+        """
+        parts = self.parts[: self.modes]
+        if self.spiked:
+            pooled = torch.stack([part.scale_root @ part.scale_root.T for part in parts]).sum(0)
+            root = torch.linalg.cholesky(pooled)
+            parts = tuple(StudentT(parts[0].df, part.location, root) for part in parts)
+        judge = Mixture(parts, self.shares[: self.modes])
 
         def restricted(x: Tensor) -> Tensor:
-            own = self._joint(x.detach())[: self.modes].argmax(0) == mode
+            own = judge._joint(x.detach()).argmax(0) == mode
             return density(x).where(own, -math.inf)
 
         return Density(restricted), Mixture.of(self.parts[mode])
@@ -65,23 +79,28 @@ class Mixture:
             best = int(torch.stack([w @ option.log_prob(x) for option in options]).argmax())
             parts.append(options[max(best - 1, 0)])  # Err on the side of heavy tails.
         shares = owned.sum(1) / owned.sum() + 0.02
-        return Mixture(tuple(parts), shares / shares.sum(), self.modes)
+        return Mixture(tuple(parts), shares / shares.sum(), self.modes, self.spiked)
 
     def _joint(self, x: Tensor) -> Tensor:
         return torch.stack([part.log_prob(x) for part in self.parts]) + self.shares.log()[:, None]
+
+
+def serves(proposal: Proposal, log_weights: Tensor) -> bool:
+    """Whether independent draws from it will do."""
+    return not (isinstance(proposal, Mixture) and proposal.spiked) and trusted(log_weights)
 
 
 def fit_mixture(
     density: Density, start: Tensor, restarts: int, generator: torch.Generator
 ) -> Mixture:
     """Find the modes, put a t on each, and improve that for as long as the weights gain by it."""
-    modes = find_modes(density, start, restarts, generator)
+    modes, spiked = find_modes(density, start, restarts, generator)
     shares = start.new_tensor([mode.log_evidence for mode in modes]).softmax(0) + 0.02
     parts = [mode.student(8 + len(start) / 2) for mode in modes]
     # A wide part finds mass that the curvature at the modes does not hint at.
     parts.append(StudentT(start.new_tensor(1.0), modes[0].mode, 5 * modes[0].root))
     shares = torch.cat([0.9 * shares / shares.sum(), shares.new_tensor([0.1])])
-    proposal = Mixture(tuple(parts), shares, len(modes))
+    proposal = Mixture(tuple(parts), shares, len(modes), spiked)
     best, most = proposal, -1.0
     for _ in range(_REFITS):
         x, log_q = proposal.draw(500 + 20 * len(start), generator)

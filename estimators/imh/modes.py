@@ -16,19 +16,21 @@ from estimators.modes.find import Mode, find_mode
 # A mode is left out if its mass is under exp(−15) of the best one's. That mass is only a guess, so
 # one of like height stays all the same.
 _NEGLIGIBLE = 15.0
+# Two spikes are distinct if a valley of this many nats parts their masses.
+_DEEP = 10.0
 _SCOUTS, _FAR = 512, 1e30
 _STAGES = (0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 def find_modes(
     density: Density, start: Tensor, restarts: int, generator: torch.Generator
-) -> list[Laplace]:
-    """The first is the one that `start` leads to."""
+) -> tuple[list[Laplace], bool]:
+    """The modes, from the one that `start` leads to; and whether any lies below a spike."""
     found = find_mode(density, start, save_iterations=True)
     top = _at_top(density, found, generator)
     first = top or _below_spike(density, start, found, generator)
     modes, center, root = [first], first.mode, first.root
-    tops = [found.x]
+    tops, spikes = [found.x], [top is None]
     for point in _other_starts(density, first, restarts, generator):
         if not density.with_gradient(point)[0].isfinite():
             continue
@@ -43,17 +45,35 @@ def find_modes(
             save_iterations=True,
         )
         x = center + root @ run.x
-        # Where there is a spike, a run that has not ended is on its way up that.
-        if (top or run.converged) and _is_apart(density, x, [*tops, center]):
-            way = tuple(each._replace(x=center + root @ each.x) for each in run.path)
+        if not _is_apart(density, x, [*tops, center]):
+            continue
+        way, other = tuple(each._replace(x=center + root @ each.x) for each in run.path), None
+        # Where there is a spike, a run that has not ended is on its way up one.
+        if top or run.converged:
             found = find_mode(density, x, iter=300, save_iterations=True)
-            if _is_apart(density, found.x, tops):
-                tops.append(found.x)
-                other = _at_top(density, replace(found, path=way + found.path), generator)
-                modes += [other] if other else []
-    sizes = start.new_tensor([(mode.log_evidence, float(density(mode.mode))) for mode in modes])
-    matters = ((sizes - sizes[sizes[:, 0].argmax()]).abs() < _NEGLIGIBLE).any(1)
-    return [mode for mode, kept in zip(modes, matters, strict=True) if kept]
+            if not _is_apart(density, found.x, tops):
+                continue
+            tops.append(found.x)
+            other = _at_top(density, replace(found, path=(way := way + found.path)), generator)
+        if other is None:
+            # Two ways up one spike seem apart, so it is known by where its mass lies.
+            wide = _widest(density, [each.x for each in way], generator)
+            if wide and all(_is_distinct(density, wide, each) for each in modes):
+                modes, spikes = [*modes, wide], [*spikes, True]
+        else:
+            modes, spikes = [*modes, other], [*spikes, False]
+
+    best = max(modes, key=lambda mode: mode.log_evidence)
+    floor, height, kept = best.log_evidence - _NEGLIGIBLE, density(best.mode), []
+    for mode, spike in zip(modes, spikes, strict=True):
+        rise = float(density(mode.mode) - height)
+        if mode.log_evidence > floor or abs(rise) < _NEGLIGIBLE:
+            kept.append((mode, spike))
+        elif rise > 0:
+            below = _down_from(density, mode, generator)
+            if below.log_evidence > floor and _is_distinct(density, below, best):
+                kept.append((below, True))
+    return [mode for mode, _ in kept], any(spike for _, spike in kept)
 
 
 def _is_apart(density: Density, x: Tensor, others: list[Tensor]) -> bool:
@@ -61,6 +81,20 @@ def _is_apart(density: Density, x: Tensor, others: list[Tensor]) -> bool:
     shares = x.new_tensor([0, 1, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97])[:, None]
     lines = (density(x.lerp(other, shares)) for other in others)
     return all(line[2:].min() < line[:2].min() - 0.01 for line in lines)
+
+
+def _is_distinct(density: Density, one: Laplace, other: Laplace) -> bool:
+    """Whether a deep valley parts their centres, both on the straight way and on a staircase.
+
+    A straight line can leave a funnel's neck. The stairs stay in it: from the narrower end, they
+    first move the coordinates that it has not narrowed, such as the log variance.
+    """
+    narrow, wide = sorted((one, other), key=lambda normal: float(normal.covariance.logdet()))
+    turn = (wide.covariance.diagonal() / narrow.covariance.diagonal()).argsort().argsort()
+    clock = torch.linspace(0, len(turn), 4 * len(turn) + 1).to(wide.mode)[:, None]
+    ways = clock / len(turn), (clock - turn).clamp(0, 1)
+    lines = (density(narrow.mode.lerp(wide.mode, shares)) for shares in ways)
+    return all(line.min() < line[[0, -1]].min() - _DEEP for line in lines)
 
 
 def _at_top(density: Density, found: Mode, generator: torch.Generator) -> Laplace | None:
@@ -100,6 +134,17 @@ def _below_spike(
         f"the log density has no maximum: it is still {found.value:.6g} at {found.x.tolist()}, "
         "and does not fall beyond. Is the posterior proper? Declare any bounds as constraints"
     )
+
+
+def _down_from(density: Density, tip: Laplace, generator: torch.Generator) -> Laplace:
+    """The normal that holds the most mass, along the two widest axes of a high and narrow top."""
+    variances, axes = torch.linalg.eigh(tip.covariance)
+    sds = 1.3 ** torch.arange(14).to(axes)
+    moves = torch.cat([sds, -sds])[:, None, None] * (axes * variances.sqrt()).T[-2:]
+    points = tip.mode + moves.flatten(0, 1)
+    normals = [_by_falls(density, x) for x in points[density(points).isfinite()]]
+    weighed = (_weighed(density, each, generator) for each in normals)
+    return max(weighed, key=lambda normal: normal.log_evidence, default=tip)
 
 
 def _widest(density: Density, path: list[Tensor], generator: torch.Generator) -> Laplace | None:

@@ -13,8 +13,8 @@ from estimators.density import Constraints, Density, LogDensity
 from estimators.imh.draws import Draws, effective_size
 from estimators.imh.fallback import Fallback
 from estimators.imh.laplace import Laplace
-from estimators.imh.mixture import Mixture, fit_mixture
-from estimators.imh.weights import Proposal, metropolis, trusted
+from estimators.imh.mixture import Mixture, fit_mixture, serves
+from estimators.imh.weights import Proposal, metropolis
 
 _BURN_IN = 50
 _PILOT = 500
@@ -103,7 +103,7 @@ def from_proposal(
     count = chains * (_BURN_IN + draws)
     x, log_q = proposal.draw(max(count, _PILOT), generator)
     log_weights = density(x) - log_q
-    if trusted(log_weights):
+    if serves(proposal, log_weights):
         inside = x[log_weights.argmax()]  # It is left at the first proposal with any weight.
         run = _scan(x[:count], log_weights[:count], inside, -math.inf, chains, generator)
         # One large weight, which an average shrugs off, can hold a chain for hundreds of draws.

@@ -1,5 +1,6 @@
 """The quick part of benchmarks/calibration. A doubt is an error here, unless it is expected."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,14 @@ def test_a_known_answer_is_found_without_a_doubt(name):
 @pytest.mark.parametrize("unit", [1e-3, 1, 100])
 def test_the_mode_is_found_in_any_units_from_every_start(method, unit):
     assert max(exact.unscaled_regression(unit, seed, method) for seed in range(5)) < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(7))
+def test_a_funnel_beside_another_mode_is_never_dropped_in_silence(seed):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        z = exact.cases()["funnel beside a normal"](seed)
+    assert z < 4 or any(each.category is DoubtfulEstimateWarning for each in caught)
 
 
 def test_an_observation_that_no_particle_nears_is_named():
