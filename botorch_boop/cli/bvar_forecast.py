@@ -35,11 +35,12 @@ class Forecaster:
         self._responses_at = None
         if (date := args.responses_at) is not None:
             dates = model.index[model.lags :]
-            if spec.errors not in ("sv", "t-sv", "auto") or not between(dates, date, date).any():
+            dates = dates[between(dates, date, date)]
+            if spec.errors not in ("sv", "t-sv", "auto") or dates.empty:
                 raise ValueError(
                     "--responses-at needs a date in the sample, and --errors sv or t-sv"
                 )
-            self._responses_at = dates[between(dates, date, date)][-1]
+            self._responses_at = dates[-1]
 
     def sample(self, model: SteadyStateBVAR, summary: dict[str, Any]) -> PosteriorDraws:
         """The draws. Their explosive share goes into the summary."""

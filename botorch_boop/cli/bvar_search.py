@@ -36,13 +36,13 @@ def tune_best(tunings: Sequence[Tuning], args: Namespace) -> Tuned:
     """Tune each, and take the best. A tuned ν, ρ or σ must gain a nat, as in AIC."""
     if len(tunings) == 1:
         return _tune(tunings[0], args, args.journal)
-    done, doubts = [], {}
+    done = []
     for tuning in tunings:
         note(f"tuning with {(law := tuning.model.errors)} errors")
         journal = args.journal and args.journal + ("" if law == "normal" else f".{law}")
-        with warnings.catch_warnings(record=True) as doubts[law]:
+        with warnings.catch_warnings(record=True) as doubts:
             done.append(_tune(tuning, args, journal))
-        for doubt in doubts[law]:
+        for doubt in doubts:
             warnings.warn(f"with {law} errors, {doubt.message}", doubt.category, stacklevel=1)
         if done[-1].summary["reason"] == "interrupted":
             return done[-1]

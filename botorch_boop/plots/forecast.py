@@ -165,9 +165,8 @@ def _frame(axes: Axes, shown: list[float], past: pd.Series, whole: pd.Series) ->
     margin = (max(kept) - min(kept)) / 10
     axes.set_ylim(min(kept) - margin, max(kept) + margin)
     for side, edge, align in ((far[far < low], 0.01, "bottom"), (-far[far > high], 0.99, "top")):
-        for x, value in zip(
-            _positions(side.nsmallest(1).index), far[side.nsmallest(1).index], strict=True
-        ):
+        farthest = side.nsmallest(1).index
+        for x, value in zip(_positions(farthest), far[farthest], strict=True):
             place = axes.get_xaxis_transform()
             axes.text(x, edge, f"  {value:.3g}", transform=place, va=align, fontsize=7, color=GREY)
 

@@ -38,10 +38,11 @@ def previews(posterior: Target, generator: torch.Generator) -> Iterator[Gradient
         draws = Draws(*(torch.cat(field)[-kept:] for field in zip(*runs, strict=True)))
         ratios = fitter_of(posterior, draws).fit().ratios(draws)
         mean, noise = map(float, chain_mean(ratios[..., None]))
-        variance = float(ratios.var())
         if latent:  # Draws whose scales are far from their means give the ratios a long upper tail.
             mean = float(ratios.quantile(0.5))
             variance = 2 * float((ratios - mean).clamp_max(0).square().mean())
+        else:
+            variance = float(ratios.var())
         stderr = math.sqrt(noise + variance**2 * (1 / ratios.numel() + 1 / 50))
         yield GradientEstimate(
             mean - variance / 2, stderr, _CHAINS * steps, *chain_mean(draws.score)

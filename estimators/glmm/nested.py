@@ -134,17 +134,14 @@ class NestedProposal:
             if ((normal.mean - center) @ normal.precision_root).square().sum() < 1:
                 break
             for first in range(0, 48, 3):  # Shorter steps, until the shortest is not the best.
-                trials = center.lerp(
-                    normal.mean, 0.5 ** (first + torch.arange(4).to(center)[:, None])
-                )
-                heights = latent.likelihood.log_prob(trials, theta) + latent.log_normal(
-                    trials, slots.expand(4, -1)
-                )
-                if (best_trial := heights.nan_to_num(-math.inf).argmax()) < 3 and heights[
-                    best_trial
-                ].isfinite():
+                shares = 0.5 ** (first + torch.arange(4).to(center)[:, None])
+                trials = center.lerp(normal.mean, shares)
+                log_prior = latent.log_normal(trials, slots.expand(4, -1))
+                heights = latent.likelihood.log_prob(trials, theta) + log_prior
+                highest = heights.nan_to_num(-math.inf).argmax()
+                if highest < 3 and heights[highest].isfinite():
                     break
-            self._expansion = self._expand(trials[best_trial])
+            self._expansion = self._expand(trials[highest])
 
         best, kept, pace = -math.inf, self._expansion, 1.0
         for _ in range(_AVERAGING_STEPS):
