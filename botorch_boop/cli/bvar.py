@@ -22,10 +22,10 @@ from botorch_boop.cli.model_file import (
     preset_text,
     read_model_file,
 )
+from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report
 from botorch_boop.cli.tables import Table, read_table
-from botorch_boop.cli.tables.table import show
 from botorch_boop.search.journal.records import decode
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR

@@ -11,9 +11,9 @@ import torch
 
 from botorch_boop.cli.bvar_terms import deterministic_terms, is_dummy
 from botorch_boop.cli.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
+from botorch_boop.cli.names import among, show
 from botorch_boop.cli.tables import Table, read_table
 from botorch_boop.cli.tables.sample import between, complete_sample, every_period, periods_a_year
-from botorch_boop.cli.tables.table import among, show
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.inputs import require_size
 from estimators.bvar.panel import too_few_rows

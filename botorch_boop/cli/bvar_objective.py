@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from botorch_boop.cli.model_file import ModelSpec
+from botorch_boop.cli.names import among
 from botorch_boop.cli.running import fingerprint
-from botorch_boop.cli.tables.table import among
 from botorch_boop.search.trial import Objective
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS

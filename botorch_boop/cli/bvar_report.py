@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from botorch_boop.cli.model_file import ModelSpec, format_model
+from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.tables.table import show
 from estimators.bvar import PosteriorDraws
 
 Rows = list[tuple[str, str]]

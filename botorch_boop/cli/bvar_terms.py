@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.model_file import ModelSpec
+from botorch_boop.cli.names import show
 from botorch_boop.cli.tables import Table
 from botorch_boop.cli.tables.sample import between
-from botorch_boop.cli.tables.table import show
 from estimators.bvar.draws import future_index
 
 

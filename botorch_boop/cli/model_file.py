@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.cli.arguments import ERROR_CHOICES, SIGMA_PRIORS
+from botorch_boop.cli.names import nearest
 from botorch_boop.cli.tables.cells import decode
-from botorch_boop.cli.tables.table import nearest
 
 Interval = tuple[float, float]
 TRANSFORMS = ("level", "diff", "log", "dlog", "growth")

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.dates import span
-from botorch_boop.cli.tables.table import Table, show
+from botorch_boop.cli.tables.table import Table
 
 
 def every_period(series: pd.Series) -> pd.Series:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import difflib
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from botorch_boop.cli.names import fold, nearest, show
 from botorch_boop.cli.tables import dates, layout, numbers
 from botorch_boop.cli.tables.cells import Cell, read_cells
 
@@ -55,12 +55,12 @@ class Table:
         return [name for name, cells in self.columns if mostly(cells)]
 
     def has(self, name: str) -> bool:
-        return any(_key(name) == _key(each) for each, _ in self.columns)
+        return any(fold(name) == fold(each) for each, _ in self.columns)
 
     def series(self, name: str) -> pd.Series:
         """A column's numbers, with NaN where they are missing. Case and spaces do not matter."""
         found = [column for column in self.columns if column[0] == name]
-        found = found or [column for column in self.columns if _key(column[0]) == _key(name)]
+        found = found or [column for column in self.columns if fold(column[0]) == fold(name)]
         if not found:
             raise ValueError(
                 f"there is no column {name}{nearest(name, [each for each, _ in self.columns])}"
@@ -146,7 +146,7 @@ def read_table(
 
 def _clock(table: Table, order: str | None) -> tuple[pd.Index | None, Sequence[int]]:
     """The rows' dates or times, and the columns that they came from."""
-    keys, places = [_key(name) for name, _ in table.columns], table.rows.tolist()
+    keys, places = [fold(name) for name, _ in table.columns], table.rows.tolist()
     parts = [j for j, key in enumerate(keys) if key in ("year", "quarter", "month", "day")]
 
     def mostly_dates(cells: list[Cell], bare: bool) -> bool:
@@ -211,26 +211,3 @@ def _newest_first(rows: pd.Series) -> bool:
             f"after {show(index[i - 1])}; sort the rows"
         )
     return bool(backward)
-
-
-def among(name: str, names: Iterable[str], what: str) -> str:
-    """The one of `names` that is meant."""
-    for each in (each for each in names if _key(each) == _key(name)):
-        return each
-    raise ValueError(f"{what} names {name}, which is not in the model{nearest(name, names)}")
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """The end of a message that suggests what was meant."""
-    by_key = {_key(choice): choice for choice in choices}
-    if close := difflib.get_close_matches(_key(word), by_key, n=1):
-        return f"; did you mean {by_key[close[0]]}?"
-    return f"; choose from {', '.join(list(by_key.values())[:12])}{', ...' * (len(by_key) > 12)}"
-
-
-def show(label: Any) -> str:
-    return str(label).removesuffix(" 00:00:00").removesuffix(".0")
-
-
-def _key(name: str) -> str:
-    return " ".join(name.split()).casefold()
