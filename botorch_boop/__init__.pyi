@@ -10,10 +10,10 @@ from botorch_boop.models.cost import CostGP as CostGP
 from botorch_boop.models.features import effort_features as effort_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP as HeteroscedasticGP
 from botorch_boop.models.peak.model import PeakGP as PeakGP
+from botorch_boop.search.doubts import SearchWarning as SearchWarning
 from botorch_boop.search.journal.records import load_result as load_result
 from botorch_boop.search.optimizer import Optimizer as Optimizer
 from botorch_boop.search.result import Result as Result
-from botorch_boop.search.result import SearchWarning as SearchWarning
 from botorch_boop.search.run import maximize as maximize
 from botorch_boop.search.run import minimize as minimize
 from botorch_boop.stopping import EarlyStopping as EarlyStopping

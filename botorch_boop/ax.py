@@ -24,6 +24,7 @@ except ModuleNotFoundError as error:
         "botorch_boop.ax needs the ax extra: pip install 'botorch-boop[ax]'", name=error.name
     ) from error
 
+from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
 
 from botorch_boop.acquisition.constructors import (
@@ -73,8 +74,7 @@ def generation_strategy(
     """Sobol points, and then Ax's modular generator with `HeteroscedasticGP` and `qLogCostAwareEI`.
 
     Args:
-        effort_metric: The tracking metric that holds each trial's effort. Report it, like the
-            objective, with a standard error; a small one will do.
+        effort_metric: The tracking metric that holds each trial's effort. A plain number will do.
         initial_trials: How many Sobol points come first.
         seed: For the Sobol points.
         peak: Use `PeakGP` and `RegretReduction` instead, as `maximize` does. They suit a log
@@ -85,10 +85,14 @@ def generation_strategy(
         'Sobol+BOOP'
     """
     model, acquisition = (PeakGP, RegretReduction) if peak else (HeteroscedasticGP, qLogCostAwareEI)
+    # A stock GP takes the effort with or without a standard error.
+    others = {} if peak else {effort_metric: [ModelConfig(botorch_model_class=SingleTaskGP)]}
     boop = GeneratorSpec(
         Generators.BOTORCH_MODULAR,
         generator_kwargs={
-            "surrogate_spec": SurrogateSpec([ModelConfig(botorch_model_class=model)]),
+            "surrogate_spec": SurrogateSpec(
+                [ModelConfig(botorch_model_class=model)], metric_to_model_configs=others
+            ),
             "botorch_acqf_class": acquisition,
             "botorch_acqf_options": {"effort_metric": effort_metric},
             # Ax's usual transforms would standardise the effort, whose log is needed.

@@ -14,12 +14,14 @@ from threadpoolctl import ThreadpoolController
 
 @contextmanager
 def limited_threads(count: int = 1) -> Iterator[None]:
-    """Limit torch and BLAS to `count` threads, and put their settings back afterwards.
+    """Limit torch and BLAS to at most `count` threads, and put their settings back afterwards.
 
     On matrices this small more threads gain nothing, and on a busy machine their spinning makes
     a step five times slower. One thread also gives the same digits whatever the number of cores.
     """
     before = torch.get_num_threads()
+    if count > 1:  # A lower limit, such as OMP_NUM_THREADS, stands.
+        count = min(count, before, *(each["num_threads"] for each in _controller().info()))
     torch.set_num_threads(count)
     try:
         with _controller().limit(limits=count, user_api="blas"):

@@ -33,6 +33,7 @@ def test_input_constructors_learn_effort_from_its_metric(kind):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_ax_runs_our_model_and_acquisition(sign, tmp_path):
     ax = pytest.importorskip("ax")
     from botorch_boop.ax import generation_strategy
@@ -49,7 +50,8 @@ def test_ax_runs_our_model_and_acquisition(sign, tmp_path):
         ).items():  # The first is pending for the second.
             gap = (point["x"] - 2) ** 2
             efforts.append(100 + 900 * math.exp(-gap))
-            client.complete_trial(index, {"y": (-sign * gap, 0.01), "effort": (efforts[-1], 0.0)})
+            effort = (efforts[-1], 0.0) if sign > 0 else efforts[-1]
+            client.complete_trial(index, {"y": (-sign * gap, 0.01), "effort": effort})
     acquisition = strategy.adapter.generator._acquisition.acqf
     assert isinstance(acquisition, qLogCostAwareEI)
     assert HeteroscedasticGP in {type(module) for module in acquisition.model.modules()}
@@ -77,7 +79,7 @@ def test_ax_runs_the_searchs_own_model_and_acquisition(sign, effort, tmp_path):
     for _ in range(6):
         for index, point in client.get_next_trials(2).items():
             metrics = {"y": (-sign * 5 * (point["x"] - 2) ** 2, 0.01)}
-            client.complete_trial(index, metrics | ({"effort": (100.0, 0.0)} if effort else {}))
+            client.complete_trial(index, metrics | ({"effort": 100.0} if effort else {}))
     acquisition = strategy.adapter.generator._acquisition.acqf
     assert isinstance(acquisition, RegretReduction)
     assert acquisition.model.peak.item() == pytest.approx(2, abs=0.1)

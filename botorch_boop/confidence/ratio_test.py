@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from scipy.stats import chi2
 
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.doubts import warn
+from botorch_boop.search.result import Result
 
 
 class LikelihoodRatioTest(NamedTuple):

@@ -11,8 +11,9 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from botorch_boop.confidence.summit import Summit
+from botorch_boop.search.doubts import warn
 from botorch_boop.search.history import Evaluation, Forecast
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.result import Result
 from botorch_boop.search.space import Point
 from botorch_boop.search.trial import Objective, Trial
 from botorch_boop.stopping import EarlyStopping

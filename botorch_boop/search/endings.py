@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.doubts import warn
+from botorch_boop.search.result import Result
 
 _ADVICE = {
     "max_evaluations": "it reached max_evaluations. Raise that, or the tolerance",

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from botorch_boop.search.budget import Budget
+from botorch_boop.search.doubts import warn
 from botorch_boop.search.methods.base import Step
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.result import Result
 from botorch_boop.search.trial import Outcome, Trial
 from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from botorch_boop.search.doubts import warn
 from botorch_boop.search.history import Evaluation
 from botorch_boop.search.journal import records
 from botorch_boop.search.journal.writer import Journal
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Space
 from botorch_boop.search.trial import Outcome

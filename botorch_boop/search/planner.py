@@ -11,12 +11,12 @@ from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
 from botorch_boop.models.peak.screening import NATS, default_tolerance
+from botorch_boop.search.doubts import warn
 from botorch_boop.search.history import Evaluation, Observations
 from botorch_boop.search.methods.base import Proposal, Step
 from botorch_boop.search.methods.blind import BlindStep
 from botorch_boop.search.methods.gradient.climb import Climb
 from botorch_boop.search.methods.gradient.step import GradientStep
-from botorch_boop.search.result import warn
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Space

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,23 +18,6 @@ from botorch_boop.search.space import Space
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class SearchWarning(UserWarning):
-    """A search gave an answer, but there is a reason to doubt it.
-
-    Example:
-        >>> with warnings.catch_warnings():  # Inside this block, doubts are exceptions.
-        ...     warnings.simplefilter("error", SearchWarning)
-    """
-
-
-def warn(message: str) -> None:
-    """Give a `SearchWarning` that points at the user's own call, however deep this one is."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch_boop."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, SearchWarning, stacklevel=level)
 
 
 @dataclass(frozen=True, eq=False)

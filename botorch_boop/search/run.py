@@ -8,7 +8,9 @@ from typing import Unpack
 
 from tqdm.auto import tqdm
 
-from botorch_boop.search.result import Result, warn
+from botorch_boop.search.doubts import warn
+from botorch_boop.search.pools import ClosedPoolError, Cluster
+from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.space import Bounds
 from botorch_boop.search.state import Search
@@ -20,7 +22,7 @@ def maximize(
     objective: Objective,
     bounds: Bounds,
     *,
-    executor: Executor | None = None,
+    executor: Executor | Cluster | None = None,
     workers: int | None = None,
     progress: bool | None = None,
     **settings: Unpack[Keywords],
@@ -33,7 +35,8 @@ def maximize(
             pair, or one float whose noise is then inferred. An item may go on with a gradient
             and its standard errors or covariance.
         bounds: A `2 x d` tensor, or a dict of `name: (low, high)` or `name: (low, high, "log")`.
-            Equal bounds hold a parameter fixed.
+            A list of `(low, high)` pairs will do too, but for two parameters: two rows are always
+            the lower bounds and the upper. Equal bounds hold a parameter fixed.
         x0: A point to start from, as a dict or a sequence.
         seed: The same seed gives the same run. The default is a fresh one.
         max_evaluations: The most points to evaluate, those in the journal included, apart from
@@ -43,7 +46,8 @@ def maximize(
         budget: The most effort for the whole search, the fresh run included.
         alpha: An evaluation is dropped once its probability of improvement is below this.
         tolerance: How far below the maximum the answer may lie, in the objective's units. The
-            default is 0.05, or less if the values span under 10 and no standard error reaches 0.5.
+            default is the values' range / 200 or the largest standard error / 10, whichever is
+            more, but 0.05 at most.
         final_stderr: The standard error that the result's value should have. By default the fresh
             run at the winner aims at the tolerance, but takes at most a quarter of all the effort.
         gradients: With False, any gradients are ignored.
@@ -55,7 +59,8 @@ def maximize(
         label: Any text that identifies the objective. A journal with another label is refused.
         warm_start: Evaluations made elsewhere: `(x, value, stderr[, effort])` tuples, or another
             result's `history`. They count towards neither `max_evaluations` nor `budget`.
-        executor: Any `concurrent.futures.Executor`, on which evaluations run asynchronously.
+        executor: Any `concurrent.futures.Executor` or a Dask `Client`, on which evaluations run
+            asynchronously.
         workers: How many to run at once. The default is the executor's size.
         progress: Whether to show a progress bar on standard error. The default shows one in a
             terminal or a notebook.
@@ -88,7 +93,7 @@ def minimize(
     objective: Objective,
     bounds: Bounds,
     *,
-    executor: Executor | None = None,
+    executor: Executor | Cluster | None = None,
     workers: int | None = None,
     progress: bool | None = None,
     **settings: Unpack[Keywords],
@@ -125,7 +130,7 @@ def _run(search: Search, pool: Workers, progress: bool | None) -> Result:
             return search.finish(pool)
         except (KeyboardInterrupt, BrokenExecutor) as error:
             pool.abandon()
-            if all(e.failed for e in search.history):
+            if isinstance(error, ClosedPoolError) or all(e.failed for e in search.history):
                 raise
             result = search.best_so_far("interrupted")
             why = f" ({error})" if isinstance(error, BrokenExecutor) else ""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from botorch_boop.search.doubts import warn
 
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Point = Tensor | Sequence[float] | Mapping[str, float]
@@ -122,16 +124,36 @@ def _parse(bounds: Bounds) -> tuple[Parameter, ...]:
     if isinstance(bounds, Mapping):
         parameters = tuple(_parse_entry(name, entry) for name, entry in bounds.items())
     else:
-        table = torch.as_tensor(bounds, dtype=torch.float64)
-        if table.ndim != 2 or len(table) != 2:
-            raise ValueError(
-                f"bounds must be 2 x d (lower bounds, then upper) or a dict, not of shape "
-                f"{tuple(table.shape)}"
-            )
-        parameters = tuple(Parameter(f"x{i}", *pair) for i, pair in enumerate(table.T.tolist()))
+        parameters = tuple(_parse_entry(f"x{i}", pair) for i, pair in enumerate(_pairs(bounds)))
     if not parameters:
         raise ValueError("bounds name no parameter")
     return parameters
+
+
+def _pairs(bounds: Any) -> list[Any]:
+    """Two rows are the lower bounds and the upper, as in BoTorch. Others are pairs, as in SciPy."""
+    typed = isinstance(bounds, list | tuple)
+    rows = [list(row) if isinstance(row, Iterable) else [row] for row in bounds] if typed else []
+    if rows and (len(rows) != 2 or any(each in ("log", "linear") for row in rows for each in row)):
+        return list(bounds)
+    table = torch.as_tensor(bounds, dtype=torch.float64)
+    if table.ndim != 2 or 2 not in table.shape:
+        raise ValueError(
+            "bounds must be 2 x d (lower bounds, then upper), (low, high) pairs or a dict, not of "
+            f"shape {tuple(table.shape)}"
+        )
+    if len(table) != 2:
+        return table.tolist()
+    if typed and table.shape == (2, 2) and (table[:, 0] < table[:, 1]).all():
+        (a, b), (c, d) = table.tolist()
+        message = (
+            f"bounds are read as lower, then upper: x0 in ({a:g}, {c:g}) and x1 in ({b:g}, {d:g}). "
+            f"For a pair each, pass {{'x0': ({a:g}, {b:g}), 'x1': ({c:g}, {d:g})}}"
+        )
+        if a > c or b > d or (a, b) == (c, d):
+            raise ValueError(f"{message}, since as they are they are reversed or equal")
+        warn(f"{message}; a tensor says that rows are meant")
+    return table.T.tolist()
 
 
 def _parse_entry(name: str, entry: Any) -> Parameter:

@@ -10,12 +10,13 @@ import torch
 
 from botorch_boop.models.peak.screening import NATS
 from botorch_boop.search.budget import Budget
+from botorch_boop.search.doubts import warn
 from botorch_boop.search.endings import warn_about
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.history import Evaluation
 from botorch_boop.search.ledger import MOST_EVALUATIONS, Ledger
 from botorch_boop.search.planner import Planner
-from botorch_boop.search.result import Result, best_evaluated, warn
+from botorch_boop.search.result import Result, best_evaluated
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import MOST_BY_VALUES, Bounds, Point, Space

@@ -92,11 +92,17 @@ class Trial:
         outcome = self.outcome(objective)
         return PlainOutcome(*outcome[:5]) if outcome.gradient is None else outcome
 
-    def outcome(self, objective: Objective) -> Outcome:
+    def outcome(self, objective: Objective, wanted: Callable[[], bool] = lambda: True) -> Outcome:
         """The same, always in seven parts. This is for the package's own use."""
         efforts = [0.0]
+
+        def spent(effort: float) -> None:
+            efforts.append(effort)
+            if not wanted():
+                raise InterruptedError("the search has ended")
+
         try:
-            reading = self.stop.read(objective(self.x.clone(), self.seed), efforts.append)
+            reading = self.stop.read(objective(self.x.clone(), self.seed), spent)
         except ContractError:
             raise
         except Exception as error:

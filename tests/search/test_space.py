@@ -35,10 +35,31 @@ def test_the_middle_of_a_log_scale_is_the_geometric_mean():
         ({"a": (0, 1, "log")}, "positive for a log scale"),
         ({"a": (0, 1, "ln")}, "low, high"),
         ({"a": 1}, "low, high"),
-        (torch.zeros(3, 2), "2 x d"),
+        (torch.zeros(3, 3), "2 x d"),
         ({}, "no parameter"),
     ],
 )
 def test_bad_bounds_are_named(bounds, cause):
     with pytest.raises(ValueError, match=cause):
         Space(bounds)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "sides"),
+    [
+        ([(0, 1), (2, 10), (3, 4)], [(0, 1), (2, 10), (3, 4)]),
+        ([(0, 1)], [(0, 1)]),
+        ([(1, 2, "log"), (3, 4)], [(1, 2), (3, 4)]),
+        ([[0, 0], [1, 5]], [(0, 1), (0, 5)]),
+        (torch.tensor([[0, 1], [2, 10]]), [(0, 2), (1, 10)]),
+    ],
+)
+def test_pairs_and_rows_are_told_apart(bounds, sides):
+    assert [(p.low, p.high) for p in Space(bounds).parameters] == sides
+
+
+def test_two_pairs_stay_rows_but_not_in_silence():
+    with pytest.warns(UserWarning, match=r"x0 in \(0, 2\) and x1 in \(1, 10\)"):
+        assert Space([(0, 1), (2, 10)]).high.tolist() == [2, 10]
+    with pytest.raises(ValueError, match="For a pair each"):
+        Space([(0, 10), (2, 3)])

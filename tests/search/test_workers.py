@@ -10,7 +10,9 @@ import torch
 from statsmodels.datasets import anes96
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
-from botorch_boop.threads import cores
+from botorch_boop.search.pools import Pool
+from botorch_boop.search.state import Search
+from botorch_boop.threads import cores, limited_threads
 from estimators import smc
 from estimators.glmm import MixedModel
 
@@ -56,6 +58,7 @@ def test_pending_points_are_not_proposed_again():
     assert hill(optimizer.result(hill).x)[0] > -0.1
 
 
+@pytest.mark.slow
 def test_the_built_in_objectives_run_in_other_processes():
     voters = anes96.load_pandas().data
     model = MixedModel(voters["vote"], effects={"g": voters["educ"]}, family="binomial")
@@ -123,3 +126,61 @@ def test_dask_survives_a_worker_killed_in_mid_evaluation(tmp_path):
     assert sorted(e.number for e in result.history) == list(range(len(result.history)))
     assert not any(e.failed for e in result.history)
     assert hill(result.x)[0] > -0.1
+
+
+def test_ctrl_c_closes_the_streams_in_a_thread_pool():
+    started, items = threading.Barrier(2), []
+
+    def objective(x, seed):
+        if started.wait(10) == 0:
+            raise KeyboardInterrupt
+        for n in range(1, 1000):
+            items.append(n)
+            time.sleep(0.01)
+            yield 0.0, 100 / n**0.5, n
+
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(2) as executor:
+        maximize(objective, BOX, executor=executor)
+    assert len(items) < 999  # It was not read to its end.
+
+
+def test_a_lower_limit_on_threads_stands():
+    with limited_threads(1), limited_threads(2):
+        assert torch.get_num_threads() == 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:distributed")
+@pytest.mark.slow
+def test_a_dask_client_serves_until_it_is_closed(tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    settings = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": None,
+        "local_directory": tmp_path,
+    }
+    tell = Search.tell
+
+    def close_after_five(search, *arguments):
+        tell(search, *arguments)
+        if len(search.history) == 5:
+            client.close()
+
+    monkeypatch.setattr(Search, "tell", close_after_five)
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=3, processes=False, **settings
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert Pool(client).size == Pool(client.get_executor()).size == 3
+        with pytest.raises(RuntimeError, match="the Dask client was closed"):
+            maximize(
+                lambda x, seed: (-x.square().sum(), 0.01),
+                BOX,
+                executor=client,
+                journal=tmp_path / "j",
+            )
+    history = load_result(tmp_path / "j").history
+    assert len(history) >= 5
+    assert not any(e.failed for e in history)

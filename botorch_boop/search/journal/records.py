@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.items import check_estimate, check_gradient
+from botorch_boop.search.doubts import warn
 from botorch_boop.search.history import Evaluation, Forecast
-from botorch_boop.search.result import Result, best_evaluated, warn
+from botorch_boop.search.result import Result, best_evaluated
 from botorch_boop.search.space import Space
 
 FORMAT, VERSION = "botorch-boop journal", 2
