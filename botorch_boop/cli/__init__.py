@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -21,13 +22,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     from botorch_boop.search.trial import ObjectiveError
 
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, args.command)
         if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack ± or a column's letters.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return 130 if command.run(args) == "interrupted" else 0
         except (ValueError, OSError, ObjectiveError, BrokenExecutor) as error:
-            message = with_options(str(error).split("\nTraceback")[0])
+            message = with_options(str(error).split("\nTraceback")[0], args.command)
             print(f"boop: error: {' '.join(message.split())}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
@@ -35,5 +36,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"boop: warning: {with_options(str(message))}", file=sys.stderr)
+def _show_warning(command: str, message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"boop: warning: {with_options(str(message), command)}", file=sys.stderr)

@@ -26,7 +26,16 @@ _OPTIONS = {
 }
 
 
-def with_options(message: str) -> str:
-    for pattern, replacement in _OPTIONS.items():
+# Those of `boop run`, which alone has these settings.
+_RUN_OPTIONS = {
+    r"max_evaluations\. Raise that": "--max-evaluations. Raise that",
+    r"its budget\. Raise that": "its --budget. Raise that",
+    r"(or|pass) (the|a) tolerance": r"\1 \2 --tolerance",
+    r"pass an x0": "pass an --x0",
+}
+
+
+def with_options(message: str, command: str = "bvar") -> str:
+    for pattern, replacement in (_RUN_OPTIONS if command == "run" else _OPTIONS).items():
         message = re.sub(pattern, replacement, message)
     return message

@@ -6,6 +6,7 @@ import argparse
 import csv
 import math
 import re
+from contextlib import suppress
 from typing import NoReturn
 
 ERROR_CHOICES = ("normal", "t", "sv", "t-sv", "auto")
@@ -88,7 +89,32 @@ def parser() -> argparse.ArgumentParser:
         "--method", choices=["boop", "skbo"], default="boop", help="'skbo' is the published search"
     )
     _add_search_options(sde)
+
+    about = "maximise any program that prints lines 'boop: VALUE [STDERR [EFFORT]]'"
+    usage = "boop run --bound NAME=LOW:HIGH[:log] ... [options] -- PROGRAM [ARGS]"
+    _add_run_options(commands.add_parser("run", help=about, description=about, usage=usage))
     return boop
+
+
+def _add_run_options(command: argparse.ArgumentParser) -> None:
+    command.set_defaults(method="boop")
+    add = command.add_argument
+    add(
+        "--bound",
+        type=_bound,
+        action="append",
+        required=True,
+        metavar="a=0:5",
+        help="a parameter and its range; add :log for a log scale",
+    )
+    add("--minimize", action="store_true", help="search downhill")
+    add("--x0", type=_values, metavar="a=1,b=2", help="a point to start from")
+    add("--timeout", type=_positive, metavar="S", help="the most seconds to wait for an estimate")
+    add("--tolerance", type=_positive, metavar="X", help="how near the top will do (default: 0.05)")
+    add("--max-effort", type=_positive, metavar="X", help="the most effort for one evaluation")
+    add("--budget", type=_positive, metavar="X", help="the most effort for the whole search")
+    _add_search_options(command)
+    add("program", nargs=argparse.REMAINDER, help="started as PROGRAM ARGS a=1.5 b=0.2 seed=123")
 
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:
@@ -142,11 +168,18 @@ def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
     group = command.add_argument_group("reading the file")
     group.add_argument("--start", metavar="1990Q1", help="the sample's first date")
     group.add_argument("--end", metavar="2017Q2", help="the sample's last date")
-    group.add_argument("--sheet", metavar="NAME", help="default: the one with the most numbers")
+    group.add_argument("--sheet", metavar="NAME", help="default: the first that holds a table")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 is ambiguous"
     )
-    group.add_argument("--dates", choices=["dmy", "mdy"], help="if 3/1/1990 is ambiguous")
+    group.add_argument(
+        "--dates",
+        choices=["dmy", "mdy", "none"],
+        help="if 3/1/1990 is ambiguous, or none are dates",
+    )
+    group.add_argument(
+        "--frequency", choices=["monthly", "quarterly", "yearly"], help="average the series to this"
+    )
 
 
 def _add_search_options(command: argparse.ArgumentParser) -> None:
@@ -157,6 +190,16 @@ def _add_search_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask cluster")
     command.add_argument("--out", metavar="DIR", help="write tables, figures and the summary here")
     command.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _bound(text: str) -> tuple[str, tuple[float, float, str]]:
+    found = re.fullmatch(r"([^=]+)=([^:]+):([^:]+)(?::(log|linear))?", text)
+    if found and found[1] == "seed":
+        raise argparse.ArgumentTypeError("the name seed is taken by the evaluation's own seed")
+    with suppress(ValueError):
+        if found:
+            return found[1], (float(found[2]), float(found[3]), found[4] or "linear")
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form a=0:5 or b=0.01:5:log")
 
 
 def _count(text: str) -> int:
@@ -171,10 +214,8 @@ def _lags(text: str) -> int | str:
 
 def _names(text: str) -> list[str]:
     names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
-    if not names or not all(names) or len({name.casefold() for name in names}) < len(names):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a list of different names, as in gdp,cpi"
-        )
+    if not names or not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of names, as in gdp,cpi")
     return names
 
 
@@ -216,7 +257,9 @@ def _lambdas(text: str) -> tuple[float, ...]:
 def _values(text: str) -> dict[str, float]:
     try:
         pairs = [pair.rsplit("=", 1) for pair in _names(text)]
-        return {name.strip(): float(value) for name, value in pairs}
+        if len(values := {name.strip(): float(value) for name, value in pairs}) < len(pairs):
+            raise ValueError
+        return values
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form nu=8,rho=0.9") from None
 

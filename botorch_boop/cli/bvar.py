@@ -22,10 +22,11 @@ from botorch_boop.cli.model_file import (
     preset_text,
     read_model_file,
 )
-from botorch_boop.cli.names import show
+from botorch_boop.cli.names import matching, regrouped, show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report
-from botorch_boop.cli.tables import Table, read_table
+from botorch_boop.cli.sample import open_table
+from botorch_boop.cli.tables import Table
 from botorch_boop.search.journal.records import decode
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR
@@ -36,7 +37,7 @@ from estimators.bvar.outliers import describe_outliers
 def run(args: Namespace) -> str:
     start = time.perf_counter()
     if args.print_model and args.file is None and args.model is None and args.columns is None:
-        text, spec = preset_text(args.preset or "builtin"), _read_spec(args, needs_data=False)
+        text, spec = preset_text(args.preset or "builtin"), _read_spec(args, [])
         print(text if parse_model(text) == spec else format_model(spec), end="")
         return "printed"
     table, spec, model = _load_as_journalled(args) or _load(args)
@@ -78,35 +79,40 @@ def run(args: Namespace) -> str:
                 bvar_report.save(folder, draws, tables, spec, summary["params"])
             if draws is not None and result is not None:
                 folder.search(result, tuning.objective)
+            if draws is not None:
+                note(f"the fan chart is in {folder.path / 'forecast.png'}")
     return str(summary["reason"])
 
 
-def _load(args: Namespace, plain: bool = False) -> tuple[Table, ModelSpec, SteadyStateBVAR]:
-    spec = _read_spec(args)
-    table = (
-        builtin_table()
-        if args.file is None
-        else read_table(args.file, sheet=args.sheet, decimal=args.decimal, order=args.dates)
-    )
-    return table, spec, build_model(table, spec, plain)
+def _load(args: Namespace, released: bool = False) -> tuple[Table, ModelSpec, SteadyStateBVAR]:
+    """With `released`, the model that a version 1 journal would have been written for.
+
+    It has no ragged edge, dummies are series, and the built-in bill rate is in levels.
+    """
+    if args.file is None and args.preset is not None:
+        raise ValueError(
+            f"the {args.preset} preset needs a FRED-QD file: boop bvar FILE --preset ..."
+        )
+    table = builtin_table() if args.file is None else open_table(args)
+    spec = _read_spec(args, list(table.cells))
+    if released and args.file is None and args.model is None:
+        for name in matching("tbilrate", spec.series):
+            spec.series[name] = SeriesSpec(steady_state=(4.0, 6.0), own_lag_mean=0.6)
+    return table, spec, build_model(table, spec, plain=released)
 
 
 def _load_as_journalled(args: Namespace) -> tuple[Table, ModelSpec, SteadyStateBVAR] | None:
-    """A version 1 journal was written without a ragged edge, and with dummies as series."""
     if args.journal is None or not (path := Path(args.journal)).is_file():
         return None
     with suppress(ValueError):
-        (table, spec, model), contents = _load(args, plain=True), decode(path.read_bytes(), path)[0]
+        table, spec, model = _load(args, released=True)
+        contents = decode(path.read_bytes(), path)[0]
         if contents is not None and contents.label == Tuning(model, spec, args).label:
             return table, spec, model
     return None
 
 
-def _read_spec(args: Namespace, needs_data: bool = True) -> ModelSpec:
-    if needs_data and args.file is None and args.preset is not None:
-        raise ValueError(
-            f"the {args.preset} preset needs a FRED-QD file: boop bvar FILE --preset ..."
-        )
+def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
     if args.model is not None:
         spec = read_model_file(args.model)
     elif args.preset is not None or args.file is None:
@@ -115,7 +121,10 @@ def _read_spec(args: Namespace, needs_data: bool = True) -> ModelSpec:
         spec = ModelSpec()
     if args.columns is not None:
         known = {name.casefold(): entry for name, entry in spec.series.items()}
-        spec.series = {name: known.get(name.casefold(), SeriesSpec()) for name in args.columns}
+        spec.series = {
+            name: known.get(name.casefold(), SeriesSpec())
+            for name in regrouped(args.columns, columns)
+        }
     for key in (
         "lags",
         "start",
@@ -127,6 +136,8 @@ def _read_spec(args: Namespace, needs_data: bool = True) -> ModelSpec:
         "stationary",
     ):
         setattr(spec, key, getattr(args, key) or getattr(spec, key))
+    spec.deterministic = regrouped(spec.deterministic, columns)
+    spec.foreign = regrouped(spec.foreign, columns)
     spec.fix |= args.fix
     spec.regimes |= {f"from {date}": Regime(start=date) for date in args.shift}
     return spec

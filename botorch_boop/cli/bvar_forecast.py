@@ -13,8 +13,8 @@ from botorch_boop.cli.bvar_terms import deterministic_terms
 from botorch_boop.cli.model_file import ModelSpec
 from botorch_boop.cli.names import among
 from botorch_boop.cli.report import note
+from botorch_boop.cli.sample import between
 from botorch_boop.cli.tables import Table
-from botorch_boop.cli.tables.sample import between
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import PosteriorDraws, SteadyStateBVAR
 from estimators.bvar.paths import read_conditions

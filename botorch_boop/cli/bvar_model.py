@@ -12,8 +12,8 @@ import torch
 from botorch_boop.cli.bvar_terms import deterministic_terms, is_dummy
 from botorch_boop.cli.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
 from botorch_boop.cli.names import among, show
+from botorch_boop.cli.sample import between, complete_sample, every_period, periods_a_year
 from botorch_boop.cli.tables import Table, read_table
-from botorch_boop.cli.tables.sample import between, complete_sample, every_period, periods_a_year
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.inputs import require_size
 from estimators.bvar.panel import too_few_rows
@@ -96,7 +96,7 @@ def build_model(table: Table, spec: ModelSpec, plain: bool = False) -> SteadySta
 
 def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, SeriesSpec]:
     """Every column of numbers, but for dummies, which become deterministic terms."""
-    if others := [name for name, _ in table.columns if name not in table.numeric]:
+    if others := [name for name in table.cells if name not in table.numeric]:
         table.notes.append(f"skipping {', '.join(others)}, which hold no numbers")
     spec.deterministic = [str(table.series(name).name) for name in spec.deterministic]
     series = {}
@@ -127,7 +127,9 @@ def _from_complete_rows(data: pd.DataFrame, lags: int, table: Table) -> pd.DataF
 
 
 def _transformed(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) -> pd.Series:
-    values = every_period(table.series(next(filter(table.has, [name, *entry.aliases]), name)))
+    values = every_period(
+        table.series(next(filter(table.has, [name, *entry.aliases]), name)), table.notes
+    )
     if entry.transform in ("log", "dlog", "growth"):
         needed = between(values.index, spec.start, spec.end)
         needed[:-1] |= needed[1:] & (entry.transform != "log")

@@ -7,8 +7,8 @@ import pandas as pd
 
 from botorch_boop.cli.model_file import ModelSpec
 from botorch_boop.cli.names import show
+from botorch_boop.cli.sample import between
 from botorch_boop.cli.tables import Table
-from botorch_boop.cli.tables.sample import between
 from estimators.bvar.draws import future_index
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,6 +13,29 @@ def among(name: str, names: Iterable[str], what: str) -> str:
     for each in (each for each in names if fold(each) == fold(name)):
         return each
     raise ValueError(f"{what} names {name}, which is not in the model{nearest(name, names)}")
+
+
+def matching(name: str, names: Iterable[str]) -> list[str]:
+    """Those of `names` that are meant: as typed, but for case and spaces, or by a part.
+
+    The parts of "Prices (ICP.M.U2)" are what stands before the brackets, and in them.
+    """
+    names, wanted = list(names), fold(name)
+    found = [each for each in names if each == name] or [e for e in names if fold(e) == wanted]
+    parted = (re.fullmatch(r"(.*?) ?[(\[]([^()\[\]]+)[)\]]", each) for each in names)
+    return found or [each[0] for each in parted if each and wanted in map(fold, each.groups())]
+
+
+def regrouped(parts: list[str], names: Iterable[str]) -> list[str]:
+    """A list that was split at its commas, with the names that hold commas put together again."""
+    names, whole = list(names), list[str]()
+    while parts:
+        spans = (n for n in range(len(parts), 1, -1) if matching(", ".join(parts[:n]), names))
+        count = next(spans, 1)
+        whole, parts = [*whole, ", ".join(parts[:count])], parts[count:]
+    for name in (name for name in whole if list(map(fold, whole)).count(fold(name)) > 1):
+        raise ValueError(f"{name} is listed twice; list different names, as in gdp,cpi")
+    return whole
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -27,4 +51,4 @@ def show(label: Any) -> str:
 
 
 def fold(name: str) -> str:
-    return " ".join(name.split()).casefold()
+    return " ".join(name.replace(",", ", ").split()).casefold()

@@ -42,13 +42,15 @@ class Folder:
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(self._place(f"{name}.png"), dpi=120)
 
-    def search(self, result: Result, objective: Objective) -> None:
-        """What any search has to show."""
+    def search(self, result: Result, objective: Objective | None = None) -> None:
+        """What any search has to show. With an `objective`, one more evaluation is drawn."""
         from botorch_boop import plots
 
         self.table("history", result.to_frame())
         self.figure("progress", plots.progress(result))
         self.figure("surrogate", plots.surrogate(result))
+        if objective is None:
+            return
         stop = EarlyStopping(tolerance=result.stderr / 2, max_effort=result.effort / 5)
         self.figure("evaluation", plots.evaluation(objective(result.x, 0), stop))
 

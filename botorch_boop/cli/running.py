@@ -1,4 +1,4 @@
-"""The options that both commands pass to the search: its journal, and its workers."""
+"""The options that every command passes to the search: its journal, and its workers."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ import os
 import signal
 import threading
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -30,9 +30,28 @@ def fingerprint(name: str, *parts: Any) -> str:
 
 
 @contextmanager
-def search_options(args: Namespace) -> Iterator[dict[str, Any]]:
+def _processes(count: int) -> Iterator[Executor]:
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+    others = set(multiprocessing.active_children())
+    try:
+        yield pool
+    finally:  # After Ctrl-C, nobody wants to wait for what is still running.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def search_options(
+    args: Namespace, local: Callable[[int], AbstractContextManager[Executor]] = _processes
+) -> Iterator[dict[str, Any]]:
     """Keywords for `maximize`, with any workers running for as long as the block does."""
-    with _executor(args) as executor:
+    workers: AbstractContextManager[Any] = nullcontext()
+    if args.scheduler is not None:
+        workers = _cluster(args.scheduler)
+    elif (args.workers or 1) > 1:
+        workers = local(args.workers)
+    with workers as executor:
         yield {
             "seed": args.seed,
             "max_evaluations": args.max_evaluations,
@@ -44,32 +63,18 @@ def search_options(args: Namespace) -> Iterator[dict[str, Any]]:
 
 
 @contextmanager
-def _executor(args: Namespace) -> Iterator[Executor | None]:
-    if args.scheduler is not None:
-        try:
-            from distributed import Client
-        except ModuleNotFoundError:
-            raise ValueError(
-                "--scheduler needs the dask extra: pip install 'botorch-boop[dask]'"
-            ) from None
-        with Client(args.scheduler, timeout=10) as client:
-            if not client.nthreads():
-                note(f"waiting for a worker to join {args.scheduler}")
-                client.wait_for_workers(1)
-            yield client.get_executor(pure=False)
-    elif (args.workers or 1) > 1:
-        pool = ProcessPoolExecutor(
-            args.workers, multiprocessing.get_context("spawn"), _start_worker
-        )
-        others = set(multiprocessing.active_children())
-        try:
-            yield pool
-        finally:  # After Ctrl-C, nobody wants to wait for what is still running.
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()
-            pool.shutdown(cancel_futures=True)
-    else:
-        yield None
+def _cluster(address: str) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ModuleNotFoundError:
+        raise ValueError(
+            "--scheduler needs the dask extra: pip install 'botorch-boop[dask]'"
+        ) from None
+    with Client(address, timeout=10) as client:
+        if not client.nthreads():
+            note(f"waiting for a worker to join {address}")
+            client.wait_for_workers(1)
+        yield client
 
 
 def _start_worker() -> None:

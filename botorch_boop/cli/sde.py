@@ -14,7 +14,8 @@ from botorch_boop.cli.report import note, report, summarise
 from botorch_boop.cli.running import fingerprint, search_options
 from botorch_boop.cli.sde_data import load_series
 from botorch_boop.confidence.region import ConfidenceRegion, confidence_region
-from botorch_boop.search.result import Result, SearchWarning
+from botorch_boop.search.doubts import SearchWarning
+from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
 from botorch_boop.threads import limited_threads
 from estimators import DoubtfulEstimateWarning, smc

@@ -8,32 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.tables import Table, read_table
-from botorch_boop.cli.tables.sample import complete_sample, every_period, periods_a_year
+from botorch_boop.cli.sample import complete_sample, every_period, open_table, periods_a_year
+from botorch_boop.cli.tables import Table
 
 _TRADING_DAY = 1 / 252
 
 
 def load_series(args: Namespace, positive: bool) -> tuple[pd.Series, np.ndarray, list[str]]:
     """The observations, their times, and notes for the user."""
-    table = (
-        _builtin_prices()
-        if args.file is None
-        else read_table(args.file, sheet=args.sheet, decimal=args.decimal, order=args.dates)
-    )
+    table = _builtin_prices() if args.file is None else open_table(args)
     column = args.column or next(filter(table.has, ["Adj Close", "Close"]), None)
     if column is None and len(table.numeric) != 1:
         raise ValueError(
             f"choose a series with --column: {', '.join(table.numeric) or 'none is numeric'}"
         )
-    values = every_period(table.series(column or table.numeric[0]))
+    values = every_period(table.series(column or table.numeric[0]), table.notes)
     series = complete_sample(table, {str(values.name): values}, args.start, args.end).iloc[:, 0]
     for label, value in series[positive & (series <= 0)].items():
         raise ValueError(
             f"{series.name} is {value:g} at {table.where(label)}, "
             f"but {args.model} is always positive"
         )
-    times = _times(series.index, args.dt, table.notes)
+    times = _times(series.index, args.dt, table)
     # Later messages name an observation by its label alone.
     return (
         series.set_axis(pd.Index([table.where(label) for label in series.index], name="place")),
@@ -42,16 +38,24 @@ def load_series(args: Namespace, positive: bool) -> tuple[pd.Series, np.ndarray,
     )
 
 
-def _times(index: pd.Index, dt: float | None, notes: list[str]) -> np.ndarray:
-    if dt is None and str(index.name).lower() in ("t", "time") and index.dtype == float:
+def _times(index: pd.Index, dt: float | None, table: Table) -> np.ndarray:
+    notes = table.notes
+    if dt is None and table.times is not None:
         notes.append(f"the times are those of the column {index.name}")
-        return index.to_numpy()
+        return table.times.loc[index].to_numpy()
     usual = 1 / year if (year := periods_a_year(index)) else _TRADING_DAY
     if isinstance(index, pd.DatetimeIndex) and len(index) > 1:
         days = np.diff(index.to_numpy()) / np.timedelta64(1, "D")
         usual = np.median(days) / 365.25 if np.median(days) > 3 else _TRADING_DAY
         if dt is None and np.median(days) < 0.9:
             raise ValueError("the rows are less than a day apart; pass their spacing as --dt")
+        if (
+            dt is None
+            and usual == _TRADING_DAY
+            and (index.day_of_week.value_counts() > len(index) / 14).sum() == 7
+        ):
+            usual = 1 / 365
+            notes.append("there are values on all seven days of the week, so a step is 1/365")
         if days.max() > max(10, 3 * np.median(days)):
             notes.append(
                 f"boop: warning: {index[days.argmax() + 1]:%Y-%m-%d} comes {days.max():.0f} days "

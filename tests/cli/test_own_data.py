@@ -48,6 +48,7 @@ def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
     )
     assert "default prior for =SUM(A1): steady state" in notes
     assert "skipping country" in notes
+    assert notes.splitlines()[-1] == f"the fan chart is in {tmp_path / 'out' / 'forecast.png'}"
     assert json.loads((tmp_path / "out/summary.json").read_text()) == out
     forecast = pd.read_csv(tmp_path / "out/forecast.csv")
     assert list(forecast["series"].unique()) == ["'=SUM(A1)", r"US$ \frac $x"]
@@ -208,6 +209,7 @@ def test_a_term_without_a_pattern_needs_its_future(boop):
     assert boop(frame, *AT, "--deterministic", "oil")[0] is not None
 
 
+@pytest.mark.slow
 def test_the_options_are_saved_in_the_model_file(boop, tmp_path):
     options = "--errors t --fix nu=6 --foreign Y1 --shift 1995Q1 --condition y1=9,,9 --stationary"
     first, _ = boop(

@@ -61,6 +61,7 @@ def exact_maximum(model, data, dt, start):
     return -found.fun
 
 
+@pytest.mark.slow
 def test_cir_near_zero_gets_its_exact_fit(boop, file_of):
     data = smc.cir.simulate((0.3, -1, 1), 1.0, steps=300, dt=0.1, seed=0, substeps=5)
     out = boop(file_of(data), "--model", "cir", "--dt", 0.1)
@@ -77,6 +78,7 @@ def test_a_wild_outlier_gets_its_exact_fit(boop, file_of):
     assert out["value"] == pytest.approx(top, abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_outlier_that_no_fit_suits_is_named(capsys, file_of):
     data = smc.cir.simulate((1, -1, 0.5), 1.0, steps=100, dt=0.1, seed=0, substeps=2)
     data[40] *= 1000

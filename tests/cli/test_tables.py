@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from botorch_boop.cli.sample import complete_sample, every_period
 from botorch_boop.cli.tables import read_table
-from botorch_boop.cli.tables.sample import complete_sample, every_period
 
 QUARTERS = pd.period_range("1990Q1", periods=8, freq="Q", name="date")
 CLEAN = pd.DataFrame(
@@ -44,7 +44,49 @@ def swap_marks(content):
     return content.translate(str.maketrans(".,", ",."))
 
 
+def stacked(**columns):
+    long = CLEAN.rename_axis(columns="item").stack().rename("value").reset_index()
+    return long.assign(**columns)
+
+
 FORMS = {
+    **{
+        f"dates as {form}": text(dates=lambda q, form=form: q.strftime(form))
+        for form in (
+            *("%qQ%y", "Q%q'%y", "%YT%q", "%Y:%q", "%Y%q", "%yQ%q", "%q. Quartal %Y", "%Y Q%q (p)"),
+            *("%Y%m%d", "%d%b%Y", "%Y %B", "%Y.%m", "%YM%mD%d"),
+        )
+    },
+    "Roman quarters": text(dates=lambda q: f"{q.year} {['I', 'II', 'III', 'IV'][q.quarter - 1]}"),
+    "French months": text(
+        dates=lambda q: f"{['janv.', 'avr.', 'juil.', 'oct.'][q.quarter - 1]} {q.year}"
+    ),
+    "numbers that run as dates": text(CLEAN[::-1], dates=lambda q: 100 * q.year + q.month).replace(
+        "date", "when"
+    ),
+    "a year given once": text(
+        CLEAN.assign(
+            Year=["1990", "", "", "", "1991", "", "", ""], Qtr=["I", "II", "III", "IV"] * 2
+        ),
+        index=False,
+    ),
+    "year and period": text(
+        CLEAN.assign(Year=QUARTERS.year, Period=QUARTERS.strftime("Q0%q")), index=False
+    ),
+    "yearly totals between": text().replace("1991Q1", "1990,9,9\n1991Q1"),
+    "spaces": text(sep=" "),
+    "aligned": text(sep=" ").replace("\n", "\n  ").replace(".25 ", ".25    "),
+    "row names": text(CLEAN.reset_index().set_axis(range(1, 9)), sep="\t")[1:],
+    "dates as row names": text(sep=" ").removeprefix("date "),
+    "a flagged gap": text() + "1992Q1,: c,3 e\n",
+    "across": "Title\n" + text(CLEAN.T) + "Source: the bank\n",
+    "across, newest first": text(CLEAN[::-1].T.assign(note="x"), sep=";", decimal=","),
+    "across, with labels": text(pd.concat({"Sweden": CLEAN.T})),
+    "long": text(stacked(), index=False),
+    "long, shuffled": text(
+        stacked(flag=["p", ""] * 4 + [""] * 8, scale=0).sample(frac=1, random_state=0), index=False
+    ),
+    "long, with its own names": text(stacked().rename(columns={"value": "level"}), index=False),
     "byte-order mark": text().encode("utf-8-sig"),
     "UTF-16": text(sep="\t").encode("utf-16"),
     "UTF-16 without a mark": text().encode("utf-16-le"),
@@ -91,7 +133,7 @@ FORMS = {
 def read(path, content, names=CLEAN.columns, **options):
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     table = read_table(path, **options)
-    series = {name: every_period(table.series(name)) for name in names}
+    series = {name: every_period(table.series(name), table.notes) for name in names}
     return complete_sample(table, series, None, None), table.notes
 
 
@@ -103,7 +145,7 @@ def test_each_form_reads_as_the_clean_file(tmp_path, form):
 
 def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
     _, notes = read(tmp_path / "a", FORMS["NA for missing"] + "1992Q1,5,\n")
-    assert notes == [
+    assert notes[1:] == [
         "the sample starts at 1990Q1 (row 4), where BNP kr does",
         "the sample ends at 1991Q4 (row 11), where Ränta does",
     ]
@@ -114,7 +156,7 @@ def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
     [
         (text().replace(",4.5", ","), r"Ränta has no value for 1991Q1 \(row 6\)"),
         (text(CLEAN.drop(QUARTERS[3])), "date has no row for 1990Q4"),
-        (text().replace("1990Q3", "1990Q2"), "date has 1990Q2 twice, in rows 3 and 4"),
+        (text().replace("1990Q3", "1990Q2"), "date has 1990Q2 twice, in row 3 and row 4"),
         (text(CLEAN.iloc[[0, 1, 3, 2, 4]]), "date has 1990Q3 in row 5, after 1990Q4"),
         (text().replace("4.5", "4.5x"), "Ränta has '4.5x' in row 6"),
         (text().replace("4.5", '"4,5"'), "Ränta has '4,5' in row 6"),
@@ -132,6 +174,17 @@ def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
             ),
             r"gap before .* \(row 6\)",
         ),
+        (text(dates=lambda q: f"{q.year}/kausi {q.quarter}"), "date has '1990/kausi 1' in row 2"),
+        (
+            text(dates=lambda q: f"FY{q.year % 100}-{q.quarter}").replace("date", "x"),
+            "x may hold dates.*--dates none",
+        ),
+        (text().replace("1991Q4", "1991Q5"), "date has '1991Q5' in row 9"),
+        (text().replace("1990Q1", "199OQ1"), "date has '199OQ1' in row 2"),
+        (text().replace("1991Q4", ""), "date has '' in row 9"),
+        (text(CLEAN.T).replace("4.5", "4.5x"), "Ränta has '4.5x' in column 6"),
+        (text(stacked(), index=False).replace("4.5", "4.5x"), "Ränta has '4.5x' in 1991Q1"),
+        (text(stacked(), index=False) + "1990Q2,Ränta,7\n", "1990Q2 twice, in row 5 and row 18"),
         ("", "is empty"),
         (b"\x89PNG\0\0\x81", "not text"),
         (b"PK\x03\x04 and no more", "not a workbook"),
@@ -146,6 +199,30 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     content = "date;x\n1/4/1990;987\n2/4/1990;1,234\n3/4/1990;2\n"
     found, _ = read(tmp_path / "a", content, ["x"], decimal=".", order="dmy")
     assert found["x"].to_dict()[pd.Timestamp("1990-04-02")] == 1234
+
+
+def test_labels_are_no_dates_and_unread_dates_can_be_passed_over(tmp_path):
+    for label, options in (("obs{}", {}), ("1990/kausi {}", {"order": "none"})):
+        content = "id,x\n" + "".join(f"{label.format(i)},{i}\n" for i in range(10, 20))
+        found, notes = read(tmp_path / "a", content, ["x"], **options)
+        assert list(found["x"]) == list(range(10, 20))
+        assert "no dates" in notes[0]
+
+
+def test_years_across_and_several_tickers(tmp_path):
+    content = "Country,Code,1990,1991,1992,1993,1994\nSweden,SWE,1,2,3,4,5\nNorway,NOR,5,4,3,2,1\n"
+    assert read(tmp_path / "a", content, ["Norway"])[0]["Norway"]["1991"] == 4
+    content = "Price,Close,Close,Open,Open\nTicker,A,B,A,B\nDate,,,,\n2024-01-02,1,2,3,4\n"
+    assert read(tmp_path / "a", content, ["Open A"])[0].to_numpy() == 3
+
+
+def test_a_file_past_the_limit_is_refused(tmp_path):
+    with (tmp_path / "a").open("wb") as file:
+        file.truncate(10**10)
+    with pytest.raises(ValueError, match="over 50 MB"):
+        read_table(tmp_path / "a")
+    with pytest.raises(ValueError, match="10 million cells"):
+        read(tmp_path / "a", "1,2\n" * 2000 + "1," * 6000)
 
 
 def test_a_workbooks_percentages_read_as_they_show(tmp_path):

@@ -1,4 +1,4 @@
-"""Reading a table as people save it: CSV, TSV or xlsx."""
+"""Reading a table as people save it, in stages: cells, locate, clock, shape, numbers."""
 
 from botorch_boop.cli.tables.table import Table, read_table
 

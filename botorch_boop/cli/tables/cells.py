@@ -1,4 +1,4 @@
-"""From a file's bytes to rows of cells."""
+"""From a file's bytes to a grid of cells."""
 
 from __future__ import annotations
 
@@ -10,43 +10,44 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-Cell = str | float
+import pandas as pd
+
+from botorch_boop.cli.tables.numbers import Cell, is_number
+
+_MOST_BYTES, _MOST_CELLS = 50_000_000, 10_000_000
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
+_MARKS |= {b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+Rows = dict[int, list[Cell]]
 
 
-class Row(NamedTuple):
-    """A row's number, counted from 1 as an editor shows it, and its cells. Empty ones are ""."""
+def read_cells(path: Path, sheet: str | None, notes: list[str]) -> tuple[pd.DataFrame, str, str]:
+    """The rows that are not blank, by place; a text's delimiter; and words for a workbook's sheet.
 
-    number: int
-    cells: list[Cell]
-
-
-def read_cells(path: Path, sheet: str | None, notes: list[str]) -> tuple[list[Row], str | None]:
-    """The rows that are not blank, and the delimiter. A workbook has none."""
-    raw = path.read_bytes()
-    if raw.startswith(b"PK\x03\x04"):
-        rows, delimiter = _workbook_rows(raw, path, sheet, notes), None
-    elif raw.startswith(b"\xd0\xcf\x11\xe0"):
+    An empty cell is "", and one past the end of a text's row is None.
+    """
+    with path.open("rb") as file:
+        raw = file.read(_MOST_BYTES + 1)
+    _limit(path, size=len(raw))
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
+    if raw.startswith(b"PK\x03\x04"):
+        (rows, source), delimiter = _workbook(raw, path, sheet, notes), ""
     else:
-        rows, delimiter = _text_rows(decode(raw, path, notes), path)
-    rows = [row for row in rows if any(cell != "" for cell in row.cells)]
-    if not rows:
+        (rows, delimiter), source = _text(decode(raw, path, notes), path), ""
+    if not (rows := {i: cells for i, cells in rows.items() if any(cell != "" for cell in cells)}):
         raise ValueError(f"{path} is empty")
-    return rows, delimiter
+    _limit(path, cells=len(rows) * (width := max(map(len, rows.values()))))
+    padded = [
+        [*cells, *[None if delimiter else ""] * (width - len(cells))] for cells in rows.values()
+    ]
+    return pd.DataFrame(padded, [f"row {i}" for i in rows], dtype=object), delimiter, source
 
 
 def decode(raw: bytes, path: Path, notes: list[str]) -> str:
-    encodings = [name for mark, name in _MARKS if raw.startswith(mark)][:1]
+    encodings = [name for mark, name in _MARKS.items() if raw.startswith(mark)][:1]
     if not encodings and raw[:400].count(0) > len(raw[:400]) / 3:
         encodings = ["utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252"]:
@@ -55,61 +56,70 @@ def decode(raw: bytes, path: Path, notes: list[str]) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            notes += [f"{path.name} is not UTF-8, so it is read as Windows-1252"] * (
-                encoding == "cp1252"
-            )
+            if encoding == "cp1252":
+                notes.append(f"{path.name} is not UTF-8, so it is read as Windows-1252")
             return text
     raise ValueError(f"{path} is not text in a known encoding; save it as UTF-8")
 
 
-def _text_rows(text: str, path: Path) -> tuple[list[Row], str]:
-    def split(delimiter: str) -> list[Row]:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
-        )
+def _limit(path: Path, size: int = 0, cells: int = 0) -> None:
+    if size > _MOST_BYTES or cells > _MOST_CELLS:
+        raise ValueError(f"{path} is over 50 MB unpacked, or 10 million cells; save a part of it")
+
+
+def _text(text: str, path: Path) -> tuple[Rows, str]:
+    def split(delimiter: str) -> Rows:
+        lines = io.StringIO(text, newline=None)
+        trimmed = (f"{line.strip()}\n" for line in lines) if delimiter == " " else lines
+        reader = csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
         try:
-            return [Row(reader.line_num, [_tidy(cell) for cell in cells]) for cells in reader]
+            return {reader.line_num: list(map(_tidy, cells)) for cells in reader}  # noqa: B035
         except csv.Error as error:
             raise ValueError(f"row {reader.line_num} of {path} cannot be read: {error}") from None
 
     if declared := re.match(r'"?sep=(.)"?\s', text):  # Excel's hint.
-        return split(declared[1])[1:], declared[1]
-    # Commas come last, since they also turn up inside numbers.
-    for delimiter in (each for each in "\t;|," if each in text):
+        return split(declared[1]) | {1: []}, declared[1]
+    # Commas and spaces come last, since they also turn up inside numbers and names.
+    for delimiter in (each for each in "\t;|, " if each in text):
         rows = split(delimiter)
-        widths = [len(r.cells) for r in rows if re.search(r"\d", "".join(map(str, r.cells)))]
-        if 2 * sum(width > 1 for width in widths) > len(widths):
-            top = [
-                r.cells for r in rows[:20] if re.search(r"[^\W\deE]", "".join(map(str, r.cells)))
-            ]
-            if delimiter != "," or not top or any(len(cells) > 1 for cells in top):
-                return rows, delimiter
-    return split("\t"), "\t"  # One column, whose commas are part of its numbers.
+        lines = [(delimiter.join(map(str, cells)), len(cells) > 1) for cells in rows.values()]
+        data = [(line, parted) for line, parted in lines if re.search(r"\d", line)]
+        top = [parted for line, parted in lines[:20] if re.search(r"[^\W\deE]", line)]
+        inside = delimiter == "," and top and not any(top)
+        inside = inside or (delimiter == " " and all(is_number(line) for line, _ in data[-20:]))
+        if not inside and 2 * sum(parted for _, parted in data) > len(data):
+            return rows, delimiter
+    return split("\t"), "\t"
 
 
-def _workbook_rows(raw: bytes, path: Path, sheet: str | None, notes: list[str]) -> list[Row]:
+def _workbook(raw: bytes, path: Path, sheet: str | None, notes: list[str]) -> tuple[Rows, str]:
+    """The sheet asked for, or else the first to hold a table. One named data comes first."""
     import openpyxl
 
+    best: tuple[int, str, list[Any]] = (-1, "", [])
     try:
+        _limit(path, size=sum(e.file_size for e in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
         with warnings.catch_warnings(action="ignore"):  # They concern styles.
-            book = openpyxl.load_workbook(io.BytesIO(raw), data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError) as error:
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            pages = [page for page in book.worksheets if sheet in (None, page.title)]
+            pages.sort(key=lambda p: (p.sheet_state != "visible", p.title.lower() != "data"))
+            for page in (page for page in pages if best[0] < 30):
+                page.reset_dimensions()  # Some programs state them wrongly.
+                rows = list(page.iter_rows())
+                count = sum(
+                    bool(re.fullmatch(r"-?\d+[.,]\d+", str(_cell(c)))) for r in rows for c in r
+                )
+                best = max(best, (count, page.title, rows), key=lambda each: each[0])
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, TypeError) as error:
         raise ValueError(f"{path} is not a workbook that can be read ({error})") from None
-    if sheet is not None and sheet not in book.sheetnames:
+    if not pages:
         raise ValueError(f"{path} has no sheet {sheet}; it has {', '.join(book.sheetnames)}")
-
-    def numbers(page: openpyxl.worksheet.worksheet.Worksheet) -> int:
-        return sum(isinstance(value, int | float) for row in page.values for value in row)
-
-    page = book[sheet] if sheet is not None else max(book.worksheets, key=numbers)
-    if sheet is None and len(book.worksheets) > 1:
-        notes.append(
-            f"reading the sheet with the most numbers, {page.title}; --sheet picks another"
-        )
-    rows = list(page.iter_rows())
+    _, title, rows = best
     if any(_is_percentage(cell) for row in rows for cell in row):
         notes.append("cells that show per cent are read as they show: 5% is 5")
-    return [Row(i, list(map(_workbook_cell, row))) for i, row in enumerate(rows, start=1)]
+    others = ", ".join(name for name in book.sheetnames if name != title)
+    source = f", sheet {title}" + f" (--sheet picks {others})" * bool(others)
+    return {i: list(map(_cell, row)) for i, row in enumerate(rows, start=1)}, source
 
 
 def _is_percentage(cell: Any) -> bool:
@@ -117,12 +127,10 @@ def _is_percentage(cell: Any) -> bool:
     return type(cell.value) in (int, float) and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
 
 
-def _workbook_cell(cell: Any) -> Cell:
-    if isinstance(value := cell.value, datetime.date):
-        return value.isoformat()
-    if type(value) in (int, float):
+def _cell(cell: Any) -> Cell:
+    if type(value := cell.value) in (int, float):
         return float(f"{100 * value:.15g}" if _is_percentage(cell) else value)
-    return "" if value is None else _tidy(str(value))
+    return value.isoformat() if isinstance(value, datetime.date) else _tidy(str(value or ""))
 
 
 def _tidy(text: str) -> str:

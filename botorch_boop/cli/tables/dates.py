@@ -3,106 +3,111 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.tables.cells import Cell
+from botorch_boop.cli.tables.numbers import Cell
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_YEAR, _ANY_YEAR, _NAME = r"(?P<y>[12]\d{3})", r"(?P<y>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})\.?"
+_MONTHS = re.compile(
+    "(jan|ene|gen)|(f[eé][bv])|(m[aä]r|mrt|mrz|maa)|(a[pbv]r)|(ma[yijg]|mei)|(jui?n|giu)|(jui?l|lug)"
+    "|(aug|ago|ao[uû])|(se[pt])|(o[cktu]t)|(nov)|(d[eéi][czs])"
+)
+_ROMAN = ["i", "ii", "iii", "iv"]
+_YEAR, _ANY_YEAR, _NAME = r"(?P<y>[12]\d{3})", r"(?P<y>\d{4}|\d\d)", r"(?P<name>[a-zäéû]{3,10})\.?"
+_GAP, _Q, _NTH = "[-/:._' ]?", r"(?:[qkt]|kv|qtr|quart\w+|kvartal)\.? ?", r"0?(?P<q>[1-4])"
 _TIME = (
     r"(?:[t ,]+(?P<h>\d\d?):(?P<min>\d\d)(?::(?P<s>\d\d)(?P<f>\.\d+)?)?"
-    r" ?(?P<half>[ap]m)?(?:z|[+-]\d\d:?\d\d)?)?"
+    r" ?(?P<half>[ap]m)?(?:z| utc|[+-]\d\d:?\d\d)?)?"
 )
 _FORMS = [
-    re.compile(form)
-    for form in (
-        rf"{_YEAR}[-/: ]?[qk](?P<q>[1-4])",
-        rf"[qk](?P<q>[1-4])[-/ ]?{_YEAR}",
-        rf"{_YEAR}(?:[-/]|[- ]?m)(?P<m>\d\d?)",
-        rf"(?P<m>\d\d?)/{_YEAR}",
-        rf"{_YEAR}[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_TIME}",
-        rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?{_ANY_YEAR}{_TIME}",
-        rf"(?:(?P<d>\d\d?)\.?[- ])?{_NAME}[- ]{_ANY_YEAR}{_TIME}",
-        rf"{_NAME} (?P<d>\d\d?),? {_YEAR}{_TIME}",
-        rf"{_YEAR}[- ]{_NAME}",
-    )
+    rf"{_ANY_YEAR}{_GAP}{_Q}{_NTH}",
+    rf"{_Q}{_NTH}{_GAP}{_ANY_YEAR}",
+    rf"{_NTH}(?:\.|st|nd|rd|th)? ?{_Q}{_GAP}{_ANY_YEAR}",
+    rf"{_YEAR}{_GAP}(?P<roman>i{{1,3}}|iv)",
+    rf"{_YEAR}(?:[-/:]|{_GAP}m)(?P<m>\d\d?)(?:d(?P<d>\d\d))?",
+    rf"(?P<m>\d\d?)[-/]{_YEAR}",
+    rf"{_YEAR}{_GAP}w(?P<week>\d\d?)",
+    rf"{_YEAR}[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_TIME}",
+    rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?{_ANY_YEAR}{_TIME}",
+    rf"(?:(?P<d>\d\d?)\.?[- ]?)?{_NAME}{_GAP}{_ANY_YEAR}{_TIME}",
+    rf"{_NAME} (?P<d>\d\d?),? {_YEAR}{_TIME}",
+    rf"{_YEAR}{_GAP}{_NAME}(?:[- ](?P<d>\d\d?))?",
+    rf"{_YEAR} \[yr\d+\]",
 ]
-# These are dates only in a column that is named as one.
-_BARE = [re.compile(_YEAR), re.compile(rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)?")]
-_FREQUENCIES = {1: "M", 3: "Q", 12: "Y"}
+# These are numbers, unless their column is known to hold dates.
+_BARE = [_YEAR, rf"{_YEAR}(?P<q>[1-4])", rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)?"]
+_PATTERNS = [re.compile(form) for form in _FORMS + _BARE]
+FREQUENCIES = {"monthly": "M", "quarterly": "Q", "yearly": "Y"}
+MONTHS = {"M": 1, "Q": 3, "Y": 12}
 
 
-def is_date(cell: Cell, bare: bool = False) -> bool:
-    return _fields(cell, bare) is not None
+def is_date(cell: Cell) -> bool:
+    return _fields(cell, bare=False) is not None
 
 
 def span(text: str) -> pd.Period:
     """The year, quarter, month or day that a user names, as in `--end 2017Q2`."""
-    fields = _fields(text, bare=True)
-    day = None if fields is None or "a" in fields else _moment(fields, day_first=False)
-    if fields is None or day is None:
+    typed = from_numbers(pd.Series([text]), named=True).iloc[0]
+    if "a" in (fields := _fields(typed) or {}) or (day := _moment(fields, False)) is None:
         raise ValueError(f"{text!r} is not a date such as 2017Q2, 2017-06 or 2017-06-30")
-    monthly = "m" in fields or "name" in fields
-    return pd.Period(
-        day, "D" if "d" in fields else "Q" if "q" in fields else "M" if monthly else "Y"
-    )
+    return pd.Period(day, _grain(fields))
 
 
-def read_dates(
-    name: str, cells: Sequence[Cell], rows: Sequence[int], order: str | None
-) -> pd.Index:
-    """Months, quarters or years if the dates are so far apart, and otherwise timestamps.
+def read_dates(cells: pd.Series, order: str | None) -> pd.DataFrame:
+    """Each date's first `moment`, and its `grain`: D, M, Q or Y. The index names the cells' places.
 
     `order` is "dmy" or "mdy". Without it, 3/1/1990 is read in the one way that suits the column.
     """
-    fields = [_fields(cell, bare=True) for cell in cells]
-    readings = {
-        first: [each and _moment(each, first) for each in fields]
-        for first in ([True, False] if order is None else [order == "dmy"])
-    }
-    sound = {first: dates for first, dates in readings.items() if None not in dates}
-    if not sound:
-        i = min(readings.values(), key=lambda dates: dates.count(None)).index(None)
+    fields = [_fields(cell) or {} for cell in cells]
+    months = {each.get("m") if "d" not in each else None for each in fields}
+    if months == set("1234") and len({each["y"] for each in fields}) > 1:  # As in 1990:4.
+        fields = [{"y": each["y"], "q": each["m"]} for each in fields]
+    firsts = [order == "dmy"] if order else [True, False]
+    options = [pd.DatetimeIndex([_moment(each, first) for each in fields]) for first in firsts]
+    if (unread := min(options, key=lambda dates: dates.isna().sum()).isna()).any():
+        place, cell = next(cells[unread].items())
         raise ValueError(
-            f"{name} has {cells[i]!r} in row {rows[i]}, which is not a date like the others"
+            f"{cells.name} has {cell!r} in {place}, which is not a date like the others"
         )
-    options = [pd.DatetimeIndex(dates) for dates in sound.values()]
-    if len(options) == 2 and not options[0].equals(options[1]):
-        i = int((options[0] != options[1]).argmax())
-        dotted = (fields[i] or {}).get("mark") == "."  # Nobody puts the month first with points.
-        options = options[:1] if dotted else [each for each in options if _months_apart(each)]
-        if len(options) != 1:
+    options = [each for each in options if not each.hasnans]
+    if (differ := options[0] != options[-1]).any():
+        dotted = fields[differ.argmax()]["mark"] == "."  # Nobody puts the month first with points.
+        if len(options := options[:1] if dotted else list(filter(_months_apart, options))) != 1:
+            place, cell = next(cells[differ].items())
             raise ValueError(
-                f"{name} has {cells[i]} in row {rows[i]}, where the day or the month could come "
+                f"{cells.name} has {cell} in {place}, where the day or the month could come "
                 "first; pass --dates dmy or --dates mdy"
             )
-    step = _months_apart(options[0])
-    return options[0].to_period(_FREQUENCIES[step]) if step in _FREQUENCIES else options[0]
+    return pd.DataFrame({"moment": options[0], "grain": map(_grain, fields)}, cells.index)
 
 
-def from_decimal_years(name: str, cells: list[Cell], rows: Sequence[int]) -> list[Cell]:
-    """Quarters for 1990.25 or 1990.2, and months for 1990.083. Any other column is left alone."""
-    texts = [str(cell).replace(",", ".") for cell in cells]
-    if not all(re.fullmatch(rf"{_YEAR}(\.\d+)?", text) for text in texts):
-        return cells
-    shares, years = np.modf(np.array(texts, dtype=float))
-    if not shares.any():
-        return cells
-    for count, parts, letter in (
-        (4, 4 * shares + 1, "Q"),
-        (12, 12 * shares + 1, "M"),
-        (4, 10 * shares, "Q"),
-    ):
-        if (abs(parts - parts.round()) < 0.05).all() and parts.max() < count + 0.5:
-            return [
-                f"{year:.0f}{letter}{part:.0f}" for year, part in zip(years, parts, strict=True)
-            ]
-    i = int((shares > 0).argmax())
-    raise ValueError(f"{name} has {cells[i]} in row {rows[i]}; write dates as 1990Q1 or 1990-03")
+def periods(moments: pd.Index) -> pd.Index:
+    """Months, quarters or years if the dates are so far apart, and otherwise the timestamps."""
+    step = _months_apart(moments) if isinstance(moments, pd.DatetimeIndex) else 0
+    return next((moments.to_period(code) for code in MONTHS if MONTHS[code] == step), moments)
+
+
+def from_numbers(cells: pd.Series, named: bool) -> pd.Series:
+    """Quarters for 1990.25 or 1990.2, and months for 1990.083. Anything else is left alone.
+
+    If the column is `named` as one of dates, a spreadsheet's counts of days are read too.
+    """
+    values = pd.to_numeric(cells.astype(str).str.replace(",", "."), errors="coerce").astype(float)
+    shares, years = np.modf(values)
+    if named and values.between(1e4, 7e4).all() and not (values % 10).between(1, 4).all():
+        return values.map(lambda days: f"{datetime(1899, 12, 30) + timedelta(days):%F %T}")
+    if years.between(1600, 2200).all() and shares.any():
+        for n, parts in (
+            (4, 4 * shares + 1),
+            (12, 12 * shares + 1),
+            (4, 10 * shares),
+            (12, 100 * shares),
+        ):
+            if ((parts - parts.round()).abs() < 0.05).all() and parts.between(0.5, n + 0.5).all():
+                return years.map(f"{{:.0f}}{'QM'[n > 4]}".format) + parts.map("{:.0f}".format)
+    return cells
 
 
 def _months_apart(dates: pd.DatetimeIndex) -> int:
@@ -115,22 +120,38 @@ def _months_apart(dates: pd.DatetimeIndex) -> int:
     return int(np.bincount(steps).argmax()) if (steps == 0).mean() < 0.2 else 0
 
 
-def _fields(cell: Cell, bare: bool) -> dict[str, str] | None:
-    text = str(cell).lower().removesuffix(".0")
-    if bare and re.fullmatch(r"[1-6]\d{4}", text):  # A spreadsheet's count of days.
-        text = f"{datetime(1899, 12, 30) + timedelta(int(text)):%Y-%m-%d}"
-    for form in _FORMS + _BARE * bare:
+def _fields(cell: Cell, bare: bool = True) -> dict[str, str] | None:
+    text = re.sub(
+        r"^x|\.0$| ?(\*+|\([a-z]\))$", "", str(cell).lower()
+    )  # R adds the X; flags go too.
+    for form in _PATTERNS if bare else _PATTERNS[: len(_FORMS)]:
         if found := form.fullmatch(text):
             fields = {key: value for key, value in found.groupdict().items() if value}
-            return fields if fields.get("name", "jan")[:3] in _MONTHS else None
+            if month := _MONTHS.match(fields.get("name", "")):
+                fields["m"] = str(month.lastindex)
+            if "roman" in fields:
+                fields["q"] = str(_ROMAN.index(fields["roman"]) + 1)
+            return fields if month or "name" not in fields else None
     return None
 
 
+def _grain(fields: dict[str, str]) -> str:
+    return (
+        "D"
+        if {"d", "a", "week"} & set(fields)
+        else "Q"
+        if "q" in fields
+        else "M"
+        if "m" in fields
+        else "Y"
+    )
+
+
 def _moment(fields: dict[str, str], day_first: bool) -> datetime | None:
+    if not fields:
+        return None
     year, day = int(fields["y"]), int(fields.get("d", 1))
     month = 3 * int(fields["q"]) - 2 if "q" in fields else int(fields.get("m", 1))
-    if "name" in fields:
-        month = _MONTHS.index(fields["name"][:3]) + 1
     if "a" in fields:
         day, month = (int(fields[key]) for key in ("ab" if day_first else "ba"))
     if year < 100:  # Data are about the past.
@@ -139,6 +160,8 @@ def _moment(fields: dict[str, str], day_first: bool) -> datetime | None:
     if "half" in fields:
         hour = hour % 12 + 12 * (fields["half"] == "pm")
     try:
+        if "week" in fields:
+            return datetime.fromisocalendar(year, int(fields["week"]), 1)
         return datetime(
             year, month, day, hour, minute, second, int(1e6 * float(fields.get("f", 0)))
         )

@@ -4,29 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from botorch_boop.cli.tables.cells import Cell
+import pandas as pd
 
-_MISSING = {
-    "",
-    ".",
-    "..",
-    "...",
-    ":",
-    "-",
-    "--",
-    "–",
-    "—",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "#n/a",
-}
+Cell = str | float
+_MISSING = re.compile(r"|\.{1,3}|…|[-–—]+|:( \w+)?|na|n/a|n\.a\.|nan|null|none|nd|#n/a", re.I)
+# Statistical offices flag a value as provisional, estimated, revised, a break and so on.
+FLAG = re.compile(r"(?<=\d)(?: [bcdefiprsuz]{1,3}|[pr]| ?\*+| ?[(\[][a-z]{1,3}[)\]])$", re.I)
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -39,7 +24,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
 
 
 def is_number(cell: Cell) -> bool:
@@ -49,11 +34,11 @@ def is_number(cell: Cell) -> bool:
 def parse(cell: Cell, mark: str) -> float | None:
     """The cell's value if `mark` is the decimal mark, or None if it is then no number.
 
-    A currency or per cent sign is dropped, and accountants' (1.5) and 1.5- are negative.
+    Flags, currency and per cent signs are dropped, and accountants' (1.5) and 1.5- are negative.
     """
     if isinstance(cell, float):
         return cell
-    text = re.sub(r" ?[$€£¥%] ?", "", cell).replace("−", "-")
+    text = re.sub(r" ?[$€£¥%] ?", "", FLAG.sub("", cell)).replace("−", "-")
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     elif text.endswith("-"):
@@ -64,25 +49,31 @@ def parse(cell: Cell, mark: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def proven_marks(cells: Iterable[Cell]) -> set[str]:
-    """The decimal marks that some cell needs in order to be a number."""
-    proven = set()
-    for cell in cells:
-        dot, comma = (parse(cell, mark) is not None for mark in ".,")
-        if dot != comma:
-            proven.add("." if dot else ",")
-    return proven
+def mostly_numbers(cells: pd.Series) -> bool:
+    given = [cell for cell in cells.iloc[:: len(cells) // 200 + 1] if not is_missing(cell)]
+    return 2 * sum(map(is_number, given)) > len(given)
 
 
-def first_ambiguous(cells: Sequence[Cell]) -> int | None:
-    """Which cell is the first that reads in two ways, as 1,234 does."""
-    readings = ((parse(cell, "."), parse(cell, ",")) for cell in cells)
-    return next((i for i, (a, b) in enumerate(readings) if None not in (a, b) and a != b), None)
-
-
-def customary_mark(cells: Sequence[Cell], ambiguous: str, delimiter: str | None) -> str | None:
-    """The mark that goes with the delimiter, unless a column gives cause to doubt it."""
-    mark = "," if delimiter == ";" else "."
+def decimal_mark(cells: pd.Series, others: Iterable[Cell], delimiter: str, notes: list[str]) -> str:
+    """As a column proves it, or the `others` do, or by custom. The index holds the places."""
+    if proven := _proven(cells):  # If both are, the odd ones out will be named.
+        return max(".,", key=proven.count)
+    doubtful = cells[[parse(cell, ".") != parse(cell, ",") for cell in cells]]
+    if len(marks := set(_proven(others)) if len(doubtful) else {"."}) == 1:
+        return marks.pop()
+    cell, mark = doubtful.iloc[0], "," if delimiter == ";" else "."
     # Among 987 and 1.234, the point may well part the thousands.
-    whole = any(re.fullmatch(r"-?\d{3}", str(cell)) for cell in cells)
-    return mark if delimiter == "," or (mark in ambiguous and not whole) else None
+    whole = any(re.fullmatch(r"-?\d{3}", str(each)) for each in cells)
+    if marks or (delimiter != "," and (whole or mark not in cell)):
+        raise ValueError(
+            f"{cells.name} has {cell} in {doubtful.index[0]}, which could hold decimals or "
+            "thousands; pass --decimal . or --decimal ,"
+        )
+    notes.append(f"{cell} in {cells.name} is read as {parse(cell, mark):g}")
+    return mark
+
+
+def _proven(cells: Iterable[Cell]) -> list[str]:
+    """For each cell that is a number with one decimal mark only, that mark."""
+    readings = ((parse(cell, ".") is None, parse(cell, ",") is None) for cell in cells)
+    return ["," if no_point else "." for no_point, no_comma in readings if no_point != no_comma]

@@ -2,21 +2,70 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import span
-from botorch_boop.cli.tables.table import Table
+from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, span
+from botorch_boop.cli.tables.table import Table, read_table
 
 
-def every_period(series: pd.Series) -> pd.Series:
-    """With NaN for a period that has no row, so that a difference does not jump over it."""
-    if not isinstance(index := series.index, pd.PeriodIndex):
+def open_table(args: Namespace) -> Table:
+    """The file that a command names, at the frequency that it asks for."""
+    table = read_table(args.file, sheet=args.sheet, decimal=args.decimal, order=args.dates)
+    return table if args.frequency is None else _averaged(table, args.frequency)
+
+
+def _averaged(table: Table, frequency: str) -> Table:
+    """Each series' mean over each period that it covers, and a dummy's maximum."""
+    index, code = table.cells.index, FREQUENCIES[frequency]
+    own = 12 // year if (year := periods_a_year(index)) else 0
+    if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or own > MONTHS[code]:
+        raise ValueError(f"--frequency {frequency} needs dates that are at least {frequency}")
+    periods, means = index.asfreq(code) if own else index.to_period(code), {}
+    for name in table.numeric:
+        groups = (values := table.series(name)).groupby(periods)
+        counts = groups.count()
+        usual = counts[counts > 0].median()  # Holidays and weeks make the count of days vary.
+        whole = groups.mean().where(counts >= (usual if own else 0.8 * usual))
+        means[name] = groups.max() if values.dropna().isin([0, 1]).all() else whole
+    frame = pd.DataFrame(means)
+    table.notes.append(f"the series are {frequency} means; a period with values missing has none")
+    return Table(
+        frame.astype(object).where(frame.notna(), ""), pd.Series("", frame.index), table.notes
+    )
+
+
+def every_period(series: pd.Series, notes: list[str]) -> pd.Series:
+    """With NaN for a period that has no row, so that a difference does not jump over it.
+
+    A blank day is a holiday, though, and goes.
+    """
+    index, given = series.index, series.dropna().index
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and len(given) > 2:
+        if (days := _days_apart(given)) > 2.5 * _days_apart(index) and days > 5:
+            frequency = "monthly" if days < 45 else "quarterly" if days < 135 else "yearly"
+            raise ValueError(
+                f"the file has mixed frequencies: {series.name} has a value every {days:.0f} days, "
+                f"and the rows are closer; pass --frequency {frequency} to average the others"
+            )
+        if days == 1:
+            if blanks := series.loc[given[0] : given[-1]].isna().sum():
+                notes.append(
+                    f"{series.name} is blank on {blanks} days, which are taken as holidays"
+                )
+            return series[series.notna() | (index < given[0]) | (index > given[-1])]
+    if not isinstance(index, pd.PeriodIndex):
         return series
     return series.reindex(pd.period_range(index[0], index[-1], name=index.name))
+
+
+def _days_apart(index: pd.Index) -> float:
+    moments = index.start_time if isinstance(index, pd.PeriodIndex) else index
+    return (moments[1:] - moments[:-1]).median() / pd.Timedelta(days=1)
 
 
 def between(index: pd.Index, start: str | None, end: str | None) -> np.ndarray:
@@ -63,9 +112,9 @@ def complete_sample(
     sample = frame.loc[starts.max() : last]
     for gap in [] if gaps else sample.index[sample.isna().any(axis=1)]:
         advice = "or leave it out with --start or --end"
-        if gap not in table.rows.index:
+        if gap not in table.places.index:
             raise ValueError(
-                f"{table.rows.index.name} has no row for {show(gap)}; add it, {advice}"
+                f"{table.places.index.name} has no row for {show(gap)}; add it, {advice}"
             )
         name = sample.loc[gap].isna().idxmax()
         raise ValueError(f"{name} has no value for {table.where(gap)}; fill it in, {advice}")
@@ -87,6 +136,4 @@ def complete_sample(
 
 
 def periods_a_year(index: pd.Index) -> int | None:
-    return (
-        {"M": 12, "Q": 4, "Y": 1}[index.freqstr[0]] if isinstance(index, pd.PeriodIndex) else None
-    )
+    return 12 // MONTHS[index.freqstr[0]] if isinstance(index, pd.PeriodIndex) else None

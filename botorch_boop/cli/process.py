@@ -1,0 +1,120 @@
+"""A running program: its marked lines, the end of its other output, and its own end."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import selectors
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import psutil
+
+_LONGEST_LINE = 1 << 20  # Room for the covariance of 100 slopes.
+_TAIL = 600
+_GRACE = 1.0  # Seconds between SIGTERM and SIGKILL.
+# Once set, every process ends, in whichever thread it is being read.
+STOP = threading.Event()
+
+
+class Process:
+    """Starts `command`, with no shell and in a session of its own, which `close` ends."""
+
+    def __init__(self, command: Sequence[str], mark: bytes) -> None:
+        self._marked = re.compile(rb"^[ \t]*" + re.escape(mark) + rb".*", re.MULTILINE)
+        self._tails = {"error output": b"", "output": b""}
+        self._selector = selectors.DefaultSelector()
+        self.allow(None)
+        self._child = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env={**os.environ, "PYTHONUNBUFFERED": "1"},
+            start_new_session=True,
+        )
+        self._pipes = [pipe for pipe in (self._child.stderr, self._child.stdout) if pipe]
+        for pipe, name in zip(self._pipes, self._tails, strict=True):
+            self._selector.register(pipe, selectors.EVENT_READ, name)
+
+    def allow(self, seconds: float | None) -> None:
+        """Set how long `lines` may take from now."""
+        self._seconds, self._deadline = seconds, time.monotonic() + (seconds or math.inf)
+
+    def lines(self) -> Iterator[str]:
+        """The lines of output that start with the mark. A crash or a hang raises."""
+        rest, ended = b"", False
+        while not ended:
+            if STOP.is_set():
+                raise KeyboardInterrupt
+            if time.monotonic() > self._deadline:
+                raise TimeoutError(
+                    f"the program gave no estimate in {self._seconds:g} s (--timeout)"
+                )
+            if exited := self._child.poll() is not None:
+                self._signal(signal.SIGKILL)  # What it left behind may hold the pipes open.
+            chunk = self._read(0 if exited else 0.05 if self._selector.get_map() else 0.002)
+            ended = exited and chunk is None
+            # A last line that a crash cut short is not to be believed.
+            chunk = b"\n" if ended and not self._child.returncode else chunk or b""
+            whole, _, rest = (rest + chunk.replace(b"\r", b"\n")).rpartition(b"\n")
+            rest = rest if len(rest) <= _LONGEST_LINE else rest[:100] + b"..."
+            for line in self._marked.findall(whole):
+                yield line.decode(errors="replace").strip()
+        if (status := self._child.returncode) != 0:
+            how = f"status {status}" if status > 0 else f"the signal {signal.strsignal(-status)}"
+            raise ChildProcessError(f"the program ended with {how}")
+
+    def last_words(self) -> str:
+        """The end of its error output, or else of its output, to go at the end of a message."""
+        for name, tail in self._tails.items():
+            text = re.sub(
+                r"\x1b\[[\d;]*\w|[\x00-\x1f\x7f-\x9f]", " ", tail.decode(errors="replace")
+            )
+            if text.strip():
+                return f"; its {name} ends: {' '.join(text.split())}"
+        return ""
+
+    def close(self) -> None:
+        """End the program and all that it started: politely, and then by force."""
+        if self._pipes[0].closed:
+            return
+        family = []
+        with suppress(psutil.Error):  # Some may have left its process group.
+            if self._child.poll() is None:
+                family = psutil.Process(self._child.pid).children(recursive=True)
+        try:
+            self._signal(signal.SIGTERM, family)
+            deadline = time.monotonic() + _GRACE
+            while time.monotonic() < deadline:
+                exited = self._child.poll() is not None
+                if self._read(0 if exited else 0.002) is None and exited:
+                    break
+        finally:
+            self._signal(signal.SIGKILL, family)
+            self._child.wait()
+            self._selector.close()
+            for pipe in self._pipes:
+                pipe.close()
+
+    def _read(self, patience: float) -> bytes | None:
+        """What has come on standard output, or None if neither pipe had any news."""
+        output = None
+        for key, _ in self._selector.select(patience):
+            if not (chunk := os.read(key.fd, 1 << 16)):
+                self._selector.unregister(key.fileobj)
+            self._tails[key.data] = (self._tails[key.data] + chunk)[-_TAIL:]
+            output = chunk if key.data == "output" else output or b""
+        return output
+
+    def _signal(self, number: int, family: Sequence[psutil.Process] = ()) -> None:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._child.pid, number)
+        for member in family:
+            with suppress(psutil.Error):
+                member.send_signal(number)

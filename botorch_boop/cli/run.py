@@ -1,0 +1,104 @@
+"""`boop run`: maximise any program that prints estimates."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import shutil
+import signal
+import threading
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from botorch_boop.cli.output import Folder
+from botorch_boop.cli.process import STOP
+from botorch_boop.cli.program import Program
+from botorch_boop.cli.report import note, report, summarise
+from botorch_boop.cli.running import search_options
+from botorch_boop.search.result import Result
+from botorch_boop.search.run import maximize, minimize
+
+_FAILURES_SHOWN = 3
+
+
+def run(args: Namespace) -> str:
+    start = time.perf_counter()
+    command = args.program[args.program[:1] == ["--"] :]
+    names = [name for name, _ in args.bound]
+    if os.name != "posix":
+        raise ValueError("boop run needs Linux or macOS; on Windows, use WSL")
+    if not command:
+        raise ValueError("name the program last, as in boop run --bound a=0:5 -- Rscript fit.R")
+    if args.scheduler is None and shutil.which(command[0]) is None:
+        hint = f"; write ./{command[0]}, or start with its interpreter" * Path(command[0]).is_file()
+        raise ValueError(f"{command[0]} is not a program that can be run{hint}")
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"--bound names {name} twice")
+    folder = None if args.out is None else Folder(args.out, [args.journal, *command])
+    digest = hashlib.sha256(json.dumps(command).encode()).hexdigest()[:16]
+    with _ending_cleanly(), search_options(args, _threads) as options:
+        result = (minimize if args.minimize else maximize)(
+            Program(command, names, args.timeout),
+            dict(args.bound),
+            label=f"run, command {digest}",
+            x0=args.x0,
+            tolerance=args.tolerance,
+            budget=args.budget,
+            max_effort=args.max_effort,
+            **options,
+        )
+    summary = summarise(result) | {"failures": _show_failures(result)}
+    summary["stderr"] = result.stderr if math.isfinite(result.stderr) else None
+    summary["seconds"] = time.perf_counter() - start
+    report(summary, _rows(summary, result.stderr), as_json=args.json)
+    if folder is not None:
+        folder.summary(summary)
+        folder.search(result)
+    return result.reason
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """Take a kill or a closed terminal as Ctrl-C, since no signal to us reaches the programs."""
+    STOP.clear()
+    with ExitStack() as undo:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                if signal.getsignal(number) == signal.SIG_DFL:  # Under nohup it is not.
+                    signal.signal(number, signal.default_int_handler)
+                    undo.callback(signal.signal, number, signal.SIG_DFL)
+        yield
+
+
+@contextmanager
+def _threads(count: int) -> Iterator[Executor]:
+    with ThreadPoolExecutor(count) as pool:
+        try:
+            yield pool
+        finally:
+            STOP.set()
+
+
+def _show_failures(result: Result) -> int:
+    causes = [str(each.cause).splitlines()[0] for each in result.history if each.failed]
+    if causes:
+        note(f"boop: warning: {len(causes)} of {len(result.history)} evaluations failed")
+    for cause in causes[:_FAILURES_SHOWN]:
+        note(f"  {cause.removeprefix('ProgramError: ')}")
+    return len(causes)
+
+
+def _rows(summary: dict[str, Any], stderr: float) -> list[tuple[str, str]]:
+    return [
+        *((name, f"{value:.6g}") for name, value in summary["params"].items()),
+        ("value", f"{summary['value']:.8g} ± {stderr:.2g}"),
+        ("search", f"{summary['reason']}, {summary['evaluations']} evaluations"),
+        ("spent", f"an effort of {summary['effort']:,.6g}, {summary['seconds']:.1f} s"),
+    ]

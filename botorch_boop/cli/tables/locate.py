@@ -1,0 +1,116 @@
+"""Finding the names and the data among titles, metadata, units and footnotes."""
+
+from __future__ import annotations
+
+import re
+
+import pandas as pd
+
+from botorch_boop.cli.tables.clock import DATE_NAME
+from botorch_boop.cli.tables.dates import is_date
+from botorch_boop.cli.tables.numbers import Cell, is_missing, is_number
+
+_NAMING = re.compile(r"|(series )?(title|name|id|code|key)|cdid|mnemonic|ticker|price|series", re.I)
+
+
+def locate(grid: pd.DataFrame, delimiter: str, left_out: list[str]) -> pd.DataFrame:
+    """The rows of data, under their columns' names."""
+    first, last, key = _extent(grid)
+    above, body = grid.iloc[:first], grid.iloc[first : last + 1]
+    names, header = [f"column {j + 1}" for j in range(body.iloc[0].count())], list[str]()
+    if first:
+        names, header = _names(above, body, key, delimiter)
+    left_out += [place for place in [*above.index, *grid.index[last + 1 :]] if place not in header]
+    width = len(names)
+    while names and not names[-1]:
+        names.pop()
+    for place, row in zip(body.index, body.to_numpy(), strict=True):
+        count = sum(cell is not None for cell in row)
+        beside = [cell for cell in row[len(names) : count] if cell != ""]
+        if beside and (not delimiter or (count <= width and not any(map(is_number, beside)))):
+            left_out.append(f"a remark in {place}")
+        elif beside or count < len(names):
+            raise ValueError(
+                f"{place} has {count} cells, but the header names {len(names)}; "
+                "a number with a comma in it needs quotes"
+            )
+    return body.iloc[:, : len(names)].set_axis(pd.Index(names, dtype=object), axis=1)
+
+
+def _kind(cell: Cell | None) -> str:
+    if cell is None or is_missing(cell):
+        return ""
+    return "date" if is_date(cell) else "number" if is_number(cell) else "words"
+
+
+def _extent(grid: pd.DataFrame) -> tuple[int, int, int]:
+    """The first and last rows of data, and the column that leads them: the dates, if it can."""
+    sample = grid.iloc[:: len(grid) // 300 + 1].map(_kind)
+    sample = sample[(sample == "number").any(axis=1)]
+    usual = sample.apply(lambda c: max(("date", "number", "words"), key=[*c, "words"].count))
+    if sample.empty or not (usual == "number").any():
+        raise ValueError("there is no column of numbers; part them by commas, semicolons or tabs")
+    typed, dated = usual.index[usual != "words"], usual.index[usual == "date"]
+    key = grid[dated].nunique().idxmax() if len(dated) else typed[0]
+    rows = grid.to_numpy()
+
+    def fits(i: int, numbers: int = 0) -> bool:
+        lead, kinds = rows[i, key], [_kind(cell) for cell in rows[i, typed]]
+        if not lead and (i == 0 or (len(dated) and 2 * i < len(rows))):
+            return False  # Names or units, over dates that have none.
+        if kinds.count("number") < numbers or (
+            _kind(lead) == "words" and not re.search(r"\d", lead)
+        ):
+            return False
+        if len(dated) and _kind(lead) == "date":
+            return True
+        values = kinds.count("number") + sum(bool(c) and is_missing(c) for c in rows[i, typed]) / 2
+        alone = sum(cell not in ("", None) for cell in rows[i]) == 1 < len(typed)  # As a year is.
+        return (
+            values >= max(kinds.count("words"), 0.5) + (i == 0) * ("words" in kinds) * len(kinds)
+            and not alone
+        )
+
+    first = next((i for i in range(len(rows)) if fits(i, 1)), 0)
+    last = next((i for i in reversed(range(len(rows))) if fits(i, 1)), len(rows) - 1)
+    while first and fits(first - 1):
+        first -= 1
+    while last + 1 < len(rows) and fits(last + 1):
+        last += 1
+    return first, last, key
+
+
+def _names(
+    above: pd.DataFrame, body: pd.DataFrame, key: int, delimiter: str
+) -> tuple[list[str], list[str]]:
+    """The columns' names, and the rows that gave them."""
+    text = above.map(lambda cell: "" if cell is None else str(cell).removesuffix(".0"))
+    filled = [
+        j for j in body.columns.drop(key) if any(c not in ("", None) for c in body[j].iloc[-50:])
+    ]
+
+    def merit(i: int) -> tuple[int, ...]:
+        given = [cell for cell in text.iloc[i][filled] if _kind(cell) in ("words", "number")]
+        naming = bool(_NAMING.fullmatch(lead := text.iat[i, key]))
+        return (
+            len(given),
+            len(set(given)),
+            bool(DATE_NAME.search(lead)),
+            naming,
+            -i if naming else i,
+        )
+
+    best, *others = sorted(range(len(text)), key=merit, reverse=True)
+    names, places = text.iloc[best].copy(), [text.index[best]]
+    for i in others[:2]:  # Names may repeat across two rows, as with several tickers.
+        upper, lower = text.iloc[min(i, best)], text.iloc[max(i, best)]
+        both = (upper.where(upper != "").ffill().fillna("") + " " + lower).str.strip()
+        if i < best + 2 and names[filled].duplicated().any() and both[filled].is_unique:
+            names[filled], places = both[filled], [*places, text.index[i]]
+    names[key] = next(filter(DATE_NAME.fullmatch, [names[key], text.iat[-1, key]]), names[key])
+    listed = names.iloc[: above.iloc[best].count()].tolist()
+    # R gives its row names no heading. But so a decimal comma would look, were there no points.
+    sure = delimiter != "," or any("." in str(cell) for cell in body.iloc[:50, 1:].to_numpy().flat)
+    if sure and len(listed) + 1 == body.shape[1] and all(body.iloc[:, -1]) and body[0].is_unique:
+        listed = ["", *above.iloc[best].dropna()]
+    return listed, places

@@ -1,0 +1,208 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import scipy.optimize
+import scipy.stats
+import torch
+
+from botorch_boop import load_result
+from botorch_boop.cli import main
+from botorch_boop.cli.program import Program, ProgramError
+
+START = """
+import itertools, os, random, subprocess, sys, time
+given = dict(word.rsplit("=", 1) for word in sys.argv[1:] if "=" in word)
+a, rng = float(given["a"]), random.Random(given["seed"])
+"""
+HILL = """
+total = 0
+for n in itertools.count(1):
+    total += rng.gauss(SIGN * 10 * (a - 2) ** 2, 0.1)
+    print("working")
+    print("boop:", total / n, 0.1 / n**0.5, 10 * n)
+"""
+FAMILY = """
+child = subprocess.Popen(["sleep", "100"], start_new_session=True)
+with open(sys.argv[1], "a") as file:
+    print(os.getpid(), child.pid, file=file)
+"""
+
+
+def python(code, *arguments):
+    return [sys.executable, "-S", "-c", START + code, *map(str, arguments)]
+
+
+def items(code, *arguments, timeout=None):
+    return Program(python(code, *arguments), ["a"], timeout)(torch.tensor([1.5]), 7)
+
+
+def survivors(path):
+    def alive(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    pids, deadline = list(map(int, path.read_text().split())), time.monotonic() + 10
+    assert pids
+    while any(map(alive, pids)) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return list(filter(alive, pids))
+
+
+@pytest.fixture
+def boop(capsys):
+    def run(*args):
+        status = main(["run", "--json", *map(str, args)])
+        out, err = capsys.readouterr()
+        return json.loads(out) if status == 0 else None, err
+
+    return run
+
+
+def test_a_search_downhill_with_failures_workers_and_files(boop, tmp_path):
+    code = 'if a < 1.5: sys.exit("burn_in went wrong")' + HILL.replace("SIGN", "1")
+    options = ["--minimize", "--workers", 2, "--out", tmp_path, "--x0", "a=1"]
+    out, err = boop("--bound", "a=0.5:5:log", *options, "--", *python(code))
+    assert out["params"]["a"] == pytest.approx(2, abs=0.1)
+    assert f"{out['failures']} of {out['evaluations']} evaluations failed" in err
+    assert "status 1; its error output ends: burn_in went wrong" in err
+    assert {"history.csv", "progress.png", "summary.json"} <= {p.name for p in tmp_path.iterdir()}
+
+
+def test_a_journal_resumes_its_own_command_only(boop, tmp_path):
+    options = ["--bound", "a=0:5", "--journal", tmp_path / "j", "--"]
+    first, _ = boop(*options, *python(HILL.replace("SIGN", "-1")))
+    again, _ = boop(*options, *python(HILL.replace("SIGN", "-1")))
+    assert first["params"]["a"] == pytest.approx(2, abs=0.1)
+    assert again["value"] == first["value"]
+    assert "another model" in boop(*options, *python(HILL.replace("SIGN", "-2")))[1]
+
+
+def test_no_shell_sees_the_words(tmp_path):
+    word = f"$(touch {tmp_path}/x); *"
+    code = f"assert sys.argv[1:] == [{word!r}, 'a=1.5', 'seed=7']; print('boop: 1 0.1')"
+    assert list(items(code, word)) == [(1, 0.1, 1)]
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("printed", "expected"),
+    [
+        ("boop: 1 2\nboop:3 1", [(1, 2, 1), (3, 1, 2)]),
+        ("50%\r boop: 1.5D+01 2 30\r\nnot boop: 4", [(15, 2, 30)]),
+        ("boop: 1\nboop: 2 NA 9\n", [(2, np.nan, 9)]),
+        ("boop: NaN Inf 5 -3 0.5", [(np.nan, np.inf, 5, [-3], [0.5])]),
+    ],
+)
+def test_lines_become_items(printed, expected):
+    np.testing.assert_equal(list(items(f"sys.stdout.write({printed!r})")), expected)
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        ("print('boop: 1 9'); 1 / 0", "status 1; its error output ends: .*ZeroDivisionError"),
+        ("os.kill(os.getpid(), 9)", "the signal Killed"),
+        ("print('value 3')", "without a line.*its output ends: value 3"),
+        ("print('boop: 1,5')", "'1,5' is not a number"),
+        ("print('boop: 1 2 3 4')", "1 slopes and their 1 errors"),
+        ("print('boop: 1 -2')", "negative"),
+        ("print('boop: -Inf 1')", "is -inf"),
+        ("print('boop: 1 9 5'); print('boop: 1 9 5')", "must grow"),
+        ("print('boop: ' + '1' * 2_000_000)", "is no estimate"),
+    ],
+)
+def test_a_failure_names_its_point_and_its_cause(code, cause):
+    with pytest.raises(ProgramError, match=f"at a=1.5, .*{cause}"):
+        list(items(code))
+
+
+def test_a_hang_ends_the_whole_family(tmp_path):
+    code = "import signal; signal.signal(15, signal.SIG_IGN)" + FAMILY + "while True: print('hm')"
+    with pytest.raises(ProgramError, match=r"no estimate in 1 s .*hm hm"):
+        list(items(code, tmp_path / "pids", timeout=1))
+    assert survivors(tmp_path / "pids") == []
+
+
+def test_stopping_early_ends_the_whole_family(tmp_path):
+    stream = items(FAMILY + "print('boop: 1 1'); time.sleep(100)", tmp_path / "pids")
+    next(stream)
+    stream.close()
+    assert survivors(tmp_path / "pids") == []
+
+
+def test_a_flood_does_not_fill_memory():
+    code = "for _ in range(100): os.write(1, b'x' * 10**6); os.write(2, b'y\\n' * 10**5)"
+    tracemalloc.start()
+    try:
+        assert list(items(code + "\nprint('\\nboop: 1 1')")) == [(1, 1, 1)]
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("args", "cause"),
+    [
+        (["--", "no-such-program"], "not a program that can be run"),
+        ([], "name the program"),
+        (["--bound", "a=1:2", "--", "true"], "names a twice"),
+        (["--", *python("sys.exit('no data')")], "its error output ends: no data"),
+    ],
+)
+def test_bad_commands_are_named(boop, args, cause):
+    assert cause in boop("--bound", "a=0:5", *args)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
+def test_an_interruption_leaves_nothing_running(tmp_path, number, workers):
+    pids = tmp_path / "pids"
+    command = [sys.executable, "-m", "botorch_boop.cli", "run", "--bound", "a=0:5"]
+    command += [f"--workers={workers}", "--", *python(FAMILY + "time.sleep(100)", pids)]
+    with subprocess.Popen(command, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)) as search:
+        while search.poll() is None and not (
+            pids.exists() and pids.read_text().count("\n") == workers
+        ):
+            time.sleep(0.05)
+        search.send_signal(number)
+        assert search.wait(30) == 130
+    assert survivors(pids) == []
+
+
+def test_gradients_reach_the_search(boop, tmp_path):
+    code = """
+x = [float(given[name]) for name in "abcdef"]
+print("boop:", -sum((v - 1) ** 2 for v in x), 0, 1, *(2 - 2 * v for v in x), *[0] * 6)
+"""
+    bounds = [f"--bound={name}=-5:5" for name in "abcdef"]
+    out, _ = boop(*bounds, "--journal", tmp_path / "j", "--", *python(code))
+    assert out["value"] > -0.05
+    first = load_result(tmp_path / "j").history[0]
+    assert first.gradient.tolist() == pytest.approx((2 - 2 * first.x).tolist())
+
+
+@pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is not installed")
+def test_the_example_in_r_finds_the_maximum_by_quadrature(boop):
+    counts = np.array([0, 3, 1, 7, 2, 0, 4, 12, 1, 2, 5, 0, 3, 9, 1, 2, 6, 1, 0, 4])[:, None]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(120)
+
+    def exact(x):
+        chances = scipy.stats.poisson.pmf(counts, np.exp(x[0] + x[1] * nodes))
+        return np.log(chances @ weights / weights.sum()).sum()
+
+    script = Path(__file__).parents[2] / "examples" / "poisson.R"
+    out, _ = boop("--bound", "mu=-1:3", "--bound", "sigma=0.1:2:log", "--", "Rscript", script)
+    top = -scipy.optimize.minimize(lambda x: -exact(x), [1, 1]).fun
+    assert exact(list(out["params"].values())) > top - 0.05
+    assert out["value"] == pytest.approx(exact(list(out["params"].values())), abs=3 * out["stderr"])
