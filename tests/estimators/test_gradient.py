@@ -63,6 +63,7 @@ def test_the_helper_names_what_is_wrong(log_joint, shape, words):
         fisher_gradient(log_joint, -torch.ones(shape), AT)
 
 
+@pytest.mark.slow
 def test_any_density_with_hyperparameters():
     streams = [
         log_evidence(hierarchy, [2.0], seed=s, restarts=0, hyperparameters=AT) for s in range(50)

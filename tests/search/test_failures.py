@@ -74,6 +74,7 @@ def test_the_search_learns_to_stay_away():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("penalty", [math.nan, -1e300])
+@pytest.mark.slow
 def test_a_start_with_few_sound_points_does_not_stall_at_the_cliff(penalty, seed):
     def objective(x, seed):
         return (-200 * (x - 0.3).square().sum() if x[0] < 0.35 else penalty), 0.0
@@ -131,6 +132,7 @@ def finish(optimizer, objective=noisy):
     ids=["twice", "crowd", "far abyss", "near abyss"],
 )
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_awkward_histories(told, seed):
     assert hill(finish(Optimizer(BOX, seed=seed, warm_start=told)).x) > -0.1
 

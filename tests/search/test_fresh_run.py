@@ -72,6 +72,7 @@ def test_a_budget_too_small_for_the_repeats_holds_and_gives_a_warning():
     assert result.stderr > 0
 
 
+@pytest.mark.slow
 def test_a_passing_failure_does_not_move_the_answer():
     calls = itertools.count()
     result = searched(stream).result(lambda x, seed: stream(x, seed) if next(calls) else 1 / 0)
@@ -110,6 +111,7 @@ def test_no_seed_returns_after_a_warm_start_or_a_result():
 
 @pytest.mark.filterwarnings("ignore:the edge of the confidence region")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_the_surveys_probes_do_not_keep_a_confidence_region_from_the_peak(seed):
     result = maximize(stream, BOX, seed=seed)
     for low, high in confidence_region(result).intervals("wald").values():

@@ -39,6 +39,7 @@ def by_gradients_alone(result):
 
 
 @pytest.mark.parametrize("name", ["ridge", "banana", "cone", "walls", "shelf", "rare_event", "six"])
+@pytest.mark.slow
 def test_awkward_hills_are_climbed(name):
     result, regret = search(name, 0.3, 2, seed=0)
     assert result.reason == "converged"
@@ -97,6 +98,7 @@ def test_log_scales_bounds_fixed_parameters_and_minimising():
     assert result.x.tolist() == pytest.approx([5, 2, 1], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_hundred_parameters_need_gradients():
     rng = np.random.default_rng(0)
     root, top = rng.normal(size=(100, 200)), rng.uniform(0.3, 0.7, 100)

@@ -83,6 +83,7 @@ BOX = {"a": (0, 1), "b": (0, 1)}
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("penalty", "noisy"), [(-1000, False), (-1000, True), (-1e10, False)])
+@pytest.mark.slow
 def test_a_plateau_of_penalties_is_a_failure(penalty, noisy, seed):
     def objective(x, seed):
         noise = np.random.default_rng(seed).normal(0, 0.1)
@@ -133,6 +134,7 @@ def test_any_other_ending_warns_with_advice(limit):
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_a_passing_penalty_is_neither_the_value_nor_a_sign_of_bad_errors(seed):
     def objective(x, seed):
         rng = np.random.default_rng(seed)

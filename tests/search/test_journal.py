@@ -1,7 +1,9 @@
 import itertools
 import json
 import math
+import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -196,35 +198,41 @@ def test_any_history_cut_anywhere_keeps_its_whole_lines(tmp_path_factory, told, 
     assert len(load_result(path).history) == whole + 1
 
 
+# For each line of input, a copy of this process searches until it is killed.
 KILLED = """
-import sys, botorch_boop
+import os, sys
+from botorch_boop import maximize
 def objective(x, seed):
     print(seed, flush=True)
     return -float((x - 0.3).square().sum()), 1.0
-print("ready", flush=True)
 settings = {"seed": 0, "tolerance": 1e-9, "max_evaluations": 4000}
-botorch_boop.maximize(objective, [[0] * 3, [1] * 3], journal=sys.argv[1], **settings)
+for _ in sys.stdin:
+    if os.fork() == 0:
+        print(os.getpid(), flush=True)
+        maximize(objective, [[0] * 3, [1] * 3], journal=sys.argv[1], **settings)
+        os._exit(0)
+    os.wait()
+    print("ended", flush=True)
 """
 
 
 @pytest.mark.slow
 def test_twenty_kills_lose_nothing(path):
     rng, started = np.random.default_rng(0), []
-    for _ in range(20):
-        with subprocess.Popen(
-            [sys.executable, "-c", KILLED, path], stdout=subprocess.PIPE, text=True
-        ) as run:
-            assert run.stdout.readline() == "ready\n"
-            seeds = [run.stdout.readline() for _ in range(2)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", KILLED, path], **pipes) as run:
+        for _ in range(20):
+            print(file=run.stdin, flush=True)
+            pid, lines = int(run.stdout.readline()), iter(run.stdout.readline, "ended\n")
+            seeds = [next(lines), next(lines)]
             time.sleep(rng.uniform(0, 0.15))
-            run.kill()
-            seeds += run.stdout.readlines()
-        assert all(seeds)
-        # Only the evaluation that was under way may be run again.
-        assert not set(seeds) & set(started[:-1])
-        started = list(dict.fromkeys(started + seeds))
-        with warnings.catch_warnings(action="ignore"):
-            assert len(load_result(path).history) >= len(started) - 1
+            os.kill(pid, signal.SIGKILL)
+            seeds += lines
+            # Only the evaluation that was under way may be run again.
+            assert not set(seeds) & set(started[:-1])
+            started = list(dict.fromkeys(started + seeds))
+            with warnings.catch_warnings(action="ignore"):
+                assert len(load_result(path).history) >= len(started) - 1
 
 
 def test_a_search_that_the_first_release_finished_stays_finished(path):

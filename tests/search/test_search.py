@@ -164,6 +164,7 @@ def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_walls_millions_of_nats_deep_do_not_trap_the_search(seed):
     def funnel(x, seed):  # The log likelihood of a normal sample with mean 40 and sd 9.
         return -50 * (x[1].log() + (81 + (x[0] - 40) ** 2) / x[1] ** 2 / 2), 0.0

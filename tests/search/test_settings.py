@@ -60,6 +60,7 @@ def test_the_search_starts_at_x0_and_near_it(x0):
     assert min(b for _, b in others) > 1.7
 
 
+@pytest.mark.slow
 def test_x0_picks_the_hill():
     def hills(x, seed):
         return max(-100 * (x - 0.5).square().sum(), 3 - 30_000 * (x - 0.9).square().sum()), 0.0

@@ -130,6 +130,7 @@ def test_a_full_covariance_has_the_inverse_wisharts_density():
 
 @pytest.mark.parametrize("covariance", ["iid", "full"])
 @pytest.mark.parametrize("method", ["imh", "imh-gibbs", "rw-gibbs", "block-rw-gibbs", "gibbs"])
+@pytest.mark.slow
 def test_the_papers_samplers_agree_with_the_nested_one(method, covariance):
     y, labels, _ = grouped("lognormal", groups=3, each=30)
     effect = Effect(labels, covariance=covariance, shape=4.0, scale=4.0)

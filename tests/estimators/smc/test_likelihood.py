@@ -95,6 +95,7 @@ def test_the_bias_is_measured_with_or_without_an_exact_density():
     assert abs(found[0].value - found[1].value) < 4 * math.hypot(*(e.stderr for e in found))
 
 
+@pytest.mark.slow
 def test_the_default_substeps_leave_little_bias():
     data = path(ou, (2, -3, 1), 200, dt=0.5)
     likelihood = DiffusionLikelihood(ou, data, dt=0.5, proposal="lamperti")

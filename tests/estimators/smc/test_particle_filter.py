@@ -57,6 +57,7 @@ def test_the_first_estimate_is_honest(y, theta):
     assert abs(values.mean() - kalman(y, *theta)) < reported / 2
 
 
+@pytest.mark.slow
 def test_the_search_finds_kalmans_maximum_and_stops_bad_points_early(y):
     result = maximize(ParticleFilter(LINEAR, y), LINEAR.parameters, seed=0)
     grid = [(r, s) for r in np.linspace(0.6, 0.9, 13) for s in np.linspace(1.2, 1.9, 13)]
