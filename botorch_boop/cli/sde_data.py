@@ -17,7 +17,7 @@ _TRADING_DAY = 1 / 252
 def load_series(args: Namespace, positive: bool) -> tuple[pd.Series, np.ndarray, list[str]]:
     """The observations, their times, and notes for the user."""
     table = _builtin_prices() if args.file is None else open_table(args)
-    column = args.column or next(filter(table.has, ["Adj Close", "Close"]), None)
+    column = args.column or next(filter(table.has, ["Adj Close", "Close", "Close/Last"]), None)
     if column is None and len(table.numeric) != 1:
         raise ValueError(
             f"choose a series with --column: {', '.join(table.numeric) or 'none is numeric'}"

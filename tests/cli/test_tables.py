@@ -73,6 +73,18 @@ FORMS = {
     "year and period": text(
         CLEAN.assign(Year=QUARTERS.year, Period=QUARTERS.strftime("Q0%q")), index=False
     ),
+    "unnamed year and month": text(
+        CLEAN.set_axis(
+            pd.MultiIndex.from_arrays(
+                [QUARTERS.year, ["Januar", "April", "Juli", "Oktober"] * 2], names=["", ""]
+            )
+        )[::-1]
+    ),
+    "MATLAB's days": text(dates=lambda q: q.start_time.toordinal() + 366),
+    "an unquoted date": text(sep=" ").replace("Q", " Q"),
+    "across, under years": ",1990,,,,1991,,,\n"
+    + text(CLEAN.T).replace("1990", "").replace("1991", ""),
+    "across, names last": text(CLEAN.T.assign(name=CLEAN.columns), index=False),
     "yearly totals between": text().replace("1991Q1", "1990,9,9\n1991Q1"),
     "spaces": text(sep=" "),
     "aligned": text(sep=" ").replace("\n", "\n  ").replace(".25 ", ".25    "),
@@ -185,6 +197,7 @@ def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
         (text(CLEAN.T).replace("4.5", "4.5x"), "Ränta has '4.5x' in column 6"),
         (text(stacked(), index=False).replace("4.5", "4.5x"), "Ränta has '4.5x' in 1991Q1"),
         (text(stacked(), index=False) + "1990Q2,Ränta,7\n", "1990Q2 twice, in row 5 and row 18"),
+        (text() + "Yearly\n" + text(), "row 10 breaks the table off"),
         ("", "is empty"),
         (b"\x89PNG\0\0\x81", "not text"),
         (b"PK\x03\x04 and no more", "not a workbook"),
@@ -214,6 +227,21 @@ def test_years_across_and_several_tickers(tmp_path):
     assert read(tmp_path / "a", content, ["Norway"])[0]["Norway"]["1991"] == 4
     content = "Price,Close,Close,Open,Open\nTicker,A,B,A,B\nDate,,,,\n2024-01-02,1,2,3,4\n"
     assert read(tmp_path / "a", content, ["Open A"])[0].to_numpy() == 3
+
+
+def test_years_down_and_quarters_across_with_a_code_for_missing(tmp_path):
+    content = "Year,Q1,Q2,Q3,Q4\n1991,5,6,7,-99.99\n1990,1,2,3,4\n"
+    found, notes = read(tmp_path / "a", content, ["value"])
+    assert found["value"].to_dict() == dict(
+        zip(QUARTERS, [1, 2, 3, 4, 5, 6, 7, -99.99], strict=True)
+    )
+    assert "warning: value has -99.99" in notes[-1]
+
+
+def test_what_pandas_adds_is_no_data(tmp_path):
+    assert read(tmp_path / "a", "0,1,2\n5,6,7\n8,9,4\n", ["1"])[0]["1"].tolist() == [6, 9]
+    (tmp_path / "a").write_text("Unnamed: 0,x\n0,5\n1,7\n")
+    assert read_table(tmp_path / "a").numeric == ["x"]
 
 
 def test_a_file_past_the_limit_is_refused(tmp_path):

@@ -14,6 +14,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_boop.cli.tables.dates import is_date
 from botorch_boop.cli.tables.numbers import Cell, is_number
 
 _MOST_BYTES, _MOST_CELLS = 50_000_000, 10_000_000
@@ -88,6 +89,9 @@ def _text(text: str, path: Path) -> tuple[Rows, str]:
         inside = delimiter == "," and top and not any(top)
         inside = inside or (delimiter == " " and all(is_number(line) for line, _ in data[-20:]))
         if not inside and 2 * sum(parted for _, parted in data) > len(data):
+            for cells in rows.values() if delimiter == " " else ():
+                if is_date(first := " ".join(map(str, cells[:2]))):  # As in 2019 Q1, unquoted.
+                    cells[:2] = [first]
             return rows, delimiter
     return split("\t"), "\t"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import pandas as pd
@@ -36,14 +37,16 @@ def find_dates(body: pd.DataFrame, order: str | None) -> tuple[pd.DataFrame | No
                     f"{columns[j].name} and {other.name} hold different dates; keep one"
                 )
         return when, [j, *found, *(k for k in parts if columns[k].name.lower() != "time")]
-    named = {str(cells.name).lower(): cells.map(_plain) for cells in (columns[j] for j in parts)}
+    named = {str(columns[j].name).lower(): columns[j].map(_plain) for j in parts}
     year, part = (next(filter(each.fullmatch, named), "") for each in (_YEAR, _PART))
     if year and part:
-        years, rest = named[year].where(named[year] != "").ffill(), named[part]
-        letter = "q" if part[0] in "qk" or set(rest) == set("1234") else "m"
-        joined = years + " " + rest.str.replace(r"^(?=\d)", letter, regex=True)
+        letter = "q" if part[0] in "qk" or set(named[part]) == set("1234") else "m"
+        joined = under_years(named[year], named[part].str.replace(r"^(?=\d)", letter, regex=True))
         joined += "d" + named["day"].str.zfill(2) if "day" in named else ""
-        return read_dates(joined.rename("the date"), order), parts
+        return read_dates(joined, order), parts
+    for j, (left, right) in enumerate(itertools.pairwise(columns)):
+        if under_years(left.iloc[:9], right.iloc[:9]).map(is_date).all():
+            return read_dates(under_years(left, right), order), [j, j + 1]
     for j in sorted(range(len(columns)), key=lambda j: j not in parts):
         if (numbered := as_dates(columns[j], named=j in parts)) is not None:
             return numbered, [j]
@@ -53,6 +56,12 @@ def find_dates(body: pd.DataFrame, order: str | None) -> tuple[pd.DataFrame | No
             "them as 1990Q1 or 1990-03-31, or pass --dates none if the oldest row is first"
         )
     return None, []
+
+
+def under_years(years: pd.Series, parts: pd.Series) -> pd.Series:
+    """Quarters or months with their years, which may be given once each. M13 is a whole year."""
+    joined = years.where(years != "").ffill().map(_plain) + " " + parts.map(_plain)
+    return joined.str.removesuffix(" M13").rename("the date")
 
 
 def find_counter(body: pd.DataFrame) -> int | None:
@@ -68,7 +77,7 @@ def as_dates(cells: pd.Series, named: bool = False) -> pd.DataFrame | None:
         if typed.str.fullmatch(r"-?\d{1,3}").all():
             typed = typed.map(lambda count, code=code: str(pd.Period("1960", code) + int(count)))
             return read_dates(typed, None)
-    if 2 * _some(typed).str.match(r"[1-6]\d{3}").sum() <= len(_some(typed)):
+    if 2 * _some(typed).str.match(r"[1-7]\d{3}").sum() <= len(_some(typed)):
         return None
     named = named and name != "time"  # That may be a diffusion's own clock.
     try:

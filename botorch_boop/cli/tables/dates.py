@@ -92,10 +92,11 @@ def periods(moments: pd.Index) -> pd.Index:
 def from_numbers(cells: pd.Series, named: bool) -> pd.Series:
     """Quarters for 1990.25 or 1990.2, and months for 1990.083. Anything else is left alone.
 
-    If the column is `named` as one of dates, a spreadsheet's counts of days are read too.
+    If the column is `named` as one of dates, Excel's or MATLAB's counts of days are read too.
     """
     values = pd.to_numeric(cells.astype(str).str.replace(",", "."), errors="coerce").astype(float)
     shares, years = np.modf(values)
+    values -= 693_960 * values.between(7.04e5, 7.6e5)  # MATLAB counts days from the year 0.
     if named and values.between(1e4, 7e4).all() and not (values % 10).between(1, 4).all():
         return values.map(lambda days: f"{datetime(1899, 12, 30) + timedelta(days):%F %T}")
     if years.between(1600, 2200).all() and shares.any():

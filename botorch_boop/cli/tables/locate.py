@@ -13,13 +13,17 @@ from botorch_boop.cli.tables.numbers import Cell, is_missing, is_number
 _NAMING = re.compile(r"|(series )?(title|name|id|code|key)|cdid|mnemonic|ticker|price|series", re.I)
 
 
-def locate(grid: pd.DataFrame, delimiter: str, left_out: list[str]) -> pd.DataFrame:
+def locate(
+    grid: pd.DataFrame, delimiter: str, left_out: list[str], notes: list[str]
+) -> pd.DataFrame:
     """The rows of data, under their columns' names."""
     first, last, key = _extent(grid)
     above, body = grid.iloc[:first], grid.iloc[first : last + 1]
     names, header = [f"column {j + 1}" for j in range(body.iloc[0].count())], list[str]()
     if first:
         names, header = _names(above, body, key, delimiter)
+    else:
+        notes.append("there is no header, so the first row is data, and columns go by their place")
     left_out += [place for place in [*above.index, *grid.index[last + 1 :]] if place not in header]
     width = len(names)
     while names and not names[-1]:
@@ -29,6 +33,8 @@ def locate(grid: pd.DataFrame, delimiter: str, left_out: list[str]) -> pd.DataFr
         beside = [cell for cell in row[len(names) : count] if cell != ""]
         if beside and (not delimiter or (count <= width and not any(map(is_number, beside)))):
             left_out.append(f"a remark in {place}")
+        elif count < len(names) and not any(map(is_number, row[:count])):
+            raise ValueError(f"{place} breaks the table off; if another follows, keep only one")
         elif beside or count < len(names):
             raise ValueError(
                 f"{place} has {count} cells, but the header names {len(names)}; "
@@ -55,21 +61,18 @@ def _extent(grid: pd.DataFrame) -> tuple[int, int, int]:
     rows = grid.to_numpy()
 
     def fits(i: int, numbers: int = 0) -> bool:
+        """Whether a row is one of data, with at least so many numbers."""
         lead, kinds = rows[i, key], [_kind(cell) for cell in rows[i, typed]]
-        if not lead and (i == 0 or (len(dated) and 2 * i < len(rows))):
-            return False  # Names or units, over dates that have none.
-        if kinds.count("number") < numbers or (
-            _kind(lead) == "words" and not re.search(r"\d", lead)
-        ):
+        heading = i == 0 and (not lead or list(rows[0, :3]) == ["0", "1", "2"])
+        units = not lead and len(dated) and 2 * i < len(rows)
+        labelled = _kind(lead) == "words" and not re.search(r"\d", lead)
+        if heading or units or labelled or kinds.count("number") < numbers:
             return False
         if len(dated) and _kind(lead) == "date":
             return True
-        values = kinds.count("number") + sum(bool(c) and is_missing(c) for c in rows[i, typed]) / 2
         alone = sum(cell not in ("", None) for cell in rows[i]) == 1 < len(typed)  # As a year is.
-        return (
-            values >= max(kinds.count("words"), 0.5) + (i == 0) * ("words" in kinds) * len(kinds)
-            and not alone
-        )
+        slips = kinds.count("number") if i else 0  # The first row is likelier to be a header.
+        return "number" in kinds and kinds.count("words") <= slips and not alone
 
     first = next((i for i in range(len(rows)) if fits(i, 1)), 0)
     last = next((i for i in reversed(range(len(rows))) if fits(i, 1)), len(rows) - 1)
@@ -84,21 +87,20 @@ def _names(
     above: pd.DataFrame, body: pd.DataFrame, key: int, delimiter: str
 ) -> tuple[list[str], list[str]]:
     """The columns' names, and the rows that gave them."""
-    text = above.map(lambda cell: "" if cell is None else str(cell).removesuffix(".0"))
+    text = above.map(
+        lambda cell: "" if cell is None else re.sub(r"\.0$|^Unnamed: \d+$", "", str(cell))
+    )
     filled = [
         j for j in body.columns.drop(key) if any(c not in ("", None) for c in body[j].iloc[-50:])
     ]
 
     def merit(i: int) -> tuple[int, ...]:
         given = [cell for cell in text.iloc[i][filled] if _kind(cell) in ("words", "number")]
-        naming = bool(_NAMING.fullmatch(lead := text.iat[i, key]))
-        return (
-            len(given),
-            len(set(given)),
-            bool(DATE_NAME.search(lead)),
-            naming,
-            -i if naming else i,
+        dated, naming = (
+            bool(DATE_NAME.search(text.iat[i, key])),
+            _NAMING.fullmatch(text.iat[i, key]),
         )
+        return len(given), len(set(given)), dated, bool(naming), -i if naming else i
 
     best, *others = sorted(range(len(text)), key=merit, reverse=True)
     names, places = text.iloc[best].copy(), [text.index[best]]

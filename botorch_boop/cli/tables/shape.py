@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.clock import as_dates
+from botorch_boop.cli.tables.clock import as_dates, under_years
 from botorch_boop.cli.tables.dates import MONTHS, is_date, periods
 from botorch_boop.cli.tables.numbers import is_missing, is_number, mostly_numbers
 
@@ -20,19 +20,36 @@ def turned(grid: pd.DataFrame, left_out: list[str]) -> pd.DataFrame | None:
     grid = grid.where(grid.notna(), "")
     down = max(len(set(filter(is_date, set(c.iloc[:300])))) for _, c in grid.iloc[:, :30].items())
     for i, (_, row) in enumerate(grid.iloc[:30].iterrows()):
+        if (
+            i + 1 < len(grid)
+            and (both := under_years(row, grid.iloc[i + 1])).map(is_date).sum() > 3
+        ):
+            row = both
         dated = row.map(is_date)
         if not dated.any() and (numbers := row.map(is_number)).sum() > 4:
             dated = numbers & (as_dates(row[numbers]) is not None)
         if row[dated].nunique() > max(down, 3):
             rows = grid.iloc[i + 1 :]
             rows = rows[rows.loc[:, dated].map(is_number).any(axis=1)]
-            labels = rows.loc[:, : dated.idxmax() - 1].map(show)
-            names = _joined(labels, _keys(labels, []) or list(labels.columns[:1]))
+            labels = rows.loc[:, ~dated].map(show)
+            words = labels[[k for k in labels if not mostly_numbers(labels[k])]]
+            names = _joined(labels, _keys(words, []) or _keys(labels, []) or list(words)[:1])
+            names = names.where(names != "", rows.index)
             left_out += list(grid.index.drop([grid.index[i], *rows.index]))
-            cells = pd.concat([grid.iloc[[i]], rows]).loc[:, dated].T.to_numpy()
+            cells = np.column_stack([row[dated], rows.loc[:, dated].T])
             places = ["the names", *(f"column {j + 1}" for j in row.index[dated])]
             return pd.DataFrame([["date", *names], *cells], places, dtype=object)
     return None
+
+
+def unfolded(body: pd.DataFrame) -> pd.DataFrame:
+    """A row for each year and a column for each quarter or month, as one series."""
+    parts = [k for k in body.columns[1:] if is_date(f"2000 {k}")]
+    if len(parts) not in (4, 12) or not body.iloc[:, 0].map(show).str.fullmatch(r"\d{4}").all():
+        return body
+    dates = [f"{show(year)} {part}" for year in body.iloc[:, 0] for part in parts]
+    cells = {"date": dates, "value": body[parts].to_numpy().ravel()}
+    return pd.DataFrame(cells, body.index.repeat(len(parts)), dtype=object)
 
 
 def arranged(
@@ -66,7 +83,7 @@ def arranged(
     index = periods(body.index.get_level_values(0)).rename(name)
     body, places = body.set_axis(index), places.set_axis(index)
     _refuse_repeats(places, name)
-    if not long and _newest_first(places):
+    if not (long or when.index.has_duplicates) and _newest_first(places):
         notes.append("the newest row comes first, so the order is reversed")
     return body.sort_index(), places.sort_index(), bool(keys)
 

@@ -67,6 +67,10 @@ class Table:
             self.notes.append(f"{name} is read in per cent: 5% is 5")
         for cell in [cell for cell in cells if numbers.FLAG.search(str(cell))][-1:]:
             self.notes.append(f"flags in {name}, as on {cell}, are ignored")
+        for code in {-99.99, -999.0, -999.99, -9999.0} & set(values):
+            self.notes.append(
+                f"boop: warning: {name} has {code:g}; if that means missing, blank it"
+            )
         return pd.Series(values, self.cells.index, dtype=float, name=name)
 
     def where(self, label: Any) -> str:
@@ -89,7 +93,7 @@ def read_table(
     left_out: list[str] = []
     grid, delimiter, source = read_cells(Path(path), sheet, notes)
     across = shape.turned(grid, left_out)
-    body = locate(grid if across is None else across, delimiter, left_out)
+    body = shape.unfolded(locate(grid if across is None else across, delimiter, left_out, notes))
     raw = Table(body, body.index.to_series(), notes, delimiter, decimal)
     when, used = (None, []) if order == "none" else clock.find_dates(body, order)
     if when is None and (counter := clock.find_counter(body)) is not None:
