@@ -66,6 +66,7 @@ def test_ax_runs_our_model_and_acquisition(sign, tmp_path):
 
 
 @pytest.mark.parametrize(("sign", "effort"), [(1, True), (-1, False)])
+@pytest.mark.slow
 def test_ax_runs_the_searchs_own_model_and_acquisition(sign, effort, tmp_path):
     ax = pytest.importorskip("ax")
     from botorch_boop.ax import generation_strategy

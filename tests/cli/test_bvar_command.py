@@ -69,6 +69,7 @@ def test_richer_models_reproduce_the_reference(boop, shared_data, options, expec
     assert abs(out["value"] - expected) < 3 * math.hypot(out["stderr"], 0.02) < 0.1
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_medium_optimum(boop, shared_data):
     model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2017Q2")
     found = boop(*model)

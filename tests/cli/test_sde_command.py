@@ -32,6 +32,7 @@ def file_of(tmp_path):
 @pytest.mark.parametrize(
     ("stock", "maximum"), [("AAPL", -1762.64), ("HPQ", -2232.51), ("YHOO", -2118.46)]
 )
+@pytest.mark.slow
 def test_cev_reaches_the_exact_maximum(boop, shared_data, stock, maximum):
     out = boop(shared_data(f"stocks/{stock}.csv"), "--model", "cev")
     assert out["value"] == pytest.approx(maximum, abs=0.1)
@@ -86,6 +87,7 @@ def test_an_outlier_that_no_fit_suits_is_named(capsys, file_of):
     assert "row 42" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of):
     data = smc.cir.simulate((0.2, -1, 1), 1.0, steps=500, dt=0.1, seed=1)
     out = boop(file_of(data), "--model", "cev", "--dt", 0.1, "--proposal", "exact")

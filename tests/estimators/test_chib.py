@@ -96,6 +96,7 @@ def test_three_blocks_match_the_closed_form(simulated, chains):
     assert value == pytest.approx(exact, abs=4 * stderr)
 
 
+@pytest.mark.slow
 def test_the_identity_holds_at_a_chosen_point(simulated):
     sampler, exact = simulated
     value, stderr, _ = next(chib.log_evidence(*sampler, seed=0, chains=4, at=sampler[2]))

@@ -73,6 +73,7 @@ def test_any_density_with_hyperparameters():
     assert len(item(log_evidence(lambda t: -t.square().sum(-1), [1.0], seed=0))) == 3
 
 
+@pytest.mark.slow
 def test_a_mixed_models_variance():
     counts, groups = np.array([3, 5, 9, 12, 0, 1, 4, 2]), list("aabbccdd")
     model = MixedModel(counts, effects={"site": groups}, family="poisson", intercept=False)
@@ -90,6 +91,7 @@ def test_a_mixed_models_variance():
     )
 
 
+@pytest.mark.slow
 def test_the_bridge_against_eulers_closed_form():
     x, k, h = smc.ou.simulate([2, -3, 1], 0.5, steps=100, dt=0.1, seed=0).numpy(), 4, 0.025
 
@@ -105,6 +107,7 @@ def test_the_bridge_against_eulers_closed_form():
 
 
 @pytest.mark.parametrize("proposal", ["lamperti", "exact"])
+@pytest.mark.slow
 def test_a_diffusion_against_its_exact_density(proposal):
     x, at = smc.cir.simulate([1, -1, 0.4], 1.0, steps=100, dt=0.2, seed=0), [1.3, -1.5, 0.35]
     likelihood = smc.DiffusionLikelihood(smc.cir, x, dt=0.2, proposal=proposal, substeps=16)
@@ -115,6 +118,7 @@ def test_a_diffusion_against_its_exact_density(proposal):
         check([item(likelihood(at, seed))[3:] for seed in range(40)], truth, slack=0.01)
 
 
+@pytest.mark.slow
 def test_the_particle_filter_against_kalmans_score():
     def noise(n, generator):
         return torch.randn(n, generator=generator, dtype=torch.float64)

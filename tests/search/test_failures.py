@@ -186,6 +186,7 @@ def test_every_method_takes_failures_and_pending_points(method):
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(-3000, 1), (0, 1000)])
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_objectives_units(shift, scale):
     def moved(x, seed):
         value, stderr = noisy(x, seed)

@@ -79,6 +79,7 @@ def test_a_passing_failure_does_not_move_the_answer():
     assert result.params == searched(stream).result(stream).params
 
 
+@pytest.mark.slow
 def test_a_peak_that_keeps_failing_gives_way_with_a_warning():
     optimizer = searched(stream)
     seen = [e.x.tolist() for e in optimizer.history]
@@ -87,6 +88,7 @@ def test_a_peak_that_keeps_failing_gives_way_with_a_warning():
     assert result.x.tolist() in seen
 
 
+@pytest.mark.slow
 def test_a_second_try_gets_only_what_the_first_left_of_the_budget():
     optimizer, calls = searched(stream, budget=300, tolerance=0.01), itertools.count()
 

@@ -65,6 +65,7 @@ def test_the_highest_of_five_hills_is_found():
     assert sum(search("multimodal", 0.3, 5, seed)[1] < 0.1 for seed in range(10)) >= 9
 
 
+@pytest.mark.slow
 def test_the_higher_of_two_hills_is_found_from_the_lower():
     tops, heights = np.array([[0.25, 0.3, 0.3], [0.8, 0.7, 0.75]]), np.array([0.0, 0.6])
 
@@ -138,6 +139,7 @@ def test_many_parameters_end_with_a_warning_if_the_gradient_is_wrong():
         (lambda g: g * [1, -1, 1], "some of its components"),
     ],
 )
+@pytest.mark.slow
 def test_a_wrong_gradient_is_named_and_dropped(spoil, words):
     with pytest.warns(SearchWarning, match=f"gradient disagrees.*{words}"):
         result, regret = search("logit3", 0.3, 3, 0, spoil)
@@ -211,6 +213,7 @@ def test_a_malformed_gradient_is_refused(gradient, error, words):
 
 
 @pytest.mark.parametrize("silent_below", [0, 1000])
+@pytest.mark.slow
 def test_a_resumed_search_repeats_an_unbroken_one(tmp_path, silent_below):
     run = partial(search, "shelf", 0.3, 3, 0, silent_below=silent_below)
     whole, journal = run()[0], tmp_path / "search.jsonl"
@@ -223,6 +226,7 @@ def test_a_resumed_search_repeats_an_unbroken_one(tmp_path, silent_below):
     assert pickle.loads(pickle.dumps(resumed)).history == whole.history
 
 
+@pytest.mark.slow
 def test_a_search_by_values_goes_on_by_gradients(tmp_path):
     run = partial(search, "six", 0.3, 3, 0, journal=tmp_path / "search.jsonl")
     with pytest.warns(SearchWarning, match="did not converge"):

@@ -59,6 +59,7 @@ def test_errors_understated_threefold_are_noticed_and_corrected():
 
 
 @pytest.mark.parametrize("claimed", [0.0, 1e-4, 0.1])
+@pytest.mark.slow
 def test_errors_that_are_far_too_small_are_not_passed_on(claimed):
     with pytest.warns(SearchWarning, match="standard errors are .* too small"):
         result, regret = search("logit3", 0.3, 0, claimed)
@@ -66,6 +67,7 @@ def test_errors_that_are_far_too_small_are_not_passed_on(claimed):
     assert abs(result.value + regret) < 4 * result.stderr < 1
 
 
+@pytest.mark.slow
 def test_other_units_get_a_hint_before_the_effort_is_spent():
     height, bounds = HILLS["logit3"]
     objective = partial(stream, lambda x: 100 * height(x), 30.0)

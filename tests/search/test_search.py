@@ -90,12 +90,14 @@ def test_the_budget_covers_everything(budget):
     assert max(e.effort for e in result.history) <= 300
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_bound_gets_a_warning():
     with pytest.warns(SearchWarning, match="upper bound of shift"):
         result = maximize(Noisy(), {**BOUNDS, "shift": (-2.0, 0.5)}, seed=0)
     assert result.on_bounds == {"shift": "upper"}
 
 
+@pytest.mark.slow
 def test_a_bare_float_has_its_noise_inferred():
     def objective(x, seed):
         return truth(x) + np.random.default_rng(seed).normal(0, 0.2)

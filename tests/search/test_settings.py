@@ -31,6 +31,7 @@ def down(x, seed):
     return ((-value, stderr, effort) for value, stderr, effort in up(x, seed))
 
 
+@pytest.mark.slow
 def test_minimising_mirrors_maximising(tmp_path):
     high, low = maximize(up, BOX, seed=0), minimize(down, BOX, seed=0, journal=tmp_path / "j")
     assert [(e.x.tolist(), -e.value, e.effort) for e in low.history] == [
@@ -80,6 +81,7 @@ def test_an_unknown_setting_is_named():
         maximize(up, BOX, tol=1)
 
 
+@pytest.mark.slow
 def test_equal_bounds_hold_a_parameter(tmp_path):
     bounds = {"a": BOX["a"], "held": (4, 4), "b": BOX["b"]}
     held = maximize(up, bounds, seed=0, journal=tmp_path / "j")

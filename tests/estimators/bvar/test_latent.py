@@ -113,6 +113,7 @@ def test_gewekes_joint_distribution(simulate, errors, x, foreign):
     assert stats.ks_2samp(*pairs).pvalue.min() > 1e-4
 
 
+@pytest.mark.slow
 def test_a_missing_cell_is_the_integral_over_its_values(simulate):
     data = simulate(40, 2)
     data[20, 1] = np.nan
@@ -155,6 +156,7 @@ def test_evidence_is_the_mean_likelihood_under_the_prior(errors, x):
     assert abs(found.value - np.log(likelihood.mean())) < 3 * error < 0.1
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_slope_of_the_evidence(simulate):
     data = simulate(80, 3) * np.where(np.arange(80) > 50, 3, 1)[:, None]
     model = SteadyStateBVAR(data, **PRIORS, errors="t-sv", foreign=["y1"])

@@ -105,6 +105,7 @@ def test_counts_in_the_billions():
     assert draws.posterior["fixed"].mean() == pytest.approx(math.log(1e10 + 5e4), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_full_covariance_has_the_inverse_wisharts_density():
     y, labels, _ = grouped("lognormal", groups=3)
     effect = Effect(labels, covariance="full", shape=2.0, scale=1.5)

@@ -81,6 +81,7 @@ def test_metropolis_within_gibbs(method):
     assert low < draws.acceptance < high
 
 
+@pytest.mark.slow
 def test_hamiltonian_chains_take_over_from_a_poor_proposal():
     draws = sample(lambda x: (x - x.exp()).sum(-1), np.zeros(60), seed=0)
     table = draws.to_frame()

@@ -157,6 +157,7 @@ def test_data_near_zero_or_far_out_give_numbers_or_name_the_row(proposal, odd):
     assert outcome
 
 
+@pytest.mark.slow
 def test_data_at_the_edge_take_the_exact_density():
     likelihood = DiffusionLikelihood(cir, path(cir, (0.2, -1, 1), 200), dt=0.1)
     assert list(likelihood((0.2, -1, 1), 0)) == [(likelihood.exact((0.2, -1, 1)), 0, 1)]
@@ -210,6 +211,7 @@ def test_a_steep_drift_far_from_the_median_is_tabulated_without_bias():
     assert value == pytest.approx(likelihood.exact(theta), abs=4 * stderr)
 
 
+@pytest.mark.slow
 def test_weights_that_degenerate_give_a_warning_at_once():
     data = path(ou, (0.0, -1.0, 0.005), 200, start=10.0)
     with pytest.warns(DoubtfulEstimateWarning, match="noisiest at row"):
