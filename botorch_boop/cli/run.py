@@ -67,7 +67,6 @@ def run(args: Namespace) -> str:
 @contextmanager
 def _ending_cleanly() -> Iterator[None]:
     """Take a kill or a closed terminal as Ctrl-C, since no signal to us reaches the programs."""
-    STOP.clear()
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGHUP):
@@ -79,11 +78,13 @@ def _ending_cleanly() -> Iterator[None]:
 
 @contextmanager
 def _threads(count: int) -> Iterator[Executor]:
-    with ThreadPoolExecutor(count) as pool:
-        try:
-            yield pool
-        finally:
-            STOP.set()
+    pool = ThreadPoolExecutor(count)
+    try:
+        yield pool
+    finally:
+        STOP.set()
+        pool.shutdown()
+        STOP.clear()
 
 
 def _show_failures(result: Result) -> int:

@@ -77,6 +77,7 @@ def test_a_search_downhill_with_failures_workers_and_files(boop, tmp_path):
     assert f"{out['failures']} of {out['evaluations']} evaluations failed" in err
     assert "status 1; its error output ends: burn_in went wrong" in err
     assert {"history.csv", "progress.png", "summary.json"} <= {p.name for p in tmp_path.iterdir()}
+    assert list(items("print('boop: 1 1')")) == [(1, 1, 1)]  # Later programs are not stopped.
 
 
 def test_a_journal_resumes_its_own_command_only(boop, tmp_path):
