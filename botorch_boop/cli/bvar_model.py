@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_boop.cli.bvar_terms import deterministic_terms, is_dummy
+from botorch_boop.cli.bvar_terms import deterministic_terms
 from botorch_boop.cli.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
 from botorch_boop.cli.names import among, show
-from botorch_boop.cli.sample import between, complete_sample, every_period, periods_a_year
+from botorch_boop.cli.sample import between, complete_sample, every_period, is_dummy, periods_a_year
 from botorch_boop.cli.tables import Table, read_table
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.inputs import require_size

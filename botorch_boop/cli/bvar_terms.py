@@ -7,13 +7,9 @@ import pandas as pd
 
 from botorch_boop.cli.model_file import ModelSpec
 from botorch_boop.cli.names import show
-from botorch_boop.cli.sample import between
+from botorch_boop.cli.sample import between, is_dummy
 from botorch_boop.cli.tables import Table
 from estimators.bvar.draws import future_index
-
-
-def is_dummy(values: pd.Series) -> bool:
-    return bool(values.dropna().isin([0, 1]).all())
 
 
 def deterministic_terms(

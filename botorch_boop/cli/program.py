@@ -61,9 +61,8 @@ class Program:
                 process.allow(self.timeout)
         if item is None:
             raise ValueError("the program ended without a line such as 'boop: -12.3 0.1'")
-        if math.isnan(
-            item[1]
-        ):  # Without an error there is no telling when to stop: the last counts.
+        # Without an error there is no telling when to stop, so the last line counts.
+        if math.isnan(item[1]):
             yield item
 
 

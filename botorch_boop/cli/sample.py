@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, span
+from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, days_apart, span
 from botorch_boop.cli.tables.table import Table, read_table
 
 
@@ -31,12 +31,16 @@ def _averaged(table: Table, frequency: str) -> Table:
         counts = groups.count()
         usual = counts[counts > 0].median()  # Holidays and weeks make the count of days vary.
         whole = groups.mean().where(counts >= (usual if own else 0.8 * usual))
-        means[name] = groups.max() if values.dropna().isin([0, 1]).all() else whole
+        means[name] = groups.max() if is_dummy(values) else whole
     frame = pd.DataFrame(means)
     table.notes.append(f"the series are {frequency} means; a period with values missing has none")
     return Table(
         frame.astype(object).where(frame.notna(), ""), pd.Series("", frame.index), table.notes
     )
+
+
+def is_dummy(values: pd.Series) -> bool:
+    return bool(values.dropna().isin([0, 1]).all())
 
 
 def every_period(series: pd.Series, notes: list[str]) -> pd.Series:
@@ -46,7 +50,7 @@ def every_period(series: pd.Series, notes: list[str]) -> pd.Series:
     """
     index, given = series.index, series.dropna().index
     if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and len(given) > 2:
-        if (days := _days_apart(given)) > 2.5 * _days_apart(index) and days > 5:
+        if (days := days_apart(given)) > 2.5 * days_apart(index) and days > 5:
             frequency = "monthly" if days < 45 else "quarterly" if days < 135 else "yearly"
             raise ValueError(
                 f"the file has mixed frequencies: {series.name} has a value every {days:.0f} days, "
@@ -61,11 +65,6 @@ def every_period(series: pd.Series, notes: list[str]) -> pd.Series:
     if not isinstance(index, pd.PeriodIndex):
         return series
     return series.reindex(pd.period_range(index[0], index[-1], name=index.name))
-
-
-def _days_apart(index: pd.Index) -> float:
-    moments = index.start_time if isinstance(index, pd.PeriodIndex) else index
-    return (moments[1:] - moments[:-1]).median() / pd.Timedelta(days=1)
 
 
 def between(index: pd.Index, start: str | None, end: str | None) -> np.ndarray:

@@ -89,6 +89,12 @@ def periods(moments: pd.Index) -> pd.Index:
     return next((moments.to_period(code) for code in MONTHS if MONTHS[code] == step), moments)
 
 
+def days_apart(index: pd.Index) -> float:
+    """The median step between dates that are in order."""
+    moments = index.start_time if isinstance(index, pd.PeriodIndex) else index
+    return (moments[1:] - moments[:-1]).median() / pd.Timedelta(days=1)
+
+
 def from_numbers(cells: pd.Series, named: bool) -> pd.Series:
     """Quarters for 1990.25 or 1990.2, and months for 1990.083. Anything else is left alone.
 
@@ -114,7 +120,7 @@ def from_numbers(cells: pd.Series, named: bool) -> pd.Series:
 def _months_apart(dates: pd.DatetimeIndex) -> int:
     """The usual number of months from one date to the next, or 0 if that is under one."""
     ordered = dates.unique().sort_values()
-    if len(ordered) < 2 or (ordered[1:] - ordered[:-1]).median() < pd.Timedelta(days=27):
+    if len(ordered) < 2 or days_apart(ordered) < 27:
         return 0
     # Two dates in one month are a slip in monthly data. If there are many, it is not monthly.
     steps = np.diff(12 * ordered.year + ordered.month)

@@ -110,13 +110,8 @@ def _refuse_repeats(places: pd.Series, name: str, series: pd.Index | None = None
     seen: dict[object, str] = {}
     for i, (label, place) in enumerate(places.items()):
         if (key := (label, series is not None and series[i])) in seen:
-            date = (
-                label
-                if not isinstance(label, tuple)
-                else pd.Period(*label)
-                if label[1]
-                else label[0]
-            )
+            moment, grain = label if isinstance(label, tuple) else (label, "")
+            date = pd.Period(moment, grain) if grain else moment
             raise ValueError(f"{name} has {show(date)} twice, in {seen[key]} and {place}")
         seen[key] = place
 

@@ -13,7 +13,7 @@ import pandas as pd
 from botorch_boop.cli.names import matching, nearest, show
 from botorch_boop.cli.tables import clock, numbers, shape
 from botorch_boop.cli.tables.cells import read_cells
-from botorch_boop.cli.tables.dates import FREQUENCIES
+from botorch_boop.cli.tables.dates import FREQUENCIES, days_apart
 from botorch_boop.cli.tables.locate import locate
 
 
@@ -125,6 +125,6 @@ def _span(index: pd.Index) -> str:
     if isinstance(index, pd.PeriodIndex):
         pace = next(word for word, code in FREQUENCIES.items() if code == index.freqstr[0])
     elif isinstance(index, pd.DatetimeIndex) and len(index) > 1:
-        days = (index[1:] - index[:-1]).median() / pd.Timedelta(days=1)
+        days = days_apart(index)
         pace = {1: "daily", 7: "weekly"}.get(days, f"every {days:.3g} days")
     return f"{pace} from {show(index[0])} to {show(index[-1])}"
