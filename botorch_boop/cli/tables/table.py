@@ -126,5 +126,5 @@ def _span(index: pd.Index) -> str:
         pace = next(word for word, code in FREQUENCIES.items() if code == index.freqstr[0])
     elif isinstance(index, pd.DatetimeIndex) and len(index) > 1:
         days = days_apart(index)
-        pace = {1: "daily", 7: "weekly"}.get(days, f"every {days:.3g} days")
+        pace = {1.0: "daily", 7.0: "weekly"}.get(days, f"every {days:.3g} days")
     return f"{pace} from {show(index[0])} to {show(index[-1])}"
