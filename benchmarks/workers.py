@@ -15,8 +15,8 @@ import torch
 from scipy.stats import bootstrap
 
 from botorch_boop import Optimizer, maximize
+from botorch_boop.search.driver import Search
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.state import Search
 from botorch_boop.search.workers import Workers
 from botorch_boop.threads import limited_threads
 

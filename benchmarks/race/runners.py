@@ -17,11 +17,11 @@ from problems import noisy
 from scipy.stats import qmc
 
 from botorch_boop import EarlyStopping, PeakGP, RegretReduction
+from botorch_boop.search.driver import Search
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.methods.local import Parts
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Space
-from botorch_boop.search.state import Search
 
 GOAL = 0.1
 # A peer that has met the goal for so many evaluations is taken to stay there, which favours it.

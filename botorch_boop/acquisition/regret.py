@@ -14,11 +14,11 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from botorch_boop.acquisition.efforts import View, check_efforts, fit_cost
+from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.cost import predict_log_effort
 from botorch_boop.models.features import stack_features
-from botorch_boop.models.peak.arrays import in_torch
 from botorch_boop.models.peak.model import PeakGP
-from botorch_boop.models.peak.surface import Belief
+from botorch_boop.models.peak.posterior import Belief
 
 # How fast the log gain falls, for each unit of the region that a point is too far out.
 _WALL = 300.0

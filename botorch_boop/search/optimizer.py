@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Unpack
 
+from botorch_boop.search.driver import Search
 from botorch_boop.search.history import Evaluation
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.space import Bounds, Point
-from botorch_boop.search.state import Search
 from botorch_boop.search.trial import Objective, Outcome, Trial
 from botorch_boop.search.workers import Workers
 

@@ -9,11 +9,11 @@ from typing import Unpack
 from tqdm.auto import tqdm
 
 from botorch_boop.search.doubts import warn
+from botorch_boop.search.driver import Search
 from botorch_boop.search.pools import ClosedPoolError, Cluster
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.space import Bounds
-from botorch_boop.search.state import Search
 from botorch_boop.search.trial import Objective
 from botorch_boop.search.workers import Workers
 

@@ -10,8 +10,8 @@ import torch
 from statsmodels.datasets import anes96
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
+from botorch_boop.search.driver import Search
 from botorch_boop.search.pools import Pool
-from botorch_boop.search.state import Search
 from botorch_boop.threads import cores, limited_threads
 from estimators import smc
 from estimators.glmm import MixedModel

@@ -10,7 +10,7 @@ import scipy.optimize
 from numpy import ndarray
 from scipy.linalg import lapack
 
-from botorch_boop.models.peak.arrays import norm2
+from botorch_boop.models.arrays import norm2
 from botorch_boop.models.peak.kernel import (
     BOWL,
     LEVEL,

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import distance2, norm2
+from botorch_boop.models.arrays import distance2, norm2
 from botorch_boop.models.peak.fit import inverse_root
-from botorch_boop.models.peak.surface import Surface
+from botorch_boop.models.peak.posterior import Surface
 from botorch_boop.models.peak.training import Data
 
 # In the region's units: a derivative is a difference over this step, at points within this radius.

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_boop.models.peak.arrays import Array, distance2, inner, library, norm2
+from botorch_boop.models.arrays import Array, distance2, inner, library, norm2
 from botorch_boop.models.peak.region import Region
 
 ROUGH_LENGTHSCALE = 0.5

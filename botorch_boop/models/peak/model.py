@@ -16,12 +16,12 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from botorch_boop.models.peak.arrays import in_torch
+from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.peak.gradients import Gradients
 from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.outlook import Outlook
+from botorch_boop.models.peak.local import Outlook
+from botorch_boop.models.peak.posterior import Surface
 from botorch_boop.models.peak.screening import HUGE
-from botorch_boop.models.peak.surface import Surface
 from botorch_boop.models.peak.training import Data
 from botorch_boop.threads import limited_threads
 

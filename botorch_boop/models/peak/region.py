@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import Array, distance2, library, norm2
+from botorch_boop.models.arrays import Array, distance2, library, norm2
 
 # A point this many times deeper than the region's edge is behind a cliff, as a failed one is.
 _CLIFF = 20

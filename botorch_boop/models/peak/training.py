@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import norm2
+from botorch_boop.models.arrays import norm2
 from botorch_boop.models.peak.fit import Errors, Fit, inverse_root
 from botorch_boop.models.peak.kernel import Kernel, Prior
+from botorch_boop.models.peak.posterior import Surface
 from botorch_boop.models.peak.region import Region
-from botorch_boop.models.peak.surface import Surface
 
 # Points this many times deeper than the region's edge say nothing about the top.
 _DEEPEST = 300

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_boop.search.methods.base import Method
 from botorch_boop.search.methods.local import Parts
-from botorch_boop.search.methods.published import PaperStep, SkboStep
+from botorch_boop.search.published import PaperStep, SkboStep
 
 
 def _latin_hypercube(n: int, d: int, rng: np.random.Generator) -> Tensor:

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from botorch_boop.acquisition.regret import RegretReduction
 from botorch_boop.models.peak.kernel import Prior
+from botorch_boop.search.audit import wants_a_repeat
 from botorch_boop.search.history import Forecast, Observations
-from botorch_boop.search.methods.audit import wants_a_repeat
 from botorch_boop.search.methods.base import Proposal
-from botorch_boop.search.methods.survey import Survey
+from botorch_boop.search.survey import Survey
 from botorch_boop.stopping import EarlyStopping
 
 # The search may end when the regret is below the tolerance with this probability.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import norm2
+from botorch_boop.models.arrays import norm2
 from botorch_boop.models.peak.screening import HONEST
 from botorch_boop.search.methods.gradient.bowl import Shape
 from botorch_boop.search.methods.gradient.slopes import Slopes

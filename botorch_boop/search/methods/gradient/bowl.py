@@ -18,7 +18,7 @@ import numpy as np
 import scipy.optimize
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import norm2
+from botorch_boop.models.arrays import norm2
 from botorch_boop.search.methods.gradient.slopes import Slopes
 
 # However level the objective is, the metric has this curvature, in tolerances. It makes a quarter

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.stats import norm
 
-from botorch_boop.models.peak.arrays import distance2
+from botorch_boop.models.arrays import distance2
 from botorch_boop.search.methods.gradient.bowl import newton
 from botorch_boop.search.methods.gradient.climb import Climb
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.surface import Surface
+from botorch_boop.models.peak.posterior import Surface
 
 _DRAWS = 400
 # In the region's units: how far from the peak the crest's turn is measured.

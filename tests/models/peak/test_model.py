@@ -15,9 +15,9 @@ from botorch_boop import PeakGP, RegretReduction
 from botorch_boop.models.peak import kernel, training
 from botorch_boop.models.peak.fit import Fit
 from botorch_boop.models.peak.kernel import Prior
+from botorch_boop.models.peak.posterior import Surface
 from botorch_boop.models.peak.region import Region
 from botorch_boop.models.peak.screening import Repeats, without_penalties
-from botorch_boop.models.peak.surface import Surface
 from botorch_boop.models.peak.training import Data
 
 BOUNDS = torch.tensor([[-10.0, 100.0], [10.0, 300.0]], dtype=torch.float64)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.outlook import Outlook
+from botorch_boop.models.peak.local import Outlook
 from botorch_boop.models.peak.screening import HONEST, UNDERSTATED
 from botorch_boop.models.peak.training import coefficients, evidence_of_more_noise
 

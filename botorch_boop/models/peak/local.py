@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.models.peak.adaptation import shape_region
 from botorch_boop.models.peak.gradients import Gradients
 from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.rivals import Rivals
+from botorch_boop.models.peak.regret import Rivals
 from botorch_boop.models.peak.screening import (
     Repeats,
     default_tolerance,
     recalibrated,
     without_penalties,
 )
-from botorch_boop.models.peak.shaping import shape_region
 from botorch_boop.models.peak.training import Data, train
 
 # Climbing gives way to refining when the regret is below this many tolerances, or standard errors.

@@ -7,8 +7,8 @@ from numpy import ndarray
 
 from botorch_boop.models.peak.gradients import Gradients
 from botorch_boop.models.peak.kernel import Prior
+from botorch_boop.models.peak.posterior import Surface
 from botorch_boop.models.peak.region import Region, principal
-from botorch_boop.models.peak.surface import Surface
 from botorch_boop.models.peak.training import Data, train
 
 # In units of the tolerance, for up to six parameters. More need deeper flanks.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.arrays import Array, inner, library, norm2
+from botorch_boop.models.arrays import Array, inner, library, norm2
 from botorch_boop.models.peak.fit import Errors, inverse_root
 from botorch_boop.models.peak.kernel import Embedding, Kernel
 from botorch_boop.models.peak.region import Region

@@ -9,10 +9,10 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtr
 
-from botorch_boop.models.peak.arrays import distance2
+from botorch_boop.models.arrays import distance2
 from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.outlook import Outlook
-from botorch_boop.models.peak.surface import Surface
+from botorch_boop.models.peak.local import Outlook
+from botorch_boop.models.peak.posterior import Surface
 from botorch_boop.models.peak.training import train
 
 # In units of a fifth of the box. It has no lean towards one hill, and expects more detail.
