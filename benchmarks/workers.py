@@ -46,7 +46,7 @@ def seconds_to_regret(d, workers, seed, regret=0.1):
                 pool.submit(search.ask())
             for trial, outcome in pool.finished(block=not free):
                 search.tell(trial, outcome)
-                if search.planner.design_is_done and hill(search.planner.step().best) > -regret:
+                if search.design_is_done and hill(search.step.best) > -regret:
                     naps = NAP * len(search.history) if workers == 1 else 0
                     return time.perf_counter() - start + naps
     return np.inf

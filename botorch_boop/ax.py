@@ -5,8 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 try:
+    from ax.adapter.data_utils import ExperimentData
     from ax.adapter.registry import Generators, MBM_X_trans
+    from ax.adapter.transforms.base import Transform
     from ax.adapter.transforms.derelativize import Derelativize
+    from ax.core.objective import Objective
+    from ax.core.observation import ObservationData
+    from ax.core.optimization_config import OptimizationConfig
     from ax.core.search_space import SearchSpaceDigest
     from ax.generation_strategy.generation_node import GenerationNode
     from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -19,11 +24,13 @@ try:
     )
     from ax.generators.torch.botorch_modular.utils import fit_botorch_model
     from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+    from ax.storage.transform_registry import register_transform
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "botorch_boop.ax needs the ax extra: pip install 'botorch-boop[ax]'", name=error.name
     ) from error
 
+import numpy as np
 from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
 
@@ -38,7 +45,47 @@ from botorch_boop.models.peak.model import PeakGP
 
 __all__ = ["generation_strategy"]
 
+
+class Uphill(Transform):
+    """Negates a metric that is minimised, since `PeakGP` is shaped around a maximum."""
+
+    def __init__(self, *args: Any, adapter: Any = None, **kwargs: Any) -> None:
+        super().__init__(*args, adapter=adapter, **kwargs)
+        objective = adapter._optimization_config.objective  # As Ax's own transforms do.
+        downhill = objective.is_single_objective and objective.minimize
+        self._negated = objective.metric_signatures if downhill else []
+
+    def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
+        observed = experiment_data.observation_data
+        for metric in self._negated:
+            observed["mean", metric] = -observed["mean", metric]
+        return experiment_data
+
+    def transform_optimization_config(
+        self, optimization_config: OptimizationConfig, *_: Any, **__: Any
+    ) -> OptimizationConfig:
+        if self._negated:
+            objective = optimization_config.objective
+            optimization_config.objective = Objective(
+                expression=objective.metric_names[0],
+                metric_name_to_signature=objective.metric_name_to_signature,
+            )
+        return optimization_config
+
+    def _transform_observation_data(self, observation_data: list[ObservationData]) -> Any:
+        for each in observation_data:
+            signs = np.where(np.isin(each.metric_signatures, self._negated), -1, 1)
+            each.means, each.covariance = (
+                signs * each.means,
+                np.outer(signs, signs) * each.covariance,
+            )
+        return observation_data
+
+    _untransform_observation_data = _transform_observation_data
+
+
 # So that a client that uses them can be saved and loaded.
+register_transform(Uphill)
 register_model(HeteroscedasticGP)
 register_model(PeakGP)
 for _each in (CostAwareEI, LogCostAwareEI, qLogCostAwareEI, RegretReduction):
@@ -96,7 +143,9 @@ def generation_strategy(
             "botorch_acqf_class": acquisition,
             "botorch_acqf_options": {"effort_metric": effort_metric},
             # Ax's usual transforms would standardise the effort, whose log is needed.
-            "transforms": [*MBM_X_trans, Derelativize],
+            "transforms": [*MBM_X_trans, Derelativize, *([Uphill] if peak else [])],
+            # A PeakGP's state holds its data, which a fold of a cross-validation must not see.
+            **({"refit_on_cv": True, "warm_start_refit": False} if peak else {}),
         },
     )
     sobol = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})

@@ -12,6 +12,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_boop.evaluation import Evaluation, GradientReading, Reading, as_reading
 from botorch_boop.items import (
     CONTRACT,
     ContractError,
@@ -22,30 +23,13 @@ from botorch_boop.items import (
     to_float,
 )
 from botorch_boop.models.features import mean_and_sd
-from botorch_boop.models.peak.model import PeakGP
+from botorch_boop.models.peak.model import PeakGP, local_gp
 
 # Without `max_effort`, an evaluation may take this many times the effort of its first estimate.
 DEFAULT_EFFORT_RATIO = 1000
-
-
-class Reading(NamedTuple):
-    """The last estimate that was read from a stream, and why it was the last."""
-
-    value: float
-    stderr: float | None
-    effort: float
-    status: str
-
-
-class GradientReading(NamedTuple):
-    """The same, if it had a gradient. Where its value is not known yet, that is NaN ± ∞."""
-
-    value: float
-    stderr: float | None
-    effort: float
-    status: str
-    gradient: Tensor
-    gradient_stderr: Tensor
+# A stream has stalled if this many times the effort has not cut its error to the second share. An
+# error from the first few items may be small by chance, so they set no record.
+_PATIENCE, _PROGRESS, _FIRST_FEW = 10, 0.9, 3
 
 
 class GradientGoal(NamedTuple):
@@ -171,103 +155,111 @@ class EarlyStopping:
         `on_effort` is called with each item's effort. A value that is not finite raises a
         `FloatingPointError`. If the last item has a gradient, so has the reading.
         """
-        if is_number(estimates) or is_estimate(estimates):
-            return self._reading(estimates, "complete")
-        if not isinstance(estimates, Iterable) or isinstance(estimates, str | Tensor):
-            raise ContractError(f"{CONTRACT}; it returned {estimates!r}")
-        if self.gradient_goal.ask and hasattr(estimates, "with_gradients"):
+        return as_reading(evaluate(self, torch.empty(0), estimates, on_effort))
+
+
+def evaluate(
+    stop: EarlyStopping, x: Tensor, estimates: Any, on_effort: Callable[[float], object] | None
+) -> Evaluation:
+    """Read what the objective gave at `x`, as `EarlyStopping.read` describes."""
+    if is_number(estimates) or is_estimate(estimates):
+        item, status = estimates, "complete"
+    elif not isinstance(estimates, Iterable) or isinstance(estimates, str | Tensor):
+        raise ContractError(f"{CONTRACT}; it returned {estimates!r}")
+    else:
+        if stop.gradient_goal.ask and hasattr(estimates, "with_gradients"):
             estimates = estimates.with_gradients()
         stream = iter(estimates)
         try:
-            return self._read(stream, on_effort or float)
+            item, status = _last_item(stop, stream, on_effort or float)
         finally:
             if hasattr(stream, "close"):
                 stream.close()
+    gradient, error = _gradient(item, stop.gradient_goal)
+    estimate = check_estimate(item, silent=gradient is not None)
+    return Evaluation(x, *estimate, status, gradient=gradient, gradient_stderr=error)
 
-    def _read(
-        self, stream: Iterator[Any], on_effort: Callable[[float], object]
-    ) -> Reading | GradientReading:
-        efforts, status, goal = [0.0], "complete", self.gradient_goal
-        records, record_effort = [math.inf, math.inf], 0.0
-        for item in stream:
-            if is_number(item):
-                check_estimate(item)  # A bare NaN is a failure, though any other number is a slip.
-            if not (is_estimate(item) and len(item) > 2 and item[1] is not None):
-                raise ContractError(f"{CONTRACT}; it yielded {item!r}")
-            value, stderr, effort = map(to_float, item[:3])
-            if efforts[-1] < effort < math.inf:
-                on_effort(effort)
-            silent = len(item) == 5 and stderr == math.inf
-            # The first few draws may not tell their own variance yet, and later ones can.
-            stderr = math.inf if math.isnan(stderr) else stderr
-            check_estimate((0.0 if silent else value, min(stderr, 1.0), effort))
-            if effort <= efforts[-1]:
-                raise ContractError(
-                    f"effort is the total so far and must grow, but went from {efforts[-1]:g} "
-                    f"to {effort:g}"
-                )
-            efforts.append(effort)
-            error = self._gradient(item)[1]
-            shortfall = 0.0 if error is None else goal.shortfall(error)
-            for i, size in enumerate((stderr, shortfall)):
-                if size < 0.9 * records[i]:
-                    records[i], record_effort = size, effort
-            needs_value = error is None or goal.needs_value
-            if silent and needs_value and effort < DEFAULT_EFFORT_RATIO * efforts[1]:
-                record_effort = effort
-                continue
-            verdict = self._verdict(value, self.inflation * stderr) if needs_value else "precise"
-            if verdict := (verdict if shortfall <= 1 else None) or self._limit(
-                efforts, record_effort
-            ):
-                status = verdict
-                break
-        if len(efforts) == 1:
-            raise ValueError("the objective's stream ended without an estimate")
-        return self._reading(item, status)
 
-    def _gradient(self, item: Any) -> tuple[Tensor, Tensor] | tuple[None, None]:
-        if is_number(item) or len(item) != 5:
-            return None, None
-        weights = self.gradient_goal.weights
-        return check_gradient(item[3], item[4], None if weights is None else len(weights))
+def _last_item(
+    stop: EarlyStopping, stream: Iterator[Any], on_effort: Callable[[float], object]
+) -> tuple[Any, str]:
+    efforts, goal = [0.0], stop.gradient_goal
+    records, record_effort = [math.inf, math.inf], 0.0
+    for item in stream:
+        value, stderr, effort = _checked(item, efforts[-1], on_effort)
+        efforts.append(effort)
+        error = _gradient(item, goal)[1]
+        shortfall = 0.0 if error is None else goal.shortfall(error)
+        needs_value = error is None or goal.needs_value
+        for i, size in enumerate((stderr, shortfall)):
+            if size < _PROGRESS * records[i]:
+                records[i], record_effort = size, effort
+        if needs_value and math.isnan(value):  # Waiting for a value is no stall.
+            record_effort = effort
+        verdict = _verdict(stop, value, stop.inflation * stderr) if needs_value else "precise"
+        if status := (verdict if shortfall <= 1 else None) or _limit(stop, efforts, record_effort):
+            return item, status
+    if len(efforts) == 1:
+        raise ValueError("the objective's stream ended without an estimate")
+    return item, "complete"
 
-    def _reading(self, item: Any, status: str) -> Reading | GradientReading:
-        gradient, error = self._gradient(item)
-        if gradient is None or error is None:
-            return Reading(*check_estimate(item), status)
-        return GradientReading(*check_estimate(item, silent=True), status, gradient, error)
 
-    def _verdict(self, value: float, stderr: float) -> str | None:
-        if stderr == math.inf:
-            return None
-        if stderr <= self.tolerance:
-            return "precise"
-        return "hopeless" if self.probability_of_improvement(value, stderr) < self.alpha else None
+def _checked(
+    item: Any, before: float, on_effort: Callable[[float], object]
+) -> tuple[float, float, float]:
+    """One item's value, error and effort. An error that is not known yet is infinite."""
+    if is_number(item):
+        check_estimate(item)  # A bare NaN is a failure, though any other number is a slip.
+    if not (is_estimate(item) and len(item) > 2 and item[1] is not None):
+        raise ContractError(f"{CONTRACT}; it yielded {item!r}")
+    value, stderr, effort = map(to_float, item[:3])
+    if before < effort < math.inf:
+        on_effort(effort)
+    silent = len(item) == 5 and stderr == math.inf
+    # The first few draws may not tell their own variance yet, and later ones can.
+    stderr = math.inf if math.isnan(stderr) else stderr
+    check_estimate((0.0 if silent else value, min(stderr, 1.0), effort))
+    if effort <= before:
+        raise ContractError(
+            f"effort is the total so far and must grow, but went from {before:g} to {effort:g}"
+        )
+    return math.nan if silent else value, stderr, effort
 
-    def _limit(self, efforts: list[float], progress_at: float) -> str | None:
-        cap = self.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
-        if efforts[-1] >= cap or efforts[-1] + _next_batch(efforts) > cap * (1 + 1e-9):
-            return "capped"
-        # A standard error from a few draws may be small by chance, so they set no record.
-        patience = 10 * max(progress_at, efforts[min(3, len(efforts) - 1)])
-        return "stalled" if efforts[-1] > patience else None
+
+def _gradient(item: Any, goal: GradientGoal) -> tuple[Tensor, Tensor] | tuple[None, None]:
+    if is_number(item) or len(item) != 5:
+        return None, None
+    return check_gradient(item[3], item[4], None if goal.weights is None else len(goal.weights))
+
+
+def _verdict(stop: EarlyStopping, value: float, stderr: float) -> str | None:
+    if stderr == math.inf:
+        return None
+    if stderr <= stop.tolerance:
+        return "precise"
+    return "hopeless" if stop.probability_of_improvement(value, stderr) < stop.alpha else None
+
+
+def _limit(stop: EarlyStopping, efforts: list[float], progress_at: float) -> str | None:
+    cap = stop.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
+    if efforts[-1] >= cap or efforts[-1] + _next_batch(efforts) > cap * (1 + 1e-9):
+        return "capped"
+    patience = _PATIENCE * max(progress_at, efforts[min(_FIRST_FEW, len(efforts) - 1)])
+    return "stalled" if efforts[-1] > patience else None
 
 
 def _as_the_search_would(model: PeakGP, x: Tensor) -> dict[str, Any]:
     if x.numel() != model.bounds.shape[1]:
         raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
-    outlook = model.outlook
-    mean, sd = outlook.surface.forecast(model.to_unit(x.detach().flatten()).numpy())
-    # Errors that are useless cannot say when to stop, so the first estimate must do.
-    useless = math.isinf(outlook.inflation)
+    local = local_gp(model)
+    mean, sd = local.posterior.forecast(model.to_unit(x.detach().flatten()).numpy())
     return {
         # A point on a flank is not meant to win, so it is never hopeless.
-        "best_f": outlook.best_f if outlook.climbing else None,
+        "best_f": local.best_f if local.climbing else None,
         "mean": mean,
         "variance": sd**2,
-        "tolerance": math.inf if useless else outlook.enough(sd),
-        "inflation": 1.0 if useless else outlook.inflation,
+        "tolerance": local.enough(),
+        "inflation": local.likelihood.inflation,
     }
 
 

@@ -25,6 +25,7 @@ def imported_by(path):
 FLOORS = [
     "threads",
     "items",
+    "evaluation",
     "models",
     "stopping",
     "acquisition",

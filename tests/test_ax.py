@@ -84,5 +84,26 @@ def test_ax_runs_the_searchs_own_model_and_acquisition(sign, effort, tmp_path):
     acquisition = strategy.adapter.generator._acquisition.acqf
     assert isinstance(acquisition, RegretReduction)
     assert acquisition.model.peak.item() == pytest.approx(2, abs=0.1)
+    for x in (2.0, 2.5):
+        mean, sem = client.predict([{"x": x}])[0]["y"]
+        assert (mean, sem < 0.5) == (pytest.approx(-sign * 5 * (x - 2) ** 2, abs=0.2), True)
+    assert client.get_best_parameterization()[0]["x"] == pytest.approx(2, abs=0.5)
     client.save_to_json_file(str(tmp_path / "client.json"))
     assert ax.Client.load_from_json_file(str(tmp_path / "client.json")).get_next_trials(1)
+
+
+@pytest.mark.parametrize("peak", [False, True])
+@pytest.mark.slow
+def test_ax_takes_a_metric_without_an_error(peak):
+    ax = pytest.importorskip("ax")
+    from botorch_boop.ax import generation_strategy
+
+    client = ax.Client(random_seed=0)
+    client.configure_experiment([ax.RangeParameterConfig("x", (0.0, 5.0), "float")])
+    client.configure_optimization(objective="-y")
+    client.configure_tracking_metrics(["effort"])
+    client.set_generation_strategy(generation_strategy(seed=0, peak=peak))
+    for _ in range(8):
+        ((index, point),) = client.get_next_trials(1).items()
+        client.complete_trial(index, {"y": (point["x"] - 2) ** 2, "effort": 100 + point["x"]})
+    assert client.predict([{"x": 2.0}])[0]["y"][0] == pytest.approx(0, abs=0.3)

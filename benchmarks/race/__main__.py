@@ -15,13 +15,13 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from botorch_boop.threads import limited_threads
 
-PARTS = ("whole", "noisy", "outside", "honesty", "plugin", "cost", "gradients")
+PARTS = ("whole", "nist", "ablation", "noisy", "outside", "honesty", "plugin", "cost", "gradients")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--data", type=Path, help="holds the FRED-QD and election files")
+    parser.add_argument("--data", type=Path, help="holds the FRED-QD, election and NIST files")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--tune", action="store_true", help="try every peer at every effort")
     args = parser.parse_args()

@@ -23,11 +23,6 @@ RATES, TUNING_SEEDS = (0.01, 0.03, 0.1, 0.3), 2
 SHARES = (1 / 60, 1 / 30, 1 / 15)
 
 
-def hill(name, first_stderr, first_error):
-    objective = partial(sloped, name, first_stderr, first_error)
-    return replace(problems.noisy(name, first_stderr), objective=objective)
-
-
 def read(problem, space, u, seed, effort=0):
     """The value, the gradient in the unit cube, and their effort: the most within `effort`."""
     x = space.from_unit(torch.tensor(u))
@@ -104,9 +99,9 @@ def main(args):
     # A Gibbs sampler's output is not smooth in x, even on fixed random numbers.
     cases = {name: (partial(bvar_problem, args.data, name), False) for name in BVARS}
     cases |= {
-        "logit15": (partial(hill, "logit15", 1.0, 2.0), True),
-        "components": (partial(hill, "components", 1.0, 0.5), True),
-        "garch": (partial(hill, "garch", 1.0, 15.0), True),
+        "logit15": (partial(problems.with_gradients, "logit15", 1.0, 2.0), True),
+        "components": (partial(problems.with_gradients, "components", 1.0, 0.5), True),
+        "garch": (partial(problems.with_gradients, "garch", 1.0, 15.0), True),
         "bridge": (problems.bridge, True),
         "volatility": (problems.volatility, True),
     }

@@ -21,6 +21,26 @@ def stream(height, first_stderr, x, seed, claimed=1.0):
         yield truth + 10 * first_stderr * total / n, claimed * 10 * first_stderr / n**0.5, 100 + n
 
 
+def skewed_stream(height, first_stderr, x, seed):
+    """The same from log-normal draws, with the standard error that they themselves suggest."""
+    rng, draws, truth = np.random.default_rng(seed), np.zeros(0), height(np.asarray(x))
+    while True:
+        more = rng.lognormal(size=max(100, int(0.3 * len(draws)))) - np.e**0.5
+        draws = np.r_[draws, more * 10 * first_stderr / (np.e**2 - np.e) ** 0.5]
+        yield truth + draws.mean(), draws.std(ddof=1) / len(draws) ** 0.5, 100 + len(draws)
+
+
+def narrow_hills(seed):
+    """Three hills at random in the unit cube. The highest, at 0, is the narrowest."""
+    tops = np.random.default_rng(seed).uniform(0.15, 0.85, (3, 3))
+    widths, heights = np.array([0.04, 0.05, 0.065]), -np.array([0, 2, 4])
+
+    def height(x):
+        return special.logsumexp(heights - ((x - tops) ** 2).sum(1) / (2 * widths**2))
+
+    return _levelled(height, tops[0], *[(0.0, 1.0)] * 3)
+
+
 def ridge(x):
     """Thirty times as long as it is wide, tilted, and bent."""
     along, across = (x[0] + x[1] - 1.25) / 2**0.5, (x[0] - x[1] + 0.15) / 2**0.5
@@ -139,6 +159,49 @@ def inflated(x):
     return times @ np.log(share * (y == 0) + (1 - share) * chance + 1e-300)
 
 
+@cache
+def _lifetimes():
+    rng = np.random.default_rng(3)
+    dose = rng.uniform(1, 3, 60)
+    life = np.exp(4 - 0.8 * dose) * rng.weibull(1.6, 60)
+    return dose, life.clip(max=15), life < 15
+
+
+def weibull(x):
+    """A Weibull regression with censoring, on an uncentred dose and a linear scale."""
+    (scale, slope, shape), (dose, life, seen) = x, _lifetimes()
+    z = shape * (np.log(life / scale) - slope * dose)
+    return (seen * (np.log(shape / life) + z) - np.exp(z)).sum()
+
+
+@cache
+def _heavy():
+    return 2 + 1.5 * np.random.default_rng(4).standard_t(3, 150)
+
+
+def student(x):
+    """Student's t, with its location, scale and degrees of freedom on linear scales."""
+    return stats.t.logpdf(_heavy(), x[2], x[0], x[1]).sum()
+
+
+@cache
+def _two_groups():
+    rng = np.random.default_rng(5)
+    return np.where(rng.random(200) < 0.42, -1.5, 1.5) + rng.normal(size=200)
+
+
+def mixture(x):
+    """Two normals with weights 0.45 and 0.55. Swapping their means gives a slightly lower hill."""
+    each = stats.norm.logpdf(_two_groups()[:, None], x[:2], x[2]) + np.log([0.45, 0.55])
+    return special.logsumexp(each, 1).sum()
+
+
+def plateau(x):
+    """Along the first axis, a long shelf slopes away from a top that lies at its far end."""
+    shelf = 8 * np.exp(-(((x[0] - 0.88) / 0.07) ** 2) / 2) - 1.5 * x[0]
+    return shelf - 200 * (x[1] - 0.4) ** 2 - 100 * (x[2] - 0.6) ** 2
+
+
 def _box(*sides):
     return {f"x{i}": side for i, side in enumerate(sides)}
 
@@ -165,4 +228,8 @@ HILLS = {
     **{f"logit{d}": _levelled(logit, np.zeros(d), *[(-3, 3)] * d) for d in (3, 10, 15, 20, 30)},
     "persistence": _levelled(persistence, [0, 0.98, 0.01], (-5, 5), (-0.5, 0.999), (0.002, 2)),
     "inflated": _levelled(inflated, [0.04, 1.5, 12], (0.0, 0.9), (0.05, 40), (0.5, 100)),
+    "weibull": _levelled(weibull, [55, -0.8, 1.6], (5, 400), (-2, 0.5), (0.5, 4)),
+    "student": _levelled(student, [2, 1.5, 3], (-5, 5), (0.2, 6), (1, 30)),
+    "mixture": _levelled(mixture, [-1.5, 1.5, 1], (-4, 4), (-4, 4), (0.4, 3)),
+    "plateau": _levelled(plateau, [0.88, 0.4, 0.6], *[_UNIT] * 3),
 }

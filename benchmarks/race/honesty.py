@@ -1,83 +1,65 @@
 """Is "converged" true, is `expected_regret` right, and are understated errors noticed?"""
 
-import time
-import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import problems
-from heats import in_parallel
+from hills import HILLS, skewed_stream
 from report import number, table
+from searches import always, pooled, searches
 
-from botorch_boop import maximize
-
-# (hill, sd of a first estimate, share of the seeds). `logit30` and the hills after it are held out.
-CASES = [
-    *((hill, 0.03, 1) for hill in ("banana", "cone", "shelf")),
-    *(("rare_event", sd, 1) for sd in (0.3, 1, 3)),
-    ("walls", 1, 1),
-    ("logit3", 3, 1),
-    *((hill, 2, 0.4) for hill in ("components", "garch", "logit10")),
-    ("logit20", 1, 0.2),
-    ("logit30", 0.3, 0.2),
-    *((hill, sd, 1) for hill in ("persistence", "inflated") for sd in (0.3, 2)),
-]
+# Hills, with the sd of a first value, and of a first gradient where there is one.
+TUNED = [("banana", 0.03), ("cone", 0.03), ("shelf", 0.03), ("rare_event", 0.3), ("walls", 1)]
+TUNED += [("logit3", 3), ("garch", 1), ("components", 0.5), ("six", 0.3)]
+HELD_OUT = [(hill, sd) for hill in ("persistence", "inflated", "weibull") for sd in (0.3, 2)]
+HELD_OUT += [("student", 0.3), ("logit15", 0.3)]
+SKEWED = [("logit3", 1), ("rare_event", 0.3), ("weibull", 1)]
+GRADIENTS = [("cone", 0.3, 3), ("garch", 1, 15), ("weibull", 1, 1), ("student", 1, 1)]
+GRADIENTS += [("logit10", 1, 2), ("logit20", 1, 2), ("logit30", 1, 2)]
+NIST = ["Misra1b", "DanWood", "Chwirut1", "Rat42", "Kirby2"]
 UNDERSTATED = [("logit3", 1), ("rare_event", 0.3), ("cone", 0.1)]
 
 
-def search(hill, sd, claimed, seed):
-    problem, start = problems.noisy(hill, sd, claimed), time.perf_counter()
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = maximize(problem.objective, problem.bounds, seed=seed, progress=False)
-    regret, searching = problem.regret(result.x.numpy()), sum(e.effort for e in result.history)
-    return {
-        "step": (time.perf_counter() - start) / len(result.history),
-        "converged": result.reason == "converged",
-        "right": result.reason == "converged" and regret <= result.tolerance,
-        "regret": regret,
-        "expected": result.expected_regret,
-        "items": result.effort / 200,
-        "fresh": 1 - searching / result.effort,
-        "z": (result.value + regret) / result.stderr,
-        "noticed": any("standard errors are" in str(each.message) for each in caught),
-    }
-
-
-def column(runs, name):
-    return np.array([run[name] for run in runs])
+def skewed(hill, sd):
+    return replace(problems.noisy(hill, sd), objective=partial(skewed_stream, HILLS[hill][0], sd))
 
 
 def row(label, runs):
+    converged = runs["converged"]
     return [
         label,
-        f"{column(runs, 'right').sum()} of {column(runs, 'converged').sum()}",
-        (~column(runs, "converged")).sum(),
-        *(f"{column(runs, name).mean():.3f}" for name in ("regret", "expected")),
-        number(np.median(column(runs, "items"))),
-        number(1000 * np.median(column(runs, "step"))),
+        f"{runs['right'].sum()} of {converged.sum()}",
+        (~converged).sum(),
+        *(f"{runs[name][converged].mean():.3f}" for name in ("regret", "expected")),
+        f"{runs['errors blamed'].sum()} and {runs['gradient blamed'].sum()} of {len(converged)}",
+        f"{np.sqrt(np.mean(runs['z'] ** 2)):.2f}",
+        number(1000 * np.median(runs["seconds"] / runs["evaluations"])),
     ]
 
 
 def main(args):
-    rows, honest = [], []
-    for hill, sd, share in CASES:
-        jobs = [(hill, sd, 1.0, seed) for seed in range(100, 100 + round(share * args.seeds))]
-        runs = in_parallel(search, jobs)
-        rows.append(row(f"{hill}, sd {sd}", runs))
-        honest += runs
-        print(rows[-1], flush=True)
-    jobs = [(*case, 1 / 3, seed) for case in UNDERSTATED for seed in range(100, 100 + args.seeds)]
-    understated = in_parallel(search, jobs)
-    rows += [row("All of those", honest), row("Errors understated threefold", understated)]
-    header = ["Hill", "Converged and right", "Other endings", "Mean regret", "Mean expected"]
-    audit = [
-        [
-            label,
-            f"{column(runs, 'noticed').sum()} of {len(runs)}",
-            f"{np.sqrt(np.mean(column(runs, 'z') ** 2)):.2f}",
-            f"{column(runs, 'fresh').max():.0%}",
-        ]
-        for label, runs in (("Honest", honest), ("Understated threefold", understated))
+    regressions = [(args.data, name, gradients) for name in NIST for gradients in (False, True)]
+    groups = {
+        "Hills that were tuned on": (problems.noisy, TUNED),
+        "Held-out hills": (problems.noisy, HELD_OUT),
+        "Skewed noise": (skewed, SKEWED),
+        "With gradients": (problems.with_gradients, GRADIENTS),
+        "NIST, with gradients and without": (problems.nist, regressions),
+        "Errors understated threefold": (partial(problems.noisy, claimed=1 / 3), UNDERSTATED),
+    }
+    seeds, runs = range(200, 200 + args.seeds), {}
+    for label, (build, cases) in groups.items():
+        each = searches({case: always(build(*case)) for case in cases}, seeds)
+        for case, these in each.items():
+            print(row(case[-2:] if build is problems.nist else case, these), flush=True)
+        runs[label] = pooled(each.values())
+    *honest, understated = runs.items()
+    rows = [
+        row(*each) for each in [*honest, ("All those", pooled(dict(honest).values())), understated]
     ]
-    return table([*header, "Effort in first estimates", "ms a step"], rows) + table(
-        ["Errors", "Warned of", "Value's error over its stderr, rms", "Largest fresh run"], audit
-    )
+    hills = searches({"narrow": problems.narrow}, range(200, 224))["narrow"]
+    header = ["Searches", "Right, of those converged", "Other endings", "Mean regret", "Expected"]
+    header += ["Errors and gradient blamed", "Value's error over its stderr, rms", "ms a step"]
+    found = (hills["regret"] < 0.5).sum()
+    return table(header, rows) + f"The highest of three narrow hills was found in {found} of 24.\n"

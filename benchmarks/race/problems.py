@@ -3,14 +3,16 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
+import nist_problems
 import numpy as np
 import torch
-from hills import HILLS, stream
+from hills import HILLS, narrow_hills, stream
 from paper_models import election_model
 from scipy import optimize, special, stats
+from sloped import sloped
 
 from botorch_boop import confidence_region, maximize
 from botorch_boop.cli.bvar_model import load_model
@@ -25,6 +27,7 @@ class Problem:
     bounds: dict
     regret: Callable  # Of a point in the objective's own units.
     efforts: tuple  # The peers' fixed efforts, as multiples of the first estimate's.
+    start: object = None  # For every method that takes one.
 
 
 def noisy(name, first_stderr, claimed=1.0):
@@ -32,6 +35,21 @@ def noisy(name, first_stderr, claimed=1.0):
     height, bounds = HILLS[name]
     objective = partial(stream, height, first_stderr, claimed=claimed)
     return Problem(objective, bounds, lambda x: -height(x), (1, 6, 36))
+
+
+def nist(data, name, gradients=False):
+    fit = nist_problems.regression(data, name)
+    return Problem(fit.objective(gradients), fit.bounds, lambda x: -fit(x), (1,), fit.start)
+
+
+def with_gradients(name, first_stderr, first_error):
+    objective = partial(sloped, name, first_stderr, first_error)
+    return replace(noisy(name, first_stderr), objective=objective)
+
+
+def narrow(seed):
+    height, bounds = narrow_hills(seed)
+    return Problem(partial(stream, height, 0.3), bounds, lambda x: -height(x), (1,))
 
 
 def with_truth(objective, bounds, truth, start, efforts):

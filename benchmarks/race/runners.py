@@ -1,6 +1,7 @@
 """The runners of the race. Each evaluates through a `Trace`, and tells it what it recommends."""
 
 import contextlib
+import itertools
 import time
 from dataclasses import replace
 from functools import partial
@@ -19,9 +20,12 @@ from scipy.stats import qmc
 from botorch_boop import EarlyStopping, PeakGP, RegretReduction
 from botorch_boop.search.driver import Search
 from botorch_boop.search.methods import METHODS
-from botorch_boop.search.methods.local import Parts
+from botorch_boop.search.policy import DefaultPolicy
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Space
+from botorch_boop.search.trial import run_trial
+from botorch_boop.search.tuning import Parts
+from botorch_boop.search.workers import Workers
 
 GOAL = 0.1
 # A peer that has met the goal for so many evaluations is taken to stay there, which favours it.
@@ -48,7 +52,10 @@ class Trace:
         start = time.perf_counter()
         outcome = evaluate()
         self.estimating += time.perf_counter() - start
-        self.count, self.effort = self.count + 1, self.effort + outcome[2]
+        self.count, self.effort = (
+            self.count + 1,
+            self.effort + (outcome[2] if isinstance(outcome, tuple) else outcome.effort),
+        )
         return outcome
 
     def evaluate(self, u):
@@ -99,43 +106,51 @@ def stock_proposal(model, X):
     return optimize_acqf(acquisition, cube, 1, num_restarts=8, raw_samples=256, options=options)[0]
 
 
+@torch.no_grad()
+def peak(mean, X):
+    """Where a model's `mean` is highest, near the evaluated point that it rates best."""
+    best = X[mean(X).argmax()]
+    for radius in (0.02, 0.004):
+        near = (best + radius * torch.randn(128, len(best)).double()).clamp(0, 1)
+        near = torch.cat([best[None], near])
+        best = near[mean(near).argmax()]
+    return best
+
+
 def botorch(trace, seed):
-    """LogEI, which recommends the peak of its posterior mean near the best evaluated point."""
-
-    @torch.no_grad()
-    def peak():
-        best = X[model.posterior(X).mean.argmax()]
-        for radius in (0.02, 0.004):
-            near = (best + radius * torch.randn(128, len(best)).double()).clamp(0, 1)
-            near = torch.cat([best[None], near])
-            best = near[model.posterior(near).mean.argmax()]
-        return best
-
+    """LogEI, which recommends the peak of its posterior mean."""
     torch.manual_seed(seed)
     d = trace.space.dimension
     X = torch.tensor(qmc.Sobol(d, seed=seed).random(2 * d + 2))
     Y = torch.tensor([trace.evaluate(u) for u in X], dtype=X.dtype)
     while True:
         model = stock_model(X, Y)
-        trace.recommend(peak)
+        trace.recommend(partial(peak, lambda U, model=model: model.posterior(U).mean, X))
         X = torch.cat([X, stock_proposal(model, X)])
         Y = torch.cat([Y, Y.new_tensor([trace.evaluate(X[-1])])])
 
 
 def optuna_gp(trace, seed):
+    """It recommends the peak of its own GP, which it keeps to itself, once it has one."""
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     d = trace.space.dimension
     sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=2 * d + 2)
     study = optuna.create_study(direction="maximize", sampler=sampler)
+    names, X = [f"u{i:02}" for i in range(d)], torch.empty(0, d, dtype=torch.float64)
+    torch.manual_seed(seed)
     while True:
         trial = study.ask()
-        study.tell(trial, trace.evaluate([trial.suggest_float(f"u{i}", 0, 1) for i in range(d)])[0])
-        trace.recommend(np.array(list(study.best_params.values())))
+        u = [trial.suggest_float(name, 0, 1) for name in names]
+        if models := sampler._gprs_cache_list:  # Asking has just fitted it to all that was told.
+            trace.recommend(partial(peak, lambda U, gp=models[0]: gp.posterior(U)[0], X))
+        study.tell(trial, trace.evaluate(u)[0])
+        X = torch.cat([X, X.new_tensor([u])])
 
 
 def pybads(trace, seed):
+    """Whenever it stops itself, it is started again from its answer."""
     from pybads import BADS
 
     def loss(u):
@@ -146,29 +161,25 @@ def pybads(trace, seed):
         return -value, max(stderr, 1e-6)
 
     def incumbent():
-        if not hasattr(bads, "u_best"):  # Still in its initial design.
-            return max(seen, key=lambda pair: pair[0])[1]
-        return bads.var_transf.inverse_transf(np.atleast_2d(bads.u_best))
+        if hasattr(bads, "u_best"):
+            return bads.var_transf.inverse_transf(np.atleast_2d(bads.u_best))
+        return start if restarts else max(seen, key=lambda pair: pair[0])[1]
 
     seen, one = [], np.ones(trace.space.dimension)
-    options = {
-        "uncertainty_handling": True,
-        "specify_target_noise": True,
-        "random_seed": seed,
-        "display": "off",
-        "max_fun_evals": 10**5,
-    }
-    bads = BADS(
-        loss,
-        trace.rng.uniform(0.1, 0.9, len(one)),
-        0 * one,
-        one,
-        0.05 * one,
-        0.95 * one,
-        options=options,
-    )
-    bads.optimize()
-    trace.recommend(incumbent)
+    start = trace.rng.uniform(0.1, 0.9, len(one))
+    if trace.problem.start is not None:
+        start = trace.space.to_unit(torch.tensor(trace.problem.start)).numpy()
+    for restarts in itertools.count():
+        options = {
+            "uncertainty_handling": True,
+            "specify_target_noise": True,
+            "random_seed": seed + 1000 * restarts,
+            "display": "off",
+            "max_fun_evals": 10**5,
+            "noise_final_samples": 0,
+        }
+        bads = BADS(loss, start, 0 * one, one, 0.05 * one, 0.95 * one, options=options)
+        start = np.ravel(bads.optimize()["x"])
 
 
 def cma_es(trace, seed):
@@ -210,21 +221,29 @@ def plugin_loop(trace, seed):
         X, Y = torch.cat([X, x]), torch.cat([Y, Y.new_tensor([reading[:2]])])
 
 
+def method_with(parts):
+    return replace(METHODS["boop"], policy=partial(DefaultPolicy, parts=parts))
+
+
 def boop(trace, seed, parts=None):
-    """Our search by values, until it ends or has spent the budget. The fresh run is left out."""
-    method = replace(METHODS["boop"], step=(parts or Parts()).step)
-    search = Search(trace.problem.bounds, Settings(method, seed=seed, gradients=False))
+    """Our search by values, with its fresh run if it ends before it has spent the budget."""
+    chosen = Settings(method_with(parts), seed=seed, x0=trace.problem.start, gradients=False)
+    search = Search(trace.problem.bounds, chosen)
 
     def best():
-        if not search.planner.design_is_done:
+        if not search.design_is_done:
             return search.best_so_far("unfinished").x
-        return search.space.from_unit(search.planner.step().best)
+        return search.space.from_unit(torch.tensor(search.step.best))
 
     while search.reason is None and trace.effort < (trace.budget or np.inf):
         trial = search.ask()
-        search.tell(trial, trace.timed(partial(trial.outcome, trace.problem.objective)))
+        search.tell(trial, trace.timed(partial(run_trial, trial, trace.problem.objective)))
         trace.record(best())
     trace.converged = search.reason == "converged"
+    if search.reason is not None:
+        result = search.finish(Workers(trace.problem.objective))
+        trace.effort = result.effort
+        trace.record(result.x)
 
 
 PEERS = {"BoTorch LogEI": botorch, "Optuna GP": optuna_gp, "PyBADS": pybads, "CMA-ES": cma_es}

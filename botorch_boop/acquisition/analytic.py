@@ -10,7 +10,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from botorch_boop.acquisition.efforts import FromEfforts
+from botorch_boop.acquisition.efforts import FromEfforts, View
 from botorch_boop.models.cost import predict_log_effort
 from botorch_boop.models.errors import MeaninglessError
 from botorch_boop.models.features import mean_and_sd, stack_features
@@ -118,24 +118,44 @@ class CostAwareAcquisition(AcquisitionFunction):
         log: bool | None = None,
     ) -> None:
         super().__init__(baseline.model)
-        if hasattr(baseline, "ref_point") or hasattr(baseline, "partitioning"):
-            raise MeaninglessError(
-                "effort is predicted from how a point stands against one incumbent, which "
-                f"{type(baseline).__name__} with its several objectives does not have"
-            )
+        view = _view_of(baseline)
         best_f = getattr(baseline, "best_f", None) if best_f is None else best_f
         if best_f is None:
             raise ValueError(f"{type(baseline).__name__} has no best_f; pass one for the features")
         self.baseline = baseline
         self.cost_model = cost_model
-        self.posterior_transform = getattr(baseline, "posterior_transform", None)
-        if (index := getattr(baseline, "objective_index", None)) is not None:  # Constrained EI.
-            weights = torch.eye(baseline.model.num_outputs, dtype=torch.float64)[index]
-            self.posterior_transform = ScalarizedPosteriorTransform(weights)
-        self.objective = getattr(baseline, "objective", None)
-        self.maximize = getattr(baseline, "maximize", True)
+        self.posterior_transform, self.objective = view.posterior_transform, view.objective
+        self.maximize = view.maximize
         self._log = baseline._log if log is None else log
         self.register_buffer("best_f", as_float64(best_f))
+
+    @classmethod
+    def from_efforts(
+        cls,
+        baseline: AcquisitionFunction,
+        train_G: Tensor,
+        best_f: float | Tensor | None = None,
+        log: bool | None = None,
+    ) -> CostAwareAcquisition:
+        """Build the features and fit the cost GP, for a baseline that need have no `best_f`.
+
+        Args:
+            baseline: Its model's points must be in the order in which they were chosen.
+            train_G: `n x 1` efforts of those points.
+            best_f: The default is the best posterior mean among them.
+            log: As for the class.
+
+        Example:
+            >>> from botorch.acquisition import qLogNoisyExpectedImprovement
+            >>> from botorch_boop import HeteroscedasticGP
+            >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
+            >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-2))
+            >>> baseline = qLogNoisyExpectedImprovement(model, X_baseline=X)
+            >>> CostAwareAcquisition.from_efforts(baseline, 1000 * X)(X.unsqueeze(-2)).shape
+            torch.Size([3])
+        """
+        cost_model, best_mean = _view_of(baseline).priced(train_G)
+        return cls(baseline, cost_model, best_mean if best_f is None else best_f, log)
 
     @property
     def X_pending(self) -> Tensor | None:
@@ -158,6 +178,21 @@ class CostAwareAcquisition(AcquisitionFunction):
                 "would raise; use a non-negative baseline, or pass log=True if it returns logs"
             )
         return value / _log_effort(self, X).exp()
+
+
+def _view_of(baseline: AcquisitionFunction) -> View:
+    """The model, as the baseline sees it."""
+    if hasattr(baseline, "ref_point") or hasattr(baseline, "partitioning"):
+        raise MeaninglessError(
+            "effort is predicted from how a point stands against one incumbent, which "
+            f"{type(baseline).__name__} with its several objectives does not have"
+        )
+    transform = getattr(baseline, "posterior_transform", None)
+    if (index := getattr(baseline, "objective_index", None)) is not None:  # Constrained EI.
+        weights = torch.eye(baseline.model.num_outputs, dtype=torch.float64)[index]
+        transform = ScalarizedPosteriorTransform(weights)
+    objective, maximize = getattr(baseline, "objective", None), getattr(baseline, "maximize", True)
+    return View(baseline.model, transform, objective, maximize=maximize)
 
 
 def as_float64(best_f: float | Tensor) -> Tensor:

@@ -13,7 +13,11 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
+from botorch.acquisition.objective import (
+    IdentityMCObjective,
+    MCAcquisitionObjective,
+    PosteriorTransform,
+)
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model, ModelList
@@ -26,7 +30,9 @@ from torch import Tensor
 from botorch_boop.models.cost import CostGP
 from botorch_boop.models.errors import MeaninglessError
 from botorch_boop.models.features import mean_and_sd, stack_features
-from botorch_boop.models.peak.model import PeakGP
+from botorch_boop.models.peak.model import PeakGP, local_gp
+from botorch_boop.models.peak.observations import Observations
+from botorch_boop.models.peak.training import relevant
 
 # Of a `PeakGP`'s points, which may be thousands, this many of the latest are factorised.
 _MOST_ROWS = 300
@@ -46,13 +52,9 @@ class FromEfforts:
         """
         names = ("posterior_transform", "objective", "constraints", "maximize")
         view = View(model, **{name: options[name] for name in names if name in options})
-        X = _training_points(model)
-        check_efforts(train_G, len(X))
-        Z = view.features_as_chosen(X)
-        sound = model.train_Y[:, 0].isfinite() if isinstance(model, PeakGP) else slice(None)
+        cost_model, best_f = view.priced(train_G)
         build: Callable[..., Self] = cls
-        options = {"best_f": view.best_f(X[sound]), **options}
-        return build(model, fit_cost(Z[sound], train_G[sound]), **options)
+        return build(model, cost_model, **{"best_f": best_f, **options})
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,19 @@ class View:
             heights = heights.where(constraint(means) <= 0, heights.min())
         return heights.max() if self.maximize else -heights.max()
 
+    def priced(self, train_G: Tensor) -> tuple[CostGP, Tensor]:
+        """The cost model for the `n x 1` efforts of the model's points, and their `best_f`."""
+        model, X = self.model, _training_points(self.model)
+        check_efforts(train_G, len(X))
+        sound = model.train_Y[:, 0].isfinite() if isinstance(model, PeakGP) else slice(None)
+        return fit_cost(self.features_as_chosen(X)[sound], train_G[sound]), self.best_f(X[sound])
+
     def features_as_chosen(self, X: Tensor) -> Tensor:
         """`effort_features` of each of `n x d` points, given only the points before it."""
         model, sign = self.model, 1 if self.maximize else -1
-        if self.posterior_transform is None and self.objective is None:
+        if self.posterior_transform is None and isinstance(
+            self.objective, IdentityMCObjective | None
+        ):
             if isinstance(model, PeakGP) and self.maximize:
                 return stack_features(X, *_peak_as_chosen(model))
             exact = isinstance(model, SingleTaskGP) and model.train_targets.ndim == 1
@@ -151,16 +162,15 @@ def _gp_as_chosen(model: SingleTaskGP, sign: int) -> tuple[Tensor, Tensor]:
 
 def _peak_as_chosen(model: PeakGP) -> tuple[Tensor, Tensor]:
     """Points that are left out of the factor, as failures are, get the features of the worst."""
-    surface, data = model.outlook.surface, model.outlook.data
-    kernel, errors, region = surface.kernel, surface.errors, surface.region
-    rows = np.flatnonzero(data.telling(region))[-_MOST_ROWS:]
-    points, height = kernel.embed(data.X[rows]), (data.value[rows] - region.top) / region.depth
-    K = kernel.between(points, points)
-    noise = np.square(data.stderr[rows] / region.depth / errors.steepness(height))
-    noisy = K + np.diag(noise + 1e-9 * K.diagonal())
-    arrays = kernel.mean(points), K, noisy, errors.warp(height)
+    local = local_gp(model)
+    data, posterior, region = local.reported.without_gradients(), local.posterior, local.region
+    rows = np.flatnonzero(relevant(data, region, local.tuning))[-_MOST_ROWS:]
+    y, noise, _ = Observations.of(data.rows(rows), region, local.tuning).targets(local.likelihood)
+    points = posterior.kernel.embed(data.X[rows])
+    K = posterior.kernel.between(points, points)
+    arrays = posterior.kernel.mean(points), K, K + np.diag(noise + 1e-9 * K.diagonal()), y
     means, sd = _in_turn(*map(torch.from_numpy, arrays))
-    medians, stretch = surface.unwarp(region.top + region.depth * means)
+    medians, stretch = posterior.unwarp(region.top + region.depth * means)
     gap, sd = _gaps(medians), region.depth * sd * stretch.diagonal()
     features = torch.stack([gap, sd], 1)
     filled = (

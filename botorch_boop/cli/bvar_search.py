@@ -13,10 +13,11 @@ import torch
 from botorch_boop.cli.bvar_objective import ERROR_BOUNDS, Tuning
 from botorch_boop.cli.report import note, summarise
 from botorch_boop.cli.running import search_options
+from botorch_boop.evaluation import GradientReading, Reading
 from botorch_boop.search.doubts import SearchWarning
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
-from botorch_boop.stopping import EarlyStopping, GradientReading, Reading
+from botorch_boop.stopping import EarlyStopping
 from estimators import DoubtfulEstimateWarning
 
 # At these bounds a part of the model is switched off, and there is nothing beyond them to find.

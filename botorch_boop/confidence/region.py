@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +13,11 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from botorch_boop.confidence.summit import Summit
+from botorch_boop.evaluation import Evaluation, Forecast, without_gradient
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.history import Evaluation, Forecast
-from botorch_boop.search.result import Result
+from botorch_boop.search.result import Result, estimates_of
 from botorch_boop.search.space import Point
-from botorch_boop.search.trial import Objective, Trial
+from botorch_boop.search.trial import Objective, Trial, run_trial
 from botorch_boop.stopping import EarlyStopping
 from botorch_boop.threads import limited_threads
 
@@ -151,19 +153,18 @@ def confidence_region(
     foreseen = False  # The surrogate's word is taken only once it has foreseen a value on the edge.
     while True:
         with torch.no_grad(), limited_threads():
-            summit = Summit(result.observations(extra), drop, rng)
+            summit = Summit(estimates_of(result, extra), drop, rng)
             edge = summit.edge(rng)
             doubt, index = summit.uncertainty(edge).max(0)
         if objective is None or len(extra) >= most or (doubt <= goal and foreseen):
             break
         forecast = Forecast(summit.height(edge)[index].item(), doubt.item(), summit.top)
         trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
-        reading = trial.outcome(objective).without_gradient()
-        extra.append(Evaluation(trial.x, *reading[:5], forecast=forecast.signed(sign)))
+        reading = without_gradient(run_trial(trial, objective))
+        extra.append(replace(reading, forecast=forecast.signed(sign)))
         noise = summit.inferred_stderr if reading.stderr is None else reading.stderr
-        foreseen = reading.status != "failed" and not forecast.missed(
-            sign * reading.value, noise, goal
-        )
+        miss = abs(sign * reading.value - forecast.mean)
+        foreseen = miss <= max(3 * math.hypot(forecast.sd, noise), goal)
 
     advice = "pass the objective" if objective is None else "raise max_evaluations"
     if doubt > goal:

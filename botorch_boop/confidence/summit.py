@@ -7,15 +7,15 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.search.history import Observations
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak.local import LocalGP
+from botorch_boop.models.peak.tuning import Tuning
 
 # The surrogate is believed out to this many times the distance at which a quadratic would put
 # the edge. All points here are in the unit cube.
 _REACH = 8.0
-# The edge is checked by evaluations there, so the surrogate needs no caution. Far points count for
-# more than in a search, since a skewed region reaches them.
-_PRIOR = Prior(caution=1.0, doubt=0.0, remote=0.01)
+# Far points count for more than in a search, since a skewed region reaches them.
+_TUNING = Tuning(farthest=(4.0, 30.0))
 
 
 class Summit:
@@ -27,15 +27,15 @@ class Summit:
         concave: Whether the mean curves down in every direction.
     """
 
-    def __init__(self, data: Observations, drop: float, rng: np.random.Generator) -> None:
+    def __init__(self, data: Estimates, drop: float, rng: np.random.Generator) -> None:
         self.drop = drop
-        outlook = data.peak_model(drop / 60, int(rng.integers(2**31)), _PRIOR).outlook
-        self.surface, region = outlook.surface, outlook.region
-        self.inferred_stderr, self.peak = outlook.inferred_stderr, torch.from_numpy(outlook.peak)
+        local = LocalGP.fitted(data, drop / 60, _TUNING, int(rng.integers(2**31)))
+        self.surface, region = local.posterior, local.region
+        self.inferred_stderr, self.peak = local.noise, torch.from_numpy(local.peak)
         self.top = self.height(self.peak[None]).item()
         # Differences over half a standard error see the curvature and not the surrogate's ripples.
         # Each pass takes that step from the one before.
-        self.root = torch.from_numpy(region.axes) / (2 * region.depth) ** 0.5
+        self.root = torch.from_numpy(region.jacobian(local.peak)) / (2 * region.depth) ** 0.5
         for _ in range(3):
             values, vectors = torch.linalg.eigh(self._curvature(self.root / 2) * 4)
             self.root = self.root @ vectors / values.clamp_min(0.1).sqrt()

@@ -25,7 +25,7 @@ def in_torch(value: T) -> T:
     if isinstance(value, np.ndarray):
         with torch.inference_mode(False):  # Autograd must be able to keep it.
             same = torch.from_numpy(value.copy())
-    elif isinstance(value, tuple):
+    elif isinstance(value, tuple) and hasattr(value, "_fields"):
         same = type(value)(*map(in_torch, value))
     return same
 

@@ -18,6 +18,7 @@ from gpytorch import settings
 from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.means import Mean
 from gpytorch.priors import LogNormalPrior
 from gpytorch.utils.warnings import NumericalWarning
@@ -37,7 +38,8 @@ class HeteroscedasticGP(SingleTaskGP):
     Args:
         train_X: `batch_shape x n x d` inputs.
         train_Y: `batch_shape x n x m` estimates.
-        train_Yvar: `batch_shape x n x m` squared standard errors. Zero is allowed.
+        train_Yvar: `batch_shape x n x m` squared standard errors. Zero is allowed. With None, one
+            noise level is inferred.
         covar_module: Any kernel. The default is a scaled Matérn 5/2 with one lengthscale an
             input, whose prior suits inputs in the unit cube.
         mean_module: The default is a constant.
@@ -58,13 +60,16 @@ class HeteroscedasticGP(SingleTaskGP):
         self,
         train_X: Tensor,
         train_Y: Tensor,
-        train_Yvar: Tensor,
+        train_Yvar: Tensor | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         outcome_transform: OutcomeTransform | None = DEFAULT,
         input_transform: InputTransform | None = None,
     ) -> None:
-        _check_variances(train_Yvar, "train_Yvar")
+        # Data that carry a graph, as an optimiser's candidates may, would tie the fit to it.
+        train_X, train_Y = train_X.detach(), train_Y.detach()
+        if train_Yvar is not None:
+            _check_variances(train_Yvar := train_Yvar.detach(), "train_Yvar")
         if not train_Y.isfinite().all():
             raise ValueError("train_Y holds NaN or infinite values; leave failed evaluations out")
         if covar_module is None:
@@ -107,11 +112,14 @@ class HeteroscedasticGP(SingleTaskGP):
         `noise` holds the squared standard errors in the units of `Y`, as `train_Yvar` does.
         (`SingleTaskGP` wants them standardised.)
         """
-        if noise is None:
+        if noise is not None:
+            _check_variances(noise, "noise")
+        elif isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             raise ValueError("pass the squared standard errors of the new estimates as noise=")
-        _check_variances(noise, "noise")
+        if fantasize.off():
+            X, Y, noise = X.detach(), Y.detach(), None if noise is None else noise.detach()
         if self.prediction_strategy is None:
-            self.posterior(X)  # GPyTorch conditions only a model that has made a prediction.
+            self.posterior(X.detach())  # GPyTorch conditions only a model that has predicted.
         # `fantasize` passes noise that is standardised already.
         if fantasize.off() and hasattr(self, "outcome_transform"):
             _, noise = self.outcome_transform(Y, noise, X=X)
@@ -133,8 +141,8 @@ def scaled_matern(dimension: int, batch_shape: torch.Size) -> Kernel:
     )
 
 
-def _check_variances(variances: Tensor | None, name: str) -> None:
-    if variances is None or not (variances.isfinite() & (variances >= 0)).all():
+def _check_variances(variances: Tensor, name: str) -> None:
+    if not (variances.isfinite() & (variances >= 0)).all():
         raise ValueError(f"{name} must hold squared standard errors: finite, and not negative")
 
 

@@ -18,7 +18,8 @@ from torch import Tensor
 from botorch_boop.confidence.region import ConfidenceRegion
 from botorch_boop.confidence.summit import Summit
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
-from botorch_boop.search.result import Result
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.result import Result, estimates_of
 
 _GRID, _MOST_PARAMETERS = 120, 4
 
@@ -48,20 +49,21 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         >>> len(surrogate(result).axes)
         3
     """
-    data = result.observations()
     unit = 20 * result.tolerance if result.tolerance > 0 else 1.0
     with torch.no_grad():
-        summit = Summit(data, 2.5 * unit, np.random.default_rng(0))
-    near = data.X[data.value.argsort(descending=True)[: max(3, 2 * len(data.X) // 3)]]
-    free, sign, failed = result.space.free, result.sign, data.value.isinf().numpy()
-    x, winner = result.space.from_unit(data.X)[:, free].cpu().numpy(), result.x[free]
-    size = 6 + 14 * (data.effort / data.effort.median().clamp_min(1e-300)).clamp_max(30).numpy()
+        summit = Summit(estimates_of(result), 2.5 * unit, np.random.default_rng(0))
+    data, effort = Snapshot.of(result.history, result.space, result.sign)[:2]
+    U = torch.from_numpy(data.X)
+    near = U[summit.height(U).argsort(descending=True)[: max(3, 2 * len(U) // 3)]]
+    free, sign, failed = result.space.free, result.sign, data.failed
+    x, winner = result.space.from_unit(U)[:, free].cpu().numpy(), result.x[free]
+    size = 6 + 14 * (effort / max(np.median(effort), 1e-300)).clip(max=30)
     figure, views = _views(result, summit, near.amin(0), near.amax(0), params)
     for axes, shown, grid, drop, _ in views:
         if len(shown) == 1:
             axes.plot(grid[..., 0], sign * (summit.top - drop), color=BLUE)
             points = np.column_stack(
-                [x[:, shown[0]], sign * data.value.clamp_min(summit.top - drop.max())]
+                [x[:, shown[0]], sign * data.value.clip(summit.top - drop.max())]
             )
             best = [winner[shown[0]].item(), result.value]
         else:

@@ -1,43 +1,123 @@
-"""Are the reported standard errors honest? Repeats of one point tell, whatever the hill's shape."""
+"""The audit: evaluations that test the peak, the standard errors and the gradients."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.local import Outlook
-from botorch_boop.models.peak.screening import HONEST, UNDERSTATED
-from botorch_boop.models.peak.training import coefficients, evidence_of_more_noise
+from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.models.estimates import coefficients
+from botorch_boop.search import tuning
+from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.local.tracker import Fit
+from botorch_boop.search.repeats import Repeats
+from botorch_boop.search.step import Proposal
+from botorch_boop.stopping import EarlyStopping, GradientGoal
 
-# Wald's sequential test ends when the log odds of understated errors fall below this.
-_CLEARED = -2.5
-_MOST_REPEATS = 25
-# A fit that inflates the errors by this much is a reason to look into them at once.
-_SUSPICIOUS = 1.8
+# Estimates whose χ² is below this repeat exactly: the objective is exact, or ignores its seed.
+_EXACT = 1e-6
 
 
-def wants_a_repeat(outlook: Outlook, at_top: bool, made: ndarray) -> bool:
-    """Whether the errors are still in doubt, and it is time to settle that.
+class Audit:
+    """The next check that is due, if any is. Most wait until the search has `arrived`.
 
-    `made` says which evaluations were the search's own repeats.
+    Attributes:
+        is_open: Whether one is due.
     """
-    repeats, (X, _, stderr) = outlook.repeats, outlook.reported
-    claimed = stderr[np.isclose(X, outlook.incumbent, rtol=0, atol=1e-11).all(1)]
-    if np.isnan(claimed).all() or repeats.understated or made.sum() >= _MOST_REPEATS:
-        return False
-    own = repeats.surprises[made[repeats.rows]]
-    # Values that repeat exactly come from an exact objective, or one that ignores its seed.
-    if len(own) and (repeats.evidence < _CLEARED or own.max() < 1e-6):
-        return False
-    if not at_top:
-        # Errors that are far too small would keep the search from ever reaching the top.
-        overdue = not claimed.any() or len(X) > 2 * coefficients(X.shape[1]) + 20
-        suspicious = outlook.inflation > _SUSPICIOUS and not outlook.climbing
-        return suspicious or (repeats.evidence > 1 if made.any() else overdue)
-    if len(own) == 0 or repeats.evidence > 1:
-        return True
-    # A close fit clears the errors too. A loose one proves nothing, since the model may be wrong.
-    odds = evidence_of_more_noise(
-        outlook.reported, outlook.region, outlook.prior, HONEST, UNDERSTATED
-    )
-    return odds > _CLEARED - 1
+
+    def __init__(self, fit: Fit, model: LocalModel, arrived: bool) -> None:
+        self._fit, self._model, self._arrived = fit, model, arrived
+        data, self._checks = fit.snapshot.data, fit.snapshot.during(Phase.AUDIT)
+        self._fall = model.fall(data.X)
+        tries = np.flatnonzero(self._checks & (self._fall < tuning.AT_THE_PEAK * fit.tolerance))
+        self._x: ndarray | None = None
+        self._needs_value, self.is_open = True, True
+        if (arrived or model.located) and self._wants_flanks():
+            return
+        # A peak between the data can beat all its neighbours for sure, and yet be an illusion.
+        if arrived and not len(tries) and self._checks.sum() < self._most_checks:
+            self._x = model.best
+            return
+        sound = tries[~data.failed[tries]]
+        self._x = data.X[sound[-1]] if len(sound) else model.incumbent
+        self._needs_value = self._doubts_values()
+        self.is_open = self._needs_value or self._doubts_gradients()
+
+    def propose(self, rng: np.random.Generator) -> Proposal:
+        """One item is read, or as many as it takes to get a value."""
+        model = self._model
+        x = model.flank(rng) if self._x is None else self._x
+        forecast = Forecast(*model.forecast(x), np.nan_to_num(model.top), purpose=Phase.AUDIT.value)
+        goal = GradientGoal(
+            needs_value=self._needs_value or not self._fit.snapshot.data.values_come_late
+        )
+        return Proposal(x, forecast, EarlyStopping(tolerance=math.inf, gradient_goal=goal))
+
+    @property
+    def _most_checks(self) -> int:
+        """An objective that fails at random could otherwise be audited for ever."""
+        data = self._fit.snapshot.data
+        return tuning.MOST_REPEATS + 2 * self._flanks_wanted() * bool(data.has_gradient.any())
+
+    def _wants_flanks(self) -> bool:
+        """Whether the check of the gradients needs more values on the flanks."""
+        data, (least, most) = self._fit.snapshot.data, tuning.FLANK
+        if not data.has_gradient.any():
+            return False
+        flank = (self._fall > least * self._fit.tolerance) & (self._fall < most * self._model.depth)
+        wanted = self._flanks_wanted()
+        # Values may never come within the user's limit on effort.
+        fruitless = (self._checks & flank & ~(data.has_value & data.has_gradient)).sum()
+        tried = self._checks.sum() >= 2 * wanted or fruitless >= tuning.DEAR_VALUES / 2
+        return (flank & data.has_value & data.has_gradient).sum() < wanted and not tried
+
+    def _flanks_wanted(self) -> int:
+        data, suspicion = self._fit.snapshot.data, self._fit.verdict.suspicion
+        if suspicion > tuning.SUSPECTED:
+            return tuning.count(tuning.PAIRS_IF_SUSPECTED, data.X.shape[1])
+        rule = tuning.PAIRS_IF_CLEARED if suspicion < tuning.CLEARED else tuning.PAIRS_IF_OPEN
+        wanted = tuning.count(rule, data.X.shape[1])
+        return min(wanted, tuning.DEAR_VALUES) if data.values_come_late else wanted
+
+    def _doubts_values(self) -> bool:
+        fit, model, data = self._fit, self._model, self._fit.snapshot.data
+        repeats, ours = fit.calibration.values, fit.snapshot.ours & data.has_value
+        claimed = data.stderr[ours if ours.any() else data.has_value]
+        if np.isnan(claimed[-1:]).all() or repeats.factor > 1 or self._is_settled(repeats):
+            return False
+        by_pairs = fit.verdict.noise_odds
+        if repeats.log_odds > tuning.DOUBTED or by_pairs > tuning.CONVICTED:
+            return True
+        if data.values_come_late:  # They are dear, so only a suspicion is worth a repeat.
+            return False
+        if not self._checks[repeats.rows].any():
+            suspicious = model.inflation > tuning.SUSPICIOUS and not model.climbing
+            return self._arrived or suspicious or not claimed.any() or self._is_overdue()
+        if not self._arrived:
+            return model.inflation > tuning.SUSPICIOUS and not model.climbing
+        return by_pairs > tuning.CLEARED_BY_FIT and model.noise_odds() > tuning.CLEARED_BY_FIT
+
+    def _doubts_gradients(self) -> bool:
+        repeats = self._fit.calibration.gradients
+        if not self._fit.snapshot.data.has_gradient.any() or self._is_settled(repeats):
+            return False
+        if repeats.factor > 1:
+            return repeats.surprises.size < tuning.MEASURING
+        if self._checks[repeats.rows].any():
+            return self._arrived or repeats.log_odds > tuning.DOUBTED
+        return self._arrived or self._is_overdue()
+
+    def _is_settled(self, repeats: Repeats) -> bool:
+        """Whether the search's own repeats have cleared the errors, or never will."""
+        own = repeats.surprises[self._checks[repeats.rows]]
+        if len(own) >= tuning.MOST_REPEATS or self._checks.sum() >= self._most_checks:
+            return True
+        return len(own) > 0 and (repeats.log_odds < tuning.CLEARED or own.max() < _EXACT)
+
+    def _is_overdue(self) -> bool:
+        data = self._fit.snapshot.data
+        n, d = data.X.shape
+        needed = 2 * d + 2 if data.has_gradient.any() else coefficients(d)
+        return n > 2 * needed + tuning.OVERDUE

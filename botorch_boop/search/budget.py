@@ -5,20 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from botorch_boop.search.history import Evaluation, effort_of
+from botorch_boop.evaluation import Evaluation
+from botorch_boop.search.history import effort_of
 from botorch_boop.search.trial import Trial
 
 # The share of a budget that is kept for the fresh run, and the most that any other run gets.
 _RESERVE = 0.1
-# Unless more is asked for, the fresh run takes at most a quarter of all the effort. A stream's next
-# batch is foreseen only roughly, hence the margin.
-_FRESH_SHARE = 0.24
+# Unless more is asked for, the fresh run takes about this share of all the effort at most.
+_FRESH_SHARE = 1 / 7
 
 
 class Budget:
     """The state of a `total` budget, with at most `each` an evaluation. Either may be infinite.
 
     Attributes:
+        cheapest, cheapest_value: The least that an evaluation has taken, and one with a value.
         for_next: The most for the next evaluation, if there is a limit.
         fair_share: The most for the fresh run, if the user has not asked for more.
     """
@@ -29,6 +30,9 @@ class Budget:
         spent = effort_of(history)
         self.cheapest = min(
             (e.effort for e in history if e.number is not None and not e.failed), default=1e-9
+        )
+        self.cheapest_value = min(
+            (e.effort for e in history if e.number is not None and e.has_value), default=math.inf
         )
         self.each, self.left = each, total - spent
         self.fair_share = _FRESH_SHARE / (1 - _FRESH_SHARE) * spent

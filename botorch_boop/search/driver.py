@@ -1,4 +1,8 @@
-"""One search under way. `maximize` and `Optimizer` are two ways to drive it."""
+"""One search under way: asking, telling, the budget, the journal and the result.
+
+`maximize` and `Optimizer` are two ways to drive it. It knows no surrogate. After the design, the
+method's policy says where to evaluate and when enough is known.
+"""
 
 from __future__ import annotations
 
@@ -6,59 +10,108 @@ import itertools
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
+from botorch.exceptions import ModelFittingError
 
-from botorch_boop.models.peak.screening import NATS
+from botorch_boop.evaluation import Evaluation, without_gradient
+from botorch_boop.items import check_gradient
+from botorch_boop.models.estimates import NATS
 from botorch_boop.search.budget import Budget
+from botorch_boop.search.design import Design, is_flat, is_flat_everywhere, tolerance_for
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.endings import warn_about
+from botorch_boop.search.endings import Notices, is_precise, warn_about
 from botorch_boop.search.fresh_run import FreshRun
-from botorch_boop.search.history import Evaluation
+from botorch_boop.search.history import Snapshot
 from botorch_boop.search.ledger import MOST_EVALUATIONS, Ledger
-from botorch_boop.search.planner import Planner
+from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.result import Result, best_evaluated
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import MOST_BY_VALUES, Bounds, Point, Space
-from botorch_boop.search.trial import ObjectiveError, Outcome, Trial
+from botorch_boop.search.step import Proposal, RandomStep, Step
+from botorch_boop.search.trial import ObjectiveError, Trial
 from botorch_boop.search.workers import Workers
-from botorch_boop.stopping import EarlyStopping
+from botorch_boop.stopping import EarlyStopping, GradientGoal
+from botorch_boop.threads import modelling
 
-# With standard errors this many times the default tolerance, the units are probably not nats.
-_NOISY = 80
+_MODEL_ERRORS = (ArithmeticError, ModelFittingError, RuntimeError, ValueError)
 _TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
 
 
 class Search:
-    """Hands out trials, takes their outcomes, and says when it is time to end."""
+    """Hands out trials, takes their evaluations, and says when it is time to end."""
 
     def __init__(self, bounds: Bounds, settings: Settings) -> None:
         self.space, self.settings = Space(bounds), settings
-        if self.space.dimension > MOST_BY_VALUES and not settings.uses_gradients:
-            raise ValueError(_TOO_MANY.format(self.space.dimension))
-        cap = settings.max_effort or settings.method.max_effort
+        method, d = settings.method, self.space.dimension
+        if d > MOST_BY_VALUES and not settings.uses_gradients:
+            raise ValueError(_TOO_MANY.format(d))
+        cap = settings.max_effort or method.max_effort
         self._stop = EarlyStopping(alpha=settings.alpha, max_effort=cap)
-        x0 = None if settings.x0 is None else _start(settings.x0, self.space)
+        self._x0 = None if settings.x0 is None else _start(settings.x0, self.space)
         self._ledger = Ledger(self.space, settings)
         self.history, self._seeds = self._ledger.history, Seeds(self._ledger.seed)
-        self.planner = Planner(self.history, self.space, settings, self._seeds, x0)
+        size = settings.initial_points or method.initial_points(d)
+        self._design = Design(
+            method.design(size, d, self._seeds.rng(Use.DESIGN)),
+            1.0 if settings.initial_points else method.initial_width,
+            None if self._x0 is None else self.space.to_unit(self._x0).numpy(),
+        )
+        self._policy = method.policy(settings.tolerance, self._seeds)
+        self._snapshot = Snapshot.of([], self.space, settings.sign)
+        self._step: tuple[int, Step] | None = None
         self._pending: dict[int, Trial] = {}
-        self._hinted, self._distrusted = settings.tolerance is not None, False
+        self._notices = Notices(hint_at_units=settings.tolerance is None)
 
     def close(self) -> None:
         self._ledger.close()
 
     @property
+    def snapshot(self) -> Snapshot:
+        """The history as the policy sees it."""
+        if new := self.history[self._snapshot.rows :]:
+            with torch.inference_mode(False):
+                more = Snapshot.of(new, self.space, self.settings.sign)
+            if not self.settings.uses_gradients:
+                more = more._replace(data=more.data.without_gradients())
+            self._snapshot = self._snapshot.joined(more)
+        return self._snapshot
+
+    @property
+    def tolerance(self) -> float:
+        if self.settings.tolerance is not None:
+            return self.settings.tolerance
+        return tolerance_for(without_penalties(self.snapshot.data)) if self.history else NATS
+
+    @property
+    def step(self) -> Step:
+        """What the policy concludes from the history, once the design is done."""
+        snapshot = self.snapshot
+        if self._step is None or self._step[0] != snapshot.rows:
+            try:
+                with modelling():
+                    flat = is_flat(snapshot.data)
+                    step = RandomStep(snapshot.data) if flat else self._policy(snapshot)
+            except _MODEL_ERRORS as error:
+                step = self._without_model(error)
+            self._step = snapshot.rows, step
+        return self._step[1]
+
+    @property
+    def design_is_done(self) -> bool:
+        return self._design.is_done(self.snapshot)
+
+    @property
     def reason(self) -> str | None:
         """Why the search should end now, counting pending trials; or None."""
         history, settings = self.history, self.settings
-        if self._stands() or (
-            history and history[-1].forecast is not None and self.planner.step().converged
-        ):
+        if self._stands() or (history and history[-1].forecast is not None and self.step.converged):
             return "converged"
-        if self.planner.is_flat:
-            return "flat"
-        if self.space.dimension > MOST_BY_VALUES and not self.planner.wants_gradients:
+        if not self.design_is_done:
+            if is_flat_everywhere(self.snapshot.data):
+                return "flat"
+        elif self.space.dimension > MOST_BY_VALUES and self.step.stuck:
             return "gradients"
         most = settings.max_evaluations or settings.method.max_evaluations(self.space.dimension)
         ours = sum(e.number is not None for e in history) + len(self._pending)
@@ -69,50 +122,41 @@ class Search:
     @property
     def should_wait(self) -> bool:
         """Whether spare trials will soon complete the design, so a blind one would be a waste."""
-        spare = len(self.history) + len(self._pending) > len(self.planner.design)
-        return bool(self.history and self._pending) and spare and not self.planner.design_is_done
+        spare = len(self.history) + len(self._pending) > self._design.size
+        return bool(self.history and self._pending) and spare and not self.design_is_done
 
     def ask(self) -> Trial:
         self._require_a_success()
         self._require_gradients()
         taken = {e.number for e in self.history} | set(self._pending)
         number = next(i for i in itertools.count() if i not in taken)
-        pending = self.space.stack([trial.x for trial in self._pending.values()])
-        proposal = self.planner.propose(number, pending)
-        self._mind_the_units()
-        self._mind_the_gradients()
-        sign, stop, goal = self.settings.sign, proposal.stop, proposal.stop.gradient_goal
-        stop = replace(
-            stop,
-            best_f=None if stop.best_f is None else sign * stop.best_f,
-            mean=sign * stop.mean,
-            maximize=sign > 0,
-            alpha=self._stop.alpha,
-            max_effort=self._budget().for_next,
-            gradient_goal=goal._replace(ask=goal.ask and self.settings.asks),
+        u, forecast, stop = self._propose(number)
+        given = number == 0 and self._x0 is not None
+        x = (
+            self._x0.clone()
+            if self._x0 is not None and given
+            else self.space.from_unit(torch.tensor(u))
         )
-        forecast = proposal.forecast and proposal.forecast.signed(sign)
-        x0 = self.planner.x0 if number == 0 else None
-        x = self.space.from_unit(proposal.x) if x0 is None else x0.clone()
         # A warm start may come from a search with this seed, whose noise must not be repeated.
         seed = self._seeds.seed(Use.EVALUATE, number, sum(e.number is None for e in self.history))
-        trial = Trial(x, seed, stop, number, forecast)
-        self._pending[number] = trial
-        return trial
+        forecast = forecast and forecast.signed(self.settings.sign)
+        self._pending[number] = Trial(x, seed, self._in_users_terms(stop, x), number, forecast)
+        return self._pending[number]
 
-    def tell(self, trial: Trial | Point, outcome: Outcome) -> None:
-        outcome = outcome.checked(len(self.space.names))
+    def tell(self, trial: Trial | None, evaluation: Evaluation) -> None:
+        """Record the evaluation of a trial; or without one, that of any point in the box."""
         if not self.settings.uses_gradients:
-            outcome = outcome.without_gradient()
-        x = self.space.point(trial.x if isinstance(trial, Trial) else trial)
-        matches = [n for n, pending in self._pending.items() if torch.equal(pending.x, x)]
-        if isinstance(trial, Trial):
+            evaluation = without_gradient(evaluation)
+        elif evaluation.gradient is not None:
+            check_gradient(evaluation.gradient, evaluation.gradient_stderr, len(self.space.names))
+        matches = [n for n, each in self._pending.items() if torch.equal(each.x, evaluation.x)]
+        if trial is not None:
             matches = [n for n in matches if n == trial.number]
             if not matches:
                 raise ValueError("this trial has been told already, or is another search's")
         number = matches[0] if matches else None
         forecast = None if number is None else self._pending[number].forecast
-        self._ledger.add(Evaluation(x, number=number, forecast=forecast, **outcome._asdict()))
+        self._ledger.add(replace(evaluation, number=number, forecast=forecast))
         self._pending = {n: pending for n, pending in self._pending.items() if n != number}
 
     def finish(self, workers: Workers) -> Result:
@@ -121,60 +165,73 @@ class Search:
             raise ValueError("there is no result before the first evaluation has been told")
         self._require_a_success(now=True)
         reason, result = self.reason or "unfinished", self._ledger.result
-        sloped = any(e.has_slope for e in self.history)
-        if (
-            not (sloped or self.planner.design_is_done)
-            and self.best_so_far("").observations().is_flat()
-        ):
+        if not self.design_is_done and is_flat(self.snapshot.data):
             reason = "flat"
-        self._mind_the_gradients()
-        step, asked = self.planner.step(whole=reason != "converged"), self.settings.final_stderr
-        if (
-            result is None
-            or result.tolerance != self.planner.tolerance
-            or result.stderr > 1.05 * (asked or math.inf)
-        ):
+        step, asked = self.step, self.settings.final_stderr
+        self._notices.give(step)
+        if result is None or result.tolerance != self.tolerance or not is_precise(result, asked):
             rows = len(self.history)
             seeds = (self._seeds.seed(Use.FRESH_RUN, i, rows) for i in itertools.count())
             run = FreshRun(step, workers, seeds, self._budget(), asked, self.settings.sign)
             result = self._ledger.conclude(run.confirm(self.best_so_far(reason)))
         result = replace(result, reason=reason)
-        warn_about(result, step.understatement, asked)
+        warn_about(result, self.snapshot.data, step.understatement, asked)
         return result
 
     def best_so_far(self, reason: str) -> Result:
         """A result that takes no further evaluation."""
         result = best_evaluated(self.history, self.space, self.settings.sign, reason)
-        return replace(result, tolerance=self.planner.tolerance)
+        return replace(result, tolerance=self.tolerance)
+
+    def _propose(self, number: int) -> Proposal:
+        rng = self._seeds.rng(Use.PROPOSE, number)
+        if not self.design_is_done or (number == 0 and self._x0 is not None):
+            stop = EarlyStopping(tolerance=self.settings.method.initial_stderr)
+            if self.settings.uses_gradients:
+                stop = replace(stop, gradient_goal=GradientGoal())
+            return Proposal(self._design.point(number, self.snapshot.data, rng), None, stop)
+        pending = self.space.stack([trial.x for trial in self._pending.values()]).numpy()
+        self._notices.give(self.step)
+        try:
+            with modelling():
+                proposal = self.step.propose(pending, rng)
+            if not np.isfinite([*proposal.x, *(proposal.forecast or ())[:3]]).all():
+                raise FloatingPointError("its proposal is not finite")
+        except _MODEL_ERRORS as error:
+            return self._without_model(error).propose(pending, rng)
+        return proposal
+
+    def _in_users_terms(self, stop: EarlyStopping, x: torch.Tensor) -> EarlyStopping:
+        """The policy's rule, with the user's sign, units and limits."""
+        settings, sign, goal = self.settings, self.settings.sign, stop.gradient_goal
+        if goal.weights is not None:
+            jacobian = self.space.jacobian(x).numpy()
+            weights = jacobian @ np.array(goal.weights) @ jacobian.T
+            goal = goal._replace(weights=tuple(map(tuple, weights.tolist())))
+        goal = goal._replace(
+            ask=goal.ask and settings.asks and settings.uses_gradients,
+            needs_value=goal.needs_value or not settings.uses_gradients,
+        )
+        return replace(
+            stop,
+            best_f=None if stop.best_f is None else sign * stop.best_f,
+            mean=sign * stop.mean,
+            maximize=sign > 0,
+            alpha=self._stop.alpha,
+            max_effort=self._budget().for_next,
+            gradient_goal=goal,
+        )
+
+    def _without_model(self, error: Exception) -> Step:
+        warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")
+        return RandomStep(self.snapshot.data)
 
     def _stands(self) -> bool:
         """Whether the journal ends with a converged result that the surrogate bears out."""
         result = self._ledger.result
         if result is None or result.reason != "converged":
             return False
-        return result.tolerance == self.planner.tolerance > result.expected_regret / 2
-
-    def _mind_the_units(self) -> None:
-        if self._hinted or not self.planner.design_is_done:
-            return
-        noise = self.planner.step().noise
-        if noise is not None and noise > _NOISY * NATS:
-            self._hinted = True
-            warn(
-                f"estimates near the top are uncertain by {noise:.2g}, and the default tolerance "
-                f"of {NATS} suits a log likelihood in nats. Reaching it will take great effort; if "
-                "the objective has other units, pass a tolerance in those"
-            )
-
-    def _mind_the_gradients(self) -> None:
-        climb = self.planner.climb
-        if not self._distrusted and climb is not None and climb.verdict.fault:
-            self._distrusted = True
-            warn(
-                f"the gradient disagrees with the values: it seems that it {climb.verdict.fault}. "
-                "It is dropped. Check that it is by x itself and not by its log, and that a short "
-                "run's is unbiased"
-            )
+        return result.tolerance == self.tolerance > result.expected_regret / 2
 
     def _require_gradients(self) -> None:
         if self.space.dimension > MOST_BY_VALUES:
@@ -184,7 +241,7 @@ class Search:
 
     def _require_a_success(self, now: bool = False) -> None:
         ours = sum(e.number is not None for e in self.history)
-        if (now or ours >= len(self.planner.design)) and all(e.failed for e in self.history):
+        if (now or ours >= self._design.size) and all(e.failed for e in self.history):
             raise ObjectiveError(
                 f"the objective failed at every one of the {len(self.history)} initial points. "
                 f"The first was {self.history[0].x.tolist()}, with {self.history[0].cause}"

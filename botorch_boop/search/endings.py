@@ -1,11 +1,19 @@
-"""What a user must be told about how a search ended."""
+"""What a user must be told about a search: while it runs, and about how it ended."""
 
 from __future__ import annotations
 
 import math
 
+from botorch_boop.models.estimates import NATS, Estimates
 from botorch_boop.search.doubts import warn
+from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
+from botorch_boop.search.step import Step
+
+# With standard errors this many times the default tolerance, the units are probably not nats.
+_NOISY = 80
+# A stream's batches are coarse, so a standard error counts as reached within this factor.
+_NEARLY = 1.05
 
 _ADVICE = {
     "max_evaluations": "it reached max_evaluations. Raise that, or the tolerance",
@@ -15,7 +23,36 @@ _ADVICE = {
 }
 
 
-def warn_about(result: Result, understatement: float, final_stderr: float | None) -> None:
+class Notices:
+    """Warnings that should come before more effort is spent. Each is given once."""
+
+    def __init__(self, hint_at_units: bool) -> None:
+        self._units, self._gradients = hint_at_units, True
+
+    def give(self, step: Step) -> None:
+        if self._units and step.noise is not None and step.noise > _NOISY * NATS:
+            self._units = False
+            warn(
+                f"estimates near the top are uncertain by {step.noise:.2g}, and the default "
+                f"tolerance of {NATS} suits a log likelihood in nats. Reaching it will take great "
+                "effort; if the objective has other units, pass a tolerance in those"
+            )
+        if self._gradients and step.fault:
+            self._gradients = False
+            warn(
+                f"the gradient disagrees with the values: it seems that it {step.fault}. It is "
+                "dropped. Check that it is by x itself and not by its log, and that a short run's "
+                "is unbiased"
+            )
+
+
+def is_precise(result: Result, final_stderr: float | None) -> bool:
+    return final_stderr is None or not result.stderr > _NEARLY * final_stderr
+
+
+def warn_about(
+    result: Result, data: Estimates, understatement: float, final_stderr: float | None
+) -> None:
     """Give a `SearchWarning` for each reason to doubt `result`."""
     if result.reason == "flat":
         warn(
@@ -36,7 +73,13 @@ def warn_about(result: Result, understatement: float, final_stderr: float | None
             "The search and the reported error allow for that. If its draws are autocorrelated, "
             "use batch means or an effective sample size"
         )
-    if final_stderr is not None and result.stderr > 1.05 * final_stderr:
+    if (guessed := penalties(data)).any():
+        warn(
+            f"{guessed.sum()} values, such as {result.sign * data.value[guessed].max():g}, were "
+            "taken for penalties and treated as failures, since they lie far below the rest and "
+            "do not vary with x. To mark a failure, raise an exception or return NaN"
+        )
+    if not is_precise(result, final_stderr):
         warn(
             f"the fresh run stopped at a standard error of {result.stderr:.2g}, short of "
             f"final_stderr = {final_stderr:g}; raise max_effort or the budget, or let it yield more"

@@ -7,13 +7,15 @@ import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
+from botorch_boop.evaluation import Evaluation, failure, without_gradient
 from botorch_boop.search.budget import Budget
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.methods.base import Step
 from botorch_boop.search.result import Result
-from botorch_boop.search.trial import Outcome, Trial
+from botorch_boop.search.step import Step
+from botorch_boop.search.trial import Trial
 from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping
 
@@ -24,6 +26,8 @@ _REPEATS = 10
 _FEW = 3
 # However precise a value is asked for, no objective is called more often than this.
 _MOST_CALLS = 10_000
+# A value is a penalty if it lies this many standard errors below the floor of the hill.
+_SURELY = 10
 
 
 @dataclass(frozen=True)
@@ -44,12 +48,14 @@ class FreshRun:
 
     def confirm(self, so_far: Result) -> Result:
         """Move a result from the best evaluation to the recommended point, with a fresh value."""
-        peak, spent, cause = so_far.space.from_unit(self.step.best), 0.0, ""
+        peak, spent, cause = so_far.space.from_unit(torch.tensor(self.step.best)), 0.0, ""
         # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
         for x in (peak, peak, so_far.x, so_far.x):
+            if cause and self.budget.left - spent < self.budget.cheapest:
+                break
             parts = self._estimates(x, self.final_stderr or so_far.tolerance, spent)
             spent += sum(part.effort for part in parts)
-            if sound := [part for part in parts if part.status != "failed"]:
+            if sound := [part for part in parts if not part.failed]:
                 if x.allclose(peak):
                     so_far = replace(so_far, stated_regret=self.step.expected_regret)
                 else:
@@ -64,22 +70,27 @@ class FreshRun:
         warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
         return replace(so_far, effort=so_far.effort + spent)
 
-    def _estimates(self, x: Tensor, stderr: float, spent: float) -> list[Outcome]:
+    def _estimates(self, x: Tensor, stderr: float, spent: float) -> list[Evaluation]:
         """Independent estimates at `x`, whose mean aims at this standard error."""
         budget, asked = self.budget, self.final_stderr is not None
         allowed = budget.left - spent if asked else min(budget.left, budget.fair_share) - spent
-        cap = min(budget.each, max(allowed, budget.cheapest))
+        # Only the user's own limits may keep the run from giving a value at all.
+        least = min(budget.cheapest_value, max(budget.left - spent, budget.cheapest))
+        cap = min(budget.each, max(allowed, least))
         # Several workers share the run.
-        count = max(1, int(min(self.workers.count, _MOST_PARTS, cap / (2 * budget.cheapest))))
+        count = max(
+            1,
+            int(min(self.workers.count, _MOST_PARTS, cap / (2 * least) if least < math.inf else 1)),
+        )
         stop = EarlyStopping(
             tolerance=stderr * math.sqrt(count) / self.step.understatement or math.inf,
             max_effort=cap / count if cap < math.inf else None,
         )
         parts = self._run(x, count, stop)
-        if all(part.status == "failed" for part in parts):
+        if all(part.failed for part in parts):
             return parts
         each = max(part.effort for part in parts)
-        if any(part.status != "failed" and part.stderr is None for part in parts):
+        if any(not part.failed and part.stderr is None for part in parts):
             # Their spread measures the noise. An honest error comes before the fair share.
             affordable = min((budget.left - spent) / each, max(allowed / each, _REPEATS // 2))
             for wanted in (_FEW, _REPEATS):
@@ -88,25 +99,25 @@ class FreshRun:
                     break
         if asked and all(part.status in ("complete", "failed") for part in parts):
             # The objective cannot be read any further, so it is called again.
-            sound = [part for part in parts if part.status != "failed"]
+            sound = [part for part in parts if not part.failed]
             short = self._stderr(sound) / stderr
             wanted = math.ceil(len(parts) * short**2) if math.isfinite(short) else 0
             parts += self._run(x, int(min(wanted, allowed / each, _MOST_CALLS)) - len(parts), stop)
         return parts
 
-    def _run(self, x: Tensor, count: int, stop: EarlyStopping) -> list[Outcome]:
+    def _run(self, x: Tensor, count: int, stop: EarlyStopping) -> list[Evaluation]:
         outcomes = self.workers.run_all([Trial(x, next(self.seeds), stop) for _ in range(count)])
         return [self._screened(outcome) for outcome in outcomes]
 
-    def _screened(self, outcome: Outcome) -> Outcome:
+    def _screened(self, outcome: Evaluation) -> Evaluation:
         """As a failure if it is a penalty, and without its standard error if those are useless."""
-        outcome = outcome.without_gradient()
-        if self.sign * outcome.value + 10 * (outcome.stderr or 0.0) < self.step.floor:
+        outcome = without_gradient(outcome)
+        if self.sign * outcome.value + _SURELY * (outcome.stderr or 0.0) < self.step.floor:
             cause = f"it gave {outcome.value:g}, far from what was expected"
-            return Outcome(math.nan, None, outcome.effort, "failed", cause)
-        return outcome._replace(stderr=None) if math.isinf(self.step.understatement) else outcome
+            return failure(outcome.x, cause, outcome.effort)
+        return replace(outcome, stderr=None) if math.isinf(self.step.understatement) else outcome
 
-    def _stderr(self, parts: list[Outcome]) -> float:
+    def _stderr(self, parts: list[Evaluation]) -> float:
         """The standard error of the mean of independent estimates."""
         n, reported = len(parts), [part.stderr for part in parts if part.stderr is not None]
         if len(reported) == n:

@@ -7,14 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from botorch_boop.evaluation import Evaluation, as_outcome, told
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.history import Evaluation
 from botorch_boop.search.journal import records
 from botorch_boop.search.journal.writer import Journal
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Space
-from botorch_boop.search.trial import Outcome
 
 MOST_EVALUATIONS = 5000
 
@@ -68,9 +67,7 @@ class Ledger:
 
 def _from_elsewhere(given: Evaluation | Sequence[Any], space: Space) -> Evaluation:
     if isinstance(given, Evaluation):
-        estimate = given.value, given.stderr, given.effort, given.status, given.cause
-        given = (given.x, *estimate, given.gradient, given.gradient_stderr)
+        given = (given.x, *as_outcome(given))
     if not isinstance(given, tuple | list) or len(given) < 2:
         raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")
-    outcome = Outcome(*given[1:]).checked(len(space.names))
-    return Evaluation(space.point(given[0], anywhere=True), **outcome._asdict())
+    return told(space.point(given[0], anywhere=True), *given[1:])

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Unpack
 
+from botorch_boop.evaluation import Evaluation, told
 from botorch_boop.search.driver import Search
-from botorch_boop.search.history import Evaluation
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.space import Bounds, Point
-from botorch_boop.search.trial import Objective, Outcome, Trial
+from botorch_boop.search.trial import Objective, Trial
 from botorch_boop.search.workers import Workers
 
 
@@ -78,9 +78,9 @@ class Optimizer:
 
         Without a standard error the noise is inferred. A value that is not finite is a failure.
         """
-        self._search.tell(
-            trial, Outcome(value, stderr, effort, status, cause, gradient, gradient_stderr)
-        )
+        x = self._search.space.point(trial.x if isinstance(trial, Trial) else trial)
+        evaluation = told(x, value, stderr, effort, status, cause, gradient, gradient_stderr)
+        self._search.tell(trial if isinstance(trial, Trial) else None, evaluation)
 
     def result(self, objective: Objective) -> Result:
         """Recommend a point, and estimate its value by a fresh run of `objective` there.

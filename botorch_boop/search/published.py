@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,14 +17,17 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import LogNormalPrior
+from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.acquisition.analytic import LogCostAwareEI
 from botorch_boop.acquisition.efforts import fit, fit_cost
+from botorch_boop.evaluation import Forecast
 from botorch_boop.models.features import mean_and_sd, stack_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern
-from botorch_boop.search.history import Forecast, Observations
-from botorch_boop.search.methods.base import Proposal
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.seeds import Seeds, Use
+from botorch_boop.search.step import Policy, Proposal, Step
 from botorch_boop.stopping import EarlyStopping
 
 _UNCHANGED_STEPS = 5
@@ -30,15 +35,35 @@ _UNCHANGED_STEPS = 5
 _COST_ROWS = 150
 
 
-class _GlobalStep:
-    """Fits a GP to the whole history, and recommends the evaluated point that it rates best."""
+def refitting(
+    step: Callable[[Observations, np.random.Generator], Step], tolerance: float | None, seeds: Seeds
+) -> Policy:
+    """The policy that makes this step afresh from each history. These methods take no tolerance."""
+    return lambda snapshot: step(Observations.of(snapshot), seeds.rng(Use.FIT, snapshot.rows))
 
-    expected_regret: float | None = None
-    converged = False
-    inferred_stderr = math.nan
-    understatement = 1.0
-    floor = -math.inf
-    noise: float | None = None
+
+class Observations(NamedTuple):
+    """A history as tensors. Failures get the worst value, since the GP has no other way to avoid
+    them."""
+
+    X: Tensor
+    value: Tensor
+    stderr: Tensor
+    effort: Tensor
+    forecasts: tuple[Forecast | None, ...]
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> Observations:
+        data = snapshot.data
+        worst = np.where(data.has_value, data.value, np.inf).argmin()
+        value, stderr = (np.where(data.has_value, each, each[worst]) for each in data[1:3])
+        arrays = data.X, value, stderr, snapshot.effort.astype(float)
+        X, values, errors, effort = map(torch.tensor, arrays)
+        return cls(X, values, errors, effort, snapshot.forecasts)
+
+
+class _GlobalStep(Step):
+    """Fits a GP to the whole history, and recommends the evaluated point that it rates best."""
 
     def __init__(self, data: Observations, model: SingleTaskGP, rng: np.random.Generator) -> None:
         self.data, self.model, self._fitted = data, model, model
@@ -49,31 +74,30 @@ class _GlobalStep:
             self.inferred_stderr = (model.likelihood.noise.sqrt() * scale).item()
         means, _ = mean_and_sd(model, data.X)
         self.incumbent = int(means.argmax())
-        self.best_f, self.best = means.max().item(), data.X[self.incumbent]
+        self.best_f, self.best = means.max().item(), data.X[self.incumbent].numpy()
 
-    def _believe(self, pending: Tensor) -> None:
+    def _believe(self, X: ndarray) -> None:
         """Take pending points to have come out as expected, so that the next one differs."""
-        if len(pending):
+        if len(pending := torch.tensor(X)):
             mean = self.model.posterior(pending).mean
             known = isinstance(self.model, HeteroscedasticGP)
             noise = {"noise": self.data.stderr.median().square().expand_as(mean)} if known else {}
             self.model = self._fitted.condition_on_observations(pending, mean, **noise)
             self.best_f = max(self.best_f, mean.max().item())
 
-    def _maximise(self, acquisition: AcquisitionFunction) -> tuple[Tensor, Forecast]:
-        cube = torch.stack([torch.zeros_like(self.best), torch.ones_like(self.best)])
+    def _maximise(self, acquisition: AcquisitionFunction) -> tuple[ndarray, Forecast]:
+        cube = self.data.X.new_tensor([[0.0], [1.0]]).repeat(1, len(self.best))
         with torch.enable_grad():
             X, _ = optimize_acqf(acquisition, cube, q=1, num_restarts=10, raw_samples=512)
         mean, sd = mean_and_sd(self.model, X)
         forecast = Forecast(mean.item(), sd.item(), self.best_f, incumbent=self.incumbent)
-        return X[0].detach(), forecast
+        return X[0].detach().numpy(), forecast
 
 
 class PaperStep(_GlobalStep):
     """One pass of Algorithm 1 of Gustafsson, Villani and Stockhammar (2021). It never converges."""
 
-    def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
-        data = data.pessimistic()
+    def __init__(self, data: Observations, rng: np.random.Generator) -> None:
         X, Y = data.X, data.value[:, None]
         if data.stderr.isnan().any():
             model = SingleTaskGP(X, Y, covar_module=scaled_matern(X.shape[1], torch.Size()))
@@ -81,7 +105,7 @@ class PaperStep(_GlobalStep):
             model = HeteroscedasticGP(X, Y, data.stderr[:, None].square())
         super().__init__(data, model, rng)
 
-    def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
         self._believe(pending)
         with _seeded(rng):
             x, forecast = self._maximise(self._cost_aware_ei())
@@ -104,8 +128,7 @@ class PaperStep(_GlobalStep):
 class SkboStep(_GlobalStep):
     """One step of Schneider, Craigmile and Herbei's sequential kriging-based optimisation."""
 
-    def __init__(self, data: Observations, tolerance: float, rng: np.random.Generator) -> None:
-        data = data.pessimistic()
+    def __init__(self, data: Observations, rng: np.random.Generator) -> None:
         # One squared-exponential lengthscale and one noise level, whatever errors were reported.
         kernel = ScaleKernel(
             RBFKernel(lengthscale_prior=LogNormalPrior(0.0, 1.0)),
@@ -117,9 +140,9 @@ class SkboStep(_GlobalStep):
         recent = [f and f.incumbent for f in data.forecasts[-_UNCHANGED_STEPS:]]
         self.converged = recent == [self.incumbent] * _UNCHANGED_STEPS
 
-    def propose(self, pending: Tensor, rng: np.random.Generator) -> Proposal:
+    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
         self._believe(pending)
-        acquisition = LogExpectedImprovement(self.model, self.best.new_tensor(self.best_f))
+        acquisition = LogExpectedImprovement(self.model, self.data.X.new_tensor(self.best_f))
         with _seeded(rng):
             return Proposal(*self._maximise(acquisition), EarlyStopping(tolerance=math.inf))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,10 +12,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from botorch_boop.models.peak.screening import HUGE, NATS
-from botorch_boop.search.history import Evaluation, Observations, effort_of
-from botorch_boop.search.methods.gradient.climb import Climb
+from botorch_boop.evaluation import Evaluation
+from botorch_boop.models.estimates import HUGE, Estimates
+from botorch_boop.models.peak.inputs import completed
+from botorch_boop.search.design import is_flat
+from botorch_boop.search.history import Snapshot, effort_of
+from botorch_boop.search.local.tracker import FIT_ERRORS, Tracker
+from botorch_boop.search.penalties import without_penalties
+from botorch_boop.search.repeats import Calibration
+from botorch_boop.search.seeds import Seeds
 from botorch_boop.search.space import Space
+from botorch_boop.search.tuning import Parts
+from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,37 +68,17 @@ class Result:
     def expected_regret(self) -> float:
         """How far `x` is believed to be from the optimum, in the objective's units.
 
-        It is the view of the model that chose `x`, or else of a `PeakGP` for the history. It knows
+        It is the view of the model that chose `x`, or else of the default search. It knows
         nothing of hills that were never seen, and is infinite if there is nothing to judge by.
         """
         if self.stated_regret is not None:
             return self.stated_regret
-        if (climb := self._climb) is not None and not climb.is_over:
-            return climb.regret_at(self.space.to_unit(self.x).numpy(), np.random.default_rng(0))
-        data = self.observations()
-        if data.is_flat():
-            return math.inf
-        tolerance = self.tolerance if self.tolerance > 0 else None
-        try:
-            outlook = data.peak_model(tolerance).outlook
-        except (ArithmeticError, ValueError):
-            return math.inf
-        return outlook.regret_at(self.space.to_unit(self.x).numpy())
-
-    def observations(self, more: Sequence[Evaluation] = ()) -> Observations:
-        """The history, and `more`, as the models take them. This is for the package's own use."""
-        history = [*self.history, *more]
-        sound = self._climb is not None and self._climb.verdict.fault is None
-        sound &= any(e.gradient is not None and e.has_value for e in history)
-        return Observations.of(history, self.space, self.sign, gradients=sound)
-
-    @cached_property
-    def _climb(self) -> Climb | None:
-        if not Climb.can_start(self.history, recent=len(self.history)):
-            return None
-        return Climb(
-            self.history, self.space, self.sign, self.tolerance if self.tolerance > 0 else NATS
-        )
+        snapshot = Snapshot.of(self.history, self.space, self.sign)
+        tracker = Tracker(self.tolerance if self.tolerance > 0 else None, Seeds(0), Parts())
+        with suppress(*FIT_ERRORS), modelling():
+            if not is_flat(snapshot.data) and (model := tracker.fit(snapshot).model) is not None:
+                return model.regret_at(self.space.to_unit(self.x).numpy())
+        return math.inf
 
     @property
     def params(self) -> dict[str, float]:
@@ -133,6 +122,22 @@ class Result:
             f"{self.value:.6g} ± {self.stderr:.2g} at {where} "
             f"({self.reason}; {len(self.history)} evaluations, effort {self.effort:,.0f})"
         )
+
+
+def estimates_of(result: Result, more: Sequence[Evaluation] = ()) -> Estimates:
+    """The history, and `more`, as `LocalGP` takes them: screened, and each with a value."""
+    snapshot = Snapshot.of([*result.history, *more], result.space, result.sign)
+    data = without_penalties(snapshot.data)
+    # An older journal does not say why gradients were left, so any that were are not trusted.
+    last = next((f for f in reversed(snapshot.first(len(result.history)).forecasts) if f), None)
+    if snapshot.fault or (last is not None and last.purpose is None):
+        data = data.without_gradients()
+    data = Calibration.of(data).data
+    return (
+        completed(data)
+        if (data.has_value & data.has_gradient).any()
+        else data.rows(~np.isnan(data.value))
+    )
 
 
 def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:

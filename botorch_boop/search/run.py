@@ -49,7 +49,7 @@ def maximize(
             default is the values' range / 200 or the largest standard error / 10, whichever is
             more, but 0.05 at most.
         final_stderr: The standard error that the result's value should have. By default the fresh
-            run at the winner aims at the tolerance, but takes at most a quarter of all the effort.
+            run at the winner aims at the tolerance, but takes at most a seventh of all the effort.
         gradients: With False, any gradients are ignored.
         initial_points: The size of a space-filling start over the whole box. The default is
             d + 2 points in the middle half of each side.

@@ -16,6 +16,7 @@ class Use(IntEnum):
     PROPOSE = 2
     EVALUATE = 3
     FRESH_RUN = 4
+    SURVEY = 5
 
 
 @dataclass(frozen=True)

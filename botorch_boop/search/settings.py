@@ -9,8 +9,7 @@ from os import PathLike
 from typing import Any, TypedDict
 
 from botorch_boop.search.history import WarmStart
-from botorch_boop.search.methods import METHODS
-from botorch_boop.search.methods.base import Method
+from botorch_boop.search.methods import METHODS, Method
 from botorch_boop.search.space import Point
 
 

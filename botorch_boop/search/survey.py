@@ -1,100 +1,205 @@
-"""Before the search ends: is there a higher hill elsewhere in the box?"""
+"""The survey: is there a higher hill elsewhere in the box?
+
+It takes three kinds of rough probe, in this order.
+
+1. Line scans, along each axis on which the answer is on a bound or on a level stretch.
+2. Probes of the widest gaps between all points.
+3. Leads. A far gradient that points away from home is followed by Newton's method. Without
+   gradients, a probe goes where another hill would explain the far values best.
+
+A probe that may be as high as the top is read on. If it is higher, the local model moves there.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
-from scipy.special import ndtr
 
+from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.arrays import distance2
-from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.local import Outlook
-from botorch_boop.models.peak.posterior import Surface
-from botorch_boop.models.peak.training import train
-
-# In units of a fifth of the box. It has no lean towards one hill, and expects more detail.
-_NONE = (-9.0, 0.01)
-_PRIOR = Prior(
-    lengthscale=(0.0, 0.7),
-    smooth=(0.0, 0.3),
-    rough=(-3.5, 1.3),
-    tie=0.0,
-    additive=_NONE,
-    skew=_NONE,
-    edge=_NONE,
-    bend=1e-4,
-    concavity=0.0,
-    caution=1.5,
-    remote=0.0,
-    doubt=0.0,
-)
-_UNIT = 0.2
-# A point is worth a look if it has the first chance of beating the incumbent; or the second, once
-# some far point has been too high for a concave hill.
-_FAIR_CHANCE, _SLIM_CHANCE = 0.15, 0.01
-# The survey looks for hills that curve up to this many times as sharply as the one it knows.
-_SHARPER = 4
-_MOST_PROBES = 24
+from botorch_boop.models.quadratic.regression import newton_step
+from botorch_boop.search import tuning
+from botorch_boop.search.line_scan import line_scans
+from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.local.tracker import Fit
+from botorch_boop.search.step import Proposal, is_pending
+from botorch_boop.search.tuning import Parts
+from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 
 class Survey:
-    """Rough probes away from the top: first in the widest gaps, and then where a GP has hope.
-
-    A deep point rules out its surroundings, since a hill there would have to be far narrower
-    than the one that is known. And a GP that has seen one smooth hill is sure that there is no
-    other, so it has no say until some probes have given the box a chance to surprise it.
-
-    Args:
-        looks: Which evaluations were probes, or tries of the peak.
+    """The probes that are still due.
 
     Attributes:
-        done: Whether no point away from the top is worth a look.
+        is_open: Whether any is.
     """
 
-    def __init__(self, outlook: Outlook, looks: ndarray, rng: np.random.Generator) -> None:
-        self._data, self._top = (data := outlook.data), outlook.best_f
-        home, d = outlook.region, data.X.shape[1]
-        radius = home.radius(data.X)
-        probes = int((radius[looks] > 0.5).sum())
-        # Along a ray from its top, a concave hill falls at least linearly.
-        drop = (self._top - data.value - 3 * data.stderr) / home.depth
-        concave = bool((drop > 0.9 * radius)[radius > 1.5].all())
-        self._gaps_left = (min(d + 2, 8) if concave else min(2 * d + 2, 16)) - probes
-        sound = np.isfinite(data.value)
-        away = (radius > 1) & sound
-        depth = float(np.median(home.top - data.value[away])) if away.any() else 0.0
-        self._box = home._replace(depth=max(home.depth, depth), fallen=data.X[~sound]).along(
-            _UNIT * np.eye(d)
-        )
+    def __init__(self, fit: Fit, model: LocalModel, parts: Parts, rng: np.random.Generator) -> None:
+        self._fit, self._model, self._data = fit, model, (data := fit.snapshot.data)
+        self._due = line_scans(fit, model) if parts.line_scans else []
+        self._candidates, self._gaps_left = data.X[:0], 0
+        if parts.survey and not self._due:
+            self._plan(rng)
+        self.is_open = bool(self._due) or len(self._candidates) > 0
 
-        leads = data.X[np.argsort(np.where(away, -data.value, math.inf), kind="stable")[:4]]
-        near = leads + 0.06 * rng.normal(size=(64, *leads.shape))
-        X = np.vstack([rng.random((768, d)), near.reshape(-1, d).clip(0, 1)])
-        X = X[(home.radius(X) > 1) & (self._box.overstep(X) == 0)]
-        room = distance2(home.to_local(X), home.to_local(data.X[away]))
-        X = X[(_SHARPER * room > drop[away]).all(1)]
-        if len(X) and self._gaps_left <= 0 and probes < _MOST_PROBES:
-            belief = self._surface.at(X)
-            chance = ndtr((belief.mean - self._top) / belief.variance**0.5)
-            X = X[chance > (_FAIR_CHANCE if concave else _SLIM_CHANCE)]
-        self._candidates, self.done = X, len(X) == 0 or probes >= _MOST_PROBES
-
-    def propose(self, pending: ndarray) -> tuple[ndarray, float, float]:
-        """The next probe, and the mean and sd that are expected there."""
-        X, surface = self._candidates, self._surface
-        if self._gaps_left > 0:
-            # A probe on a bound would see only half as much.
+    def propose(self, pending: ndarray) -> Proposal | None:
+        """The next probe, unless all that are due are under way."""
+        X = self._candidates
+        if self._gaps_left > 0 and len(X):
             gap = distance2(np.vstack([self._data.X, pending]), X).min(0) ** 0.5
-            score = np.minimum(gap, 2.1 * X.shape[1] ** 0.5 * np.minimum(X, 1 - X).min(1))
-        else:
-            belief = (surface.believing(pending, 0.0) if len(pending) else surface).at(X)
-            score = (belief.mean - self._top) / belief.variance**0.5
-        x = X[score.argmax()]
-        return x, *surface.forecast(x)
+            inward = tuning.INWARD * X.shape[1] ** 0.5 * np.minimum(X, 1 - X).min(1)
+            return self._probe(X[np.minimum(gap, inward).argmax()])
+        return next((each for each in self._due if not is_pending(each.x, pending)), None)
 
-    @cached_property
-    def _surface(self) -> Surface:
-        return train(self._data, self._box, _PRIOR)[0]
+    def _plan(self, rng: np.random.Generator) -> None:
+        data, model, d = self._data, self._model, self._data.X.shape[1]
+        forecasts, surveyed = self._fit.snapshot.forecasts, self._fit.snapshot.during(Phase.SURVEY)
+        probes = [
+            f for f, each in zip(forecasts, surveyed, strict=True) if each and f and f.axis is None
+        ]
+        followed = sum(f.incumbent is not None for f in probes)
+        self._fall = model.fall(data.X)
+        stderr = np.hypot(np.where(np.isnan(data.stderr), model.noise, data.stderr), model.top_sd)
+        # The least and the most that each value may lie below the top; NaN where there is none.
+        drop = np.where(data.has_value, model.top - data.value, np.nan)
+        self._drop, self._deepest = (drop + side * tuning.SIGNIFICANT * stderr for side in (-1, 1))
+        uneven = not self._is_concave()
+        self._gaps_left = tuning.count(tuning.GAPS[uneven], d) - (len(probes) - followed)
+        X = self._random_points(rng)
+        if self._gaps_left > 0:
+            self._candidates = X[self._hiding(X)[0] < tuning.SHARPNESS[-1]]
+        if not len(self._candidates) and followed < self._leads_allowed(uneven):
+            sloped = data.has_gradient[surveyed].any()
+            self._due = self._gradient_leads() if sloped else self._value_leads(X, uneven, rng)
+
+    def _leads_allowed(self, uneven: bool) -> int:
+        """More are allowed for each far probe that came up high. A long flank or a plateau also
+        leaves room for hills, but its probes stay low."""
+        near_top = self._deepest < tuning.FAR * self._model.depth
+        high = near_top & (
+            self._fall > tuning.SHARPNESS[-1] * self._deepest.clip(self._model.depth)
+        )
+        each, more, most = tuning.LEADS
+        earned = each * int((high & self._fit.snapshot.during(Phase.SURVEY)).sum())
+        return min(earned + more * (1 + uneven), most)
+
+    def _is_concave(self) -> bool:
+        """Whether all far points fit one concave hill.
+
+        Along a ray from its top, such a hill falls at least linearly. It also lies under each of
+        its tangent planes.
+        """
+        data, model = self._data, self._model
+        far = self._fall > tuning.FAR * model.depth
+        if (self._deepest < model.depth * (self._fall / model.depth) ** tuning.CONCAVE)[far].any():
+            return False
+        rows = far & data.has_gradient
+        home = model.best - data.X[rows]
+        noise = np.sqrt(np.square(data.gradient_stderr[rows] * home).sum(1))
+        tangent = (data.gradient[rows] * home).sum(1) + tuning.SIGNIFICANT * noise
+        return bool((tangent > np.nan_to_num(self._drop[rows]).clip(0)).all())
+
+    def _random_points(self, rng: np.random.Generator) -> ndarray:
+        """Points away from the top: anywhere, and about the highest far values."""
+        data, model, d = self._data, self._model, self._data.X.shape[1]
+        away = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * model.depth))
+        leads = data.X[away[np.argsort(-data.value[away], kind="stable")[: tuning.LEADS_AT_ONCE]]]
+        anywhere = rng.random((tuning.SURVEY_CANDIDATES, d))
+        X = np.vstack([anywhere, _about(leads, tuning.LEAD_SPREADS[0], rng)])
+        X = X[model.fall(X) > tuning.AWAY * model.depth]
+        if data.failed.any() and len(X):  # Where a failure is nearest, another is likely.
+            X = X[~data.failed[distance2(X, data.X).argmin(1)]]
+        return X
+
+    def _hiding(self, X: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """What it would take for a hill as high as ours to hide at each point.
+
+        It must lie below every value, as in the method of Piyavskii and Shubert. The results are
+        how sharply it would have to curve, over ours; how many values it would then about explain;
+        and the row of the one that it touches.
+        """
+        data, model = self._data, self._model
+        rows = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * model.depth))
+        if not len(rows):
+            return np.zeros(len(X)), np.zeros(len(X)), np.zeros(len(X), dtype=int)
+        root = np.linalg.cholesky(model.metric)
+        drop = (model.top - data.value[rows]).clip(self._fit.tolerance)
+        ratios = 2 * drop / distance2(X @ root, data.X[rows] @ root)
+        sharpness = ratios.max(1)
+        explained = (ratios / sharpness[:, None]) ** (1 / tuning.EXPLAINED)
+        return sharpness, explained.sum(1), rows[ratios.argmax(1)]
+
+    def _value_leads(self, X: ndarray, uneven: bool, rng: np.random.Generator) -> list[Proposal]:
+        """Probes where a hill could hide that would explain the most values."""
+        for spread in tuning.LEAD_SPREADS:
+            X = X[self._model.fall(X) > tuning.AWAY * self._model.depth]
+            sharpness, explained, touched = self._hiding(X)
+            order = np.argsort(-explained, kind="stable")
+            order = order[sharpness[order] < tuning.SHARPNESS[uneven]][: tuning.LEADS_AT_ONCE]
+            if not len(order):
+                return []
+            best = [self._probe(X[i], int(touched[i])) for i in order]
+            X = np.vstack([X[order], _about(X[order], spread, rng)])
+        return best
+
+    def _gradient_leads(self) -> list[Proposal]:
+        """A Newton step from each far gradient that may lead higher, the highest first."""
+        snapshot, data, model, tolerance = (
+            self._fit.snapshot,
+            self._data,
+            self._model,
+            self._fit.tolerance,
+        )
+        parents = {
+            row: f.incumbent
+            for row, f in enumerate(snapshot.forecasts)
+            if f and f.phase == Phase.SURVEY and f.incumbent is not None
+        }
+        scanned = np.array([f is not None and f.axis is not None for f in snapshot.forecasts])
+        open_ = data.has_gradient & snapshot.during(Phase.DESIGN, Phase.SURVEY) & ~scanned
+        open_[[*parents.values()]] = False
+        ranked = []
+        for row in np.flatnonzero(open_ & (self._fall > tuning.AWAY * model.depth)).tolist():
+            H = self._lead_curvature(row, parents.get(row))
+            step = newton_step(data.X[row], data.gradient[row], H, 1.0) - data.X[row]
+            gain = data.gradient[row] @ step - step @ H @ step / 2
+            hopeless = tuning.HOPE * gain < self._drop[row] + tolerance
+            homeward = model.fall(data.X[row] + step) < tuning.HOMEWARD**2 * self._fall[row]
+            if hopeless or homeward or _chain(row, parents) >= tuning.LONGEST_LEAD:
+                continue
+            step *= tuning.LONGEST_LEAD_STEP / max(np.abs(step).max(), tuning.LONGEST_LEAD_STEP)
+            # Near a lead's own top, only its value can tell.
+            probe = self._probe((data.X[row] + step).clip(0, 1), row, gain < model.depth)
+            ranked.append((-data.value[row] if data.has_value[row] else gain - model.top, probe))
+        return [probe for _, probe in sorted(ranked, key=lambda each: np.nan_to_num(each[0]))]
+
+    def _lead_curvature(self, row: int, parent: int | None) -> ndarray:
+        """Our hill's own, rescaled by what the step to this point showed."""
+        data, metric = self._data, self._model.metric
+        if parent is None or not data.has_gradient[parent]:
+            return metric
+        last = data.X[row] - data.X[parent]
+        if (length2 := last @ metric @ last) < tuning.FLANK[0] * self._fit.tolerance:
+            return metric
+        ratio = (data.gradient[parent] - data.gradient[row]) @ last / length2
+        return metric * np.clip(ratio, *tuning.LEAD_CURVATURES)
+
+    def _probe(self, x: ndarray, lead: int | None = None, needs_value: bool = False) -> Proposal:
+        model, top = self._model, float(np.nan_to_num(self._model.top))
+        stderr = max(tuning.PROBE_STDERR * self._fit.tolerance, model.top_sd)
+        goal = GradientGoal(needs_value=needs_value or not self._data.values_come_late)
+        best_f = None if math.isnan(model.top) else top
+        forecast = Forecast(top, 0.0, top, incumbent=lead, purpose=Phase.SURVEY.value)
+        return Proposal(x, forecast, EarlyStopping(best_f, tolerance=stderr, gradient_goal=goal))
+
+
+def _about(X: ndarray, spread: float, rng: np.random.Generator) -> ndarray:
+    near = X + spread * rng.normal(size=(tuning.LEAD_CANDIDATES, *X.shape))
+    return near.reshape(-1, X.shape[1]).clip(0, 1)
+
+
+def _chain(row: int, parents: dict[int, int]) -> int:
+    """How many steps led to this row."""
+    return 1 + _chain(parents[row], parents) if row in parents else 0

@@ -8,9 +8,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 
+from botorch_boop.evaluation import Evaluation, failure
 from botorch_boop.items import ContractError
 from botorch_boop.search.pools import Cluster, Pool
-from botorch_boop.search.trial import Objective, Outcome, Trial
+from botorch_boop.search.trial import Objective, Trial, run_trial
 from botorch_boop.threads import cores, limited_threads
 
 # Waiting in slices lets Ctrl-C through on every platform.
@@ -37,7 +38,7 @@ class Workers:
             raise ValueError(f"workers must be at least 1, not {count}")
         self._objective, self._pool = objective, None if executor is None else Pool(executor)
         self._count, self._ticket = count, uuid.uuid4().hex
-        self.running: dict[Future[Outcome], Trial] = {}
+        self.running: dict[Future[Evaluation], Trial] = {}
 
     @property
     def count(self) -> int:
@@ -50,15 +51,15 @@ class Workers:
 
     def submit(self, trial: Trial) -> None:
         if self._pool is None:
-            future: Future[Outcome] = Future()
-            future.set_result(trial.outcome(self._objective))
+            future: Future[Evaluation] = Future()
+            future.set_result(run_trial(trial, self._objective))
         else:
             _AWAITED.add(self._ticket)
             call = trial, self._objective, self.count, os.getpid(), self._ticket
             future = self._pool.submit(_run, *call)
         self.running[future] = trial
 
-    def finished(self, block: bool = True) -> Iterator[tuple[Trial, Outcome]]:
+    def finished(self, block: bool = True) -> Iterator[tuple[Trial, Evaluation]]:
         """Give all that has ended; with `block`, wait until something has."""
         while block and self.running and not wait(self.running, _PATIENCE, FIRST_COMPLETED).done:
             self._require_alive(self.running)
@@ -69,12 +70,13 @@ class Workers:
             if isinstance(error, BrokenExecutor | ContractError | KeyboardInterrupt):
                 raise error
             # Any other error is the executor's word that this trial could not be run.
-            yield self.running[future], future.result() if error is None else Outcome.failure(error)
+            trial = self.running[future]
+            yield trial, future.result() if error is None else failure(trial.x, error)
             del self.running[future]
 
-    def run_all(self, trials: Sequence[Trial]) -> list[Outcome]:
+    def run_all(self, trials: Sequence[Trial]) -> list[Evaluation]:
         """The outcomes of `trials`, in order."""
-        outcomes: dict[Trial, Outcome] = {}
+        outcomes: dict[Trial, Evaluation] = {}
         try:
             for trial in trials:
                 self.submit(trial)
@@ -84,7 +86,7 @@ class Workers:
             self.abandon()
         return [outcomes[trial] for trial in trials]
 
-    def abandon(self) -> list[tuple[Trial, Outcome]]:
+    def abandon(self) -> list[tuple[Trial, Evaluation]]:
         """Stop what has not ended, and give what has."""
         running, self.running = self.running, {}
         ended = [f for f in running if not f.cancel() and f.done() and f.exception() is None]
@@ -92,18 +94,18 @@ class Workers:
         self._ticket = uuid.uuid4().hex
         return [(running[future], future.result()) for future in ended]
 
-    def _require_alive(self, futures: Iterable[Future[Outcome]]) -> None:
+    def _require_alive(self, futures: Iterable[Future[Evaluation]]) -> None:
         if self._pool is not None:
             self._pool.require_open()
         if any(future.cancelled() for future in futures):
             raise BrokenExecutor("an evaluation was cancelled")
 
 
-def _run(trial: Trial, objective: Objective, workers: int, parent: int, ticket: str) -> Outcome:
+def _run(trial: Trial, objective: Objective, workers: int, parent: int, ticket: str) -> Evaluation:
     if os.getpid() == parent:
-        return trial.outcome(objective, wanted=lambda: ticket in _AWAITED)
+        return run_trial(trial, objective, wanted=lambda: ticket in _AWAITED)
     with limited_threads(_share(workers)):
-        return trial.outcome(objective)
+        return run_trial(trial, objective)
 
 
 def _share(workers: int) -> int:

@@ -1,11 +1,13 @@
 import pytest
 import torch
+from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 
 from botorch_boop import (
+    CostAwareAcquisition,
     CostAwareEI,
     HeteroscedasticGP,
     LogCostAwareEI,
@@ -66,3 +68,14 @@ def test_efforts_must_match_the_points():
         LogCostAwareEI.from_efforts(gp(), G[:5])
     with pytest.raises(UnsupportedError, match="batch"):
         LogCostAwareEI.from_efforts(SingleTaskGP(X.expand(3, -1, -1) / 10, Y.expand(3, -1, -1)), G)
+
+
+def test_any_baseline_is_priced_from_efforts():
+    X = torch.rand(12, 1, generator=torch.Generator().manual_seed(0)).double()
+    model = HeteroscedasticGP(X, -(X - 0.5).square(), torch.full_like(X, 1e-3))
+    baseline = qLogNoisyExpectedImprovement(model, X)
+    priced = CostAwareAcquisition.from_efforts(baseline, (3 * X).exp())
+    with torch.no_grad():
+        new = torch.linspace(0.2, 0.8, 4).double().view(4, 1, 1)
+        assert baseline(new) - priced(new) == pytest.approx(3 * new.flatten(), abs=0.5)
+        assert priced.best_f == pytest.approx(model.posterior(X).mean.max())

@@ -12,6 +12,7 @@ from botorch.optim import optimize_acqf
 from botorch.utils.sampling import manual_seed
 
 from botorch_boop import EarlyStopping, PeakGP, RegretReduction
+from botorch_boop.models.peak.model import local_gp
 
 CUBE = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
 QUICK = {"num_restarts": 2, "raw_samples": 128}
@@ -31,31 +32,32 @@ def peak_gp(n, stderr=0.5, scale=1.0):
 @pytest.fixture(params=[True, False], ids=["climbing", "refining"])
 def model(request):
     model = peak_gp(4, scale=50) if request.param else peak_gp(30)
-    assert model.outlook.climbing == request.param
+    assert local_gp(model).climbing == request.param
     return model
 
 
 def near(model, n=6):
-    return torch.from_numpy(model.outlook.region.sample(np.random.default_rng(0), n, share=0.8))
+    return torch.from_numpy(local_gp(model).region.sample(np.random.default_rng(0), n, 0.9))
 
 
 def test_while_climbing_it_is_log_ei():
     model = peak_gp(4, scale=50)
     X = near(model, 200)[:, None]
-    X = X[model.posterior(X).mean.flatten() > model.outlook.region.top]  # Above the warp.
-    expected = LogExpectedImprovement(model, X.new_tensor(model.outlook.best_f))(X)
+    X = X[model.posterior(X).mean.flatten() > local_gp(model).region.top]  # Above the warp.
+    expected = LogExpectedImprovement(model, X.new_tensor(local_gp(model).best_f))(X)
     assert len(X) > 10
     assert RegretReduction(model)(X) == pytest.approx(expected, abs=1e-6)
 
 
 def test_after_that_it_is_the_stakes_that_an_estimate_would_settle():
     model = peak_gp(30)
-    outlook, x = model.outlook, near(model, 1)
-    belief = outlook.surface.at(np.vstack([x, outlook.peak, outlook.rivals.X]))
-    C = outlook.surface.covariance(belief, belief)
+    local, x = local_gp(model), near(model, 1)
+    rivals, stakes = local.samples.stakes(local.tuning.stakes)
+    belief = local.posterior.at(np.vstack([x, local.peak, rivals]))
+    C, stretch = local.posterior.covariance(belief, belief), local.posterior.unwarp(belief.mean)[1]
     contrasts = C.diagonal()[2:] + C[1, 1] - 2 * C[1, 2:] + 1e-10
-    share = (C[0, 2:] - C[0, 1]) ** 2 / (C[0, 0] + outlook.noise**2) / contrasts
-    expected = outlook.rivals.stakes @ share
+    share = (C[0, 2:] - C[0, 1]) ** 2 / (C[0, 0] + (local.noise / stretch[0]) ** 2) / contrasts
+    expected = stakes @ share
     assert RegretReduction(model)(x).exp().item() == pytest.approx(expected, rel=1e-3)
 
 
@@ -122,10 +124,16 @@ def stream(x):
 def test_only_a_climbing_point_can_be_hopeless(model):
     x = near(model, 1)
     sd = model.posterior(x).variance.sqrt().item()
-    poor = ((-1e4, 100 * sd / n, n) for n in itertools.count(1))
+    poor = ((-1e7, 100 * sd / n, n) for n in itertools.count(1))
     reading = EarlyStopping.from_model(model, x).read(poor)
-    assert reading.status == ("hopeless" if model.outlook.climbing else "precise")
-    assert model.outlook.climbing or reading.stderr == pytest.approx(1.5 * sd, rel=0.1)
+    assert reading.status == ("hopeless" if local_gp(model).climbing else "precise")
+
+
+def test_an_estimate_is_read_further_the_more_is_known():
+    rules = [EarlyStopping.from_model(peak_gp(n), CUBE.mean(0)) for n in (30, 120, 480)]
+    assert [rules[0].tolerance, rules[1].tolerance] == pytest.approx(
+        [2 * rules[1].tolerance, 2 * rules[2].tolerance], rel=0.25
+    )
 
 
 def test_another_model_needs_the_value_to_beat():

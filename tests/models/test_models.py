@@ -166,3 +166,14 @@ def test_features_that_carry_a_graph_can_be_fitted():
     assert Z.requires_grad
     model = fit(CostGP(Z, (3 * X[:, :1]).exp()))
     assert model.posterior(Z).mean.detach() == pytest.approx(3 * X[:, :1], abs=0.2)
+
+
+def test_data_that_carry_a_graph_can_be_fitted_and_conditioned_on():
+    X = torch.linspace(0, 1, 6, dtype=torch.float64)[:, None].requires_grad_() * 1
+    Y = X.sin()
+    model = HeteroscedasticGP(X, Y, 1e-4 + 0 * Y)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    model = model.condition_on_observations(
+        X[:1] + 0.1, (X[:1] + 0.1).sin(), noise=1e-4 + 0 * Y[:1]
+    )
+    assert model.posterior(X.detach()).mean.detach() == pytest.approx(Y.detach(), abs=0.03)

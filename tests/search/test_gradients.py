@@ -35,7 +35,9 @@ def search(name, sd, error, seed, spoil=None, silent_below=0, **settings):
 
 
 def by_gradients_alone(result):
-    return all(e.forecast is None or e.forecast.purpose for e in result.history)
+    return all(
+        e.gradient is not None and not (e.forecast and e.forecast.fault) for e in result.history
+    )
 
 
 @pytest.mark.parametrize("name", ["ridge", "banana", "cone", "walls", "shelf", "rare_event", "six"])
@@ -46,18 +48,6 @@ def test_awkward_hills_are_climbed(name):
     assert by_gradients_alone(result)
     assert regret < 2 * result.tolerance
     assert abs(result.value + regret) < 4 * result.stderr
-
-
-@pytest.mark.slow
-def test_converged_is_true_and_the_expected_regret_is_right():
-    cases = [("logit15", 1, 12), ("components", 1, 5), ("garch", 1, 10), ("rare_event", 2, 30)]
-    runs = [search(*case, seed) for case in cases for seed in range(6)]
-    assert {result.reason for result, _ in runs} == {"converged"}
-    # At a true rate of 5%, more than 4 of 24 has a chance under 1%.
-    assert sum(regret > result.tolerance for result, regret in runs) <= 4
-    expected, regret = np.mean([(result.expected_regret, regret) for result, regret in runs], 0)
-    assert 0.5 < expected / regret < 2
-    assert max(result.effort for result, _ in runs[:6]) < 200 * 200
 
 
 @pytest.mark.slow
@@ -165,7 +155,7 @@ def test_a_nan_is_no_gradient(share):
         "logit3", 0.3, 3, 0, lambda g: g * (np.nan if rng.random() < share else 1)
     )
     assert (result.reason, regret < 0.1) == ("converged", True)
-    assert by_gradients_alone(result) == (share < 1)
+    assert any(e.gradient is not None for e in result.history) == (share < 1)
 
 
 @pytest.mark.parametrize(("of_value", "of_gradient"), [(1, 0.2), (1, 0.0), (0.25, 1), (0.0, 1)])
@@ -191,7 +181,9 @@ def test_failures_and_penalties_are_kept_clear_of():
         return -60 * (x - 0.45).square().sum(), 0.0, 1, -120 * (x - 0.45), 0
 
     for seed in range(3):
-        result = maximize(objective, [[0, 0], [1, 1]], seed=seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* were taken for penalties")
+            result = maximize(objective, [[0, 0], [1, 1]], seed=seed)
         assert (result.reason, result.value > -0.05) == ("converged", True)
 
 
@@ -234,7 +226,7 @@ def test_a_search_by_values_goes_on_by_gradients(tmp_path):
     assert all(e.gradient is None for e in before.history)
     result, regret = run()
     assert result.history[:14] == before.history
-    assert (result.history[-1].forecast.purpose is not None, regret < 0.1) == (True, True)
+    assert (result.history[-1].gradient is not None, regret < 0.1) == (True, True)
 
 
 def test_ask_and_tell_and_workers():

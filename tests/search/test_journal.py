@@ -16,6 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from race.hills import HILLS, stream
+from race.sloped import sloped
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
 
@@ -113,7 +114,7 @@ def test_a_torn_last_line_is_dropped(written):
     [
         (lambda raw: raw.replace(b'"number": 1', b'"number": 8'), {}, "line 3 .* checksum"),
         (lambda raw: raw.replace(b'"number": 1', b"\0\0"), {}, "line 3 .* not JSON"),
-        (lambda raw: raw.replace(b'"version": 2', b'"version": 3'), {}, "newer"),
+        (lambda raw: raw.replace(b'"version": 3', b'"version": 4'), {}, "newer"),
         (lambda raw: b"date,price", {}, "not a journal"),
         (lambda raw: raw + b'{"ty', {"bounds": {**BOX, "b": (0, 2)}}, "other bounds"),
         (lambda raw: raw, {"label": "Sweden"}, "other data"),
@@ -258,3 +259,18 @@ def test_a_long_search_resumes_between_two_fits(path):
     for most in (67, 75):
         resumed = maximize(noisy, BOX, seed=0, max_evaluations=most, journal=path)
     assert resumed.history == maximize(noisy, BOX, seed=0, max_evaluations=75).history
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.parametrize("state", ["short", "converged"])
+def test_version_2_opens_whole_and_resumes(path, state, gradients):
+    shutil.copy(JOURNALS / f"v2_{state}{'_gradients' * gradients}.jsonl", path)
+    height, bounds = HILLS["logit3"]
+    objective = partial(sloped, "logit3", 0.3, 0.5) if gradients else partial(stream, height, 0.3)
+    before = load_result(path)
+    assert len(before.history) == path.read_text("utf-8").count('"type": "evaluation"')
+    after = maximize(objective, bounds, journal=path)
+    assert after.history[: len(before.history)] == before.history
+    assert (after.history == before.history) == (state == "converged")
+    assert (after.reason, height(after.x.numpy()) > -0.1) == ("converged", True)
+    assert load_result(path).history == after.history

@@ -98,9 +98,9 @@ def test_equal_bounds_hold_a_parameter(tmp_path):
     assert likelihood_ratio_test(maximize(up, {**BOX, "b": (1, 1)}, seed=0), held).df == 1
 
 
-def test_the_fresh_run_takes_a_quarter_unless_more_is_asked(tmp_path):
+def test_the_fresh_run_takes_a_seventh_unless_more_is_asked(tmp_path):
     plain = maximize(up, BOX, seed=0, journal=tmp_path / "j")
-    assert 0.75 <= sum(e.effort for e in plain.history) / plain.effort < 0.8
+    assert 6 / 7 <= sum(e.effort for e in plain.history) / plain.effort < 0.9
     precise = maximize(up, BOX, journal=tmp_path / "j", final_stderr=0.015)
     assert (precise.history, precise.stderr) == (plain.history, pytest.approx(0.015, rel=0.01))
 

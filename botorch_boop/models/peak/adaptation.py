@@ -1,61 +1,136 @@
-"""The region that a first fit suggests. Noise picks the best points, but not this."""
+"""How the trust region follows the data.
+
+The best few points give the first region. After that, each fit reshapes it so that the fitted top
+is round in its coordinates, and the next fit starts from there.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.gradients import Gradients
-from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.posterior import Surface
-from botorch_boop.models.peak.region import Region, principal
-from botorch_boop.models.peak.training import Data, train
+from botorch_boop.models.arrays import norm2
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak.posterior import Posterior
+from botorch_boop.models.peak.region import Limits, TrustRegion
+from botorch_boop.models.peak.tuning import Tuning
 
-# In units of the tolerance, for up to six parameters. More need deeper flanks.
-_LEAST_DEPTH = 120
-# The longest half-axis, in the unit cube. From a level flank, a step can then reach any top.
-_LONGEST = 0.6
-
-
-def shape_region(
-    data: Data,
-    gradients: Gradients | None,
-    tolerance: float,
-    prior: Prior,
-    rng: np.random.Generator,
-) -> tuple[Region, ndarray | None]:
-    """The region to model, and hyperparameters from which its fit may start."""
-    n, d = data.X.shape
-    least = _LEAST_DEPTH * tolerance * max(1, d / 6)
-    region, score = Region.around_best(*data, least), None
-    noise = np.median(np.nan_to_num(data.stderr))
-    near_top = n > 2 * d + 4 and region.depth < 2 * max(least, 5 * noise)
-    for _ in range(2 if near_top or n > 4 * d + 12 else 0):
-        pilot, score = train(data, region, prior, score, iterations=4)
-        pilot = pilot if gradients is None else gradients.condition(pilot, data)
-        before, region = region, _reshaped(pilot, data, rng)
-        stretch = np.linalg.svd(region.axes.T @ before.inverse, compute_uv=False)
-        if before.radius(region.center) < 0.5 and np.abs(np.log(stretch)).max() < 0.6:
-            break
-    return region, score
+# No axis is shorter than this many sides of the box, where rounding would begin to tell.
+_SHORTEST = 1e-11
+# A bend changes by at most this many of its prior sds in one fit.
+_BOLDEST = 3.0
+# The reach shrinks at most this many times.
+_MOST_MISSES = 20
 
 
-def _reshaped(pilot: Surface, data: Data, rng: np.random.Generator) -> Region:
-    region = pilot.region
-    peak = pilot.peak(data.X[data.telling(region)], rng, precision=3e-3)
-    if pilot.at(peak[None]).variance.item() > (0.2 * region.depth) ** 2:
-        peak = region.center
-    values, vectors = principal(pilot.shape(peak, flattest=0.2))
-    lengths, top = values**-0.5, pilot.mean(peak[None]).item()
+def around_best(data: Estimates, tolerance: float, tuning: Tuning) -> TrustRegion:
+    """The region that the best points span."""
+    X, (n, d) = data.X, data.X.shape
+    best = _bounds(data, tuning)[0].argmax()
+    depth = max(_elite_depth(data, data.value[best], tuning), least_depth(data, tolerance, tuning))
+    drop = (data.value[best] - data.value).clip(0, 1e50 * depth) / depth
 
-    # The curvature at one point can mislead, so each length is read off the fall along its axis.
-    steps, signs = np.geomspace(0.08, 1.0, 10), np.array([1, -1])[:, None, None, None]
-    X = peak + signs * steps[:, None] * (vectors * lengths).T[:, None]  # 2 x d x steps x d
-    drop = top - pilot.mean(X.reshape(-1, len(peak)).clip(0, 1)).reshape(X.shape[:-1])
-    fallen = (drop > region.depth / 4) & ((X >= 0) & (X <= 1)).all(-1)
-    implied = steps * np.sqrt(region.depth / drop.clip(1e-9 * region.depth))
-    sides = np.take_along_axis(implied, fallen.argmax(-1)[..., None], -1)[..., 0]
-    short, long = np.sort(np.where(fallen.any(-1), sides, np.inf), 0)
-    factor = np.where(np.isfinite(short), np.sqrt(short * np.minimum(long, 2 * short)), 1.0)
-    lengths = (factor.clip(0.3, 1.5) * lengths).clip(max=max(_LONGEST, region.widths.max()))
-    return region._replace(center=peak, top=top).along(vectors * lengths)
+    # On a quadratic, squared distance is proportional to drop. So this ratio estimates the squared
+    # radius at `depth`, in each direction, with deeper points counting ever less.
+    weight, offset = 1 / (1 + drop**2), X - X[best]
+    total = max(weight @ drop.clip(max=1), 1e-9)
+    spread, directions = np.linalg.eigh((offset.T * weight) @ offset / total)
+    spread = spread + tuning.first_aspect**2 * spread.mean()
+    if n <= d or spread.max() < _SHORTEST**2:  # Too few points to have a shape.
+        spread = np.ones(d)
+    lower = data.has_value & (drop > tuning.trusted_sd)
+    steepest = np.min(norm2(offset[lower]) / drop[lower], initial=1.0)
+    spread = np.maximum(spread, tuning.steepest_share * steepest / d)
+    lengths = np.sqrt(d * spread.clip(_SHORTEST**2, tuning.first_width**2))
+    axes = directions * lengths @ directions.T
+    return TrustRegion.of(X[best], axes, np.zeros(d), data.value[best], depth)
+
+
+def followed(
+    region: TrustRegion, data: Estimates, tolerance: float, tuning: Tuning, zoom: bool
+) -> TrustRegion | None:
+    """The last fit's region, moved to any better point and at today's depth.
+
+    With `zoom` the top is near, and the region shrinks. None says that it is no longer of use.
+    """
+    low, high = _bounds(data, tuning)
+    best, radius = low.argmax(), region.radius(data.X)
+    # A top that no estimate nearby bears out was the fit's illusion.
+    if low[best] > min(region.top, high[radius < tuning.near].max(initial=-np.inf)):
+        if radius[best] > tuning.restart:
+            return None
+        region = region.moved(data.X[best], data.value[best])
+    region = region._replace(
+        top=min(region.top, float(high.max()) + region.depth * tuning.trusted_sd)
+    )
+    depth = _elite_depth(data, region.top, tuning)
+    depth = min(depth, tuning.zoom * region.depth) if zoom else depth
+    depth = max(depth, least_depth(data, tolerance, tuning))
+    axes = region.axes * (depth / region.depth) ** 0.5
+    return _bounded(region._replace(axes=axes, depth=depth), tuning)
+
+
+def reshaped(posterior: Posterior, center: ndarray, tuning: Tuning) -> TrustRegion:
+    """The region about `center` in which the posterior mean is round."""
+    region, most = posterior.region, _BOLDEST * posterior.kernel.bend_sd
+    values, vectors = np.linalg.eigh(posterior.curvature(center, tuning.secant))
+    values = values.clip(tuning.stretch**-2, tuning.stretch**2)
+    axes = region.axes @ (vectors / np.sqrt(values)) @ vectors.T
+    bend = region.bend + posterior.bend_change().clip(-most, most)
+    top = posterior.unwarp(posterior.mean(center[None]))[0].item()
+    return _bounded(region._replace(axes=axes, bend=bend).moved(center, top), tuning)
+
+
+def stretches(before: TrustRegion, after: TrustRegion) -> ndarray:
+    """The logs of the `d` principal ratios of their widths."""
+    moved = before.moved(after.center, after.top)
+    return np.log(np.linalg.svd(after.axes.T @ moved.inverse, compute_uv=False))
+
+
+def change(before: TrustRegion, after: TrustRegion) -> float:
+    """The largest stretch either way, or the shift in radii if that is more."""
+    return float(max(np.abs(stretches(before, after)).max(), before.radius(after.center)))
+
+
+def limits(region: TrustRegion, data: Estimates, tuning: Tuning) -> Limits:
+    """Steps that keep landing deep teach the fit nothing, so they get shorter."""
+    Z, drop = region.to_local(data.X), (region.top - data.value) / region.depth
+    misses = (drop[norm2(Z) < tuning.near**2] > tuning.miss)[::-1].cumprod().sum()
+    reach = tuning.reach * tuning.shrink ** int(np.clip(misses - 1, 0, _MOST_MISSES))
+    fallen = drop > max(tuning.cliff, drop.min())
+    return Limits(region, reach, Z[~fallen], Z[fallen], tuning.daring, tuning.brink)
+
+
+def least_depth(data: Estimates, tolerance: float, tuning: Tuning) -> float:
+    """The depth of the region once the top has been found."""
+    by_tolerance = tuning.least_depth * tolerance * max(1, data.X.shape[1] / tuning.depth_dimension)
+    noise = np.median(np.nan_to_num(data.stderr[_elite(data, tuning)]))
+    return float(max(by_tolerance, tuning.depth_in_stderrs * noise))
+
+
+def _bounds(data: Estimates, tuning: Tuning) -> tuple[ndarray, ndarray]:
+    """Lower and upper confidence bounds on each value."""
+    margin = tuning.sure * np.nan_to_num(data.stderr)
+    return data.value - margin, data.value + margin
+
+
+def _elite(data: Estimates, tuning: Tuning) -> ndarray:
+    """The rows of the best values, highest first."""
+    d = data.X.shape[1]
+    order = np.argsort(-data.value, kind="stable")[: data.has_value.sum()]
+    worth = np.where(data.has_gradient[order], max(1, d / 2), 1).cumsum()
+    return order[: np.searchsorted(worth, int(tuning.elite * d) + 2) + 1]
+
+
+def _elite_depth(data: Estimates, top: float, tuning: Tuning) -> float:
+    return float(top - data.value[_elite(data, tuning)[-1]])
+
+
+def _bounded(region: TrustRegion, tuning: Tuning) -> TrustRegion:
+    """With symmetric axes, which no rotation of z can change, and sizes within their limits."""
+    directions, lengths, _ = np.linalg.svd(region.axes)
+    longest = max(tuning.longest_axis, tuning.first_width * len(lengths) ** 0.5)
+    axes = directions * lengths.clip(_SHORTEST, longest) @ directions.T
+    most = tuning.strongest_bend / norm2(axes) ** 0.5
+    bend = region.bend.clip(-most, most)
+    return TrustRegion.of(region.center, axes, bend, region.top, region.depth)

@@ -3,161 +3,118 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
 from numpy import ndarray
 from scipy.linalg import lapack
 
-from botorch_boop.models.arrays import norm2
-from botorch_boop.models.peak.kernel import (
-    BOWL,
-    LEVEL,
-    SLOPE,
-    Basis,
-    Kernel,
-    Prior,
-    bent,
-    fading,
-    local,
-    remoteness,
-    rough,
-    smooth,
-)
-from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.kernel import TERMS, Kernel
+from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
+from botorch_boop.models.peak.tuning import Tuning
 
-_JITTER = 1e-9
+# The score holds the kernel's amplitudes, and then the fields of the likelihood.
+SIZE = len(TERMS) + len(Likelihood._fields)
+# Numerical settings. No hyperparameter goes further than this many prior sds from its median.
+_FURTHEST = 4.0
+_ITERATIONS, _PRECISION, _DIFFERENCE = 20, 0.2, 1e-6
+# The variance that every observation has at least, and the shares of its own that are tried.
+_JITTER, _RELATIVE_JITTERS = 1e-9, (1e-14, 1e-11, 1e-8, 1e-5)
 
 
-class Errors(NamedTuple):
-    """How estimates relate to the latent function, in units of the region's depth."""
+class Hyperprior:
+    """Maps a *score*, which is standard normal under the prior, to the hyperparameters."""
 
-    noise: float  # The sd of those that report none.
-    inflation: float  # The factor on the standard errors of the others.
-    knee: float
+    def __init__(self, tuning: Tuning, seen: Observations) -> None:
+        self._tuning, d = tuning, seen.points.shape[1]
+        best = seen.stderr[np.argsort(-seen.height, kind="stable")[: 2 * d + 2]]
+        self._stderr = float(np.median(best))
+        self._median, sd = np.array([getattr(tuning, term) for term in TERMS]).T
+        self._median[TERMS.index("quadratic")] /= math.sqrt(max(d / tuning.quadratic_dimension, 1))
+        self.loadings, cubic = np.diag(sd), TERMS.index("cubic")
+        tied = [TERMS.index(term) for term in ("quartic", "smooth", "rough", "additive")]
+        self.loadings[tied, cubic] = tuning.tie * sd[cubic]
 
-    def stderr(self, reported: ndarray) -> ndarray:
-        return np.where(np.isnan(reported), self.noise, self.inflation * reported)
+    def amplitudes(self, score: ndarray) -> ndarray:
+        return self._median * np.exp(self.loadings @ score[: len(TERMS)])
 
-    def warp(self, height: ndarray) -> ndarray:
-        return height.clip(0) - self.knee * np.log1p((-height).clip(0) / self.knee)
+    def likelihood(self, score: ndarray) -> Likelihood:
+        noise, inflation, gradient_inflation, warp = score[len(TERMS) :].tolist()
+        tuning = self._tuning
+        errors = Likelihood(
+            tuning.noise[0] * math.exp(tuning.noise[1] * noise),
+            math.exp(tuning.inflation * inflation),
+            math.exp(tuning.inflation * gradient_inflation),
+            0.0,
+        )
+        stderr = errors.noise if math.isnan(self._stderr) else errors.inflation * self._stderr
+        warp = tuning.warp * math.sinh(warp)
+        return errors._replace(warp=warp / (1 + (warp * stderr / tuning.warp_noise) ** 4) ** 0.25)
 
-    def steepness(self, height: ndarray) -> ndarray:
-        """One over the warp's derivative."""
-        return 1 + (-height).clip(0) / self.knee
+    def bounds(self) -> scipy.optimize.Bounds:
+        """Reported errors are never deflated, and nor is the quadratic term."""
+        low = np.r_[np.full(len(TERMS), -_FURTHEST), Likelihood(-_FURTHEST, 0, 0, -_FURTHEST)]
+        low[TERMS.index("quadratic")] = 0
+        return scipy.optimize.Bounds(low, np.full(SIZE, _FURTHEST))
 
 
-class Fit:
-    """The negative log posterior of the hyperparameters, with its gradient.
+def rescaled(score: ndarray, ratio: float) -> ndarray:
+    """The score that gives the same warp in a region that is `ratio` times as deep."""
+    return np.r_[score[:-1], np.arcsinh(ratio * np.sinh(score[-1])).clip(-_FURTHEST, _FURTHEST)]
 
-    Its argument, the score, is how many prior sds each one lies from its prior mean.
 
-    Args:
-        X: `n x d` points in the unit cube.
-        height: `n` values, less the region's top and over its depth.
-        noise: `n` standard errors in those units, where NaNs share one that is inferred. Or the
-            `n x n` covariance of values that have been warped already.
+class MarginalLikelihood:
+    """The negative log posterior of the score, with its gradient.
+
+    The trust region fixes the coordinates, so each term's covariance is computed only once.
     """
 
-    def __init__(
-        self, X: ndarray, height: ndarray, noise: ndarray, region: Region, prior: Prior
-    ) -> None:
-        self._height, self._noise, self._region, self._prior = height, noise, region, prior
-        self._basis, self._d = Basis.of(region), X.shape[1]
-        self._offset = (X - region.center) / region.widths
-        self._to_local = region.widths[:, None] * region.inverse
-        self._fixed = [F @ F.T for F in (self._basis.additive(X), self._basis.edge(X))]
-        remote = prior.remote * remoteness(region, X)
-        self._constant = LEVEL**2 + remote * remote.T * local(*[region.to_local(X)] * 2)
-        self._wall = prior.wall_variance(height) if noise.ndim == 1 else 0.0
-        # A random symmetric matrix's eigenvalues grow with its size, and a top's must not.
-        quadratic = prior.quadratic[0] - math.log(max(self._d / 3, 1)) / 2, prior.quadratic[1]
-        terms = [prior.smooth, quadratic, prior.rough, prior.additive, prior.edge, prior.skew]
-        rows = [(0, 1)] * self._d + [prior.lengthscale] * self._d + terms
-        self._mean, self._sd = np.array([*rows, prior.noise, prior.inflation, prior.knee]).T
-        self._loadings, at = np.diag(self._sd), 2 * self._d
-        self._loadings[at + 2 : at + 4, at] = prior.tie * self._sd[at]
-        self._mean[at + 2 : at + 4] += prior.tie * self._mean[at]
+    def __init__(self, kernel: Kernel, seen: Observations) -> None:
+        self.prior = Hyperprior(kernel.tuning, seen)
+        self._fixed, *terms = map(seen.covariance, kernel.terms(seen.points))
+        self._terms = np.array([term.ravel() for term in terms])
+        self._mean = seen.observe(kernel.mean(kernel.embed(seen.points)))
 
-    def best(self, start: ndarray | None = None, iterations: int = 25) -> ndarray:
-        """The score at the mode."""
-        highest = np.r_[np.full(len(self._sd) - 1, 5), 9]
-        low, high = np.full(len(self._sd), -4.0), ((highest - self._mean) / self._sd).clip(max=4)
-        low[-2] = 0.0
-        return scipy.optimize.minimize(
-            self,
-            np.zeros_like(low) if start is None else start,
+    def mode(
+        self, targets: Callable[[Likelihood], Targets], start: ndarray | None = None
+    ) -> tuple[ndarray, float]:
+        """The score at the mode, and the loss there."""
+        start = np.zeros(SIZE) if start is None else start
+        found = scipy.optimize.minimize(
+            self.loss,
+            start,
+            args=(targets,),
             jac=True,
             method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(low, high),
-            options={"maxiter": iterations, "ftol": 1e-3},
-        ).x
+            bounds=self.prior.bounds(),
+            options={"maxiter": _ITERATIONS, "gtol": _PRECISION, "ftol": 1e-4},
+        )
+        return found.x, found.fun
 
-    def unpack(self, score: ndarray) -> tuple[Kernel, Errors]:
-        d, prior = self._d, self._prior
-        bend = prior.bend * np.sinh(score[:d])  # Most axes need little, and some a great deal.
-        bend[np.abs(bend) < 1e-6] = 1e-6
-        # On a thin ridge a little bend moves the crest by its own width, and is no longer small.
-        bend_sd = np.minimum(prior.bend * np.cosh(score[:d]), 0.4 / norm2(self._to_local) ** 0.5)
-        values = np.exp(self._mean + self._loadings @ score)[d:]
-        sds, errors = values[d:-3].tolist(), Errors(*values[-3:].tolist())
-        return Kernel(
-            self._region,
-            self._basis,
-            prior.concavity,
-            prior.remote,
-            bend,
-            bend_sd,
-            values[:d],
-            *sds,
-        ), errors
+    def covariance(self, score: ndarray) -> ndarray:
+        variances = np.square(self.prior.amplitudes(score))
+        return self._fixed + (variances @ self._terms).reshape(self._fixed.shape)
 
-    def __call__(self, score: ndarray) -> tuple[float, ndarray]:
-        k, errors = self.unpack(score)
-        height, raw = self._height, self._noise.ndim == 1
-        if raw:
-            warped, steep = errors.warp(height), errors.steepness(height)
-            noise = np.square(errors.stderr(self._noise) / steep)
-        else:
-            warped, steep, noise = height, np.ones_like(height), self._noise
-        T, slope = bent(self._offset, k.bend)
-        Z = T @ self._to_local
-        A, G, bowl = Z / k.lengthscale, Z @ Z.T, norm2(Z)
-        (S, dS), (R, dR) = smooth(A, A), rough(Z, Z)
-        fade = fading(bowl[:, None])
-        C = Z * bowl[:, None] * fade
-        terms = [S, G * G, R, *self._fixed, C @ C.T]
-        variances = np.square([k.smooth, k.quadratic, k.rough, k.additive, k.edge, k.skew])
-        K = self._constant + SLOPE**2 * G + BOWL**2 * bowl[:, None] * bowl
-        for variance, term in zip(variances, terms, strict=True):
-            K += variance * term
-        root = inverse_root(K, noise + self._wall)
-        white = root @ (warped + k.concavity * bowl)
-        value = (white @ white + score @ score) / 2 + np.log(steep / root.diagonal()).sum()
+    def loss(
+        self, score: ndarray, targets: Callable[[Likelihood], Targets]
+    ) -> tuple[float, ndarray]:
+        y, noise, log_jacobian = targets(self.prior.likelihood(score))
+        root = inverse_root(self.covariance(score), noise)
+        white = root @ (y - self._mean)
+        value = (white @ white + score @ score) / 2 - np.log(root.diagonal()).sum() - log_jacobian
 
         # The derivative along any change dK of the covariance is sum(W * dK) / 2.
         weights = white @ root
         W = root.T @ root - weights[:, None] * weights
-        by_A = variances[0] * _pull(W * dS, A)
-        by_Z = by_A / k.lengthscale + variances[2] * _pull(W * dR, Z)
-        by_Z += (W * (SLOPE**2 + 2 * variances[1] * G)) @ Z
-        by_Z += 2 * (BOWL**2 * W @ bowl + k.concavity * weights)[:, None] * Z
-        by_C = variances[5] * W @ C
-        by_Z += by_C * bowl[:, None] * fade + 2 * (by_C * Z).sum(1, keepdims=True) * fade**2 * Z
-        by_bend = (by_Z @ self._to_local.T * (self._offset * slope - T)).sum(0) / k.bend
-        by_errors = np.zeros(3)
-        if raw:
-            each, unknown = W.diagonal() * noise, np.isnan(self._noise)
-            by_knee = weights @ (warped - height / steep) + (each - 1) @ (1 - 1 / steep)
-            by_errors = np.array([each @ unknown, each @ ~unknown, by_knee])
-        gradient = [
-            by_bend * self._prior.bend * np.cosh(score[: self._d]),
-            -(by_A * A).sum(0),
-            variances * [np.vdot(W, term) for term in terms],
-            by_errors,
-        ]
-        return value, np.concatenate(gradient) @ self._loadings + score
+        by_logs = np.square(self.prior.amplitudes(score)) * (self._terms @ W.ravel())
+        gradient = [*(by_logs @ self.prior.loadings)]
+        for step in _DIFFERENCE * np.eye(SIZE)[len(TERMS) :]:
+            moved = targets(self.prior.likelihood(score + step))
+            by_noise = np.vdot(W.diagonal() if noise.ndim == 1 else W, moved.noise - noise) / 2
+            change = weights @ (moved.y - y) + by_noise - (moved.log_jacobian - log_jacobian)
+            gradient.append(change / _DIFFERENCE)
+        return float(value), np.array(gradient) + score
 
 
 def inverse_root(kernel: ndarray, noise: ndarray) -> ndarray:
@@ -165,15 +122,11 @@ def inverse_root(kernel: ndarray, noise: ndarray) -> ndarray:
 
     It takes as little jitter as exact or repeated observations allow.
     """
-    for relative in (1e-14, 1e-11, 1e-8):
-        covariance = kernel + (np.diag(noise) if noise.ndim == 1 else noise)
-        covariance.flat[:: len(kernel) + 1] += _JITTER + relative * kernel.diagonal()
+    for relative in _RELATIVE_JITTERS:
+        covariance = kernel.copy() if noise.ndim == 1 else kernel + noise
+        extra = _JITTER + relative * kernel.diagonal() + (noise if noise.ndim == 1 else 0.0)
+        covariance.flat[:: len(kernel) + 1] += extra
         factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
         if not failed:
             return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     raise np.linalg.LinAlgError("the surrogate's covariance is not positive definite")
-
-
-def _pull(M: ndarray, A: ndarray) -> ndarray:
-    """Row i is the sum over j of M_ij (a_j − a_i)."""
-    return M @ A - M.sum(1)[:, None] * A

@@ -1,107 +1,203 @@
-"""All that the surrogate concludes from the data, in the unit cube."""
+"""The surrogate for one set of estimates, and what it concludes about the top.
+
+`PeakGP` is this model in BoTorch's terms. Here everything is in NumPy and in the unit cube.
+"""
 
 from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.peak.adaptation import shape_region
-from botorch_boop.models.peak.gradients import Gradients
-from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.regret import Rivals
-from botorch_boop.models.peak.screening import (
-    Repeats,
-    default_tolerance,
-    recalibrated,
-    without_penalties,
-)
-from botorch_boop.models.peak.training import Data, train
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak import adaptation
+from botorch_boop.models.peak.fit import rescaled
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.regret import RegretSamples, find_peak
+from botorch_boop.models.peak.training import relevant, train
+from botorch_boop.models.peak.tuning import Tuning
 
-# Climbing gives way to refining when the regret is below this many tolerances, or standard errors.
-_TOLERANCES, _STDERRS = 80, 2.5
-# The prior's caution makes the regret's draws too large by about this factor, on the hills that
-# the defaults were chosen on. It is kept for decisions, and taken out of what is reported.
-_OVERSTATED = 1.3
+# The search for the peak starts from the best of this many random points.
+_STARTS = 48
 
 
-class Outlook:
-    """The surrogate for one set of data.
+class Hyperparameters(NamedTuple):
+    """All that is fitted: the trust region, and the score of `fit.Hyperprior`."""
+
+    region: TrustRegion
+    score: ndarray | None
+
+
+class LocalGP:
+    """The posterior in one trust region.
+
+    Args:
+        data: Estimates that each have a value, or failed.
+        start: The region, and the score at which the fit begins.
+        refit: Whether to fit the score, or to keep it.
 
     Attributes:
-        reported: The estimates, with penalties as failures.
-        data: The same, with the standard errors that the fit believes.
-        repeats: What repeated points say of the reported errors.
-        inflation: The factor that the fit puts on those. It is infinite if they were useless.
+        hyperparameters, posterior: What the fit found.
+        limits: Where the next step may go.
+        data: The estimates, with the standard errors that the fit believes.
         noise: The standard error that the next estimate is likely to have.
-        region, surface: Where the posterior is trusted, and the posterior.
-        peak, incumbent: Where its mean is highest: anywhere, and among evaluated points.
-        best_f: The incumbent's mean.
-        best: The point to recommend: the peak, unless too little is known there.
-        rivals, regret: Where the maximum may lie instead, and a cautious figure for its lead.
-        climbing: Whether the top is still far.
+        peak, incumbent: Where the posterior mean is highest: anywhere, and among the data.
+        top, top_sd: The posterior at the peak.
+        best_f: The posterior mean at the incumbent.
     """
 
     def __init__(
         self,
-        data: Data,
-        tolerance: float | None,
-        prior: Prior,
-        rng: np.random.Generator,
-        gradients: Gradients | None = None,
+        data: Estimates,
+        tolerance: float,
+        tuning: Tuning,
+        seed: int,
+        start: Hyperparameters,
+        refit: bool = True,
     ) -> None:
-        data = data if gradients is None else gradients.completed(data)
-        self.reported, self.prior = without_penalties(data), prior
-        self.tolerance = tolerance = tolerance or default_tolerance(self.reported)
-        self.repeats = Repeats.among(self.reported)
-        data, factor = recalibrated(self.reported, self.repeats)
-        region, start = shape_region(data, gradients, tolerance, prior, rng)
-        surface, _ = train(data, region, prior, start)
-        surface = surface if gradients is None else gradients.condition(surface, data)
-        self.region, self.surface = region, surface
-        self.inflation = factor * surface.errors.inflation
-        self.inferred_stderr = region.depth * surface.errors.noise
-        stderr = region.depth * surface.errors.stderr(data.stderr / region.depth)
-        self.data = data._replace(stderr=stderr)
+        self.reported, self.tolerance, self.tuning, self.seed = data, tolerance, tuning, seed
+        self.region = region = start.region
+        self.posterior, score = train(data, region, tuning, start.score, refit)
+        self.hyperparameters = Hyperparameters(region, score)
+        self.likelihood = self.posterior.likelihood
+        stderr = region.depth * self.likelihood.stderr(data.stderr / region.depth)
+        self.data, self.limits = (
+            data._replace(stderr=stderr),
+            adaptation.limits(region, data, tuning),
+        )
 
-        X, _, stderr = self.data.rows(data.telling(region))
-        radius = region.radius(X)
-        near = radius <= max(1.5, radius.min())
-        self.noise = float(np.median(stderr[near][-(2 * X.shape[1] + 8) :]))
-        means = surface.mean(X[near])
-        self.best_f, self.incumbent = float(means.max()), X[near][means.argmax()]
-        self.peak = surface.peak(self.incumbent[None], rng)
-        self.rivals = Rivals.of(surface, self.peak, tolerance, rng)
-        self.regret = float(self.rivals.regrets.mean())
-        self.climbing = self.regret > max(_TOLERANCES * tolerance, _STDERRS * self.noise)
+        radius = np.where(relevant(data, region, tuning), region.radius(data.X), np.inf)
+        self._near = near = self.data.rows(radius <= max(tuning.near, radius.min()))
+        self.noise = float(np.median(near.stderr[-self._readings :]))
+        means = self.posterior.mean(near.X)
+        self.best_f, self.incumbent = float(means.max()), near.X[means.argmax()]
+        starts = region.sample(np.random.default_rng([seed, 0]), _STARTS, self.limits.reach)
+        self.peak = find_peak(self.posterior, self.limits, np.vstack([self.incumbent, starts]))
+        self.top, self.top_sd = self.posterior.forecast(self.peak)
 
-        # Early on the mean may peak where nothing is known; then the incumbent is the safer bet.
+    @classmethod
+    def fitted(
+        cls,
+        data: Estimates,
+        tolerance: float,
+        tuning: Tuning,
+        seed: int,
+        before: LocalGP | None = None,
+        zoom: bool = False,
+    ) -> LocalGP:
+        """Fit once, in the region that the model `before` suggests; or afresh, until it settles.
+
+        `zoom` says that the top was near then.
+        """
+        n, d = data.X.shape
+        # Fewer numbers than this show little more than a slope, so no fit can shape a region.
+        shaped = n + d * data.has_gradient.sum() > 2 * (d + 2)
+        if before is not None and shaped:
+            region = adaptation.followed(before.next_region, data, tolerance, tuning, zoom)
+            if region is not None:
+                return cls(data, tolerance, tuning, seed, before._carried_to(region))
+        start = Hyperparameters(adaptation.around_best(data, tolerance, tuning), None)
+        model = cls(data, tolerance, tuning, seed, start)
+        for _ in range(tuning.rounds if shaped else 0):
+            if adaptation.change(model.region, model.next_region) < tuning.settled:
+                break
+            model = cls(data, tolerance, tuning, seed, model._carried_to(model.next_region))
+        return model
+
+    @cached_property
+    def next_region(self) -> TrustRegion:
+        trusted = self.top_sd < self.tuning.trusted_sd * self.region.depth
+        center = self.peak if trusted else self.incumbent
+        return adaptation.reshaped(self.posterior, center, self.tuning)
+
+    @cached_property
+    def samples(self) -> RegretSamples:
+        """A few draws show that the regret is large. Its tail matters only when it is not."""
+        for draws in self.tuning.draws:
+            rng = np.random.default_rng([self.seed, draws])
+            samples = RegretSamples.of(
+                self.posterior, self.limits, self.peak, self.tolerance, draws, rng
+            )
+            if np.median(samples.regret) > self.tolerance / 2:
+                break
+        return samples
+
+    @cached_property
+    def climbing(self) -> bool:
+        """Whether much is still to be gained over the incumbent."""
+        tuning, gain = self.tuning, self.samples.regret.mean() + self.top - self.best_f
+        visible = tuning.climbing_stderrs * self.noise
+        return bool(gain > max(tuning.climbing_tolerances * self.tolerance, visible))
+
+    @property
+    def settled(self) -> bool:
+        """Whether a small regret can be believed: the region is neither too narrow nor too deep."""
+        tuning, region = self.tuning, self.region
+        least = adaptation.least_depth(self.reported, self.tolerance, tuning)
+        return (
+            adaptation.stretches(region, self.next_region).max() < tuning.settled
+            and self.limits.reach >= tuning.reach * tuning.shrink
+            and region.depth * tuning.zoom < least
+        )
+
+    @cached_property
+    def best(self) -> ndarray:
+        """The point to recommend: the peak, unless too little is known there."""
         both = np.stack([self.peak, self.incumbent])
-        belief = surface.at(both)
-        self.peak_mean, self.peak_sd = float(belief.mean[0]), float(belief.variance[0] ** 0.5)
+        belief = self.posterior.at(both)
         safer = (belief.mean - belief.variance**0.5).argmax() if self.climbing else 0
-        self.best = self._snapped(both[safer])
-
-    def _snapped(self, x: ndarray) -> ndarray:
-        """`x` on any bound that is close to it and as good, so that users learn of that bound."""
-        bound = x.round()
-        close = np.abs(x - bound) < 0.05 * self.region.widths
-        if not close.any():
-            return x
-        moved = np.where(close, bound, x)
-        here, there = self.surface.at(x[None]), self.surface.at(moved[None])
-        doubt = 2 * self.surface.contrast_variance(there, here).item() ** 0.5
-        as_good = (here.mean - there.mean).item() < min(self.tolerance, doubt + self.tolerance / 5)
-        return moved if as_good and self.region.overstep(moved[None], 0.5) == 0 else x
+        return self._snapped(both[safer])
 
     def regret_at(self, x: ndarray) -> float:
         """How far below the top of this hill the point `x` is expected to lie."""
-        peak, there = self.surface.unwarp(self.surface.mean(np.stack([self.peak, x])))[0]
-        return self.rivals.nearby / _OVERSTATED + max(0.0, float(peak - there))
+        return float(self.samples.regret.mean()) + max(
+            0.0, self.top - self.posterior.forecast(x)[0]
+        )
 
-    def enough(self, sd: float) -> float:
-        """A standard error that is small enough at a point where the posterior has this sd.
+    def enough(self) -> float:
+        """The standard error to which the next estimate is worth reading."""
+        known = np.sum(self._near.stderr.clip(1e-3 * self.tolerance) ** -2.0)
+        # Detail that is far finer than the tolerance, or than the regret, would be wasted.
+        finest = max(self.tolerance, self.samples.regret.mean()) / 2
+        return max(finest, math.sqrt(self._readings / known))
 
-        More precision than the surrogate's would be wasted until the neighbours catch up, as
-        would detail far finer than the remaining regret.
-        """
-        return max(self.tolerance, 1.5 * sd, self.regret / 2)
+    def enough_gradient(self, metric: ndarray) -> float | None:
+        """The same for a gradient, as the regret that its error alone would cause under this
+        curvature. It is None if the latest estimate had none."""
+        if not self.reported.has_gradient[-1]:
+            return None
+        near, inverse, d = self._near, np.linalg.inv(metric), len(metric)
+        regrets = [
+            np.vdot(inverse, near.covariance(i)) / 2
+            for i in np.flatnonzero(near.has_gradient).tolist()
+        ]
+        known = np.sum(1 / np.clip(regrets, 1e-6 * self.tolerance, None)) + 1e-100
+        finest = max(self.tolerance, self.samples.regret.mean()) / 2
+        return max(finest, self.tuning.gradient_readings * (d + 1) / known)
+
+    @property
+    def _readings(self) -> int:
+        return int(self.tuning.readings * (len(self.region.center) + 1))
+
+    def _carried_to(self, region: TrustRegion) -> Hyperparameters:
+        score = self.hyperparameters.score
+        assert score is not None
+        return Hyperparameters(region, rescaled(score, region.depth / self.region.depth))
+
+    def _snapped(self, x: ndarray) -> ndarray:
+        """`x` on any bound that is close to it and as good, so that users learn of that bound."""
+        close = np.abs(x - x.round()) < self.tuning.snap * self.region.widths
+        if not close.any():
+            return x
+        moved, tuning = np.where(close, x.round(), x), self.tuning
+        here, there = self.posterior.at(x[None]), self.posterior.at(moved[None])
+        doubt = tuning.sure * self.posterior.contrast_variance(there, here).item() ** 0.5
+        as_good = (here.mean - there.mean).item() < min(
+            self.tolerance / 4, doubt + 1e-3 * self.tolerance
+        )
+        return (
+            moved if as_good and self.limits.overstep(moved[None], tuning.peak_daring) == 0 else x
+        )

@@ -3,35 +3,34 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior, Posterior
-from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from botorch_boop.models.arrays import in_torch
-from botorch_boop.models.peak.gradients import Gradients
-from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.local import Outlook
-from botorch_boop.models.peak.posterior import Surface
-from botorch_boop.models.peak.screening import HUGE
-from botorch_boop.models.peak.training import Data
+from botorch_boop.models.peak import inputs, storage
+from botorch_boop.models.peak.exterior import Exterior
+from botorch_boop.models.peak.fantasy import NormalModel
+from botorch_boop.models.peak.inputs import Training
+from botorch_boop.models.peak.local import Hyperparameters, LocalGP
+from botorch_boop.models.peak.posterior import Posterior
+from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.threads import limited_threads
 
+# Rounding must not leave a covariance indefinite, so this share of the prior variance is added.
+_ROUNDING = 1e-13
 
-class PeakGP(Model):
+
+class PeakGP(NormalModel):
     """A GP for the top of a log likelihood. It is fitted when it is made.
 
     A log likelihood spans thousands of nats while the last tenth matters. This model is shaped
-    around the best points, and is meant to be used within its `trust_bounds`. It is the surrogate
-    of `maximize`, and `docs/search.md` describes it.
+    around the best points, and is precise within its `trust_bounds`. Outside them it gives a rough
+    guess that assumes one hill. It is the surrogate of `maximize`; `docs/search.md` describes it.
 
     Args:
         train_X: `n x d` points, in the order in which they were evaluated.
@@ -45,6 +44,7 @@ class PeakGP(Model):
         tolerance: How far below the maximum is good enough. The default is as in `maximize`.
         seed: For the draws behind `expected_regret`. Global generators are not touched.
         prior: What is assumed of the top. Only the benchmarks' ablations change it.
+        input_transform, outcome_transform: Refused, since the model makes its own.
 
     Attributes:
         peak: The point that it recommends, of shape `d`.
@@ -63,6 +63,7 @@ class PeakGP(Model):
     train_X: Tensor
     train_Y: Tensor
     train_Yvar: Tensor
+    _tensors: tuple[Posterior, Exterior] | None
     # Ax then gives each metric its own model.
     _supports_batched_models = False
 
@@ -77,34 +78,29 @@ class PeakGP(Model):
         train_gradient_var: Tensor | None = None,
         tolerance: float | None = None,
         seed: int = 0,
-        prior: Prior | None = None,
+        prior: Tuning | None = None,
+        input_transform: None = None,
+        outcome_transform: None = None,
     ) -> None:
         super().__init__()
-        variances = torch.full_like(train_Y, math.nan) if train_Yvar is None else train_Yvar
-        bounds = torch.as_tensor(bounds, dtype=torch.float64)
-        gradients = _read_gradients(train_gradient, train_gradient_var, train_X, bounds)
-        silent = torch.zeros_like(variances, dtype=torch.bool)
-        if gradients is not None and variances.shape == (len(train_X), 1):
-            silent[gradients.rows] = variances[gradients.rows].isposinf()
-        _check(train_X, train_Y, variances, bounds, silent)
+        self.input_transform, self.outcome_transform = input_transform, outcome_transform
         if tolerance is not None and not 0 < tolerance < math.inf:
             raise ValueError(f"tolerance must be positive and finite, not {tolerance!r}")
-        given = {"train_X": train_X, "train_Y": train_Y, "train_Yvar": variances, "bounds": bounds}
-        with torch.inference_mode(False):
-            for name, tensor in given.items():  # The fit follows from them, so it has no state.
-                copy = tensor.detach().to(train_X.device).clone()
-                self.register_buffer(name, copy, persistent=False)
-        value, variance = (
-            each.detach().double().cpu().numpy()[:, 0] for each in (train_Y, variances)
-        )
-        data = Data(self.to_unit(self.train_X).numpy().clip(0, 1), value, variance**0.5)
+        given = train_X, train_Y, train_Yvar, bounds, train_gradient, train_gradient_var
+        training = Training.of(*given)
+        data = training.estimates()
         with limited_threads():
-            rng = np.random.default_rng([seed, len(value)])
-            self.outlook = Outlook(data, tolerance, prior or Prior(), rng, gradients)
+            tolerance = tolerance or data.default_tolerance()
+            self._adopt(training, LocalGP.fitted(data, tolerance, prior or Tuning(), seed))
 
-    @property
-    def num_outputs(self) -> int:
-        return 1
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in ("input_transform", "outcome_transform"):
+            super().__setattr__(name, value)
+        elif value is not None:
+            raise UnsupportedError(
+                f"PeakGP fits its own transforms, so it takes no {name}; give it the bounds, and "
+                "transform the data beforehand if you need a log scale"
+            )
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -112,118 +108,119 @@ class PeakGP(Model):
 
     @property
     def peak(self) -> Tensor:
-        return self.from_unit(self.outlook.best)
+        return self.from_unit(self._local.best)
 
     @property
     def expected_regret(self) -> float:
-        return self.outlook.regret_at(self.outlook.best)
+        return self._local.regret_at(self._local.best)
 
     @property
     def trust_bounds(self) -> Tensor:
-        region = self.outlook.region
-        reach = region.reach * region.widths
-        return self.from_unit(np.stack([region.center - reach, region.center + reach]))
+        return self.from_unit(self._local.region.box(self._local.limits.reach))
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """The joint posterior at `batch_shape x q x d` points, in the units of `train_Y`.
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Model:
+        """A model that has also seen `Y` (`... x n x 1`) at `X` (`... x n x d`).
 
-        The GP is for a warped objective, so this is a normal about its median. Near the top the
-        two agree. `observation_noise` adds the noise of a usual estimate, or the variances given.
+        The trust region and the hyperparameters stay as they are. `noise` holds the squared
+        standard errors in the units of `Y`; the default is that of a usual estimate. Data without
+        batch dimensions or gradients give a `PeakGP`. Others give a model with a `posterior`.
         """
-        if output_indices not in (None, [0]):
-            raise ValueError(f"PeakGP has one output, so it has none numbered {output_indices}")
-        surface = self._surface
-        belief = surface.at(self.to_unit(X))
-        median, stretch = surface.unwarp(belief.mean)
-        covariance = surface.covariance(belief, belief)
-        # Rounding must not leave it indefinite.
-        floor = 1e-14 * surface.region.depth**2 * surface.kernel.variance(belief.points)
-        covariance = (covariance + covariance.mT) / 2 + torch.diag_embed(10 * floor)
-        covariance = covariance * stretch[..., None] * stretch[..., None, :]
-        if isinstance(observation_noise, Tensor):
-            noise = observation_noise[..., 0].to(median).expand_as(median)
-            covariance = covariance + torch.diag_embed(noise)
-        elif observation_noise:
-            covariance = covariance + self.outlook.noise**2 * torch.eye(X.shape[-2]).to(median)
-        normal = MultivariateNormal(median.to(X), DenseLinearOperator(covariance.to(X)))
-        posterior = GPyTorchPosterior(normal)
-        return posterior if posterior_transform is None else posterior_transform(posterior)
+        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or kwargs:
+            return super().condition_on_observations(X, Y, noise, **kwargs)
+        local = self._local
+        usual = (local.noise / local.likelihood.inflation) ** 2
+        noise = torch.full_like(Y, usual) if noise is None else noise.expand_as(Y)
+        training = self._training.joined(Training.of(X, Y, noise, self.bounds, anchored=False))
+        settings = local.hyperparameters, local.tolerance, local.tuning, local.seed
+        return _made(training, _unfitted(training, *settings))
 
-    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> NoReturn:
-        raise UnsupportedError(
-            "PeakGP's coordinates follow its data, so it cannot be conditioned; make a new one "
-            "from all the data, or give RegretReduction the points as X_pending"
-        )
+    def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The GP is for a warped objective, so this is a normal about its median."""
+        posterior, exterior = self._in_torch()
+        U = self.to_unit(X)
+        belief, outside = posterior.at(U), exterior.share(U)
+        median, stretch = posterior.unwarp(belief.mean)
+        rounding = _ROUNDING * posterior.region.depth**2 * posterior.kernel.variance(belief.points)
+        covariance = posterior.covariance(belief, belief) + rounding.diag_embed()
+        guess, rough = exterior.moments(U)
+        covariance = _scaled(covariance, (1 - outside) * stretch) + _scaled(rough, outside)
+        return (1 - outside) * median + outside * guess, (covariance + covariance.mT) / 2
+
+    def _noise(self) -> float:
+        return self._local.noise**2
+
+    def _in_torch(self) -> tuple[Posterior, Exterior]:
+        if self._tensors is None:
+            local = self._local
+            exterior = Exterior.of(local.posterior, local.data, local.tolerance)
+            self._tensors = in_torch(local.posterior), in_torch(exterior)
+        return self._tensors
+
+    def _adopt(self, training: Training, local: LocalGP) -> None:
+        self._training, self._local = training, local
+        self._tensors = None
+        for name in ("train_X", "train_Y", "train_Yvar", "bounds"):
+            self.register_buffer(name, getattr(training, name), persistent=False)
 
     def to_unit(self, X: Tensor) -> Tensor:
-        """Map `... x d` points to the unit cube. The model works there, in float64 on the CPU."""
-        low, high = self.bounds.cpu().double()
-        if X.shape[-1] != len(low):
-            raise ValueError(f"points must have {len(low)} coordinates, not {X.shape[-1]}")
-        return (X.cpu().double() - low) / (high - low)
+        """Map `... x d` points to the unit cube."""
+        return inputs.to_unit(X, self.bounds)
 
     def from_unit(self, U: np.ndarray) -> Tensor:
+        """The inverse of `to_unit`, kept within the bounds."""
         low, high = self.bounds.double()
         return (low + (high - low) * low.new_tensor(U)).clamp(low, high).to(self.train_X.dtype)
 
-    @cached_property
-    def _surface(self) -> Surface:
-        return in_torch(self.outlook.surface)
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *_: Any) -> None:
+        state = storage.saved(self._training, self._local)
+        destination.update({prefix + name: tensor for name, tensor in state.items()})
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        """Become the saved model. Points that this one has beyond the saved ones are kept."""
+        state = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        missing_keys += [prefix + name for name in storage.KEYS if name not in state]
+        unexpected_keys += [prefix + name for name in state if name not in storage.KEYS]
+        if state.keys() >= set(storage.KEYS):
+            training, hyperparameters, tolerance, seed = storage.loaded(state)
+            training = self._training if self._training.extends(training) else training
+            local = _unfitted(training, hyperparameters, tolerance, self._local.tuning, seed)
+            self._adopt(training, local)
 
 
-def _check(X: Tensor, Y: Tensor, Yvar: Tensor, bounds: Tensor, silent: Tensor) -> None:
-    if X.ndim > 2 or (Y.ndim == 2 and Y.shape[1] > 1):
-        raise UnsupportedError(
-            "PeakGP is shaped around one peak, so it takes one output and no batch dimensions"
-        )
-    if X.ndim != 2 or len(X) == 0 or not Y.shape == Yvar.shape == (len(X), 1):
-        shapes = ", ".join(str(tuple(each.shape)) for each in (X, Y, Yvar))
-        raise ValueError(f"train_X must be n x d, and train_Y and train_Yvar n x 1, not {shapes}")
-    if bounds.shape != (2, X.shape[1]) or not (
-        bounds.isfinite().all() and (bounds.diff(dim=0) > 0).all()
-    ):
-        raise ValueError(f"bounds must be 2 x {X.shape[1]}: finite lower bounds, then higher ones")
-    low, high = bounds.to(X.device)
-    slack = 1e-6 * (high - low) + torch.finfo(X.dtype).eps * X.abs()
-    if not (X.isfinite() & (low - slack <= X) & (high + slack >= X)).all():
-        raise ValueError("train_X holds points that are not finite, or lie outside the bounds")
-    Y, Yvar = Y[~silent], Yvar[~silent]
-    if (Y.isnan() | Y.isposinf()).any():
-        raise ValueError("train_Y holds NaN or +inf; give a failed evaluation the value -inf")
-    if not (Y.double().abs() < HUGE).any():
-        raise ValueError("train_Y holds nothing but failures")
-    if ((Yvar < 0) | Yvar.isinf()).any():
-        raise ValueError("train_Yvar must hold squared standard errors: finite, and not negative")
+def local_gp(model: PeakGP) -> LocalGP:
+    """What a `PeakGP` is a view of."""
+    return model._local
 
 
-def _read_gradients(
-    slope: Tensor | None, spread: Tensor | None, X: Tensor, bounds: Tensor
-) -> Gradients | None:
-    if slope is None and spread is None:
-        return None
-    if (
-        slope is None
-        or spread is None
-        or slope.shape != X.shape
-        or spread.shape not in (X.shape, (*X.shape, X.shape[-1]))
-        or bounds.shape != (2, X.shape[-1])
-    ):
-        raise ValueError(
-            "train_gradient must be n x d, as train_X is, train_gradient_var n x d or n x d x d, "
-            "and bounds 2 x d"
-        )
-    covariance = spread.diag_embed() if spread.ndim == 2 else spread
-    G, C, (low, high) = (
-        each.detach().double().cpu().numpy() for each in (slope, covariance, bounds)
-    )
-    rows = np.flatnonzero(np.isfinite(G).all(1) & np.isfinite(C).all((1, 2)))
-    if (C[rows].diagonal(0, 1, 2) < 0).any():
-        raise ValueError("train_gradient_var holds a negative variance")
-    width = high - low
-    return Gradients(rows, G[rows] * width, C[rows] * width * width[:, None])
+def peak_gp(local: LocalGP) -> PeakGP:
+    """A view, on the unit cube, of a model that has been fitted."""
+    return _made(Training.on_cube(local.reported), local)
+
+
+def _unfitted(
+    training: Training, fixed: Hyperparameters, tolerance: float, tuning: Tuning, seed: int
+) -> LocalGP:
+    with limited_threads():
+        return LocalGP(training.estimates(), tolerance, tuning, seed, fixed, refit=False)
+
+
+def _made(training: Training, local: LocalGP) -> PeakGP:
+    model = PeakGP.__new__(PeakGP)
+    NormalModel.__init__(model)
+    model._adopt(training, local)
+    return model
+
+
+def _scaled(covariance: Tensor, sd: Tensor) -> Tensor:
+    return covariance * sd[..., None] * sd[..., None, :]

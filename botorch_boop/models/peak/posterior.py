@@ -1,4 +1,4 @@
-"""The surrogate's posterior."""
+"""The surrogate's posterior, at fixed hyperparameters."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.arrays import Array, inner, library, norm2
-from botorch_boop.models.peak.fit import Errors, inverse_root
+from botorch_boop.models.arrays import Array, inner, norm2
+from botorch_boop.models.peak.fit import inverse_root
 from botorch_boop.models.peak.kernel import Embedding, Kernel
-from botorch_boop.models.peak.region import Region
+from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.transforms import unwarped
 
 
 class Belief(NamedTuple):
@@ -19,33 +21,40 @@ class Belief(NamedTuple):
     mean: Array  # ... x q
     variance: Array
     points: Embedding
-    explained: Array  # ... x q x n
+    explained: Array  # ... x q x m
 
 
-class Surface(NamedTuple):
+class Posterior(NamedTuple):
     """A GP's posterior over the unit cube.
 
-    Moments are those of the warped objective (see `kernel`), in the objective's units, except
-    for those of `unwarp`.
+    Its moments are those of the warped objective, in the objective's units. Near the top the warp
+    does nothing, and `unwarp` undoes it elsewhere.
+
+    Attributes:
+        support: `n` points.
+        root: `m x n`. It maps the latent values there to `m` whitened observations.
+        white: `m`. The residuals of those observations.
     """
 
     kernel: Kernel
-    errors: Errors
-    support: Embedding  # n points
-    root: Array  # m x n; it whitens the m things that were seen of them, noise included
-    white: Array  # m; those things' residuals, whitened
+    likelihood: Likelihood
+    support: Embedding
+    root: Array
+    white: Array
 
     @classmethod
     def given(
-        cls, X: ndarray, warped: ndarray, noise: ndarray, kernel: Kernel, errors: Errors
-    ) -> Surface:
-        """Condition on warped heights at `n x d` points, with `n` or `n x n` noise variances."""
-        support = kernel.embed(X)
-        root = inverse_root(kernel.between(support, support), noise)
-        return cls(kernel, errors, support, root, root @ (warped - kernel.mean(support)))
+        cls, kernel: Kernel, likelihood: Likelihood, seen: Observations, targets: Targets
+    ) -> Posterior:
+        support = kernel.embed(seen.points)
+        root = inverse_root(seen.covariance(kernel.between(support, support)), targets.noise)
+        white = root @ (targets.y - seen.observe(kernel.mean(support)))
+        if len(seen.parent):
+            root = root @ seen.observe(np.eye(len(root)))
+        return cls(kernel, likelihood, support, root, white)
 
     @property
-    def region(self) -> Region:
+    def region(self) -> TrustRegion:
         return self.kernel.region
 
     def mean(self, X: Array) -> Array:
@@ -74,10 +83,9 @@ class Surface(NamedTuple):
 
     def unwarp(self, mean: Array) -> tuple[Array, Array]:
         """The median of the objective itself, and how much it stretches the sd there."""
-        region, knee = self.region, self.errors.knee
-        warped = (mean - region.top) / region.depth
-        stretch = library(mean).exp((-warped / knee).clip(0, 50))
-        return region.top + region.depth * (warped.clip(0) - knee * (stretch - 1)), stretch
+        region = self.region
+        height, stretch = unwarped((mean - region.top) / region.depth, self.likelihood.warp)
+        return region.top + region.depth * height, stretch
 
     def forecast(self, x: ndarray) -> tuple[float, float]:
         """The median and the sd of the objective itself at one point."""
@@ -85,51 +93,37 @@ class Surface(NamedTuple):
         median, stretch = self.unwarp(belief.mean)
         return median.item(), (stretch * belief.variance**0.5).item()
 
-    def believing(self, X: ndarray, stderr: float) -> Surface:
-        """The posterior that has also seen its own mean at `m x d` points. Only variances fall."""
+    def believing(self, X: ndarray, stderr: float) -> Posterior:
+        """The posterior that has also seen its own mean at `k x d` points. Only variances fall."""
         new, depth = self.at(X), self.region.depth
-        noise = np.full(len(X), (stderr / depth) ** 2 + 1e-12 * self.kernel.variance(new.points))
+        noise = np.square(stderr / depth / self.unwarp(new.mean)[1])
+        noise += 1e-12 * self.kernel.variance(new.points)
         corner = inverse_root(self.covariance(new, new) / depth**2, noise)
-        return self.extended(new, corner, np.zeros(len(X)))
-
-    def extended(self, new: Belief, corner: ndarray, white: ndarray) -> Surface:
-        """Having also seen `white`, which is `corner` times the surprises at `new`, plus noise."""
         below = -corner @ new.explained @ self.root
-        root = np.block([[self.root, np.zeros((len(self.root), corner.shape[1]))], [below, corner]])
+        root = np.block([[self.root, np.zeros((len(self.root), len(X)))], [below, corner]])
         support = Embedding(*map(np.vstack, zip(self.support, new.points, strict=True)))
-        return self._replace(support=support, root=root, white=np.r_[self.white, white])
+        return self._replace(support=support, root=root, white=np.r_[self.white, np.zeros(len(X))])
 
-    def peak(self, seen: ndarray, rng: np.random.Generator, precision: float = 3e-6) -> ndarray:
-        """The maximiser of the mean within the region's reach, given some points that are high."""
-        region = self.region
-        starts = np.vstack([seen[region.radius(seen) <= region.reach], region.sample(rng, 48)])
-        starts = np.vstack([region.center, starts[region.overstep(starts, 0.5) == 0]])
-        return region.climb(self.mean, starts[self.mean(starts).argmax()], precision)
+    def bend_change(self) -> ndarray:
+        """The Gauss–Newton step in the region's bends: the mean of their features' weights."""
+        kernel = self.kernel
+        weights = self.white @ self.root @ kernel.bend_features(self.support)
+        return kernel.bend_mean + kernel.bend_sd * weights
 
-    def shape(self, x: ndarray, flattest: float) -> ndarray:
-        """H, `d x d`, such that the mean is about `depth · v'Hv` lower at an offset v from `x`.
+    def curvature(self, x: ndarray, step: float) -> ndarray:
+        """H, `d x d`, such that the mean is about `depth · v'Hv` lower at an offset v in z.
 
-        In every direction it is between `flattest` and 1 / `flattest` times the region's own.
+        It is read from second differences over `step` radii about `x`.
         """
-        region, step = self.region, 0.25
-        local = self._curvature(x, step * region.axes) / (2 * region.depth * step**2)
-        values, vectors = np.linalg.eigh(local)
-        root = region.inverse @ vectors * np.sqrt(values.clip(flattest, 1 / flattest))
-        return root @ root.T
-
-    def _curvature(self, x: ndarray, steps: ndarray) -> ndarray:
-        """Minus the mean's second differences, `d x d`, along the columns of `steps`.
-
-        Near a bound the steps shrink, and then move inward, so as to stay in the unit cube.
-        """
-        room = np.minimum(x, 1 - x)[:, None] / (np.abs(steps) + 1e-300)
-        shrink = room.min(0).clip(0.25, 1)
-        steps = steps * shrink
-        margin = np.abs(steps).max(1).clip(max=0.5)
-        i, j = np.triu_indices(len(x))
-        offsets = (steps.T[i] + steps.T[j]) / 2
-        heights = self.mean(x.clip(margin, 1 - margin) + np.vstack([0 * x, offsets, -offsets]))
-        along = np.zeros_like(steps)
-        along[i, j] = along[j, i] = 2 * heights[0] - heights[1:].reshape(2, -1).sum(0)
-        differences = 2 * along - (along.diagonal()[:, None] + along.diagonal()) / 2
-        return differences / shrink / shrink[:, None]
+        region, d = self.region, len(x)
+        i, j = np.triu_indices(d, 1)
+        unit = np.eye(d)
+        offsets = step * np.vstack(
+            [unit, (unit[i] + unit[j]) / 2**0.5, (unit[i] - unit[j]) / 2**0.5]
+        )
+        Z = region.to_local(x) + np.vstack([0 * x, offsets, -offsets])
+        heights = self.mean(region.from_local(Z)) / region.depth
+        falls = (heights[0] - heights[1:].reshape(2, -1).mean(0)) / step**2
+        H = np.diag(falls[:d])
+        H[i, j] = H[j, i] = np.subtract(*falls[d:].reshape(2, -1)) / 2
+        return H

@@ -1,133 +1,135 @@
-"""Where the true maximum may lie if not at the posterior mean's peak, and how much higher."""
+"""The peak of the posterior mean, and joint draws of how much higher the true maximum is."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 from numpy import ndarray
 
-from botorch_boop.models.peak.posterior import Surface
+from botorch_boop.models.arrays import norm2
+from botorch_boop.models.peak.fit import inverse_root
+from botorch_boop.models.peak.posterior import Posterior
+from botorch_boop.models.peak.region import Limits
 
-_DRAWS = 400
-# In the region's units: how far from the peak the crest's turn is measured.
-_STEP = 0.25
-# Points at least this many tolerances below the peak are outsiders. A GP is too sure of places
-# that it has not seen, such as the far end of a curved ridge, so their sds are widened.
-_APART, _WIDER = 20, 1.5
+# The peak is found by central differences over this many radii, to this many depths.
+_DIFFERENCE, _PRECISION, _ITERATIONS = 1e-4, 2e-6, 30
+# Rivals are sought at this many distances along each axis, the nearest at this share of the reach.
+_DISTANCES, _NEAREST = 6, 0.04
 
 
-class Rivals(NamedTuple):
-    """Points that may beat a peak.
+def find_peak(posterior: Posterior, limits: Limits, starts: ndarray) -> ndarray:
+    """The local maximiser of the mean within `limits`, from the best of `n x d` points."""
+    region, d, daring = posterior.region, starts.shape[1], posterior.kernel.tuning.peak_daring
+    starts = np.vstack([region.center, starts[limits.allows(starts, daring)]])
+    start = starts[posterior.mean(starts).argmax()]
+    stencil = _DIFFERENCE * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
+    axes, (low, high) = region.axes / region.widths[:, None], region.cube / region.widths
+
+    def loss(z: ndarray) -> tuple[float, ndarray]:
+        """Half the drop, whose curvature is about 1, as SLSQP first assumes."""
+        drop = (region.top - posterior.mean(region.from_local(z + stencil))) / region.depth / 2
+        return drop[0], (drop[1 : d + 1] - drop[d + 1 :]) / (2 * _DIFFERENCE)
+
+    room = {
+        "type": "ineq",
+        "fun": lambda z: np.concatenate(
+            [axes @ z - low, high - axes @ z, [limits.reach**2 - z @ z]]
+        ),
+        "jac": lambda z: np.vstack([axes, -axes, -2 * z]),
+    }
+    options = {"maxiter": _ITERATIONS, "ftol": _PRECISION}
+    found = scipy.optimize.minimize(
+        loss, region.to_local(start), jac=True, method="SLSQP", constraints=room, options=options
+    )
+    if not np.isfinite(found.fun):
+        return start
+    both = np.stack([start, region.from_local(found.x).clip(0, 1)])
+    return both[np.where(limits.overstep(both, daring) > 0, -np.inf, posterior.mean(both)).argmax()]
+
+
+class RegretSamples(NamedTuple):
+    """Draws of the objective, each reduced to its maximiser and its lead over the peak.
 
     Attributes:
-        X: `r x d` points.
-        stakes: `r`. The part of the expected regret that each one answers for.
-        regrets: Draws of the regret.
-        nearby: Its mean without the outsiders, whose draws are pessimistic on purpose.
-        lead: The most by which a rival's mean is above the peak's, as it can be near a cliff.
+        X: `draws x d` maximisers.
+        regret: `draws` leads, none of them negative.
     """
 
     X: ndarray
-    stakes: ndarray
-    regrets: ndarray
-    nearby: float
-    lead: float
+    regret: ndarray
 
     @classmethod
     def of(
-        cls, surface: Surface, peak: ndarray, tolerance: float, rng: np.random.Generator
-    ) -> Rivals:
-        """Draw the posterior along `d` conjugate curves through the peak, and at outsiders.
+        cls,
+        posterior: Posterior,
+        limits: Limits,
+        peak: ndarray,
+        tolerance: float,
+        draws: int,
+        rng: np.random.Generator,
+    ) -> RegretSamples:
+        """Draw the function jointly at the peak, on a stencil about it, and at its rivals.
 
-        On a quadratic the regret is the sum of what can be gained along each. Unlike scattered
-        points, curves keep their worth in thirty dimensions, and see both level flanks and tops
-        that are pressed against a bound.
+        Scattered points alone would miss the maximum in many dimensions. So each draw also takes
+        a Newton step from the peak, by its own slope and curvature on the stencil. Its value
+        there is drawn given all its other values, which keeps the draw a joint one.
         """
-        d = len(peak)
-        curves = _curves(surface, peak, tolerance)
-        belief = surface.at(curves)
-        near, stakes = _gains(belief.mean, surface.covariance(belief, belief), rng)
-        lead = float((belief.mean - belief.mean[:, :1]).max())
-        outsiders = _outsiders(surface, peak, tolerance, rng)
-        belief = surface.at(outsiders[None])
-        far, more = _gains(belief.mean, _WIDER**2 * surface.covariance(belief, belief), rng)
-        X, stakes = np.vstack([curves.reshape(-1, d), outsiders]), np.r_[stakes, more]
-        chosen = np.argsort(-stakes, kind="stable")[: 24 + 6 * d]
-        return cls(X[chosen], stakes[chosen], np.maximum(near, far), float(near.mean()), lead)
+        region, tuning, d = posterior.region, posterior.kernel.tuning, len(peak)
+        step, z = tuning.newton_step, region.to_local(peak)
+        values, vectors = np.linalg.eigh(posterior.curvature(peak, step))
+        conjugate = vectors / np.sqrt(values.clip(tuning.flattest)) @ vectors.T
+        stencil = region.from_local(z + step * np.vstack([conjugate, -conjugate]))
+        fixed = np.vstack([peak, _rivals(posterior, limits, peak, tolerance, rng)])
+
+        anchors = posterior.at(np.vstack([fixed, stencil]))
+        covariance = posterior.covariance(anchors, anchors)
+        rounding = 1e-13 * posterior.kernel.variance(anchors.points)
+        whiten = inverse_root(covariance / region.depth**2, rounding) / region.depth
+        white = rng.normal(size=(draws, len(whiten)))
+        f = anchors.mean + white @ (whiten @ covariance)
+
+        up, down = np.split((f[:, -2 * d :] - f[:, :1]) / region.depth, 2, axis=1)
+        curvature = (-(up + down) / (2 * step**2)).clip(tuning.stretch**-2)
+        newton = (up - down) / (4 * step * curvature) @ conjugate
+        newton = region.to_local(region.into_cube(z + newton, conjugate)) - z
+        newton /= np.maximum(1, norm2(newton) ** 0.5 / limits.reach)[:, None]
+        X = region.from_local(z + newton).clip(0, 1)
+
+        there = posterior.at(X)
+        loadings = posterior.covariance(there, anchors) @ whiten.T
+        rest = (there.variance - norm2(loadings)).clip(0) ** 0.5 * rng.normal(size=len(X))
+        own = there.mean + (loadings * white).sum(1) + rest
+        own[limits.overstep(X, tuning.rival_daring) > 0] = -np.inf
+
+        f = f[:, : len(fixed)]
+        X = np.where((own > f.max(1))[:, None], X, fixed[f.argmax(1)])
+        return cls(X, np.maximum(own, f.max(1)) - f[:, 0])
+
+    def stakes(self, count: int) -> tuple[ndarray, ndarray]:
+        """At most `count` maximisers, and the part of the expected regret that each stands for."""
+        order = np.argsort(-self.regret, kind="stable")
+        total = self.regret[order].cumsum()
+        picks = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
+        picks, times = np.unique(picks, return_counts=True)
+        return self.X[order[picks]], times * self.regret.mean() / count
 
 
-def _gains(mean: ndarray, covariance: ndarray, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
-    """Draw `g` groups of `k` points, and take the gain over each group's first point.
-
-    Returns draws of the sum of those gains, and each point's part of its mean.
-    """
-    groups, k = mean.shape
-    spread, directions = np.linalg.eigh(covariance)
-    root = directions * np.sqrt(spread.clip(0))[:, None] @ directions.swapaxes(1, 2)
-    noise = rng.normal(size=(groups, _DRAWS // 2, k)) @ root
-    draws = mean[:, None] + np.concatenate([noise, -noise], 1)
-    gains, winners = draws.max(2) - draws[..., 0], draws.argmax(2) + k * np.arange(groups)[:, None]
-    return gains.sum(0), np.bincount(winners.ravel(), gains.ravel(), groups * k) / _DRAWS
-
-
-def _outsiders(
-    surface: Surface, peak: ndarray, tolerance: float, rng: np.random.Generator
+def _rivals(
+    posterior: Posterior, limits: Limits, peak: ndarray, tolerance: float, rng: np.random.Generator
 ) -> ndarray:
-    """The peak, and the points well below it that are the least sure to be so."""
-    region, home = surface.region, surface.at(peak[None])
-    X, found = region.sample(rng, 120), np.zeros((0, len(peak)))
-    for _ in range(2):
-        X = np.vstack([found, X[region.overstep(X, 0.8) == 0]])
-        belief = surface.at(X)
-        drop = home.mean - belief.mean
-        sureness = drop / np.sqrt(surface.contrast_variance(belief, home) + 1e-12 * tolerance**2)
-        order = sureness.argsort(kind="stable")
-        found = X[order[((drop > _APART * tolerance) & (drop < 1.5 * region.depth))[order]][:12]]
-        X = np.vstack([region.sample(rng, 20, x, 0.3) for x in [*found[:3], peak]])
-    return np.vstack([peak, found])
+    """The points that are likeliest to beat the peak by the tolerance.
 
-
-def _curves(surface: Surface, peak: ndarray, tolerance: float) -> ndarray:
-    """`d x k x d` points. Each curve starts with the peak, and follows the crest of the mean."""
-    region, d = surface.region, len(peak)
-    free = np.minimum(peak, 1 - peak) > 1e-9
-    directions = _conjugate(surface.shape(peak, flattest=0.05), free)
-    directions /= np.linalg.norm(directions @ region.inverse, axis=1, keepdims=True)
-    nearest = min(0.15 * (tolerance / region.depth / d) ** 0.5, 0.01)
-    offsets = np.geomspace(nearest, 2 * region.reach, 12)
-    offsets = np.r_[0, offsets, -offsets][:, None]
-    straight = (peak + offsets * directions[:, None]).clip(0, 1)
-    turned = (straight + offsets**2 * _turns(surface, peak, directions, free)[:, None]).clip(0, 1)
-    both = np.stack([straight, turned])
-    within = (region.radius(both) < 1.001 * region.reach) & (region.overstep(both, 0.8) == 0)
-    heights = np.where(within, surface.mean(both.reshape(-1, d)).reshape(within.shape), -np.inf)
-    curves = np.where((heights[1] > heights[0])[..., None], turned, straight)
-    return np.where(within.any(0)[..., None], curves, peak)
-
-
-def _conjugate(H: ndarray, free: ndarray) -> ndarray:
-    """Rows that are conjugate under H, and as near to the cube's own axes as may be.
-
-    The free ones keep to the bounds that the peak is on. The others leave one bound each.
+    They are picked from random ones, and from the ways on which each parameter moves furthest.
     """
-    directions, block = np.eye(len(H)), np.ix_(free, free)
-    scale = H.diagonal()[free] ** -0.5
-    values, vectors = np.linalg.eigh(H[block] * scale * scale[:, None])
-    directions[block] = root = vectors / np.sqrt(values.clip(1e-14)) @ vectors.T * scale
-    directions[np.ix_(~free, free)] = -H[np.ix_(~free, free)] @ root.T @ root
-    return directions
-
-
-def _turns(surface: Surface, peak: ndarray, directions: ndarray, free: ndarray) -> ndarray:
-    """Half the second derivative of the crest that leaves the peak along each direction.
-
-    One Newton step in each of the other directions, from a point on either side, finds it.
-    """
-    d, region, small = len(peak), surface.region, 0.05
-    starts = peak + _STEP * np.array([1, -1])[:, None, None] * directions
-    X = starts[:, :, None] + small * np.vstack([np.zeros(d), directions, -directions])
-    heights = surface.mean(X.reshape(-1, d)).reshape(2, d, -1).mean(0) / region.depth
-    here, up, down = np.split(heights, [1, d + 1], axis=1)
-    steps = small / 2 * (up - down) / (2 * here - up - down).clip(0.1 * small**2)
-    return (steps * free * (1 - np.eye(d))) @ directions / _STEP**2
+    region, tuning, home = posterior.region, posterior.kernel.tuning, posterior.at(peak[None])
+    ways = region.axes / region.widths[:, None]
+    distances = limits.reach * np.geomspace(_NEAREST, 1, _DISTANCES)
+    lines = (distances[:, None, None] * np.vstack([ways, -ways])).reshape(-1, len(peak))
+    X = region.sample(rng, 2 * tuning.rivals, limits.reach, peak)
+    X = np.vstack([X, region.into_cube(region.to_local(peak) + lines)])
+    X = X[limits.overstep(X, tuning.rival_daring) == 0]
+    belief = posterior.at(X)
+    sd = np.sqrt(posterior.contrast_variance(belief, home)) + 1e-6 * tolerance
+    return X[np.argsort((home.mean + tolerance - belief.mean) / sd, kind="stable")[: tuning.rivals]]

@@ -10,13 +10,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from botorch_boop.evaluation import Evaluation, Forecast, plain
 from botorch_boop.items import check_estimate, check_gradient
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.history import Evaluation, Forecast
 from botorch_boop.search.result import Result, best_evaluated
 from botorch_boop.search.space import Space
 
-FORMAT, VERSION = "botorch-boop journal", 2
+FORMAT, VERSION = "botorch-boop journal", 3
 Record = dict[str, Any]
 _OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 
@@ -54,7 +54,7 @@ def header(contents: Contents) -> Record:
 
 def evaluation_record(e: Evaluation) -> Record:
     forecast = e.forecast and {k: _finite(v) for k, v in e.forecast._asdict().items()}
-    return {"type": "evaluation", **e.plain(), "forecast": forecast}
+    return {"type": "evaluation", **plain(e), "forecast": forecast}
 
 
 def result_record(result: Result) -> Record:

@@ -1,24 +1,28 @@
+"""`PeakGP` as users of BoTorch meet it."""
+
+import io
 import math
 import pickle
 
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import PosteriorMean
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    qKnowledgeGradient,
+    qLogNoisyExpectedImprovement,
+)
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
+from botorch.models import ModelList
+from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.sampling import manual_seed
-from gpytorch.kernels import MaternKernel, RQKernel
 
 from botorch_boop import PeakGP, RegretReduction
-from botorch_boop.models.peak import kernel, training
-from botorch_boop.models.peak.fit import Fit
-from botorch_boop.models.peak.kernel import Prior
-from botorch_boop.models.peak.posterior import Surface
-from botorch_boop.models.peak.region import Region
-from botorch_boop.models.peak.screening import Repeats, without_penalties
-from botorch_boop.models.peak.training import Data
+from botorch_boop.models.peak.model import local_gp
 
 BOUNDS = torch.tensor([[-10.0, 100.0], [10.0, 300.0]], dtype=torch.float64)
 TOP = torch.tensor([2.0, 190.0], dtype=torch.float64)
@@ -104,7 +108,7 @@ def test_expected_regret_is_right_on_average():
 def test_thousands_of_points_count_as_they_would_in_a_regression():
     X, Y, Yvar = sample(4000, 2.0, width=0.5)
     model = PeakGP(X, Y, Yvar, BOUNDS)
-    assert len(model.outlook.surface.white) < 200
+    assert len(local_gp(model).posterior.white) < 200
     # Least squares on the true quadratic gives 0.06. A subset of the points would give over 0.3.
     posterior = model.posterior(TOP[None])
     assert 0.05 < posterior.variance.sqrt().item() < 0.2
@@ -115,8 +119,8 @@ def test_thousands_of_points_count_as_they_would_in_a_regression():
 def test_unreported_and_understated_noise_is_inferred(n):
     X, Y, Yvar = sample(n, 0.6, width=0.4)
     within = pytest.approx(0.6, rel=3 / (2 * (n - 20)) ** 0.5)
-    assert PeakGP(X, Y, None, BOUNDS).outlook.noise == within
-    assert PeakGP(X, Y, Yvar / 9, BOUNDS).outlook.noise == within
+    assert local_gp(PeakGP(X, Y, None, BOUNDS)).noise == within
+    assert local_gp(PeakGP(X, Y, Yvar / 9, BOUNDS)).noise == within
 
 
 @pytest.mark.parametrize(
@@ -136,88 +140,127 @@ def test_bad_input_is_named(change, error, cause):
         PeakGP(*change(*sample(5, 0.1)), BOUNDS)
 
 
-def test_conditioning_is_refused_with_a_way_out(model):
-    with pytest.raises(UnsupportedError, match="X_pending"):
-        model.condition_on_observations(TOP[None], hill(TOP[None]))
+def moments(model, X):
+    normal = model.posterior(X).distribution
+    return normal.mean, normal.covariance_matrix
 
 
-@pytest.fixture
-def fit():
-    """Its centre is near a bound and some points are remote, so that every term is at work."""
-    X = np.random.default_rng(0).random((14, 3))
-    X[0, 0] = 0.01
-    value = -40 * np.square(X - X[0]).sum(1)
-    region = Region.around_best(X, value, np.full(14, 0.1), 6.0)
-    return X, Fit(X, value / region.depth, np.r_[[0.02] * 7, [np.nan] * 7], region, Prior())
+def test_the_state_dict_makes_another_model_the_same(model):
+    other, file = PeakGP(*sample(7, 0.5, seed=5), BOUNDS), io.BytesIO()
+    torch.save(model.state_dict(), file)
+    file.seek(0)
+    other.load_state_dict(torch.load(file, weights_only=True))
+    X = sample(5, 0, seed=6)[0]
+    torch.testing.assert_close(moments(other, X), moments(model, X))
+    assert (other.peak.tolist(), other.expected_regret) == (
+        model.peak.tolist(),
+        model.expected_regret,
+    )
+    with pytest.raises(RuntimeError, match=r"Missing key.*score"):
+        other.load_state_dict({})
+    listed = ModelList(PeakGP(*sample(7, 0.5, seed=5), BOUNDS))
+    listed.load_state_dict(ModelList(model).state_dict())
+    assert torch.equal(listed.models[0].peak, model.peak)
 
 
-def test_the_gradient_of_the_fit_matches_finite_differences(fit):
-    loss, at = fit[1], np.random.default_rng(1).normal(size=15) / 2
-    central = [(loss(at + h)[0] - loss(at - h)[0]) / 2e-4 for h in 1e-4 * np.eye(15)]
-    assert loss(at)[1] == pytest.approx(central, abs=1e-5)
+def test_loading_an_earlier_state_keeps_the_newer_points():
+    data = sample(30, 0.1)
+    earlier, later = (PeakGP(*(each[:n] for each in data), BOUNDS) for n in (20, 30))
+    later.load_state_dict(earlier.state_dict())
+    conditioned = earlier.condition_on_observations(*(each[20:] for each in data))
+    torch.testing.assert_close(moments(later, TOP[None]), moments(conditioned, TOP[None]))
+    assert len(later.train_X) == len(conditioned.train_X) == 30
 
 
-def test_the_stationary_terms_match_gpytorch():
-    Z = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 2)))
-    smooth = RQKernel().double().initialize(alpha=2.0, lengthscale=1.0)
-    rough = MaternKernel(1.5).double().initialize(lengthscale=0.5 * 3**0.5)
-    assert kernel.smooth(Z, Z)[0] == pytest.approx(smooth(Z).to_dense().detach())
-    assert kernel.rough(Z, Z)[0] == pytest.approx(rough(Z).to_dense().detach())
+@pytest.mark.parametrize("batch", [(), (3,), (2, 3)])
+def test_conditioning_is_that_of_a_normal(model, batch):
+    X = TOP + TOP.new_tensor([[0.2, 1], [-0.3, -2], [0, 0], [0.5, 3]])
+    mean, C = moments(model, X)
+    Y, noise = mean[:2, None] + 0.05, TOP.new_tensor([[1e-3], [4e-3]])
+    gain = C[2:, :2] @ (C[:2, :2] + noise[:, 0].diag()).inverse()
+    after = model.condition_on_observations(X[:2], Y.expand(*batch, 2, 1), noise=noise)
+    assert after.batch_shape == batch
+    got = moments(after, X[2:])
+    shift, left = gain @ (Y[:, 0] - mean[:2]), C[2:, 2:] - gain @ C[:2, 2:]
+    torch.testing.assert_close(got[0] - mean[2:], shift.expand(*batch, 2), rtol=0.05, atol=0)
+    torch.testing.assert_close(got[1], left.expand(*batch, 2, 2), rtol=0.1, atol=0)
 
 
-def test_a_surface_is_gaussian_conditioning_of_its_kernel(fit):
-    X, loss = fit
-    k, errors = loss.unpack(np.full(15, 0.3))
-    y, noise, (old, new) = np.sin(X.sum(1))[:10], np.full(10, 0.05), map(k.embed, (X[:10], X[10:]))
-    gain = np.linalg.solve(k.between(old, old) + np.diag(noise), k.between(old, new)).T
-    mean = k.region.top + k.region.depth * (k.mean(new) + gain @ (y - k.mean(old)))
-    covariance = k.region.depth**2 * (k.between(new, new) - gain @ k.between(old, new))
-
-    surface = Surface.given(X[:10], y, noise, k, errors)
-    belief = surface.at(X[10:])
-    assert belief.mean == pytest.approx(mean) == surface.mean(X[10:])
-    assert surface.covariance(belief, belief) == pytest.approx(covariance)
-    assert belief.variance == pytest.approx(covariance.diagonal())
-    after = surface.believing(X[10:11], 0.3).at(X[10:])
-    assert after.mean == pytest.approx(mean)
-    explained = covariance[0] ** 2 / (covariance[0, 0] + 0.3**2)
-    assert after.variance == pytest.approx(covariance.diagonal() - explained, rel=1e-4)
+def test_fantasies_obey_the_law_of_total_variance(model):
+    X = sample(6, 0, seed=7, width=0.2)[0].view(3, 2, 2)
+    fantasy = model.fantasize(X, SobolQMCNormalSampler(torch.Size([256]), seed=0))
+    assert fantasy.batch_shape == (256, 3)
+    posterior = fantasy.posterior(TOP[None])
+    total = posterior.mean.var(0) + posterior.variance.mean(0)
+    assert total.flatten() == pytest.approx(
+        [model.posterior(TOP[None]).variance.item()] * 3, rel=0.02
+    )
+    assert (posterior.variance < total).all()
 
 
-def test_condensing_repeats_gives_their_means(fit):
-    X, loss = fit
-    y = np.random.default_rng(2).normal(size=(5, 14))
-    args = np.tile(X, (5, 1)), y.ravel(), np.ones(70), np.arange(14), loss.unpack(np.zeros(15))[0]
-    values, covariance, scatter = training._condense(*args)
-    assert values == pytest.approx(y.mean(0), abs=1e-4)
-    assert covariance == pytest.approx(np.eye(14) / 5, abs=1e-4)
-    assert scatter == pytest.approx(y.var(0, ddof=1).mean(), rel=1e-3)
+def test_knowledge_gradient_and_noisy_ei_run(model):
+    options = {"num_restarts": 2, "raw_samples": 16, "options": {"maxiter": 5}}
+    with manual_seed(0):
+        for acquisition in (
+            qKnowledgeGradient(model, num_fantasies=4),
+            qLogNoisyExpectedImprovement(model, model.train_X),
+        ):
+            x, value = optimize_acqf(acquisition, model.trust_bounds, 1, **options)
+            assert (x.shape, bool(value.isfinite())) == ((1, 2), True)
 
 
-def test_repeats_give_the_chi_square_of_a_one_way_analysis():
-    X, value = np.array([[0.1], [0.1], [0.5], [0.1], [0.7]]), np.array([1.0, 2.0, 9.0, 6.0, 0.0])
-    rows, surprises = Repeats.among(Data(X, value, np.full(5, 2.0)))
-    assert (rows.tolist(), surprises.sum()) == ([1, 3], pytest.approx(14 / 4))
+def test_a_posterior_transform_is_given_the_points(model):
+    class Seeing(PosteriorTransform):
+        def evaluate(self, Y, X=None):
+            return Y
+
+        def forward(self, posterior, X=None):
+            return X
+
+    assert model.posterior(X := TOP[None], posterior_transform=Seeing()) is X
 
 
-@pytest.mark.parametrize(
-    ("values", "stderr", "penalties"),
-    [
-        ([-1, -5, -1000, -1000], 0.0, [2, 3]),
-        ([-1, -5, -1000.2, -999.9], 0.3, [2, 3]),
-        ([-1, -5000, -1000, -1000, -1000], 0.0, [2, 3, 4]),
-        ([-1, -5, -1e300], 0.0, [2]),
-        ([-1, -5, -1000], 0.0, []),
-        ([-1, -2, -5, -5.2], 0.3, []),
-        ([-12.5, 0, -12.4], 0.1, []),
-        ([-16, -9, -4, -1, 0, -1, -4, -9, -16], 0.0, []),
-        ([3, 3, 3], 0.0, []),
-    ],
-)
-def test_penalties_are_told_from_sound_values(values, stderr, penalties):
-    n = len(values)
-    data = Data(np.linspace(0, 1, n)[:, None], np.array(values, float), np.full(n, stderr))
-    assert np.flatnonzero(np.isinf(without_penalties(data).value)).tolist() == penalties
+def test_what_has_no_meaning_is_refused(model):
+    assert model.subset_output([0]) is model
+    for attempt in (
+        lambda: model.subset_output([1]),
+        lambda: model.posterior(TOP[None], output_indices=[0, 1]),
+        lambda: model.condition_on_observations(TOP[None], hill(TOP[None]), task=1),
+        lambda: PeakGP(*sample(5, 0.1), BOUNDS, input_transform=Normalize(2)),
+        lambda: PeakGP(*sample(5, 0.1), BOUNDS, outcome_transform=Standardize(1)),
+        lambda: setattr(model, "input_transform", Normalize(2)),
+    ):
+        with pytest.raises(UnsupportedError):
+            attempt()
+
+
+@pytest.mark.parametrize("power", [0.7, 1, 1.5])
+def test_far_from_the_top_it_is_vague_but_sane(power):
+    def steep(X):
+        return -((40 * (-3000 - hill(X))) ** power)
+
+    X = torch.cat([sample(8, 0)[0], TOP + sample(30, 0, seed=1, width=0.05)[0] - BOUNDS.mean(0)])
+    Y = steep(X) + 0.1 * torch.randn(38, 1, generator=torch.Generator().manual_seed(0))
+    model, grid = PeakGP(X, Y, torch.full_like(Y, 0.01), BOUNDS), sample(300, 0, seed=2)[0]
+    far = grid[steep(grid)[:, 0] < -200]
+    posterior = model.posterior(far[:, None])
+    ratio = posterior.mean[:, 0] / steep(far)
+    assert 0.1 < ratio.min() < ratio.max() < 10
+    assert (posterior.variance.sqrt() < -posterior.mean).all()
+    assert (posterior.variance.sqrt() / -posterior.mean).median() > 0.1
+    candidates = torch.cat([grid, X])
+    gains = LogExpectedImprovement(model, Y.max())(candidates[:, None])
+    assert steep(candidates[gains.argmax()]) > -30
+
+
+def test_equal_values_are_not_taken_for_penalties():
+    star = [[0.5, 0.5], [0.25, 0.5], [0.75, 0.5], [0.5, 0.25], [0.5, 0.75]]
+    X = torch.tensor([*star, [0.1, 0.2], [0.9, 0.6], [0.3, 0.95]]).double()
+    Y = -64 * (X - 0.5).square().sum(-1, keepdim=True)
+    model = PeakGP(X, Y, torch.full_like(Y, 1e-4), torch.tensor([[0.0, 0.0], [1.0, 1.0]]))
+    posterior = model.posterior(X[1:5])
+    assert posterior.mean.flatten() == pytest.approx([-4] * 4, abs=0.03)
+    assert posterior.variance.max() < 0.03**2
 
 
 @pytest.mark.parametrize("form", ["variances", "covariances", "silent"])

@@ -1,0 +1,52 @@
+"""What each optional part earns: whole searches without it, on problems that were not tuned on."""
+
+import numpy as np
+import problems
+from report import table
+from runners import method_with
+from searches import always, pooled, searches
+
+from botorch_boop.models.peak.tuning import Tuning
+from botorch_boop.search.tuning import Parts
+
+NONE = (0.0, 1.0)
+VARIANTS = {
+    "Nothing": Parts(),
+    "Bends": Parts(Tuning(bend=0.0)),
+    "The output warp": Parts(Tuning(warp=0.0)),
+    "The cubic and quartic terms": Parts(Tuning(cubic=NONE, quartic=NONE)),
+    "The skew term": Parts(Tuning(skew=(0.0, 0.6))),
+    "The smooth and rough terms": Parts(Tuning(smooth=NONE, rough=NONE)),
+    "The additive term": Parts(Tuning(additive=NONE)),
+    "The edge term": Parts(Tuning(edge=NONE)),
+    "The remote term": Parts(Tuning(remote=NONE)),
+    "Random steps": Parts(random_steps=False),
+    "Confirmation by forecasts": Parts(confirmation=False),
+    "The audit": Parts(audit=False),
+    "Probes of gaps and leads": Parts(survey=False),
+    "Line scans": Parts(line_scans=False),
+}
+MOST_EVALUATIONS = 300
+
+
+def main(args):
+    hills = ["persistence", "inflated", "weibull", "student", "mixture", "plateau"]
+    cases = {name: always(problems.noisy(name, 0.3)) for name in hills}
+    cases |= {name: always(problems.nist(args.data, name)) for name in ("Misra1b", "Chwirut1")}
+    cases["understated"] = always(problems.noisy("weibull", 0.3, claimed=1 / 3))
+    rows, seeds = [], range(300, 300 + args.seeds)
+    for label, parts in VARIANTS.items():
+        each = searches(cases, seeds, method=method_with(parts), max_evaluations=MOST_EVALUATIONS)
+        runs = pooled(each.values())
+        if not rows:
+            base = np.log(runs["items"])
+        change = np.log(runs["items"]) - base
+        ratio, error = np.exp(change.mean()), change.std(ddof=1) / len(change) ** 0.5
+        wrong = runs["converged"] & ~runs["right"]
+        noticed = each["understated"]["errors blamed"].sum()
+        effort = f"{ratio:.2f} ± {ratio * error:.2f}"
+        rows.append([label, effort, wrong.sum(), (~runs["converged"]).sum(), noticed])
+        misses = {k: v["regret"][~v["right"]].round(2).tolist() for k, v in each.items()}
+        print(rows[-1], {k: v for k, v in misses.items() if v}, flush=True)
+    header = ["Left out", "Effort, over the default's", "Wrongly converged", "Not converged"]
+    return table([*header, "Understatement noticed"], rows)

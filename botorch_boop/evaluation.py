@@ -1,0 +1,199 @@
+"""The record of one evaluation, and the tuples as which users see it."""
+
+from __future__ import annotations
+
+import math
+import traceback
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from botorch_boop.items import check_estimate, check_gradient
+
+
+class Phase(StrEnum):
+    """What the search was doing when it chose a point. `search/policy.py` describes each."""
+
+    DESIGN = "design"
+    CLIMB = "climb"
+    REFINE = "refine"
+    AUDIT = "audit"
+    SURVEY = "survey"
+
+
+# What version 2 of the journal called them, in a search by gradients.
+_FORMER = {
+    "step": Phase.CLIMB,
+    "probe": Phase.REFINE,
+    "check": Phase.AUDIT,
+    **dict.fromkeys(["walk", "gap", "scout", "duel"], Phase.SURVEY),
+}
+
+
+class Forecast(NamedTuple):
+    """What the search expected of a point when it chose it, and why it did.
+
+    Attributes:
+        mean, sd: The belief about the objective there. Without one, `sd` is 0.
+        best_f: The incumbent's value then.
+        regret: How far below the maximum the recommended point was expected to lie then.
+        incumbent: The place in the history of the point that this one follows, if it does.
+        purpose: The name of the `Phase`.
+        axis: The free parameter that was scanned, if one was.
+        fault: What had been found wrong with the gradients, if anything had.
+    """
+
+    mean: float
+    sd: float
+    best_f: float
+    regret: float | None = None
+    incumbent: int | None = None
+    purpose: str | None = None
+    axis: int | None = None
+    fault: str | None = None
+
+    @property
+    def phase(self) -> Phase:
+        if self.purpose is None:  # An older journal's steps had a regret, and its probes none.
+            return Phase.SURVEY if self.regret is None else Phase.REFINE
+        return _FORMER.get(self.purpose) or Phase(self.purpose)
+
+    def signed(self, sign: int) -> Forecast:
+        """The same forecast for the objective times `sign`."""
+        return self._replace(mean=sign * self.mean, best_f=sign * self.best_f)
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One finished evaluation.
+
+    Attributes:
+        x: The point, of shape `d`, in the user's units.
+        value, stderr, effort: Its last estimate. `stderr` is None if the objective gave none.
+        status: Why it ended; see `EarlyStopping`. If it is `"failed"`, the value is NaN.
+        cause: What went wrong, if it failed: one line, and then any traceback.
+        number: Which of the search's trials it was, or None if it was made elsewhere.
+        forecast: The surrogate's belief beforehand, if the surrogate chose the point.
+        gradient, gradient_stderr: If it had them: `d` numbers, and `d` standard errors or their
+            `d x d` covariance. Beside them, a value that was not known yet is NaN ± ∞.
+    """
+
+    x: Tensor
+    value: float
+    stderr: float | None = None
+    effort: float = 1.0
+    status: str = "complete"
+    cause: str | None = None
+    number: int | None = None
+    forecast: Forecast | None = None
+    gradient: Tensor | None = None
+    gradient_stderr: Tensor | None = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Evaluation):
+            return NotImplemented
+        return plain(self) == plain(other)
+
+    @property
+    def failed(self) -> bool:
+        return self.status == "failed"
+
+    @property
+    def has_value(self) -> bool:
+        return not math.isnan(self.value)
+
+
+def told(
+    x: Tensor,
+    value: Any,
+    stderr: Any = None,
+    effort: Any = 1.0,
+    status: str = "complete",
+    cause: str | None = None,
+    gradient: Any = None,
+    gradient_stderr: Any = None,
+) -> Evaluation:
+    """A user's numbers as a record. An estimate that is not finite makes a failed one."""
+    if status != "failed":
+        gradient, error = check_gradient(gradient, gradient_stderr, len(x))
+        try:
+            estimate = check_estimate((value, stderr, effort), silent=gradient is not None)
+            return Evaluation(x, *estimate, status, gradient=gradient, gradient_stderr=error)
+        except FloatingPointError as fault:
+            cause = cause or str(fault)
+    return failure(x, cause or "unknown", float(effort))
+
+
+def failure(x: Tensor, cause: BaseException | str, effort: float = 0.0) -> Evaluation:
+    """An exception's cause is one line that names it, and then its traceback."""
+    if isinstance(cause, BaseException):
+        headline = " ".join(f"{type(cause).__name__}: {cause}".split())
+        cause = f"{headline}\n{''.join(traceback.format_exception(cause))}"
+    return Evaluation(x, math.nan, None, effort if 0 < effort < math.inf else 0.0, "failed", cause)
+
+
+def without_gradient(e: Evaluation) -> Evaluation:
+    """The value alone, or a failure if there is none."""
+    if e.gradient is not None and not e.has_value:
+        return failure(e.x, "the objective gave a gradient, but never a value", e.effort)
+    return replace(e, gradient=None, gradient_stderr=None)
+
+
+def plain(e: Evaluation) -> dict[str, Any]:
+    """Its fields, with lists for tensors and None for what is not known."""
+    fields = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(e).items()}
+    return fields if e.has_value else {**fields, "value": None, "stderr": None}
+
+
+class Reading(NamedTuple):
+    """The last estimate that was read from a stream, and why it was the last."""
+
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+
+
+class GradientReading(NamedTuple):
+    """The same, if it had a gradient. Where its value is not known yet, that is NaN ± ∞."""
+
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+    gradient: Tensor
+    gradient_stderr: Tensor
+
+
+class Outcome(NamedTuple):
+    """How a trial ended, in the order that `Optimizer.tell` takes."""
+
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+    cause: str | None
+
+
+class GradientOutcome(NamedTuple):
+    """The same, if it had a gradient."""
+
+    value: float
+    stderr: float | None
+    effort: float
+    status: str
+    cause: str | None
+    gradient: Tensor
+    gradient_stderr: Tensor
+
+
+def as_reading(e: Evaluation) -> Reading | GradientReading:
+    view = Reading if e.gradient is None else GradientReading
+    return view._make(getattr(e, name) for name in view._fields)
+
+
+def as_outcome(e: Evaluation) -> Outcome | GradientOutcome:
+    view = Outcome if e.gradient is None else GradientOutcome
+    return view._make(getattr(e, name) for name in view._fields)

@@ -1,0 +1,126 @@
+"""Noisy estimates of an objective, in the form that the local models take them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+# No log likelihood is this large, and the square of not much more would overflow.
+HUGE = 1e100
+# The default tolerance, which suits a log likelihood in nats.
+NATS = 0.05
+# For an objective in smaller units, the default tolerance is this share of its range, or the
+# second share of its largest standard error.
+RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
+# A lowest value that is this many times deeper than all others says nothing of that range.
+_OUTLYING = 1e3
+# Points of the unit cube are the same if they agree to this many decimals.
+_DECIMALS = 11
+
+
+class Estimates(NamedTuple):
+    """`n` estimates at points of the unit cube. Larger values are better.
+
+    Attributes:
+        X: `n x d` points.
+        value: `n`. It is −inf where the evaluation failed, and NaN where only a gradient is known.
+        stderr: `n`. It is NaN where none was reported, and infinite where the value is NaN.
+        gradient, gradient_stderr: `n x d`, with rows of NaN where there is none.
+        correlation: `n` objects: the `d x d` correlation of each gradient's errors, or None.
+    """
+
+    X: ndarray
+    value: ndarray
+    stderr: ndarray
+    gradient: ndarray
+    gradient_stderr: ndarray
+    correlation: ndarray
+
+    @classmethod
+    def of(
+        cls,
+        X: ndarray,
+        value: ndarray,
+        stderr: ndarray,
+        gradients: Sequence[tuple[ndarray, ndarray] | None] = (),
+    ) -> Estimates:
+        """Each of `gradients` is a gradient with its `d` variances or its `d x d` covariance."""
+        gradient, error = np.full((2, *X.shape), np.nan)
+        correlation = np.full(len(X), None)
+        for row, pair in enumerate(gradients):
+            if pair is not None:
+                gradient[row], spread = pair
+                error[row] = (spread if spread.ndim == 1 else spread.diagonal()).clip(0) ** 0.5
+                if spread.ndim == 2:
+                    scale = np.where(error[row] > 0, error[row], 1.0)
+                    correlation[row] = spread / scale / scale[:, None]
+                    np.fill_diagonal(correlation[row], 1.0)
+        return cls(X, value, stderr, gradient, error, correlation)
+
+    def rows(self, chosen: ndarray | slice) -> Estimates:
+        return Estimates(*(column[chosen] for column in self))
+
+    def joined(self, more: Estimates) -> Estimates:
+        return Estimates(*map(np.concatenate, zip(self, more, strict=True)))
+
+    def without_gradients(self) -> Estimates:
+        return Estimates.of(self.X, self.value, self.stderr)
+
+    @property
+    def has_value(self) -> ndarray:
+        return np.isfinite(self.value)
+
+    @property
+    def has_gradient(self) -> ndarray:
+        return ~np.isnan(self.gradient[:, 0])
+
+    @property
+    def failed(self) -> ndarray:
+        return np.isneginf(self.value)
+
+    @property
+    def values_come_late(self) -> bool:
+        """Whether streams give gradients before they give values, so that values are dear."""
+        return bool(np.isnan(self.value).any())
+
+    def covariance(self, row: int) -> ndarray:
+        """The `d x d` covariance of one gradient's errors."""
+        error, correlation = self.gradient_stderr[row], self.correlation[row]
+        return np.diag(error**2) if correlation is None else correlation * error * error[:, None]
+
+    def covariance_of_sum(self, rows: ndarray, weights: ndarray) -> ndarray:
+        """The same for a weighted sum of the gradients of `rows`."""
+        alone = np.array([each is None for each in self.correlation[rows]], dtype=bool)
+        total = np.diag(weights[alone] ** 2 @ self.gradient_stderr[rows[alone]] ** 2)
+        for row, weight in zip(rows[~alone], weights[~alone], strict=True):
+            total += weight**2 * self.covariance(row)
+        return total
+
+    def variance_along(self, row: int, step: ndarray) -> float:
+        """The variance of one gradient's inner product with `step`."""
+        scaled, correlation = self.gradient_stderr[row] * step, self.correlation[row]
+        return max(0.0, scaled @ (scaled if correlation is None else correlation @ scaled))
+
+    def places(self) -> ndarray:
+        """A number for each row, which is the same for rows at one point."""
+        return np.unique(self.X.round(_DECIMALS), axis=0, return_inverse=True)[1].ravel()
+
+    def default_tolerance(self) -> float:
+        """0.05, which suits a log likelihood, or less for an objective that varies little."""
+        values = self.value[self.has_value]
+        if not len(values):
+            return NATS
+        drops = np.unique(values.max() - values)[1:]
+        if len(drops) > 1 and drops[-1] > _OUTLYING * drops[-2]:
+            drops = drops[:-1]
+        noise = np.nan_to_num(self.stderr[self.has_value]).max()
+        by_values = max(RANGE_SHARE * drops.max(initial=0.0), _STDERR_SHARE * noise)
+        return float(min(NATS, by_values)) or NATS
+
+
+def coefficients(d: int) -> int:
+    """How many a quadratic in `d` variables has."""
+    return (d + 1) * (d + 2) // 2

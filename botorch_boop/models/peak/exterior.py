@@ -1,0 +1,84 @@
+"""What `PeakGP` says far from the top: a rough model of the log of the drop.
+
+The local model's polynomials and warp mean nothing out there. This one starts from the fall of the
+trust region's own quadratic, and corrects it by a stationary GP on the far points.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_boop.models.arrays import Array, distance2, inner, library, norm2
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak.fit import inverse_root
+from botorch_boop.models.peak.kernel import matern
+from botorch_boop.models.peak.posterior import Posterior
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.transforms import unwarped
+from botorch_boop.models.peak.tuning import Tuning
+
+# The log of one plus the drop, in depths, is never taken to be less.
+_SHALLOWEST = 0.1
+# Added to the variance of that log, so that rounding leaves no covariance indefinite.
+_ROUNDING = 1e-10
+
+
+class Exterior(NamedTuple):
+    """The rough model. `root` whitens its `m` points `X`, whose residuals are then `white`."""
+
+    region: TrustRegion
+    tuning: Tuning
+    warp: float
+    tolerance: float
+    X: Array
+    root: Array
+    white: Array
+
+    @classmethod
+    def of(cls, posterior: Posterior, data: Estimates, tolerance: float) -> Exterior:
+        region, tuning = posterior.region, posterior.kernel.tuning
+        far = np.flatnonzero(data.has_value & (region.radius(data.X) > tuning.reach))
+        data = data.rows(far[-tuning.exterior_points :])
+        # A warp that flattens walls would make them exponential if it were carried this far.
+        warp = min(posterior.likelihood.warp, 0.0)
+        model = cls(region, tuning, warp, tolerance, data.X, np.zeros((0, 0)), np.zeros(0))
+        if not len(far):
+            return model
+        drop = ((region.top - data.value) / region.depth).clip(0)
+        noise = np.square(data.stderr / region.depth / (1 + drop))
+        root = inverse_root(model._kernel(data.X, data.X), noise)
+        return model._replace(root=root, white=root @ (np.log1p(drop) - model._prior(data.X)))
+
+    def share(self, X: Array) -> Array:
+        """How much of the say it has at `... x d` points: 0 within reach, and 1 far away."""
+        start, end = self.tuning.reach, self.tuning.exterior
+        t = ((self.region.radius(X) - start) / (end - start)).clip(0, 1)
+        return t * t * (3 - 2 * t)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance of the objective at `... x q x d` points.
+
+        The drop may be known only to within a factor, but a normal that wide would put much of
+        its mass above the top. So the sd is capped where the expected improvement is still far
+        below the tolerance.
+        """
+        depth, explained = self.region.depth, inner(self._kernel(X, self.X), self.root)
+        drop = depth * (self._prior(X) + explained @ self.white).clip(_SHALLOWEST).expm1()
+        covariance = self._kernel(X, X) - inner(explained, explained)
+        covariance = covariance + _ROUNDING * torch.eye(X.shape[-2]).to(X)
+        most = drop.square() / (2 * (math.e + drop / self.tolerance).log())
+        scale = ((drop + depth) ** -2 + covariance.diagonal(dim1=-2, dim2=-1) / most).rsqrt()
+        return self.region.top - drop, covariance * scale[..., None] * scale[..., None, :]
+
+    def _kernel(self, A: Array, B: Array) -> Array:
+        """A stationary term, and one for a fall that is steeper or flatter everywhere."""
+        a, b = (self.tuning.exterior_power * self._prior(each)[..., None] for each in (A, B))
+        return matern(distance2(A, B), self.tuning.exterior_lengthscale) + inner(a, b)
+
+    def _prior(self, X: Array) -> Array:
+        return library(X).log1p(-unwarped(-norm2(self.region.to_local(X)), self.warp)[0])

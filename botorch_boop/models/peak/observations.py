@@ -1,0 +1,112 @@
+"""Values and gradients, as linear observations of the surrogate's latent function."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.transforms import warped
+from botorch_boop.models.peak.tuning import Tuning
+
+# A derivative is a forward difference over this many radii. That balances its truncation against
+# rounding in the kernel, and lets the kernel serve values and gradients alike.
+_STEP = 1e-3
+
+
+class Likelihood(NamedTuple):
+    """How estimates relate to the latent function.
+
+    Attributes:
+        noise: The sd, in depths, of values that report none.
+        inflation, gradient_inflation: The factors on the standard errors that are reported.
+        warp: See `transforms.warped`.
+    """
+
+    noise: float
+    inflation: float
+    gradient_inflation: float
+    warp: float
+
+    def stderr(self, reported: ndarray) -> ndarray:
+        return np.where(np.isnan(reported), self.noise, self.inflation * reported)
+
+
+class Targets(NamedTuple):
+    """Observations after the warp, their noise's variances or covariance, and its log Jacobian."""
+
+    y: ndarray
+    noise: ndarray
+    log_jacobian: float
+
+
+class Observations(NamedTuple):
+    """`n` values, and then `m` directional derivatives at some of their points, in depths.
+
+    Attributes:
+        points: `(n + m) x d`. Each of the last `m` lies a small step from its parent.
+        height, stderr: `n`. A height is a value less the region's top.
+        parent, slope, slope_stderr: `m`.
+    """
+
+    points: ndarray
+    height: ndarray
+    stderr: ndarray
+    parent: ndarray
+    slope: ndarray
+    slope_stderr: ndarray
+
+    @classmethod
+    def of(cls, data: Estimates, region: TrustRegion, tuning: Tuning) -> Observations:
+        """With all the values, and the gradients that are nearest or, within reach, latest."""
+        d, rows = data.X.shape[1], np.flatnonzero(data.has_gradient)
+        order = np.lexsort((-rows, region.radius(data.X[rows]).clip(tuning.reach)))
+        rows = rows[order[: tuning.most_derivatives // d]]
+        points, slope, error = [data.X], np.zeros((len(rows), d)), np.zeros((len(rows), d))
+        for i, row in enumerate(rows.tolist()):
+            jacobian = region.jacobian(data.X[row])
+            # Along the principal axes of a gradient's covariance, its errors are independent.
+            variances, directions = np.linalg.eigh(jacobian.T @ data.covariance(row) @ jacobian)
+            slope[i], error[i] = (
+                data.gradient[row] @ jacobian @ directions,
+                variances.clip(0) ** 0.5,
+            )
+            points.append(data.X[row] + _STEP * (jacobian @ directions).T)
+        return cls(
+            np.vstack(points),
+            (data.value - region.top) / region.depth,
+            data.stderr / region.depth,
+            rows.repeat(d),
+            slope.ravel() / region.depth,
+            error.ravel() / region.depth,
+        )
+
+    def observe(self, latent: ndarray) -> ndarray:
+        """Turn rows that belong to `points` into rows that belong to the observations."""
+        n = len(self.height)
+        if not len(self.parent):
+            return latent
+        return np.concatenate([latent[:n], (latent[n:] - latent[self.parent]) / _STEP])
+
+    def covariance(self, latent: ndarray) -> ndarray:
+        """The observations' covariance without noise, given that of the `points`."""
+        return self.observe(self.observe(latent).T)
+
+    def targets(self, likelihood: Likelihood) -> Targets:
+        y, rate = warped(self.height, likelihood.warp)
+        stderr = likelihood.stderr(self.stderr)
+        noise, log_jacobian = np.square(stderr * rate), np.log(rate)
+        if not len(self.parent):
+            return Targets(y, noise, float(log_jacobian.sum()))
+        # The warp's slope is read off a noisy value, so it passes that noise on.
+        doubt = likelihood.warp * (stderr * rate.clip(max=1))[self.parent]
+        slope_noise = np.square(likelihood.gradient_inflation * self.slope_stderr)
+        slope_noise += np.square(self.slope * doubt) + _STEP**2 * (1 + np.square(self.slope))
+        return Targets(
+            np.concatenate([y, rate[self.parent] * self.slope]),
+            np.concatenate([noise, np.square(rate[self.parent]) * slope_noise]),
+            float(log_jacobian.sum() + log_jacobian[self.parent].sum()),
+        )

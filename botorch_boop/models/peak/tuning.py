@@ -1,0 +1,210 @@
+"""Every tuning constant of `PeakGP`, with its unit and its reason.
+
+Two units recur. A *depth* is how far the objective falls from the centre of the trust region to
+its edge. A *radius* is the distance from that centre to that edge. Step sizes and iteration
+limits that only serve the arithmetic are named where they are used.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+# The median of a log-normal prior, and the sd of its log. A median of 0 leaves the term out.
+LogNormal: TypeAlias = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The defaults serve every problem. The survey and the ablations change some of them."""
+
+    # The trust region's depth.
+
+    least_depth: float = 120.0
+    """Tolerances. Rough values on the flanks locate a top best, and 6 nats is about as deep as a
+    log likelihood stays nearly quadratic."""
+    depth_dimension: float = 6.0
+    """Parameters. Beyond this many, the least depth grows in proportion, as a posterior's does."""
+    depth_in_stderrs: float = 5.0
+    """Standard errors. In a shallower region the noise would hide the shape."""
+    elite: float = 1.5
+    """Values for each parameter. While it climbs, the region reaches down to the best so many,
+    and two more. That is enough to see a slope. A gradient counts as d / 2 values."""
+    zoom: float = 0.5
+    """A ratio. Near the top, each fit's depth is at most this times the last one's."""
+
+    # Its shape.
+
+    first_width: float = 0.13
+    """Sides of the box. The most spread that the first few points are taken to have."""
+    first_aspect: float = 0.01
+    """A ratio. A few points cannot show that the shortest axis is less than this of the others."""
+    steepest_share: float = 0.4
+    """A ratio. Points in a line show that no other way was tried, and not that it is steep. So no
+    first axis, squared, is shorter than this share of what the steepest fall implies."""
+    longest_axis: float = 0.6
+    """Sides of the box. From a level flank, one step can then reach any top."""
+    secant: float = 0.7
+    """Radii. The curvature that shapes the region is read over this distance, where points go."""
+    stretch: float = 2.0
+    """A ratio. One fit changes no axis by more, as in the usual trust-region updates."""
+    strongest_bend: float = 2.0
+    """Per width of the region. A stronger logarithm would have its pole well inside it."""
+    trusted_sd: float = 0.2
+    """Depths. The region moves to the peak only if the posterior's sd there is below this."""
+    restart: float = 3.0
+    """Radii. A better point that is further away is on another hill, whose shape is unknown."""
+    settled: float = 0.4
+    """Radii, and the log of a ratio. A region that moves and stretches by less has settled."""
+    rounds: int = 10
+    """Fits. The most that a model which starts afresh spends on settling its region."""
+    near: float = 1.5
+    """Radii. Estimates within this distance belong to the top."""
+    sure: float = 2.0
+    """Standard errors. A value counts as better only if it leads by this many."""
+
+    # Where a step may go.
+
+    reach: float = 1.2
+    """Radii. A little beyond the edge, so that the region can grow."""
+    miss: float = 2.0
+    """Depths. A step that lands deeper has missed."""
+    shrink: float = 0.7
+    """A ratio. Each further miss in a row shortens the reach by it."""
+    cliff: float = 20.0
+    """Depths. A deeper point is behind a cliff, as a failed one is."""
+    daring: float = 0.25
+    """A share of the way from a sound point to one behind a cliff. A step goes no further, so
+    that most steps succeed."""
+    peak_daring: float = 0.5
+    """The same for the peak, which stays on the side that is more likely to be sound."""
+    rival_daring: float = 0.8
+    """The same for the points where the true maximum may lie."""
+    brink: float = 0.3
+    """Radii. A sound point that is this near to a fallen one is at the brink."""
+
+    # The prior, in depths at a distance of one radius. See `kernel`.
+
+    concavity: float = 0.8
+    """The fall of the prior mean. It is below 1, so that an axis grows until data stop it."""
+    level: float = 1.0
+    """The sd of the constant."""
+    slope: float = 1.3
+    """The sd of each slope. On a flank, the rise across the region is about its depth."""
+    curvature: float = 0.4
+    """The sd of the curvature that all directions share."""
+    quadratic: LogNormal = (0.7, 0.8)
+    """Never below its median: the region was fitted to the same data, so they cannot vouch for
+    its shape. It holds for up to `quadratic_dimension` parameters."""
+    quadratic_dimension: float = 3.0
+    """Parameters. A random symmetric matrix's eigenvalues grow with its size, and a top's must
+    not, so beyond this many the median falls as one over the root of their number."""
+    cubic: LogNormal = (0.2, 1.0)
+    """A Poisson log likelihood for 30 events has about this much."""
+    quartic: LogNormal = (0.08, 1.0)
+    """About twice the square of the cubic's, as on a curved ridge."""
+    skew: LogNormal = (0.1, 0.6)
+    """At one radius a skew looks like a slope, so this term makes the search try several."""
+    smooth: LogNormal = (0.05, 1.3)
+    """What no polynomial explains. It is small unless the data ask for more."""
+    rough: LogNormal = (0.015, 1.3)
+    """It keeps the fit from being sure of detail that it has not seen."""
+    additive: LogNormal = (0.04, 1.3)
+    """A curve along each axis, such as the level flank of a log variance."""
+    edge: LogNormal = (0.14, 0.8)
+    """A rate has a logarithm near its bound, which can hide a top in what looks like a slope."""
+    remote: LogNormal = (0.1, 1.5)
+    """It takes up whatever happens beyond the reach, so that far points cannot mislead."""
+    tie: float = 0.7
+    """A power. The quartic, smooth, rough and additive terms grow as this power of the cubic one:
+    the less like a quadratic a top is at large, the more detail it is likely to have."""
+    smooth_lengthscale: float = 1.0
+    """Radii."""
+    rough_lengthscale: float = 0.5
+    """Radii."""
+    remote_lengthscale: float = 0.2
+    """Radii. It is short, so that a far point explains little but itself."""
+    skew_range: float = 2.0
+    """Radii. Beyond it the skew term grows only linearly."""
+    knots: int = 11
+    """For each axis of the additive term. They are evenly spaced in the arcsinh of the offset."""
+    knot_range: float = 2.5
+    """In that arcsinh. The knots then span six widths of the region on each side."""
+    widest_knots: float = 0.25
+    """Sides of the box. The most that counts as one such width."""
+    edge_rates: tuple[float, ...] = (5.0, 20.0, 80.0)
+    """Per width of the region. Three exponentials add up to something like a logarithm."""
+
+    # The transforms and the noise.
+
+    bend: float = 0.2
+    """Per width of the region. The usual size of a bend, which 0 turns off."""
+    bend_pole: float = 0.7
+    """Per distance to the nearest bound. It caps that size: a logarithm's pole lies outside."""
+    bend_shift: float = 0.4
+    """Radii. On a thin ridge a small bend moves the crest far, so one fit moves it by about this
+    at most. Beyond that the bend's effect is no longer linear."""
+    warp: float = 0.3
+    """Per depth. The usual size of the output warp, which 0 turns off."""
+    warp_noise: float = 0.15
+    """Per standard error. The warp is never so strong that its slope changes by more over one.
+    The noise would no longer be normal, and a fit could explain any value away."""
+    noise: LogNormal = (0.02, 2.0)
+    """Depths. The sd of values that report none."""
+    inflation: float = 0.5
+    """The sd of the log of the factor on reported errors. That factor is never below 1."""
+
+    # What is fitted.
+
+    farthest: tuple[float, float] = (2.0, 30.0)
+    """Radii. Points within the first are fitted. Further ones would bend the polynomials to suit
+    themselves, so they are used only while points are few, and never beyond the second."""
+    ample: float = 3.0
+    """Numbers for each coefficient of a quadratic. With this many, points are no longer few."""
+    deepest: float = 300.0
+    """Depths. Nor does one that is deeper."""
+    most_values: int = 120
+    """Values. With more than this, beyond what a quadratic needs, they are condensed."""
+    condensing: float = 1.3
+    """A ratio. The margin on that need, and on the count at which condensing begins to pay."""
+    most_derivatives: int = 240
+    """Components of gradients. A fit costs the cube of their number."""
+
+    # What is concluded.
+
+    draws: tuple[int, int] = (64, 400)
+    """Of the regret: while it is clearly too large, and when its tail may end the search."""
+    rivals: int = 48
+    """Points. Each draw is searched at this many, besides its own Newton step."""
+    newton_step: float = 0.15
+    """Radii. A draw's slope and curvature are read over about the distance to its maximiser."""
+    flattest: float = 0.1
+    """Depths per radius squared. No Newton step takes the curvature to be less."""
+    climbing_tolerances: float = 80.0
+    """Tolerances. The top is far while more than this is to be gained…"""
+    climbing_stderrs: float = 2.5
+    """Standard errors. …and more than this, since expected improvement needs a visible gain."""
+    readings: float = 8.0
+    """Evaluations for each parameter, and one more. An estimate is read until it holds one part
+    in so many of all that is known near the top. So precision grows as knowledge does."""
+    gradient_readings: float = 2.0
+    """The same with gradients, of which few suffice and few are fitted."""
+    stakes: int = 32
+    """Maximisers of draws. The acquisition function weighs this many."""
+    cost_rows: int = 100
+    """Evaluations. The cost model learns from this many of the latest near the top."""
+    uneven_cost: float = 0.3
+    """The sd of the log of their cost. Below it a cost model would gain under a twentieth."""
+    snap: float = 0.05
+    """Widths of the region. A peak this near to a bound, and no better, is put on it."""
+
+    # Outside the region. See `exterior`.
+
+    exterior: float = 2.0
+    """Radii. Between the reach and this, the local model gives way to a rough one."""
+    exterior_lengthscale: float = 0.3
+    """Sides of the box."""
+    exterior_power: float = 0.3
+    """The sd of the power of the quadratic's fall that the true drop follows, about 1."""
+    exterior_points: int = 300
+    """The rough model learns from this many of the latest far points."""

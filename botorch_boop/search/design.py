@@ -1,0 +1,99 @@
+"""The first points of a search, before there is anything to model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy import ndarray
+from scipy.stats import qmc
+
+from botorch_boop.models.estimates import NATS, RANGE_SHARE, Estimates
+from botorch_boop.search import tuning
+from botorch_boop.search.history import Snapshot
+
+# Gives `n x d` points of the unit cube, given n and d.
+Sampler: TypeAlias = Callable[[int, int, np.random.Generator], ndarray]
+
+
+class Design:
+    """The initial `points`, shrunk to `width` about the middle of the box or about `x0`."""
+
+    def __init__(self, points: ndarray, width: float, x0: ndarray | None) -> None:
+        self.size, self._points, self._width = len(points), points, width
+        self._middle = np.full(points.shape[1], 0.5)
+        if x0 is not None and width < 1:
+            self._width /= 2
+            self._middle = x0.clip(self._width / 2, 1 - self._width / 2)
+
+    def point(self, number: int, data: Estimates, rng: np.random.Generator) -> ndarray:
+        """The point for trial `number`. After the design's own, they go all over the box."""
+        if number >= self.size:
+            return rng.random(len(self._middle))
+        if len(data.X) and data.failed.all():  # The middle may be the wrong place.
+            return self._points[number]
+        return self._middle + self._width * (self._points[number] - 0.5)
+
+    def is_done(self, snapshot: Snapshot) -> bool:
+        """Whether there are enough points for a model, and something for it to climb."""
+        if any(snapshot.forecasts):
+            return True
+        data = snapshot.data
+        # Points from elsewhere stand in for initial ones, unless they crowd together.
+        cells = np.unique((tuning.DESIGN_CELLS * data.X[~snapshot.ours]).round(), axis=0)
+        if snapshot.ours.sum() + len(cells) < self.size:
+            return False
+        if _sloped(data).sum() >= 2:
+            return True
+        return not (is_flat(data) if _is_thorough(data) else _is_featureless(data))
+
+
+def is_flat(data: Estimates) -> bool:
+    """Whether there is nothing to climb: no slope, and no value or the same at several points."""
+    values = data.value[data.has_value]
+    level = len(np.unique(values)) == 1 and len(np.unique(data.places()[data.has_value])) > 1
+    return (level or not len(values)) and not _sloped(data).any()
+
+
+def is_flat_everywhere(data: Estimates) -> bool:
+    """The same, after many points all over the box."""
+    return _is_thorough(data) and is_flat(data)
+
+
+def tolerance_for(data: Estimates) -> float:
+    """The default tolerance. Where values come late, a slope across the box tells their range."""
+    late = data.gradient[np.isnan(data.value) & data.has_gradient]
+    span = np.abs(late).max(initial=0.0) / 4
+    return min(NATS, max(data.default_tolerance(), RANGE_SHARE * float(span)))
+
+
+def latin_hypercube(n: int, d: int, rng: np.random.Generator) -> ndarray:
+    """The most even of a few Latin hypercubes."""
+    sampler = qmc.LatinHypercube(d, seed=rng)
+    return min((sampler.random(n) for _ in range(tuning.DESIGN_TRIES)), key=qmc.discrepancy)
+
+
+def centred_hypercube(n: int, d: int, rng: np.random.Generator) -> ndarray:
+    """The same, with each point in the middle of its strata."""
+    return (np.floor(n * latin_hypercube(n, d, rng)) + 0.5) / n
+
+
+def uniform(n: int, d: int, rng: np.random.Generator) -> ndarray:
+    return rng.random((n, d))
+
+
+def _sloped(data: Estimates) -> ndarray:
+    return data.has_gradient & data.gradient.any(1)
+
+
+def _is_thorough(data: Estimates) -> bool:
+    return len(data.X) >= tuning.FLAT_AFTER * (data.X.shape[1] + 2)
+
+
+def _is_featureless(data: Estimates) -> bool:
+    """Whether it is flat, or no values differ by more than their noise."""
+    sound = data.rows(data.has_value)
+    if is_flat(data) or len(np.unique(sound.places())) < 2:
+        return is_flat(data) or not len(sound.X)
+    return bool(np.ptp(sound.value) < tuning.FEATURELESS * np.nan_to_num(sound.stderr).min())

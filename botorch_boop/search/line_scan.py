@@ -1,0 +1,114 @@
+"""Line scans: along each axis on which the answer is on a bound, or on a level stretch.
+
+The logarithm of a small variance has a plateau, and the top may lie at its far end. No local model
+sees that. So nodes across the box are read in turn, on each side of the answer, until one is
+surely far lower or surely higher.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.search import tuning
+from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.local.tracker import Fit
+from botorch_boop.search.step import Proposal
+from botorch_boop.stopping import EarlyStopping, GradientGoal
+
+_NODES = np.linspace(0, 1, tuning.SCAN_NODES)
+# Coordinates of the unit cube that are closer than this are the same.
+_SAME = 1e-6
+
+
+class Normal(NamedTuple):
+    mean: float
+    sd: float
+
+    @classmethod
+    def pooled(cls, values: ndarray, stderr: ndarray, least: float) -> Normal:
+        if not len(values):
+            return cls(0.0, math.inf)
+        weights = 1 / (stderr**2 + least**2)
+        return cls(float(weights @ values / weights.sum()), float(weights.sum() ** -0.5))
+
+
+def line_scans(fit: Fit, model: LocalModel) -> list[Proposal]:
+    """The next evaluation of each scan that is not over."""
+    level = model.metric.diagonal() < tuning.LEVEL * fit.tolerance
+    on_bound = np.minimum(model.best, 1 - model.best) < _SAME
+    scans = [Scan(fit, model, axis) for axis in np.flatnonzero(level | on_bound).tolist()]
+    return [due for scan in scans for side in (1, -1) if (due := scan.next(side)) is not None]
+
+
+class Scan:
+    """The nodes that have been read along one axis, through the present answer or close to it."""
+
+    def __init__(self, fit: Fit, model: LocalModel, axis: int) -> None:
+        self._fit, self._model, self._axis, data = fit, model, axis, fit.snapshot.data
+        along = np.array([f is not None and f.axis == axis for f in fit.snapshot.forecasts])
+        feet = data.X.copy()
+        feet[:, axis] = model.best[axis]
+        self._rows = along & (model.fall(feet) < model.depth / 2)
+        self._spent = along.sum() >= tuning.MOST_SCANNED
+        self._moves = self._rows & fit.snapshot.during(Phase.CLIMB)
+
+    def next(self, side: int) -> Proposal | None:
+        data, axis, tolerance = self._fit.snapshot.data, self._axis, self._fit.tolerance
+        last, nodes = self._model.best[axis], _NODES[::side]
+        # The rise so far by trapezoids, and the slope at the last node.
+        summed, before = Normal(0.0, 0.0), 0.0
+        noisiest, doubted = (0.0, last), None
+        for node in () if self._spent else nodes[side * (nodes - last) > _NODES[1] / 2]:
+            rows = self._rows & (np.abs(data.X[:, axis] - node) < _SAME)
+            if not rows.any():
+                return self._proposal(node, Phase.SURVEY, math.inf)
+            by_value, slope = self._estimates(rows, side)
+            gap, last = abs(node - last), node
+            misfit = tuning.SCAN_MISFIT * (slope.mean - before)
+            mean = summed.mean + gap * (before + slope.mean) / 2
+            summed, before = (
+                Normal(mean, math.hypot(summed.sd, gap * slope.sd, gap * misfit)),
+                slope.mean,
+            )
+            rise = min(by_value, summed, key=lambda each: each.sd)
+            if rise.sd == math.inf or (rows & self._moves).any():
+                break
+            if rise.mean + tuning.SCAN_SURE * rise.sd < -tuning.SCAN_DEPTH * tolerance:
+                break
+            if rise.mean > max(tolerance, tuning.SCAN_SURE * rise.sd):
+                return self._proposal(node, Phase.CLIMB, math.inf)
+            noisiest = max(noisiest, (slope.sd, node))
+            if rise.mean + tuning.SCAN_MAYBE * rise.sd > tuning.SCAN_WORTH * tolerance:
+                doubted = noisiest
+        if self._model.sees_level_axes or doubted is None:
+            return None
+        if tuning.SCAN_WORTH * tolerance < doubted[0] < math.inf:
+            return self._proposal(doubted[1], Phase.SURVEY, doubted[0] / tuning.SCAN_SHARPER)
+        return None
+
+    def _estimates(self, rows: ndarray, side: int) -> tuple[Normal, Normal]:
+        """One node's height above the top, and its slope onward."""
+        data, model, least = self._fit.snapshot.data, self._model, 1e-3 * self._fit.tolerance
+        valued, sloped = data.rows(rows & data.has_value), data.rows(rows & data.has_gradient)
+        value = Normal.pooled(valued.value, np.nan_to_num(valued.stderr, nan=model.noise), least)
+        slope = Normal.pooled(
+            sloped.gradient[:, self._axis], sloped.gradient_stderr[:, self._axis], least
+        )
+        height = Normal(value.mean - model.top, math.hypot(value.sd, model.top_sd))
+        return height, slope._replace(mean=side * slope.mean)
+
+    def _proposal(self, node: float, phase: Phase, slope_stderr: float) -> Proposal:
+        """A node that is proposed as a step of the climb becomes the local model's centre."""
+        model, data = self._model, self._fit.snapshot.data
+        x, weights = model.best.copy(), np.zeros((len(model.best),) * 2)
+        x[self._axis], weights[self._axis, self._axis] = node, slope_stderr**-2
+        goal = GradientGoal(tuple(map(tuple, weights.tolist())), not data.values_come_late)
+        top = float(np.nan_to_num(model.top))
+        forecast = Forecast(top, 0.0, top, purpose=phase.value, axis=self._axis)
+        stderr = max(model.top_sd, self._fit.tolerance) if phase == Phase.CLIMB else math.inf
+        return Proposal(x, forecast, EarlyStopping(tolerance=stderr, gradient_goal=goal))

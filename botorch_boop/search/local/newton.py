@@ -1,0 +1,201 @@
+"""The quadratic model as the search's local model: Newton's steps, and probes of the curvature."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.models.quadratic import tuning
+from botorch_boop.models.quadratic.regret import Regret
+from botorch_boop.models.quadratic.trust_region import Kind, NewtonState
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.space import MOST_BY_VALUES
+from botorch_boop.search.step import Proposal, goal_for, is_pending
+from botorch_boop.stopping import EarlyStopping
+
+_KINDS = {Phase.CLIMB: Kind.STEP, Phase.REFINE: Kind.PROBE, Phase.AUDIT: Kind.PROBE}
+
+
+class NewtonModel:
+    """See `LocalModel`. Its steps count as the climb, and its probes as refining.
+
+    Args:
+        before: The model for an earlier snapshot of the same history, if there is one.
+    """
+
+    inflation, sees_level_axes = 1.0, False
+
+    def __init__(
+        self, snapshot: Snapshot, tolerance: float, seed: int, before: LocalModel | None
+    ) -> None:
+        self._snapshot, self._tolerance, self._seed = snapshot, tolerance, seed
+        data = snapshot.data
+        self._state: NewtonState
+        if isinstance(before, NewtonModel):
+            self._state = before._state
+            for row in range(before._snapshot.rows, snapshot.rows):
+                seen = data.rows(slice(row + 1))
+                self._state = self._state.after(seen, _kind(snapshot.forecasts[row]), tolerance)
+        else:
+            self._state = NewtonState.start(
+                data, tolerance, None if before is None else before.incumbent
+            )
+        self._fit = fit = self._state.fit
+        self._peak = fit.peak(self._state.reach)
+        self._gain = max(0.0, fit.gain(self._peak))
+        self.incumbent, self.metric, self.depth = (
+            fit.center,
+            fit.shape.metric,
+            tuning.DEPTH * tolerance * max(1, len(fit.center) / tuning.DEPTH_DIMENSION),
+        )
+        self.top, self.top_sd = self._state.top(data)
+        reported = data.stderr[data.has_value & ~np.isnan(data.stderr)]
+        self.noise = float(np.median(reported)) if len(reported) else math.nan
+        self.floor = float(
+            np.nan_to_num(self.top - tuning.FLOOR * (tolerance + self.top_sd / 100), nan=-math.inf)
+        )
+        self._probes = snapshot.during(Phase.REFINE)
+        self._probes[: self._state.first] = False
+        self._failures = int((snapshot.during(Phase.REFINE, Phase.AUDIT) & data.failed).sum())
+
+    @cached_property
+    def best(self) -> ndarray:
+        return self._fit.center if self.climbing else self._peak
+
+    @cached_property
+    def regrets(self) -> ndarray:
+        return self._regret.draws
+
+    @cached_property
+    def climbing(self) -> bool:
+        tolerances, regrets = tuning.NEAR
+        return self._gain >= tolerances * self._tolerance + regrets * self._regret.of_noise
+
+    @cached_property
+    def located(self) -> bool:
+        """On a plateau the regret stays large, so it has no say here."""
+        return self._gain < self._tolerance and not self._owes_probes
+
+    @cached_property
+    def settled(self) -> bool:
+        return self._gain < tuning.SETTLED * self._tolerance and not self._owes_probes
+
+    @property
+    def stuck(self) -> bool:
+        """Whether the GP would now do better."""
+        state, d = self._state, len(self._peak)
+        if state.gaps >= tuning.MOST_GAPS or d > MOST_BY_VALUES:
+            return state.gaps >= tuning.MOST_GAPS
+        return (
+            state.reach < tuning.LEAST_REACH
+            or state.setbacks > _for(d, tuning.MOST_SETBACKS)
+            or self._probes.sum() > _for(d, tuning.MOST_PROBES)
+            or self._values_say_more()
+        )
+
+    def regret_at(self, x: ndarray) -> float:
+        return max(0.0, self._gain - self._fit.gain(x)) + float(self.regrets.mean())
+
+    def fall(self, X: ndarray) -> ndarray:
+        return self._fit.shape.distance2(X - self._peak) / 2
+
+    def forecast(self, x: ndarray) -> tuple[float, float]:
+        return float(np.nan_to_num(self.top)), 0.0
+
+    def flank(self, rng: np.random.Generator) -> ndarray:
+        tolerances, stderrs = tuning.WIDE
+        wide = tolerances * self._tolerance + stderrs * np.nan_to_num(self.noise)
+        wide = max(self._close, min(0.5**self._failures * wide, 2 * self.depth))
+        return self._probe(wide, tuning.LONGEST_WIDE, rng)
+
+    def noise_odds(self) -> float:
+        return 0.0
+
+    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
+        top, tolerance = float(np.nan_to_num(self.top)), self._tolerance
+        if is_pending(self._peak, pending) or self._should_probe():
+            x = self._probe(self._close, tuning.LONGEST_CLOSE, rng)
+            least, each = tuning.PROBE_PRECISION
+            regret = float(self._fit.shape.distance2(x - self.best)) * max(least, each * len(x))
+            phase, stderr = Phase.REFINE, math.inf
+        else:
+            times, least = tuning.STEP_PRECISION
+            x, regret = (
+                self._peak,
+                max(times * self._regret.of_slope + self._gain, least * tolerance),
+            )
+            phase, stderr = Phase.CLIMB, max(tolerance, self._gain / 2)
+        goal = goal_for(max(regret, 1e-6 * tolerance), self.metric)
+        stop = EarlyStopping(tolerance=stderr, gradient_goal=goal)
+        return Proposal(x, Forecast(top, 0.0, top, purpose=phase.value), stop)
+
+    @cached_property
+    def _regret(self) -> Regret:
+        return Regret.at(self._fit, self._peak, np.random.default_rng(self._seed))
+
+    @property
+    def _close(self) -> float:
+        """The distance² of a probe. It halves with each one that fails."""
+        close = np.clip(self._fit.radius2, tuning.CLOSEST * self._tolerance, self.depth)
+        return 0.5**self._failures * float(close)
+
+    @cached_property
+    def _owes_probes(self) -> bool:
+        """Whether the curvature here still rests on points from before the last stride."""
+        data, d = self._snapshot.data, len(self._peak)
+        fresh = self._snapshot.during(Phase.REFINE, Phase.AUDIT)
+        fresh[: self._state.arrival] = False
+        close = 2 * self.fall(data.X) < tuning.CLOSE_ENOUGH * self._close
+        hopeless = self._failures > _for(d, tuning.MOST_FAILURES)
+        hopeless |= fresh.sum() > _for(d, tuning.MOST_PROBES) / 2
+        return not hopeless and bool((fresh & close).sum() < min(d + 1, tuning.MOST_CLOSE))
+
+    def _should_probe(self) -> bool:
+        regret, snapshot, tolerance = self._regret, self._snapshot, self._tolerance
+        last = snapshot.phase(-1)
+        in_a_row = int(snapshot.during(last)[::-1].cumprod().sum())
+        worth = max(regret.of_slope + self._gain, tuning.WORTH_A_PROBE * tolerance)
+        doubtful = bool(regret.of_curvature.sum() > worth)
+        least, parameters = tuning.PROBE_RUN
+        if last == Phase.REFINE and in_a_row > least + len(self._peak) // parameters:
+            return self._owes_probes and self._gain < tuning.SETTLED * tolerance
+        if self.climbing:  # Steps along one line leave the other directions unknown.
+            return doubtful and last == Phase.CLIMB and in_a_row > tuning.STEP_RUN
+        # The probes that are owed teach the curvature, so they come before the last precision.
+        return doubtful or (self._owes_probes and self._gain < tolerance + 2 * regret.of_noise)
+
+    def _probe(self, distance2: float, longest: float, rng: np.random.Generator) -> ndarray:
+        distance2 *= 1 + tuning.JITTER * rng.uniform(-1, 1)
+        offset = self._regret.probe(self._fit, rng) * math.sqrt(distance2)
+        offset *= min(1, longest / np.abs(offset).max())
+        sides = [(self.best + side * offset).clip(0, 1) for side in (1, -1)]
+        lengths = [self._fit.shape.distance2(x - self.best) for x in sides]
+        return sides[int(lengths[1] > 2 * lengths[0])]
+
+    def _values_say_more(self) -> bool:
+        """Compare the regret that one probe's gradient leaves with that of its value."""
+        data, d, tolerance = self._snapshot.data, len(self._peak), self._tolerance
+        rows = np.flatnonzero(self._probes & data.has_gradient)
+        rows = rows[rows >= self._state.arrival][-(d + 1) :]
+        if len(rows) <= d or self._gain > self.depth:
+            return False
+        noise = data.covariance_of_sum(rows, np.full(len(rows), len(rows) ** -0.5))
+        by_gradient = np.trace(np.linalg.solve(self.metric, noise)) / 2
+        by_value = (d * np.median(data.stderr[rows])) ** 2 / (4 * tuning.VALUE_FALL * tolerance)
+        return bool(by_gradient > tuning.NOISY_GRADIENT * tolerance and by_gradient > by_value)
+
+
+def _kind(forecast: Forecast | None) -> Kind:
+    if forecast is None:
+        return Kind.FAR
+    jump = forecast.phase == Phase.CLIMB and forecast.axis is not None
+    return Kind.JUMP if jump else _KINDS.get(forecast.phase, Kind.FAR)
+
+
+def _for(d: int, rule: tuple[int, int]) -> int:
+    return rule[0] * d + rule[1]

@@ -1,1 +1,0 @@
-"""The search by gradients. `step.py` shows its stages in order."""

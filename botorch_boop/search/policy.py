@@ -1,0 +1,135 @@
+"""The default policy: which phase the search is in, and when it may end.
+
+After the design, a search passes through four phases. Each evaluation stores the one that chose it.
+
+- *Climb.* The top is far, and each point aims to be higher than the last.
+- *Refine.* The top is near, and each point aims to pin its place down.
+- *Survey.* Rough probes look for a higher hill. This begins once the top's height is roughly known.
+- *Audit.* The peak is tried, and the standard errors and the gradients are checked.
+
+The local model chooses the points of the first two. Whatever is found may lead back to them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.evaluation import Phase
+from botorch_boop.search import tuning
+from botorch_boop.search.audit import Audit
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.local.tracker import Fit, Tracker
+from botorch_boop.search.seeds import Seeds, Use
+from botorch_boop.search.space import MOST_BY_VALUES
+from botorch_boop.search.step import Proposal, RandomStep, Step, is_pending
+from botorch_boop.search.survey import Survey
+from botorch_boop.search.tuning import Parts
+from botorch_boop.stopping import GradientGoal
+
+
+class DefaultPolicy:
+    """Gives the step for ever longer snapshots of one history."""
+
+    def __init__(self, tolerance: float | None, seeds: Seeds, parts: Parts | None = None) -> None:
+        self._seeds, self._parts = seeds, parts or Parts()
+        self._tracker = Tracker(tolerance, seeds, self._parts)
+        self._last: PolicyStep | None = None
+
+    def __call__(self, snapshot: Snapshot) -> Step:
+        fit = self._tracker.fit(snapshot)
+        if fit.model is None:
+            stuck = snapshot.data.X.shape[1] > MOST_BY_VALUES
+            return RandomStep(fit.snapshot.data, fit.verdict.fault, stuck)
+        if self._last is None or self._last.fit is not fit:
+            rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
+            self._last = PolicyStep(fit, fit.model, self._parts, rng)
+        self._last.unseen = snapshot.data.X[fit.snapshot.rows :]
+        return self._last
+
+
+class PolicyStep(Step):
+    """What follows from one fit.
+
+    Attributes:
+        unseen: Points that were evaluated after the fit. They count as pending.
+    """
+
+    def __init__(self, fit: Fit, model: LocalModel, parts: Parts, rng: np.random.Generator) -> None:
+        self.fit, self._model, self.unseen = fit, model, fit.snapshot.data.X[:0]
+        self.best, self.expected_regret = model.best, model.regret_at(model.best)
+        self.fault, self.floor, self.inferred_stderr = fit.verdict.fault, model.floor, model.noise
+        factor = fit.calibration.factor
+        self.understatement = (
+            1.0 if fit.calibration.values.factor == 1 else factor * model.inflation
+        )
+        if not model.climbing and math.isfinite(model.noise):
+            self.noise = model.noise / (model.inflation if self.understatement == 1 else 1)
+
+        arrived = has_arrived(fit, model, parts)
+        self._audit = Audit(fit, model, arrived) if parts.audit else None
+        self._audit = self._audit if self._audit and self._audit.is_open else None
+        # The survey runs to its end once it has begun, and has a last word before the search ends.
+        surveying = fit.snapshot.phase(-1) in (Phase.SURVEY, Phase.AUDIT) and not model.climbing
+        begun = fit.snapshot.during(Phase.SURVEY).any()
+        due = arrived or (surveying if begun else model.located)
+        self._survey = Survey(fit, model, parts, rng) if due and self._audit is None else None
+        self._survey = self._survey if self._survey and self._survey.is_open else None
+        self.converged = arrived and self._audit is None and self._survey is None
+
+    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
+        proposal = None if self._audit is None else self._audit.propose(rng)
+        if proposal is not None and is_pending(proposal.x, pending):
+            proposal = None
+        if proposal is None and self._survey is not None:
+            proposal = self._survey.propose(pending)
+        if proposal is None:
+            proposal = self._model.propose(np.vstack([self.unseen, pending]), rng)
+        return self._completed(proposal)
+
+    def _completed(self, proposal: Proposal) -> Proposal:
+        """With what every proposal records, and allowing for errors that are known to be wrong."""
+        x, forecast, stop = proposal
+        assert forecast is not None
+        factor, goal = self.fit.calibration.factor, stop.gradient_goal
+        if math.isinf(factor):  # Useless errors cannot say when to stop, so one item must do.
+            stop = replace(stop, tolerance=math.inf)
+        else:
+            stop = replace(stop, inflation=factor * stop.inflation)
+        if self.fault or self.fit.given_up:
+            goal = GradientGoal(needs_value=True)
+        elif goal.weights is not None:
+            by = min(self.fit.calibration.gradients.factor, tuning.USELESS) ** 2
+            goal = goal._replace(weights=tuple(tuple(by * w for w in row) for row in goal.weights))
+        stop = replace(stop, gradient_goal=goal._replace(ask=self.fault is None))
+        return Proposal(x, forecast._replace(regret=self.expected_regret, fault=self.fault), stop)
+
+
+def has_arrived(fit: Fit, model: LocalModel, parts: Parts) -> bool:
+    """The stopping rule: the regret is surely below the tolerance, by a model that has just been
+    seen to forecast well."""
+    if model.climbing or np.quantile(model.regrets, tuning.CERTAINTY) >= fit.tolerance:
+        return False
+    return model.settled and (not parts.confirmation or _was_foreseen(fit, model))
+
+
+def _was_foreseen(fit: Fit, model: LocalModel) -> bool:
+    """Whether the latest steps, and any checks since, came out as their forecasts said."""
+    snapshot, data = fit.snapshot, fit.snapshot.data
+    steps = np.flatnonzero(snapshot.during(Phase.CLIMB, Phase.REFINE) & ~data.failed)
+    if len(steps) < tuning.CONFIRMATIONS:
+        return False
+    tests = snapshot.during(Phase.CLIMB, Phase.REFINE, Phase.AUDIT) & data.has_value
+    for row in np.flatnonzero(tests & (np.arange(snapshot.rows) >= steps[-tuning.CONFIRMATIONS])):
+        forecast = snapshot.forecasts[row]
+        if forecast is None or not forecast.sd:
+            continue
+        stderr = model.noise if math.isnan(data.stderr[row]) else model.inflation * data.stderr[row]
+        sd = math.hypot(min(forecast.sd, max(tuning.VAGUEST * fit.tolerance, stderr)), stderr)
+        if abs(data.value[row] - forecast.mean) > max(tuning.SIGNIFICANT * sd, fit.tolerance):
+            return False
+    return True

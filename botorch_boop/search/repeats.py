@@ -1,0 +1,113 @@
+"""Are the reported standard errors honest? Repeats of one point tell, whatever the hill's shape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.search import tuning
+
+# Even an exact objective may differ by this share of its value from one call to the next.
+_ROUNDING = 1e-7
+# In measuring a factor, no surprise counts for more than this many times the second largest.
+_OUTLIER = 20
+
+
+class Repeats(NamedTuple):
+    """How estimates of `k` numbers at one and the same point disagree.
+
+    Attributes:
+        rows: The `m` estimates that repeat an earlier point.
+        differences: `m x k`. Each one less the one before it at that point.
+        surprises: `m x k`. The squares of its distance from the mean of the earlier ones,
+            whitened by the reported errors. If those are honest, these are independent χ²(1).
+    """
+
+    rows: ndarray
+    differences: ndarray
+    surprises: ndarray
+
+    @classmethod
+    def of_values(cls, data: Estimates) -> Repeats:
+        values = np.where(data.has_value & ~np.isnan(data.stderr), data.value, np.nan)[:, None]
+        return cls._among(data.places(), values, lambda row: np.diag([data.stderr[row] ** 2]))
+
+    @classmethod
+    def of_gradients(cls, data: Estimates) -> Repeats:
+        return cls._among(data.places(), data.gradient, data.covariance)
+
+    @classmethod
+    def _among(
+        cls, place: ndarray, observed: ndarray, covariance: Callable[[int], ndarray]
+    ) -> Repeats:
+        rows, differences, surprises, k = [], [], [], observed.shape[1]
+        beliefs: dict[int, tuple[ndarray, ndarray, int]] = {}
+        for row in np.flatnonzero(~np.isnan(observed[:, 0]) & (np.bincount(place)[place] > 1)):
+            mean, spread = observed[row], covariance(int(row))
+            spread = spread + np.diag((_ROUNDING * mean) ** 2 + 1e-10 * spread.diagonal() + 1e-60)
+            if place[row] in beliefs:
+                earlier, doubt, last = beliefs[place[row]]
+                scale = (doubt + spread).diagonal() ** -0.5
+                values, vectors = np.linalg.eigh((doubt + spread) * scale * scale[:, None])
+                whiten = vectors.T * scale / np.sqrt(values.clip(1e-10))[:, None]
+                rows.append(row)
+                differences.append(mean - observed[last])
+                surprises.append(np.square(whiten @ (mean - earlier)))
+                gain = doubt @ whiten.T @ whiten
+                mean, spread = earlier + gain @ (mean - earlier), gain @ spread
+            beliefs[place[row]] = mean, spread, int(row)
+        shaped = (np.reshape(each, (-1, k)) for each in (differences, surprises))
+        return cls(np.array(rows, dtype=int), *shaped)
+
+    @property
+    def log_odds(self) -> float:
+        """The log likelihood ratio of understated errors to honest ones."""
+        tilt = (tuning.HONEST**-2 - tuning.UNDERSTATED**-2) / 2
+        each = tilt * self.surprises.clip(max=tuning.LARGEST_SURPRISE)
+        return float((each - math.log(tuning.UNDERSTATED / tuning.HONEST)).sum())
+
+    @property
+    def factor(self) -> float:
+        """By how much the errors are known to be too small: 1, more, or infinitely."""
+        if self.log_odds <= tuning.CONVICTED:
+            return 1.0
+        most = _OUTLIER * np.sort(self.surprises, axis=None)[-2]
+        factor = math.sqrt(self.surprises.clip(max=most).mean())
+        return math.inf if factor > tuning.USELESS else factor
+
+
+class Calibration(NamedTuple):
+    """Estimates whose errors have been corrected by what their repeats show."""
+
+    data: Estimates
+    values: Repeats
+    gradients: Repeats
+    factor: float
+    """What the values' errors were multiplied by. If it is infinite they were made unknown."""
+
+    @classmethod
+    def of(cls, data: Estimates) -> Calibration:
+        values, gradients = Repeats.of_values(data), Repeats.of_gradients(data)
+        factor, stderr = values.factor, data.stderr.copy()
+        if math.isinf(factor):
+            stderr[data.has_value] = np.nan
+        elif factor > 1:
+            # A fit can only raise the factor, so it starts from the low end of what is plausible.
+            factor = max(1.0, factor * math.exp(-((2 * len(values.rows)) ** -0.5)))
+            stderr *= factor
+        else:  # A lone clash says nothing of other points, but its own values cannot both be right.
+            for row in values.rows[values.surprises[:, 0] > tuning.CLASH]:
+                same = (data.places() == data.places()[row]) & data.has_value
+                stderr[same] = np.maximum(stderr[same], data.value[same].std(ddof=1))
+        data = data._replace(stderr=stderr)
+        if math.isinf(gradients.factor):
+            measured = np.sqrt(np.square(gradients.differences).mean(0) / 2)
+            data = data._replace(gradient_stderr=np.hypot(data.gradient_stderr, measured))
+        else:
+            data = data._replace(gradient_stderr=gradients.factor * data.gradient_stderr)
+        return cls(data, values, gradients, factor)
