@@ -1,5 +1,7 @@
 """What each optional part earns: whole searches without it, on problems that were not tuned on."""
 
+from dataclasses import replace
+
 import numpy as np
 import problems
 from report import table
@@ -15,13 +17,10 @@ VARIANTS = {
     "Bends": Parts(Tuning(bend=0.0)),
     "The output warp": Parts(Tuning(warp=0.0)),
     "The cubic and quartic terms": Parts(Tuning(cubic=NONE, quartic=NONE)),
-    "The skew term": Parts(Tuning(skew=(0.0, 0.6))),
     "The smooth and rough terms": Parts(Tuning(smooth=NONE, rough=NONE)),
     "The additive term": Parts(Tuning(additive=NONE)),
     "The edge term": Parts(Tuning(edge=NONE)),
-    "The remote term": Parts(Tuning(remote=NONE)),
     "Random steps": Parts(random_steps=False),
-    "Confirmation by forecasts": Parts(confirmation=False),
     "The audit": Parts(audit=False),
     "Probes of gaps and leads": Parts(survey=False),
     "Line scans": Parts(line_scans=False),
@@ -33,6 +32,8 @@ def main(args):
     hills = ["persistence", "inflated", "weibull", "student", "mixture", "plateau"]
     cases = {name: always(problems.noisy(name, 0.3)) for name in hills}
     cases |= {name: always(problems.nist(args.data, name)) for name in ("Misra1b", "Chwirut1")}
+    cases["narrow"] = problems.narrow
+    cases["plateau"] = always(replace(cases["plateau"](0), start=np.array([0.0, 0.4, 0.6])))
     cases["understated"] = always(problems.noisy("weibull", 0.3, claimed=1 / 3))
     rows, seeds = [], range(300, 300 + args.seeds)
     for label, parts in VARIANTS.items():

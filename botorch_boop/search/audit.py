@@ -37,7 +37,7 @@ class Audit:
         if (arrived or model.located) and self._wants_flanks():
             return
         # A peak between the data can beat all its neighbours for sure, and yet be an illusion.
-        if arrived and not len(tries) and self._checks.sum() < self._most_checks:
+        if arrived and not len(tries) and not self._keeps_checking():
             self._x = model.best
             return
         sound = tries[~data.failed[tries]]
@@ -60,6 +60,10 @@ class Audit:
         """An objective that fails at random could otherwise be audited for ever."""
         data = self._fit.snapshot.data
         return tuning.MOST_REPEATS + 2 * self._flanks_wanted() * bool(data.has_gradient.any())
+
+    def _keeps_checking(self) -> bool:
+        """Whether all the latest evaluations were checks. A peak may move after every try."""
+        return bool(self._checks[::-1].cumprod().sum() >= self._most_checks)
 
     def _wants_flanks(self) -> bool:
         """Whether the check of the gradients needs more values on the flanks."""

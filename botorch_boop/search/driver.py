@@ -87,15 +87,8 @@ class Search:
     @property
     def step(self) -> Step:
         """What the policy concludes from the history, once the design is done."""
-        snapshot = self.snapshot
-        if self._step is None or self._step[0] != snapshot.rows:
-            try:
-                with modelling():
-                    flat = is_flat(snapshot.data)
-                    step = RandomStep(snapshot.data) if flat else self._policy(snapshot)
-            except _MODEL_ERRORS as error:
-                step = self._without_model(error)
-            self._step = snapshot.rows, step
+        if self._step is None or self._step[0] != len(self.history):
+            self._step = len(self.history), self._decide(whole=False)
         return self._step[1]
 
     @property
@@ -167,7 +160,7 @@ class Search:
         reason, result = self.reason or "unfinished", self._ledger.result
         if not self.design_is_done and is_flat(self.snapshot.data):
             reason = "flat"
-        step, asked = self.step, self.settings.final_stderr
+        step, asked = self._decide(whole=True), self.settings.final_stderr
         self._notices.give(step)
         if result is None or result.tolerance != self.tolerance or not is_precise(result, asked):
             rows = len(self.history)
@@ -182,6 +175,15 @@ class Search:
         """A result that takes no further evaluation."""
         result = best_evaluated(self.history, self.space, self.settings.sign, reason)
         return replace(result, tolerance=self.tolerance)
+
+    def _decide(self, whole: bool) -> Step:
+        snapshot = self.snapshot
+        try:
+            with modelling():
+                flat = is_flat(snapshot.data)
+                return RandomStep(snapshot.data) if flat else self._policy(snapshot, whole)
+        except _MODEL_ERRORS as error:
+            return self._without_model(error)
 
     def _propose(self, number: int) -> Proposal:
         rng = self._seeds.rng(Use.PROPOSE, number)

@@ -56,7 +56,7 @@ class FreshRun:
             parts = self._estimates(x, self.final_stderr or so_far.tolerance, spent)
             spent += sum(part.effort for part in parts)
             if sound := [part for part in parts if not part.failed]:
-                if x.allclose(peak):
+                if (so_far.space.to_unit(x) - so_far.space.to_unit(peak)).abs().max() < 1e-12:
                     so_far = replace(so_far, stated_regret=self.step.expected_regret)
                 else:
                     warn(

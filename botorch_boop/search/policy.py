@@ -29,7 +29,6 @@ from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.step import Proposal, RandomStep, Step, is_pending
 from botorch_boop.search.survey import Survey
 from botorch_boop.search.tuning import Parts
-from botorch_boop.stopping import GradientGoal
 
 
 class DefaultPolicy:
@@ -40,8 +39,12 @@ class DefaultPolicy:
         self._tracker = Tracker(tolerance, seeds, self._parts)
         self._last: PolicyStep | None = None
 
-    def __call__(self, snapshot: Snapshot) -> Step:
-        fit = self._tracker.fit(snapshot)
+    def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
+        step = self._step(snapshot, whole)
+        return self._step(snapshot, True) if step.converged else step
+
+    def _step(self, snapshot: Snapshot, whole: bool) -> Step:
+        fit = self._tracker.fit(snapshot, whole)
         if fit.model is None:
             stuck = snapshot.data.X.shape[1] > MOST_BY_VALUES
             return RandomStep(fit.snapshot.data, fit.verdict.fault, stuck)
@@ -70,7 +73,7 @@ class PolicyStep(Step):
         if not model.climbing and math.isfinite(model.noise):
             self.noise = model.noise / (model.inflation if self.understatement == 1 else 1)
 
-        arrived = has_arrived(fit, model, parts)
+        arrived = has_arrived(model, fit.tolerance)
         self._audit = Audit(fit, model, arrived) if parts.audit else None
         self._audit = self._audit if self._audit and self._audit.is_open else None
         # The survey runs to its end once it has begun, and has a last word before the search ends.
@@ -100,36 +103,16 @@ class PolicyStep(Step):
             stop = replace(stop, tolerance=math.inf)
         else:
             stop = replace(stop, inflation=factor * stop.inflation)
-        if self.fault or self.fit.given_up:
-            goal = GradientGoal(needs_value=True)
-        elif goal.weights is not None:
+        if goal.weights is not None:
             by = min(self.fit.calibration.gradients.factor, tuning.USELESS) ** 2
             goal = goal._replace(weights=tuple(tuple(by * w for w in row) for row in goal.weights))
+        if self.fault or self.fit.given_up:
+            goal = goal._replace(needs_value=True)
         stop = replace(stop, gradient_goal=goal._replace(ask=self.fault is None))
         return Proposal(x, forecast._replace(regret=self.expected_regret, fault=self.fault), stop)
 
 
-def has_arrived(fit: Fit, model: LocalModel, parts: Parts) -> bool:
-    """The stopping rule: the regret is surely below the tolerance, by a model that has just been
-    seen to forecast well."""
-    if model.climbing or np.quantile(model.regrets, tuning.CERTAINTY) >= fit.tolerance:
-        return False
-    return model.settled and (not parts.confirmation or _was_foreseen(fit, model))
-
-
-def _was_foreseen(fit: Fit, model: LocalModel) -> bool:
-    """Whether the latest steps, and any checks since, came out as their forecasts said."""
-    snapshot, data = fit.snapshot, fit.snapshot.data
-    steps = np.flatnonzero(snapshot.during(Phase.CLIMB, Phase.REFINE) & ~data.failed)
-    if len(steps) < tuning.CONFIRMATIONS:
-        return False
-    tests = snapshot.during(Phase.CLIMB, Phase.REFINE, Phase.AUDIT) & data.has_value
-    for row in np.flatnonzero(tests & (np.arange(snapshot.rows) >= steps[-tuning.CONFIRMATIONS])):
-        forecast = snapshot.forecasts[row]
-        if forecast is None or not forecast.sd:
-            continue
-        stderr = model.noise if math.isnan(data.stderr[row]) else model.inflation * data.stderr[row]
-        sd = math.hypot(min(forecast.sd, max(tuning.VAGUEST * fit.tolerance, stderr)), stderr)
-        if abs(data.value[row] - forecast.mean) > max(tuning.SIGNIFICANT * sd, fit.tolerance):
-            return False
-    return True
+def has_arrived(model: LocalModel, tolerance: float) -> bool:
+    """The stopping rule: a model that fits the top is sure that the regret is below tolerance."""
+    sure = np.quantile(model.regrets, tuning.CERTAINTY) < tolerance
+    return bool(sure) and not model.climbing and model.settled

@@ -39,7 +39,7 @@ def refitting(
     step: Callable[[Observations, np.random.Generator], Step], tolerance: float | None, seeds: Seeds
 ) -> Policy:
     """The policy that makes this step afresh from each history. These methods take no tolerance."""
-    return lambda snapshot: step(Observations.of(snapshot), seeds.rng(Use.FIT, snapshot.rows))
+    return lambda snapshot, _: step(Observations.of(snapshot), seeds.rng(Use.FIT, snapshot.rows))
 
 
 class Observations(NamedTuple):

@@ -57,8 +57,9 @@ class Step:
         raise NotImplementedError
 
 
-# A policy is called with ever longer snapshots of one history.
-Policy: TypeAlias = Callable[[Snapshot], Step]
+# A policy is called with ever longer snapshots of one history. It may lag a few evaluations behind
+# them, unless its second argument asks for the whole.
+Policy: TypeAlias = Callable[[Snapshot, bool], Step]
 
 
 class RandomStep(Step):

@@ -59,14 +59,17 @@ class Survey:
         probes = [
             f for f, each in zip(forecasts, surveyed, strict=True) if each and f and f.axis is None
         ]
-        followed = sum(f.incumbent is not None for f in probes)
+        gaps = sum(f.incumbent is None for f in probes)
+        # Leads that were followed from far below this top were chosen for another hill's shape.
+        outdated = model.top - tuning.OUTDATED * model.depth
+        followed = sum(f.incumbent is not None and not f.best_f < outdated for f in probes)
         self._fall = model.fall(data.X)
         stderr = np.hypot(np.where(np.isnan(data.stderr), model.noise, data.stderr), model.top_sd)
         # The least and the most that each value may lie below the top; NaN where there is none.
         drop = np.where(data.has_value, model.top - data.value, np.nan)
         self._drop, self._deepest = (drop + side * tuning.SIGNIFICANT * stderr for side in (-1, 1))
         uneven = not self._is_concave()
-        self._gaps_left = tuning.count(tuning.GAPS[uneven], d) - (len(probes) - followed)
+        self._gaps_left = tuning.count(tuning.GAPS[uneven], d) - gaps
         X = self._random_points(rng)
         if self._gaps_left > 0:
             self._candidates = X[self._hiding(X)[0] < tuning.SHARPNESS[-1]]
@@ -81,9 +84,9 @@ class Survey:
         high = near_top & (
             self._fall > tuning.SHARPNESS[-1] * self._deepest.clip(self._model.depth)
         )
-        each, more, most = tuning.LEADS
+        each, more, most = tuning.LEADS[uneven]
         earned = each * int((high & self._fit.snapshot.during(Phase.SURVEY)).sum())
-        return min(earned + more * (1 + uneven), most)
+        return min(earned + more, most)
 
     def _is_concave(self) -> bool:
         """Whether all far points fit one concave hill.
@@ -117,24 +120,25 @@ class Survey:
         """What it would take for a hill as high as ours to hide at each point.
 
         It must lie below every value, as in the method of Piyavskii and Shubert. The results are
-        how sharply it would have to curve, over ours; how many values it would then about explain;
-        and the row of the one that it touches.
+        how sharply it would have to curve, over ours; how well it would then explain the values
+        that are too high for ours; and the row of the value that it touches.
         """
         data, model = self._data, self._model
         rows = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * model.depth))
         if not len(rows):
             return np.zeros(len(X)), np.zeros(len(X)), np.zeros(len(X), dtype=int)
         root = np.linalg.cholesky(model.metric)
-        drop = (model.top - data.value[rows]).clip(self._fit.tolerance)
+        drop = (model.top - data.value[rows]).clip(self._fit.tolerance, tuning.WALL * model.depth)
         ratios = 2 * drop / distance2(X @ root, data.X[rows] @ root)
         sharpness = ratios.max(1)
-        explained = (ratios / sharpness[:, None]) ** (1 / tuning.EXPLAINED)
-        return sharpness, explained.sum(1), rows[ratios.argmax(1)]
+        weights = (1 - drop / self._fall[rows]).clip(0)
+        explained = (ratios / sharpness.clip(tuning.BROADEST)[:, None]) ** (1 / tuning.EXPLAINED)
+        return sharpness, explained @ weights, rows[ratios.argmax(1)]
 
     def _value_leads(self, X: ndarray, uneven: bool, rng: np.random.Generator) -> list[Proposal]:
         """Probes where a hill could hide that would explain the most values."""
         for spread in tuning.LEAD_SPREADS:
-            X = X[self._model.fall(X) > tuning.AWAY * self._model.depth]
+            X = X[self._model.fall(X) > tuning.APART * self._model.depth]
             sharpness, explained, touched = self._hiding(X)
             order = np.argsort(-explained, kind="stable")
             order = order[sharpness[order] < tuning.SHARPNESS[uneven]][: tuning.LEADS_AT_ONCE]

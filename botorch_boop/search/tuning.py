@@ -19,7 +19,6 @@ class Parts:
     survey: bool = True
     line_scans: bool = True
     cost_model: bool = True
-    confirmation: bool = True
     random_steps: bool = True
 
 
@@ -60,12 +59,8 @@ RANDOM_EVERY, RANDOM_CANDIDATES = 3, 6
 # A probability. The search may end when the regret is below the tolerance with this much. It aims
 # at 97%, and stops at the first moment that it is sure, which flatters it.
 CERTAINTY = 0.985
-# Steps. The values of this many of the latest must have been as the model foresaw.
-CONFIRMATIONS = 2
 # Standard deviations. A difference of more than this is no chance.
 SIGNIFICANT = 3.0
-# Tolerances. A forecast counts as no vaguer than this, since a vague one is never missed.
-VAGUEST = 3.0
 # Tolerances. Below this expected regret the top's height is known well enough to survey. Doing so
 # early keeps the last, dear precision from going into the wrong hill.
 LOCATED = 8.0
@@ -141,11 +136,19 @@ DEAR_VALUES = 10
 # first holds while all that has been seen fits one concave hill, and the second otherwise.
 GAPS = (1, 2, 8), (2, 2, 16)
 # Probes that follow leads: so many for each far probe that came up high, so many more, and at most
-# so many. The second number doubles if the box is uneven.
-LEADS = 5, 3, 36
+# so many; in the same two cases.
+LEADS = (4, 3, 36), (4, 20, 36)
+# Depths. Another hill's top is sought only beyond this fall, off the flanks of our own.
+APART = 6.0
+# Depths. A deeper value may be on a wall, which is steeper than any top. It counts as this deep.
+WALL = 20.0
+# Depths. Once the top has risen by this much, leads are followed afresh.
+OUTDATED = 1.0
 # Ratios, in the same two cases. Leads are followed while a hill could hide that curves this many
 # times as sharply as ours.
 SHARPNESS = 1.0, 4.0
+# The same ratio. Values that only a broader hill would explain are more likely on a plateau.
+BROADEST = 0.7
 # Points. Probes are picked from so many random ones, and from the second number about each of the
 # third number of most promising ones.
 SURVEY_CANDIDATES, LEAD_CANDIDATES, LEADS_AT_ONCE = 768, 48, 4

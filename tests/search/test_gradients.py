@@ -266,3 +266,24 @@ def test_a_confidence_region_follows_a_search_by_gradients():
 
     region = confidence_region(maximize(objective, {"p": (0.05, 0.95)}, seed=0), objective)
     assert region.stderr["p"] == pytest.approx((0.25 * 0.75 / 400) ** 0.5, rel=0.03)
+
+
+def test_a_higher_value_without_an_error_moves_a_search_by_many_gradients():
+    def objective(x, seed):
+        offsets = x.numpy() - np.array([[0.35], [0.9]])
+        each = [0, 30] - 200 * np.square(offsets).sum(1)
+        return each.max(), math.nan, 1, -400 * offsets[each.argmax()], 0.0
+
+    optimizer = Optimizer([[0] * 11, [1] * 11], seed=0)
+    while not optimizer.done:
+        optimizer.tell(trial := optimizer.ask(), *trial.run(objective))
+        if len(optimizer.history) == 15:
+            value, _, _, slope, _ = objective(far := torch.full((11,), 0.89).double(), 0)
+            optimizer.tell(far, value, gradient=slope, gradient_stderr=0.0)
+    assert optimizer.result(objective).value > 29.9
+
+
+def test_values_take_over_from_gradients_that_say_less():
+    objective = partial(sloped, "logit3", 0.2, 300.0, silent_below=300)
+    result = maximize(objective, HILLS["logit3"][1], seed=0)
+    assert (result.reason, HILLS["logit3"][0](result.x.numpy()) > -0.1) == ("converged", True)

@@ -60,7 +60,7 @@ class Known:
 
 
 class Trace:
-    """A history that starts with two refining steps, which came out as foreseen."""
+    """A history that starts with two refining steps."""
 
     def __init__(self, model, height=None, slope=None, sd=0.0, late=False):
         self.model, self.height = model, height or (lambda x: -model.fall(x))
@@ -70,8 +70,8 @@ class Trace:
             x = model.best + offset
             self.add(x, Forecast(self.height(x), 0.1, 0, purpose=Phase.REFINE))
 
-    def add(self, x, forecast, surprise=0.0):
-        value = self.height(x) + surprise + self.sd * self.rng.normal()
+    def add(self, x, forecast):
+        value = self.height(x) + self.sd * self.rng.normal()
         estimate = (np.nan, np.inf) if self.late and self.rows else (value, 0.1)
         self.rows.append((x, *estimate, self.slope and (self.slope(x), np.ones(2)), forecast))
 
@@ -110,23 +110,14 @@ class Trace:
         ({}, True),
         ({"regrets": np.r_[np.zeros(399), 1.0]}, True),
         ({"regrets": np.r_[np.zeros(384), np.full(16, 0.051)]}, False),
+        ({"regrets": np.full(400, np.nan)}, False),
         ({"settled": False}, False),
         ({"climbing": True}, False),
     ],
 )
 def test_a_search_arrives_when_the_regret_is_surely_small(change, arrived):
     model = Known(**change)
-    assert has_arrived(Trace(model).fit, model, Parts()) == arrived
-
-
-@pytest.mark.parametrize("phase", [Phase.REFINE, Phase.AUDIT])
-def test_a_missed_forecast_holds_it_up_for_two_steps(phase):
-    trace, verdicts = Trace(model := Known()), []
-    trace.add(model.best, Forecast(0, 0.05, 0, purpose=phase), surprise=-0.5)
-    for x in ([0.31, 0.3], [0.3, 0.31], [0.29, 0.3]):
-        verdicts.append(has_arrived(trace.fit, model, Parts()))
-        trace.add(np.array(x), Forecast(0, 0.1, 0, purpose=Phase.REFINE))
-    assert verdicts == [False, False, True]
+    assert has_arrived(model, 0.05) == arrived
 
 
 def test_the_phases_come_in_order_and_are_stored():

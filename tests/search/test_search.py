@@ -173,3 +173,23 @@ def test_walls_millions_of_nats_deep_do_not_trap_the_search(seed):
 
     result = maximize(funnel, {"mean": (-800, 1500), "sd": (0.1, 1e5, "log")}, seed=seed)
     assert result.value > -50 * (math.log(9) + 0.5) - 0.1
+
+
+def test_a_search_that_is_cut_short_uses_every_evaluation():
+    rng, objective = np.random.default_rng(0), lambda x, seed: (-20 * (x[0] - 0.4) ** 2, 0.01)
+    rough = [([x], -20 * (x - 0.4) ** 2 + 5 * rng.normal(), 5.0) for x in rng.random(600)]
+    settings = {"warm_start": rough, "max_evaluations": 6, "tolerance": 0.05}
+    result = maximize(objective, {"a": (0, 1)}, seed=0, **settings)
+    assert result.value > -0.05
+
+
+def test_a_late_result_can_undo_convergence():
+    optimizer, objective, held = Optimizer(BOUNDS, seed=0), Noisy(sd=10), None
+    while not optimizer.done:
+        trial = optimizer.ask()
+        if held is None and trial.forecast and trial.forecast.purpose == "refine":
+            held = trial
+        else:
+            optimizer.tell(trial, *trial.run(objective))
+    optimizer.tell(held, 50.0, 0.1)
+    assert not optimizer.done

@@ -132,5 +132,6 @@ def _bounded(region: TrustRegion, tuning: Tuning) -> TrustRegion:
     longest = max(tuning.longest_axis, tuning.first_width * len(lengths) ** 0.5)
     axes = directions * lengths.clip(_SHORTEST, longest) @ directions.T
     most = tuning.strongest_bend / norm2(axes) ** 0.5
-    bend = region.bend.clip(-most, most)
+    low, high = np.minimum([1 - region.center, region.center], tuning.nearest_pole) + _SHORTEST
+    bend = region.bend.clip(-most, most).clip(-1 / low, 1 / high)
     return TrustRegion.of(region.center, axes, bend, region.top, region.depth)

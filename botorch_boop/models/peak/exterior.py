@@ -26,6 +26,8 @@ from botorch_boop.models.peak.tuning import Tuning
 _SHALLOWEST = 0.1
 # Added to the variance of that log, so that rounding leaves no covariance indefinite.
 _ROUNDING = 1e-10
+# Tolerances. The expected improvement out there stays well below this.
+_NEGLIGIBLE = 1e-3
 
 
 class Exterior(NamedTuple):
@@ -64,14 +66,14 @@ class Exterior(NamedTuple):
         """The mean and the covariance of the objective at `... x q x d` points.
 
         The drop may be known only to within a factor, but a normal that wide would put much of
-        its mass above the top. So the sd is capped where the expected improvement is still far
-        below the tolerance.
+        its mass above the top. So the sd is capped where the expected improvement is still
+        negligible.
         """
         depth, explained = self.region.depth, inner(self._kernel(X, self.X), self.root)
         drop = depth * (self._prior(X) + explained @ self.white).clip(_SHALLOWEST).expm1()
         covariance = self._kernel(X, X) - inner(explained, explained)
         covariance = covariance + _ROUNDING * torch.eye(X.shape[-2]).to(X)
-        most = drop.square() / (2 * (math.e + drop / self.tolerance).log())
+        most = drop.square() / (2 * (math.e + drop / (_NEGLIGIBLE * self.tolerance)).log())
         scale = ((drop + depth) ** -2 + covariance.diagonal(dim1=-2, dim2=-1) / most).rsqrt()
         return self.region.top - drop, covariance * scale[..., None] * scale[..., None, :]
 

@@ -4,10 +4,9 @@ In the trust region's coordinates z, and in units of its depth, the warped objec
 mean −concavity · |z|². Its covariance is a sum of terms.
 
 - Fixed terms: a constant, a slope, the curvature |z|², and the effect of a little more bend.
-- Polynomial kernels (z · z′)ᵏ for k = 2, 3 and 4, and a skew z |z|².
+- Polynomial kernels (z · z′)ᵏ for k = 2, 3 and 4.
 - A smooth and a rough stationary kernel.
 - An additive curve along each axis, and an edge term close to any bound that is near.
-- A remote term, which is 0 within reach and grows fast beyond it.
 
 `Tuning` gives the reason for each. All but the fixed ones have an amplitude that is fitted.
 """
@@ -25,8 +24,8 @@ from botorch_boop.models.peak.transforms import bent
 from botorch_boop.models.peak.tuning import Tuning
 
 # Terms that are inner products of features, and terms that are given by a formula.
-FEATURE_TERMS = ("skew", "additive", "edge")
-KERNEL_TERMS = ("quadratic", "cubic", "quartic", "smooth", "rough", "remote")
+FEATURE_TERMS = ("additive", "edge")
+KERNEL_TERMS = ("quadratic", "cubic", "quartic", "smooth", "rough")
 TERMS = FEATURE_TERMS + KERNEL_TERMS
 # The derivative by a bend is a difference over this share of its sd.
 _DIFFERENCE = 1e-3
@@ -37,11 +36,10 @@ _FAINT = 0.05
 
 
 class Embedding(NamedTuple):
-    """`... x q` points as the kernel sees them: z, scaled features, and the remote term's sd."""
+    """`... x q` points as the kernel sees them: z, and the scaled features."""
 
     Z: Array
     features: Array
-    remoteness: Array
 
 
 class Edges(NamedTuple):
@@ -97,9 +95,7 @@ class Kernel(NamedTuple):
         """Prepare `... x d` points of the unit cube."""
         Z, fixed, blocks = self._features(X)
         scaled = [sd * block for sd, block in zip(self.amplitudes, blocks, strict=False)]
-        radius = (norm2(Z)[..., None] + 1e-30) ** 0.5
-        remoteness = (radius - self.tuning.reach).clip(0) ** 2 * radius
-        return Embedding(Z, library(X).concatenate([fixed, *scaled], -1), remoteness)
+        return Embedding(Z, library(X).concatenate([fixed, *scaled], -1))
 
     def mean(self, A: Embedding) -> Array:
         unbending = self.bend_features(A) @ (self.bend_mean / (self.bend_sd + 1e-300))
@@ -111,17 +107,17 @@ class Kernel(NamedTuple):
 
     def between(self, A: Embedding, B: Embedding) -> Array:
         """The covariance, `... x p x q`, of `... x p` and `... x q` points."""
-        return self._summed(inner(A.features, B.features), self._pairs(A, B))
+        return self._summed(inner(A.features, B.features), self._pairs(A.Z, B.Z))
 
     def variance(self, A: Embedding) -> Array:
         """The diagonal of `between(A, A)`."""
         gram = norm2(A.Z)
-        return self._summed(norm2(A.features), self._kernels(gram, 0 * gram, norm2(A.remoteness)))
+        return self._summed(norm2(A.features), self._kernels(gram, 0 * gram))
 
     def terms(self, X: ndarray) -> list[ndarray]:
         """The `n x n` covariance of the fixed terms, and of each of `TERMS` at amplitude 1."""
-        (_, fixed, blocks), A = self._features(X), self.embed(X)
-        return [F @ F.T for F in (fixed, *blocks)] + self._pairs(A, A)
+        Z, fixed, blocks = self._features(X)
+        return [F @ F.T for F in (fixed, *blocks)] + self._pairs(Z, Z)
 
     def _summed(self, total: Array, kernels: list[Array]) -> Array:
         for sd, each in zip(self.amplitudes[len(FEATURE_TERMS) :], kernels, strict=True):
@@ -142,21 +138,20 @@ class Kernel(NamedTuple):
             tuning.slope * Z,
             tuning.curvature * square,
         ]
-        skew = Z * square / (1 + square / tuning.skew_range**2)
         spread = xp.arcsinh(offset / region.widths.clip(max=tuning.widest_knots))
         gap = (spread[..., None] - self.knots) / (self.knots[1] - self.knots[0])
         # Each bump is one spacing wide, and their squares add up to about 1.
         bumps = np.pi**-0.25 * xp.exp(-(gap * gap / 2).clip(max=_NEGLIGIBLE))
         bumps = bumps.reshape(*X.shape[:-1], X.shape[-1] * len(self.knots))
-        return Z, xp.concatenate(fixed, -1), [skew, bumps, self.edges.features(X)]
+        return Z, xp.concatenate(fixed, -1), [bumps, self.edges.features(X)]
 
-    def _pairs(self, A: Embedding, B: Embedding) -> list[Array]:
-        gram = inner(A.Z, B.Z)
-        distance2 = norm2(A.Z)[..., None] + norm2(B.Z)[..., None, :] - 2 * gram
-        return self._kernels(gram, distance2, inner(A.remoteness, B.remoteness))
+    def _pairs(self, A: Array, B: Array) -> list[Array]:
+        gram = inner(A, B)
+        distance2 = norm2(A)[..., None] + norm2(B)[..., None, :] - 2 * gram
+        return self._kernels(gram, distance2)
 
-    def _kernels(self, gram: Array, distance2: Array, remoteness: Array) -> list[Array]:
-        """Each of `KERNEL_TERMS`, given z · z′, |z − z′|² and the product of the remote sds."""
+    def _kernels(self, gram: Array, distance2: Array) -> list[Array]:
+        """Each of `KERNEL_TERMS`, given z · z′ and |z − z′|²."""
         tuning, distance2, square = self.tuning, distance2.clip(1e-30), gram * gram
         return [
             square,
@@ -164,7 +159,6 @@ class Kernel(NamedTuple):
             square * square,
             rational_quadratic(distance2, tuning.smooth_lengthscale),
             matern(distance2, tuning.rough_lengthscale),
-            remoteness * rational_quadratic(distance2, tuning.remote_lengthscale),
         ]
 
 

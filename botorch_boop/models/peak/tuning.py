@@ -50,6 +50,9 @@ class Tuning:
     """A ratio. One fit changes no axis by more, as in the usual trust-region updates."""
     strongest_bend: float = 2.0
     """Per width of the region. A stronger logarithm would have its pole well inside it."""
+    nearest_pole: float = 0.2
+    """Sides of the box. A pole that is nearer must lie outside the box. The region shrinks as it
+    approaches one, and would take it for a top."""
     trusted_sd: float = 0.2
     """Depths. The region moves to the peak only if the posterior's sd there is below this."""
     restart: float = 3.0
@@ -100,11 +103,10 @@ class Tuning:
     """Parameters. A random symmetric matrix's eigenvalues grow with its size, and a top's must
     not, so beyond this many the median falls as one over the root of their number."""
     cubic: LogNormal = (0.2, 1.0)
-    """A Poisson log likelihood for 30 events has about this much."""
+    """A Poisson log likelihood for 30 events has about this much. At one radius it looks like a
+    slope, so it makes the search try several."""
     quartic: LogNormal = (0.08, 1.0)
     """About twice the square of the cubic's, as on a curved ridge."""
-    skew: LogNormal = (0.1, 0.6)
-    """At one radius a skew looks like a slope, so this term makes the search try several."""
     smooth: LogNormal = (0.05, 1.3)
     """What no polynomial explains. It is small unless the data ask for more."""
     rough: LogNormal = (0.015, 1.3)
@@ -113,8 +115,6 @@ class Tuning:
     """A curve along each axis, such as the level flank of a log variance."""
     edge: LogNormal = (0.14, 0.8)
     """A rate has a logarithm near its bound, which can hide a top in what looks like a slope."""
-    remote: LogNormal = (0.1, 1.5)
-    """It takes up whatever happens beyond the reach, so that far points cannot mislead."""
     tie: float = 0.7
     """A power. The quartic, smooth, rough and additive terms grow as this power of the cubic one:
     the less like a quadratic a top is at large, the more detail it is likely to have."""
@@ -122,10 +122,6 @@ class Tuning:
     """Radii."""
     rough_lengthscale: float = 0.5
     """Radii."""
-    remote_lengthscale: float = 0.2
-    """Radii. It is short, so that a far point explains little but itself."""
-    skew_range: float = 2.0
-    """Radii. Beyond it the skew term grows only linearly."""
     knots: int = 11
     """For each axis of the additive term. They are evenly spaced in the arcsinh of the offset."""
     knot_range: float = 2.5

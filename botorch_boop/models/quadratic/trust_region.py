@@ -83,7 +83,7 @@ class NewtonState(NamedTuple):
 
     def top(self, data: Estimates) -> tuple[float, float]:
         """The value at the centre and its sd, from the values nearby; NaN and ∞ without any."""
-        fit, data = self.fit, data.rows(data.has_value & ~np.isnan(data.stderr))
+        fit, data = self.fit, data.rows(data.has_value)
         if not len(data.X):
             return math.nan, math.inf
         steps = data.X - fit.center
@@ -121,6 +121,19 @@ class NewtonState(NamedTuple):
         if length > tuning.LONG_STEP * self.reach:
             return min(tuning.AFTER_SUCCESS * self.reach, tuning.LONGEST_REACH)
         return self.reach
+
+
+def with_errors(data: Estimates, tolerance: float) -> Estimates:
+    """Give the values that report no error one, from how trapezoids miss between near points."""
+    if not np.isnan(data.stderr).any():
+        return data
+    seen = data.rows(data.has_value & data.has_gradient)
+    steps = np.diff(seen.X, axis=0)
+    misses = np.diff(seen.value) - ((seen.gradient[1:] + seen.gradient[:-1]) * steps).sum(1) / 2
+    shortest = misses[np.abs(steps).max(1).argsort(kind="stable")[: tuning.NOISE_STEPS]]
+    # The median size of a difference of two normals is about the sd of each.
+    noise = np.median(np.abs(shortest)) if len(shortest) else tolerance
+    return data._replace(stderr=np.where(np.isnan(data.stderr), noise, data.stderr))
 
 
 def _fitted(

@@ -72,6 +72,8 @@ STEP_SURE, JUMP_SURE = 2.0, 3.0
 # Shares. A trapezoid is off by this much of the change in slope; for a far value's bearing on the
 # top, by the second of that change and the third of the fall.
 TRAPEZOID, FAR_CHANGE, FAR_FALL = 0.15, 0.2, 0.1
+# Steps. The noise of values that report none is measured on this many of the shortest.
+NOISE_STEPS = 10
 # A ratio of variances. Far values err alike, so those this much vaguer than the best are left out.
 VAGUEST_VALUE = 25.0
 # A distance², as a multiple of where the misfit matches the noise, and its least and most. The

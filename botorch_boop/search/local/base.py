@@ -14,35 +14,47 @@ class LocalModel(Protocol):
     """A model of the top of one hill, in the unit cube.
 
     Attributes:
-        best: The point to recommend.
         incumbent: The best of the evaluated points.
         top, top_sd: The height of the hill, and its sd. Without values they are NaN and infinite.
         depth: How far below the top the model still holds.
-        metric: The curvature at the top, `d x d` and positive definite.
-        regrets: Joint draws of how much higher the true top is than the model's peak.
-        climbing: Whether the top is still far.
-        located: Whether its height is roughly known.
-        settled: Whether the model fits the top well enough for a small regret to be believed.
-        sees_level_axes: Whether the regret covers all of an axis along which the top is level.
+        floor: Values below this are not of this hill at all.
         inflation: The factor that the fit puts on the values' errors.
         noise: The standard error that a usual value has, by the fit.
-        floor: Values below this are not of this hill at all.
+        sees_level_axes: Whether the regret covers all of an axis along which the top is level.
     """
 
-    best: ndarray
     incumbent: ndarray
     top: float
     top_sd: float
     depth: float
-    metric: ndarray
-    regrets: ndarray
-    climbing: bool
-    located: bool
-    settled: bool
-    sees_level_axes: bool
+    floor: float
     inflation: float
     noise: float
-    floor: float
+    sees_level_axes: bool
+
+    @property
+    def best(self) -> ndarray:
+        """The point to recommend."""
+
+    @property
+    def metric(self) -> ndarray:
+        """The curvature at the top, `d x d` and positive definite."""
+
+    @property
+    def regrets(self) -> ndarray:
+        """Joint draws of how much higher the true top is than the model's peak."""
+
+    @property
+    def climbing(self) -> bool:
+        """Whether the top is still far."""
+
+    @property
+    def located(self) -> bool:
+        """Whether its height is roughly known."""
+
+    @property
+    def settled(self) -> bool:
+        """Whether the model fits the top well enough for a small regret to be believed."""
 
     def regret_at(self, x: ndarray) -> float:
         """How far below the top the point `x` is expected to lie."""

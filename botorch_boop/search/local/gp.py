@@ -23,7 +23,8 @@ from botorch_boop.stopping import EarlyStopping
 
 
 class GPModel:
-    """See `LocalModel`. `effort` belongs to the GP's points.
+    """See `LocalModel`. `effort` belongs to the GP's points. With `by_values`, they decide how far
+    to read even an item that has a gradient.
 
     What needs draws of the regret is left until it is asked for, since a resumed search repeats
     every fit and needs none of that.
@@ -31,13 +32,14 @@ class GPModel:
 
     sees_level_axes = True
 
-    def __init__(self, gp: LocalGP, effort: ndarray, parts: Parts) -> None:
+    def __init__(self, gp: LocalGP, effort: ndarray, parts: Parts, by_values: bool) -> None:
+        self._by_values = by_values
         self.gp, self._effort, self._parts = gp, effort, parts
         self.incumbent, self.top, self.top_sd = gp.incumbent, gp.top, gp.top_sd
         self.depth, self.inflation, self.noise = gp.region.depth, gp.likelihood.inflation, gp.noise
         self.floor = gp.region.top - gp.tuning.cliff * self.depth
 
-    @cached_property
+    @property
     def best(self) -> ndarray:
         return self.gp.best
 
@@ -47,19 +49,19 @@ class GPModel:
         metric = 2 * self.depth * inverse @ inverse.T
         return metric + 1e-13 * np.diag(metric.diagonal())
 
-    @cached_property
+    @property
     def regrets(self) -> ndarray:
         return self.gp.samples.regret
 
-    @cached_property
+    @property
     def climbing(self) -> bool:
         return self.gp.climbing
 
-    @cached_property
+    @property
     def located(self) -> bool:
         return not self.climbing and self.regrets.mean() < tuning.LOCATED * self.gp.tolerance
 
-    @cached_property
+    @property
     def settled(self) -> bool:
         return self.gp.settled
 
@@ -97,7 +99,7 @@ class GPModel:
             close = region.sample(rng, tuning.CLOSE_CANDIDATES, tuning.CLOSE_SHARE * reach, x)
             x = self._best_of(x, close)
         stop = EarlyStopping.from_model(acquisition.model, torch.from_numpy(x))
-        if (regret := gp.enough_gradient(self.metric)) is not None:
+        if not self._by_values and (regret := gp.enough_gradient(self.metric)) is not None:
             stop = replace(
                 stop, tolerance=math.inf, gradient_goal=goal_for(regret, self.metric, True)
             )

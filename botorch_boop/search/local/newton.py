@@ -11,7 +11,7 @@ from numpy import ndarray
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regret import Regret
-from botorch_boop.models.quadratic.trust_region import Kind, NewtonState
+from botorch_boop.models.quadratic.trust_region import Kind, NewtonState, with_errors
 from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.space import MOST_BY_VALUES
@@ -33,8 +33,8 @@ class NewtonModel:
     def __init__(
         self, snapshot: Snapshot, tolerance: float, seed: int, before: LocalModel | None
     ) -> None:
-        self._snapshot, self._tolerance, self._seed = snapshot, tolerance, seed
-        data = snapshot.data
+        data = with_errors(snapshot.data, tolerance)
+        self._snapshot, self._tolerance, self._seed = snapshot._replace(data=data), tolerance, seed
         self._state: NewtonState
         if isinstance(before, NewtonModel):
             self._state = before._state
@@ -54,7 +54,7 @@ class NewtonModel:
             tuning.DEPTH * tolerance * max(1, len(fit.center) / tuning.DEPTH_DIMENSION),
         )
         self.top, self.top_sd = self._state.top(data)
-        reported = data.stderr[data.has_value & ~np.isnan(data.stderr)]
+        reported = data.stderr[data.has_value]
         self.noise = float(np.median(reported)) if len(reported) else math.nan
         self.floor = float(
             np.nan_to_num(self.top - tuning.FLOOR * (tolerance + self.top_sd / 100), nan=-math.inf)
@@ -63,25 +63,25 @@ class NewtonModel:
         self._probes[: self._state.first] = False
         self._failures = int((snapshot.during(Phase.REFINE, Phase.AUDIT) & data.failed).sum())
 
-    @cached_property
+    @property
     def best(self) -> ndarray:
         return self._fit.center if self.climbing else self._peak
 
-    @cached_property
+    @property
     def regrets(self) -> ndarray:
         return self._regret.draws
 
-    @cached_property
+    @property
     def climbing(self) -> bool:
         tolerances, regrets = tuning.NEAR
         return self._gain >= tolerances * self._tolerance + regrets * self._regret.of_noise
 
-    @cached_property
+    @property
     def located(self) -> bool:
         """On a plateau the regret stays large, so it has no say here."""
         return self._gain < self._tolerance and not self._owes_probes
 
-    @cached_property
+    @property
     def settled(self) -> bool:
         return self._gain < tuning.SETTLED * self._tolerance and not self._owes_probes
 

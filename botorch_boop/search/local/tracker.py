@@ -58,15 +58,15 @@ class Tracker:
         self._latest: Fit | None = None
         self._followed = 0
 
-    def fit(self, snapshot: Snapshot) -> Fit:
-        """The fit to all of the history; or to most of it, if the rest would change little."""
+    def fit(self, snapshot: Snapshot, whole: bool = True) -> Fit:
+        """The fit to the `whole` history; or else to most of it, if the rest changes little."""
         for rows in range(self._followed, snapshot.rows):
             # Only a fit that chose a point is built on. Others may or may not have been made.
             if snapshot.forecasts[rows] is not None and self._is_due(snapshot, rows):
                 with suppress(*FIT_ERRORS):
                     self._kept = self._fit_at(snapshot, rows)
         self._followed = max(self._followed, snapshot.rows)
-        if self._kept is None or self._is_due(snapshot, snapshot.rows):
+        if self._kept is None or whole or self._is_due(snapshot, snapshot.rows):
             return self._fit_at(snapshot, snapshot.rows)
         return self._kept
 
@@ -76,10 +76,12 @@ class Tracker:
         if kept is None or not isinstance(kept.model, GPModel):
             return True
         since = range(kept.snapshot.rows, rows)
-        steps = all(snapshot.phase(row) in (Phase.CLIMB, Phase.REFINE) for row in since)
-        news = not steps or snapshot.data.failed[since.start : rows].any()
+        chosen = [snapshot.forecasts[row] for row in since]
+        steps = all(f and f.phase in (Phase.CLIMB, Phase.REFINE) and f.axis is None for f in chosen)
+        if not steps or snapshot.data.failed[since.start : rows].any():
+            return True
         growth = tuning.REFIT_GROWTH[snapshot.phase(rows - 1) == Phase.REFINE]
-        return bool(news) or len(since) >= since.start // growth
+        return bool(len(since) >= kept.snapshot.ours.sum() // growth)
 
     def _fit_at(self, snapshot: Snapshot, rows: int) -> Fit:
         if self._latest is None or self._latest.snapshot.rows != rows:
@@ -121,7 +123,7 @@ class Tracker:
         earlier = before.gp if isinstance(before, GPModel) else None
         zoom = snapshot.phase(-1) not in (Phase.DESIGN, Phase.CLIMB)
         gp = LocalGP.fitted(data.rows(known), tolerance, self._parts.gp, seed, earlier, zoom)
-        return GPModel(gp, snapshot.effort[known], self._parts)
+        return GPModel(gp, snapshot.effort[known], self._parts, by_values=given_up)
 
 
 def _suits_newton(snapshot: Snapshot, tolerance: float, before: LocalModel | None) -> bool:

@@ -22,7 +22,7 @@ from botorch_boop.models.peak.transforms import bent, unbent, unwarped, warped
 from botorch_boop.models.peak.tuning import Tuning
 
 TUNING = Tuning()
-# Its centre is near a bound, and some points are remote, so that every term is at work.
+# Its centre is near a bound, so that every term is at work.
 AXES = np.array([[0.4, 0.1, 0.0], [0.1, 0.3, -0.1], [0.0, -0.1, 0.5]])
 REGION = TrustRegion.of(np.array([0.02, 0.5, 0.4]), AXES, np.array([0.5, -1.0, 0.0]), 1.0, 6.0)
 X = np.random.default_rng(0).random((14, 3))
@@ -101,11 +101,6 @@ def test_the_terms_match_gpytorch():
         theirs[name] = PolynomialKernel(power).double().initialize(offset=1e-12)
     for name, kernel in theirs.items():
         assert terms[name] == pytest.approx(kernel(Z).to_dense().detach().numpy(), rel=1e-5)
-
-
-def test_the_remote_term_is_silent_within_reach():
-    variance = KERNEL.terms(X)[1 + TERMS.index("remote")].diagonal()
-    assert (variance > 0).tolist() == (REGION.radius(X) > TUNING.reach).tolist()
 
 
 def test_the_bend_features_are_the_effect_of_more_bend():
@@ -238,6 +233,12 @@ def test_in_many_dimensions_the_regret_is_that_of_least_squares():
     model = fitted(lambda at: 25 * bowl(at, 0.5), points, 0.5, tuning)
     # The quadratic's other coefficients take a share of the points.
     assert 1 < model.samples.regret.mean() / (d**2 * 0.25 / (4 * 5 * n)) < 1.8
+
+
+def test_a_bend_has_no_pole_nearby_within_the_box():
+    region = TrustRegion.of(np.full(2, 0.01), 1e-5 * np.eye(2), np.array([2e4, -2e4]), 0.0, 6.0)
+    data = Estimates.of(region.center[None], np.zeros(1), np.zeros(1))
+    assert adaptation.followed(region, data, 0.05, TUNING, True).bend == pytest.approx([100, -5])
 
 
 def test_steps_keep_clear_of_a_failure_and_shorten_after_misses():
