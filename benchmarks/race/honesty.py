@@ -11,9 +11,9 @@ from searches import always, pooled, searches
 
 # Hills, with the sd of a first value, and of a first gradient where there is one.
 TUNED = [("banana", 0.03), ("cone", 0.03), ("shelf", 0.03), ("rare_event", 0.3), ("walls", 1)]
-TUNED += [("logit3", 3), ("garch", 1), ("components", 0.5), ("six", 0.3)]
-HELD_OUT = [(hill, sd) for hill in ("persistence", "inflated", "weibull") for sd in (0.3, 2)]
-HELD_OUT += [("student", 0.3), ("logit15", 0.3)]
+TUNED += [("logit3", 3), ("garch", 1), ("components", 0.5), ("six", 0.3), ("persistence", 0.3)]
+HELD_OUT = [(hill, sd) for hill in ("inflated", "weibull") for sd in (0.3, 2)]
+HELD_OUT += [("student", 0.3), ("student", 1), ("logit15", 0.3)]
 SKEWED = [("logit3", 1), ("rare_event", 0.3), ("weibull", 1)]
 GRADIENTS = [("cone", 0.3, 3), ("garch", 1, 15), ("weibull", 1, 1), ("student", 1, 1)]
 GRADIENTS += [("logit10", 1, 2), ("logit20", 1, 2), ("logit30", 1, 2)]

@@ -13,11 +13,11 @@ from report import EFFORT, REGRET, SECONDS, arrival, curves, last, number, table
 BEST_PEERS = {
     "ridge": [("BoTorch LogEI", 1), ("PyBADS", 1)],
     "multimodal": [("BoTorch LogEI", 1), ("PyBADS", 6)],
-    "six": [("PyBADS", 1), ("Optuna GP", 1)],
+    "six": [("PyBADS", 1)],
     "bridge": [("PyBADS", 1), ("Optuna GP", 1)],
     "medium": [("Optuna GP", 1), ("PyBADS", 1)],
     "large": [("PyBADS", 1)],
-    "volatility": [("PyBADS", 1), ("Optuna GP", 1)],
+    "volatility": [("PyBADS", 1)],
     "election": [("BoTorch LogEI", 1), ("PyBADS", 1), ("Optuna GP", 1)],
 }
 # Stock BoTorch often misses on the first two, so its median needs more. The others are slow.

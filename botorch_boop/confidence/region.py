@@ -150,13 +150,14 @@ def confidence_region(
     stop = EarlyStopping(tolerance=goal / 2, max_effort=max_effort)
     rng = np.random.default_rng(seed)
     extra: list[Evaluation] = []
-    foreseen = False  # The surrogate's word is taken only once it has foreseen a value on the edge.
+    # The surrogate's word is taken only once it has foreseen d + 1 values on the edge in a row.
+    foreseen = 0
     while True:
         with torch.no_grad(), limited_threads():
             summit = Summit(estimates_of(result, extra), drop, rng)
             edge = summit.edge(rng)
             doubt, index = summit.uncertainty(edge).max(0)
-        if objective is None or len(extra) >= most or (doubt <= goal and foreseen):
+        if objective is None or len(extra) >= most or (doubt <= goal and foreseen > d):
             break
         forecast = Forecast(summit.height(edge)[index].item(), doubt.item(), summit.top)
         trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
@@ -164,7 +165,7 @@ def confidence_region(
         extra.append(replace(reading, forecast=forecast.signed(sign)))
         noise = summit.inferred_stderr if reading.stderr is None else reading.stderr
         miss = abs(sign * reading.value - forecast.mean)
-        foreseen = miss <= max(3 * math.hypot(forecast.sd, noise), goal)
+        foreseen = foreseen + 1 if miss <= max(3 * math.hypot(forecast.sd, noise), goal) else 0
 
     advice = "pass the objective" if objective is None else "raise max_evaluations"
     if doubt > goal:

@@ -139,7 +139,7 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
     )
 
     suspicion = float(max(odds.values()))
-    plain = odds[plainest] > tuning.REFUTED and scaled[best] > suspicion - tuning.PLAINER
+    plain = scaled[best] > suspicion - tuning.PLAINER
     worst = plainest if plain else max(odds, key=odds.__getitem__)
     return Verdict(worst if suspicion > tuning.REFUTED else None, suspicion, float(noise_odds))
 

@@ -5,7 +5,8 @@ It takes three kinds of rough probe, in this order.
 1. Line scans, along each axis on which the answer is on a bound or on a level stretch.
 2. Probes of the widest gaps between all points.
 3. Leads. A far gradient that points away from home is followed by Newton's method. Without
-   gradients, a probe goes where another hill would explain the far values best.
+   gradients, probes go in turn where a GP for the whole box has most hope, and where another hill
+   would explain the far values best.
 
 A probe that may be as high as the top is read on. If it is higher, the local model moves there.
 """
@@ -16,9 +17,12 @@ import math
 
 import numpy as np
 from numpy import ndarray
+from scipy.special import ndtr
 
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.arrays import distance2
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.training import train
 from botorch_boop.models.quadratic.regression import newton_step
 from botorch_boop.search import tuning
 from botorch_boop.search.line_scan import line_scans
@@ -74,8 +78,11 @@ class Survey:
         if self._gaps_left > 0:
             self._candidates = X[self._hiding(X)[0] < tuning.SHARPNESS[-1]]
         if not len(self._candidates) and followed < self._leads_allowed(uneven):
-            sloped = data.has_gradient[surveyed].any()
-            self._due = self._gradient_leads() if sloped else self._value_leads(X, uneven, rng)
+            if data.has_gradient[surveyed].any():
+                self._due = self._gradient_leads()
+            else:  # The two guesses fail on different hills, so they take turns.
+                first, second = (self._hopeful_leads, self._explaining_leads)[:: (-1) ** followed]
+                self._due = first(X, uneven, rng) or second(X, uneven, rng)
 
     def _leads_allowed(self, uneven: bool) -> int:
         """More are allowed for each far probe that came up high. A long flank or a plateau also
@@ -135,7 +142,25 @@ class Survey:
         explained = (ratios / sharpness.clip(tuning.BROADEST)[:, None]) ** (1 / tuning.EXPLAINED)
         return sharpness, explained @ weights, rows[ratios.argmax(1)]
 
-    def _value_leads(self, X: ndarray, uneven: bool, rng: np.random.Generator) -> list[Proposal]:
+    def _hopeful_leads(self, X: ndarray, uneven: bool, _: np.random.Generator) -> list[Proposal]:
+        """Probes where a stationary GP for the whole box gives the best chance of a higher value."""
+        data, model = self._data.without_gradients(), self._model
+        sharpness, _explained, touched = self._hiding(X)
+        possible = np.flatnonzero(sharpness < tuning.SHARPNESS[-1])
+        away = data.has_value & (self._fall > tuning.AWAY * model.depth)
+        if not len(possible) or not away.any():
+            return []
+        d, depth = X.shape[1], max(model.depth, np.median(model.top - data.value[away]))
+        box = TrustRegion.of(model.best, tuning.BOX_UNIT * np.eye(d), np.zeros(d), model.top, depth)
+        belief = train(data.rows(data.has_value), box, tuning.BOX_GP)[0].at(X[possible])
+        chance = ndtr((belief.mean - model.top) / belief.variance**0.5)
+        order = np.argsort(-chance, kind="stable")[: tuning.LEADS_AT_ONCE]
+        hopeful = possible[order[chance[order] > tuning.CHANCE[uneven]]]
+        return [self._probe(X[i], int(touched[i])) for i in hopeful]
+
+    def _explaining_leads(
+        self, X: ndarray, uneven: bool, rng: np.random.Generator
+    ) -> list[Proposal]:
         """Probes where a hill could hide that would explain the most values."""
         for spread in tuning.LEAD_SPREADS:
             X = X[self._model.fall(X) > tuning.APART * self._model.depth]

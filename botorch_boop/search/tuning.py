@@ -149,6 +149,24 @@ OUTDATED = 1.0
 SHARPNESS = 1.0, 4.0
 # The same ratio. Values that only a broader hill would explain are more likely on a plateau.
 BROADEST = 0.7
+# Probabilities, in the same two cases. A point is worth a probe if a GP for the whole box gives it
+# this chance of beating the top.
+CHANCE = 0.15, 0.01
+# Sides of the box. That GP's unit of length. It is stationary, and has no lean towards one hill.
+BOX_UNIT, _NONE = 0.2, (0.0, 1.0)
+BOX_GP = Tuning(
+    concavity=0.0,
+    quadratic=(1.3, 0.8),
+    cubic=_NONE,
+    quartic=_NONE,
+    smooth=(1.5, 0.3),
+    rough=(0.05, 1.3),
+    additive=_NONE,
+    edge=_NONE,
+    tie=0.0,
+    bend=0.0,
+    farthest=(30.0, 30.0),
+)
 # Points. Probes are picked from so many random ones, and from the second number about each of the
 # third number of most promising ones.
 SURVEY_CANDIDATES, LEAD_CANDIDATES, LEADS_AT_ONCE = 768, 48, 4

@@ -63,8 +63,14 @@ def test_rescaling_a_series_and_its_prior_shifts_the_value_and_nothing_else(boop
     model = "[series.y0]\nsteady_state = [{}, {}]\n[series.y1]"
     plain, _ = boop(panel(), model=model.format(4, 6))
     scaled, _ = boop(panel() * [100, 1], model=model.format(400, 600))
-    assert scaled["value"] - plain["value"] == pytest.approx(-98 * math.log(100), abs=1e-3)
-    assert scaled["params"] == pytest.approx(plain["params"], rel=1e-2)
+    # Rounding can turn a search another way, so two agree only to within its tolerance.
+    shift = -98 * math.log(100)
+    error = math.hypot(plain["stderr"], scaled["stderr"])
+    assert scaled["value"] - plain["value"] == pytest.approx(shift, abs=0.05 + 3 * error)
+    at = "--at", ",".join(map(str, plain["params"].values()))
+    plain, _ = boop(panel(), *at, model=model.format(4, 6))
+    scaled, _ = boop(panel() * [100, 1], *at, model=model.format(400, 600))
+    assert scaled["value"] - plain["value"] == pytest.approx(shift, abs=1e-3)
 
 
 def test_a_regime_shifts_the_steady_state_and_the_forecast(boop, tmp_path):

@@ -39,7 +39,7 @@ def test_evaluations_overlap_and_a_slow_one_holds_nothing_up():
         return hill(x)
 
     with ThreadPoolExecutor(3) as executor:
-        result = maximize(objective, BOX, seed=0, executor=executor)
+        result = maximize(objective, BOX, seed=0, executor=executor, final_stderr=0.01)
     assert [e.x.tolist() for e in result.history].index(calls[0].tolist()) >= 5
     assert not any(e.failed for e in result.history)
     assert hill(result.x)[0] > -0.1
