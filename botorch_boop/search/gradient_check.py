@@ -42,11 +42,13 @@ class Pairs(NamedTuple):
     Attributes:
         starts, ends: Their rows.
         change: A bound on how much the slope, times the step, changes between them.
+        on_top: Whether both lie on the top of the hill.
     """
 
     starts: ndarray
     ends: ndarray
     change: ndarray
+    on_top: ndarray
 
     @classmethod
     def among(cls, data: Estimates, root: ndarray, tolerance: float) -> Pairs:
@@ -54,7 +56,7 @@ class Pairs(NamedTuple):
         rows = np.flatnonzero(data.has_gradient & data.has_value)
         late = np.arange(1, len(rows))[-tuning.MOST_PAIRS :]
         if not len(late):
-            return cls(late, late, np.zeros(0))
+            return cls(late, late, np.zeros(0), np.zeros(0, dtype=bool))
         X = data.X[rows] - data.X[rows[-1]]
         U, G = X @ root, np.linalg.solve(root, data.gradient[rows].T).T
         longest = np.array([np.abs(X - X[i]).max(1) for i in late])
@@ -76,13 +78,14 @@ class Pairs(NamedTuple):
         )
         doubt = np.where(sound & (np.arange(len(rows)) < late[:, None]), doubt, np.inf)
         best, paired = doubt.argmin(1), np.isfinite(doubt.min(1))
-        return cls(rows[best[paired]], rows[late[paired]], change[paired, best[paired]])
+        starts, ends = best[paired], late[paired]
+        return cls(rows[starts], rows[ends], change[paired, starts], high[starts] & high[ends])
 
 
 def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdict:
     """`metric` is the curvature at the top, `d x d` and positive definite."""
     root = np.linalg.cholesky(metric)
-    starts, ends, change = Pairs.among(data, root, tolerance)
+    starts, ends, change, on_top = Pairs.among(data, root, tolerance)
     if len(ends) < tuning.FEWEST_PAIRS:
         return Verdict()
     G, stderr = data.gradient, np.nan_to_num(data.stderr, nan=tolerance)
@@ -130,6 +133,7 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
     bias = 2 * tolerance / steps.shape[1] * white @ white.T
     error = np.hypot(data.gradient_stderr[ends], data.gradient_stderr[starts]) * np.abs(steps) / 2
     parts = np.where(np.abs(parts) > tuning.SIGNIFICANT * error, parts, 0.0)  # Likewise.
+    parts[~on_top] = 0.0  # Lower down, ripples could pass for a fault in some components.
     extras = [0 * bias, parts @ parts.T / 2, *(size * bias for size in tuning.BIASES)]
     kernels = skew @ skew.T + shared + np.array(extras)[:, None, None]
     none, some, *biased = _log_sum(_evidence(misses, kernels, variances) + prior[levels], (1, 2))
@@ -141,7 +145,10 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
     suspicion = float(max(odds.values()))
     plain = scaled[best] > suspicion - tuning.PLAINER
     worst = plainest if plain else max(odds, key=odds.__getitem__)
-    return Verdict(worst if suspicion > tuning.REFUTED else None, suspicion, float(noise_odds))
+    # An account with a number for each component can explain that many pairs, whatever they show.
+    needed = tuning.FEWEST_PAIRS + (0 if worst == plainest else steps.shape[1])
+    refuted = suspicion > tuning.REFUTED and len(ends) >= min(needed, tuning.MOST_PAIRS // 2)
+    return Verdict(worst if refuted else None, suspicion, float(noise_odds))
 
 
 def _wrong_scale(factor: float) -> str:

@@ -143,7 +143,7 @@ class Survey:
         return sharpness, explained @ weights, rows[ratios.argmax(1)]
 
     def _hopeful_leads(self, X: ndarray, uneven: bool, _: np.random.Generator) -> list[Proposal]:
-        """Probes where a stationary GP for the whole box gives the best chance of a higher value."""
+        """Probes where a GP for the whole box gives the best chance of a higher value."""
         data, model = self._data.without_gradients(), self._model
         sharpness, _explained, touched = self._hiding(X)
         possible = np.flatnonzero(sharpness < tuning.SHARPNESS[-1])

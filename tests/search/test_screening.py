@@ -93,3 +93,13 @@ def test_a_sound_gradient_is_not_blamed_across_a_sharp_ridge():
     gradients = [(-100 * x / each, np.zeros(4)) for x, each in zip(offset, size, strict=True)]
     data = Estimates.of(0.5 + offset, -50 * np.log(size), np.full(12, 0.3), gradients)
     assert check_gradients(data, 1e4 * np.eye(4), 0.05).fault is None
+
+
+def test_a_few_pairs_cannot_convict_some_of_many_components():
+    rng = np.random.default_rng(0)
+    X = 0.5 + 0.001 * rng.normal(size=(30, 9))
+    slope = np.linspace(500, 900, 9)
+    gradients = [(slope * (-1) ** np.arange(9), np.ones(9))] * 30
+    data = Estimates.of(X, X @ slope, np.full(30, 0.1), gradients)
+    few, many = (check_gradients(data.rows(slice(n)), 100 * np.eye(9), 0.05) for n in (8, 30))
+    assert (few.fault, "components" in many.fault) == (None, True)

@@ -166,7 +166,8 @@ class LocalGP:
 
     def enough_gradient(self, metric: ndarray) -> float | None:
         """The same for a gradient, as the regret that its error alone would cause under this
-        curvature. It is None if the latest estimate had none."""
+        curvature. It is None if the latest estimate had none, or would sooner have had a value
+        that is precise enough."""
         if not self.reported.has_gradient[-1]:
             return None
         near, inverse, d = self._near, np.linalg.inv(metric), len(metric)
@@ -176,7 +177,9 @@ class LocalGP:
         ]
         known = np.sum(1 / np.clip(regrets, 1e-6 * self.tolerance, None)) + 1e-100
         finest = max(self.tolerance, self.samples.regret.mean()) / 2
-        return max(finest, self.tuning.gradient_readings * (d + 1) / known)
+        goal = max(finest, self.tuning.gradient_readings * (d + 1) / known)
+        latest = np.vdot(inverse, self.reported.covariance(-1)) / 2
+        return goal if latest / goal <= (self.data.stderr[-1] / self.enough()) ** 2 else None
 
     @property
     def _readings(self) -> int:
