@@ -137,8 +137,10 @@ class LocalGP:
         """Whether a small regret can be believed: the region is neither too narrow nor too deep."""
         tuning, region = self.tuning, self.region
         least = adaptation.least_depth(self.reported, self.tolerance, tuning)
-        return (
-            adaptation.stretches(region, self.next_region).max() < tuning.settled
+        # On a top that is far from quadratic, the axes trade length for ever. That is no growth.
+        stretches = adaptation.stretches(region, self.next_region)
+        return bool(
+            min(stretches.max(), stretches.sum()) < tuning.settled
             and self.limits.reach >= tuning.reach * tuning.shrink
             and region.depth * tuning.zoom < least
         )
