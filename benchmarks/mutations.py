@@ -58,6 +58,9 @@ def is_caught(file, right, wrong, tests):
 
 
 if __name__ == "__main__":
+    for tests, (file, right) in {each[3]: each[:2] for each in MUTATIONS}.items():
+        if is_caught(file, right, right, tests):
+            sys.exit(f"{tests} fails with nothing broken")
     missed = [mutation[:2] for mutation in MUTATIONS if not is_caught(*mutation)]
     print(f"{len(MUTATIONS) - len(missed)} of {len(MUTATIONS)} were caught", *missed, sep="\n")
     sys.exit(bool(missed))
