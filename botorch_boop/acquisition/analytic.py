@@ -151,7 +151,7 @@ class CostAwareAcquisition(AcquisitionFunction):
             >>> X = torch.tensor([[0.1], [0.5], [0.9]], dtype=torch.float64)
             >>> model = HeteroscedasticGP(X, X.sin(), torch.full_like(X, 1e-2))
             >>> baseline = qLogNoisyExpectedImprovement(model, X_baseline=X)
-            >>> CostAwareAcquisition.from_efforts(baseline, 1000 * X)(X.unsqueeze(-2)).shape
+            >>> CostAwareAcquisition.from_efforts(baseline, 1000 * X)(X[:, None] + 0.05).shape
             torch.Size([3])
         """
         cost_model, best_mean = _view_of(baseline).priced(train_G)
