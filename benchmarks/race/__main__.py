@@ -15,7 +15,8 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from botorch_boop.threads import limited_threads
 
-PARTS = ("whole", "nist", "ablation", "noisy", "outside", "honesty", "plugin", "cost", "gradients")
+PARTS = ("whole", "nist", "unseen", "ablation", "noisy", "outside", "honesty", "plugin", "cost")
+PARTS += ("gradients",)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,6 +1,9 @@
-"""The error for a combination that has no meaning."""
+"""What the models raise."""
 
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import ModelFittingError, UnsupportedError
+
+# A fit raises one of these when its arithmetic breaks down.
+FIT_ERRORS = (ArithmeticError, ModelFittingError, RuntimeError, ValueError)
 
 
 class MeaninglessError(UnsupportedError, ValueError):

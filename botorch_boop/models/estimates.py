@@ -15,6 +15,10 @@ NATS = 0.05
 # For an objective in smaller units, the default tolerance is this share of its range, or the
 # second share of its largest standard error.
 RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
+# Rough values on the flanks locate a top best, and 6 nats is about as deep as a log likelihood
+# stays nearly quadratic. That is the first number of tolerances. Beyond the second number of
+# parameters, the depth grows in proportion, as a posterior's does.
+_TOP_TOLERANCES, _TOP_DIMENSION = 120.0, 6.0
 # A lowest value that is this many times deeper than all others says nothing of that range.
 _OUTLYING = 1e3
 # Points of the unit cube are the same if they agree to this many decimals.
@@ -119,6 +123,11 @@ class Estimates(NamedTuple):
         noise = np.nan_to_num(self.stderr[self.has_value]).max()
         by_values = max(RANGE_SHARE * drops.max(initial=0.0), _STDERR_SHARE * noise)
         return float(min(NATS, by_values)) or NATS
+
+
+def top_depth(tolerance: float, d: int) -> float:
+    """How far below its maximum the top of a hill in `d` parameters reaches."""
+    return _TOP_TOLERANCES * tolerance * max(1, d / _TOP_DIMENSION)
 
 
 def coefficients(d: int) -> int:

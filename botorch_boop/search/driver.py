@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from botorch.exceptions import ModelFittingError
 
 from botorch_boop.evaluation import Evaluation, without_gradient
 from botorch_boop.items import check_gradient
+from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import NATS
 from botorch_boop.search.budget import Budget
 from botorch_boop.search.design import Design, is_flat, is_flat_everywhere, tolerance_for
@@ -35,7 +35,6 @@ from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 from botorch_boop.threads import modelling
 
-_MODEL_ERRORS = (ArithmeticError, ModelFittingError, RuntimeError, ValueError)
 _TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
 
 
@@ -61,6 +60,7 @@ class Search:
         self._policy = method.policy(settings.tolerance, self._seeds)
         self._snapshot = Snapshot.of([], self.space, settings.sign)
         self._step: tuple[int, Step] | None = None
+        self._tolerance = 0, NATS
         self._pending: dict[int, Trial] = {}
         self._notices = Notices(hint_at_units=settings.tolerance is None)
 
@@ -82,7 +82,10 @@ class Search:
     def tolerance(self) -> float:
         if self.settings.tolerance is not None:
             return self.settings.tolerance
-        return tolerance_for(without_penalties(self.snapshot.data)) if self.history else NATS
+        if self._tolerance[0] != len(self.history):
+            data = without_penalties(self.snapshot.data)
+            self._tolerance = len(self.history), tolerance_for(data)
+        return self._tolerance[1]
 
     @property
     def step(self) -> Step:
@@ -182,7 +185,7 @@ class Search:
             with modelling():
                 flat = is_flat(snapshot.data)
                 return RandomStep(snapshot.data) if flat else self._policy(snapshot, whole)
-        except _MODEL_ERRORS as error:
+        except FIT_ERRORS as error:
             return self._without_model(error)
 
     def _propose(self, number: int) -> Proposal:
@@ -199,7 +202,7 @@ class Search:
                 proposal = self.step.propose(pending, rng)
             if not np.isfinite([*proposal.x, *(proposal.forecast or ())[:3]]).all():
                 raise FloatingPointError("its proposal is not finite")
-        except _MODEL_ERRORS as error:
+        except FIT_ERRORS as error:
             return self._without_model(error).propose(pending, rng)
         return proposal
 

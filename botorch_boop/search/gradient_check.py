@@ -15,7 +15,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.arrays import distance2, norm2
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.search import tuning
 
 BIASED = "is biased"
@@ -70,7 +70,7 @@ class Pairs(NamedTuple):
         # Across a sharp ridge a trapezoid can even have the wrong sign. So a pair must lie on the
         # top, or on one slope.
         value, GU = data.value[rows], G @ U.T
-        depth = tuning.TOP_OF_HILL * tolerance * max(1, data.X.shape[1] / tuning.TOP_DIMENSION)
+        depth = tuning.TOP_OF_HILL * top_depth(tolerance, data.X.shape[1])
         high = value + tuning.SIGNIFICANT * np.nan_to_num(data.stderr[rows]) > value.max() - depth
         rise = GU.diagonal()[late, None] - GU[late] + GU.T[late] - GU.diagonal()
         sound = (high[late, None] & high & (change < 2 * depth)) | (

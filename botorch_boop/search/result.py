@@ -13,11 +13,12 @@ import numpy as np
 from torch import Tensor
 
 from botorch_boop.evaluation import Evaluation
+from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import HUGE, Estimates
 from botorch_boop.models.peak.inputs import completed
 from botorch_boop.search.design import is_flat
 from botorch_boop.search.history import Snapshot, effort_of
-from botorch_boop.search.local.tracker import FIT_ERRORS, Tracker
+from botorch_boop.search.local.tracker import Tracker
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.seeds import Seeds

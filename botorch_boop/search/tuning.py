@@ -22,9 +22,9 @@ class Parts:
     random_steps: bool = True
 
 
-def count(rule: tuple[int, int, int], d: int) -> int:
-    """So many for each of `d` parameters, and so many more, but at most so many."""
-    return min(rule[0] * d + rule[1], rule[2])
+def count(rule: tuple[int, ...], d: int) -> int:
+    """So many for each of `d` parameters, and so many more, but at most any third number."""
+    return min([rule[0] * d + rule[1], *rule[2:]])
 
 
 # The design.
@@ -44,9 +44,9 @@ FLAT_AFTER = 10
 
 # Parameters. Up to this many the GP takes the gradients. With more it could fit too few of them.
 MOST_FOR_GP_GRADIENTS = 10
-# Evaluations. The GP is fitted again once the history has grown by one part in so many: while
-# it climbs, and while it refines, when each point changes less.
-REFIT_GROWTH = 30, 12
+# Evaluations. While it refines, the GP is fitted again once the history has grown by one part in
+# so many. While it climbs it is fitted at each step, since an old fit would repeat its last point.
+REFIT_GROWTH = 12
 # Points. The acquisition function is tried at so many all over the region, and then at the second
 # number within the third share of the reach about the best.
 CANDIDATES, CLOSE_CANDIDATES, CLOSE_SHARE = 120, 48, 0.25
@@ -98,9 +98,9 @@ SUSPECTED, REFUTED = 1.5, 7.0
 PLAINER = 3.0
 # Pairs. The check takes at least the first number, and only so many of the latest.
 FEWEST_PAIRS, MOST_PAIRS = 3, 80
-# Tolerances, and parameters. Values this far below the best are still on the top, where the hill is
-# nearly quadratic. Beyond the second number, that depth grows in proportion.
-TOP_OF_HILL, TOP_DIMENSION = 200.0, 6.0
+# Depths of a top. The trapezoid between two values needs less than a quadratic model does, so they
+# count as on the top down to this far below the best.
+TOP_OF_HILL = 5 / 3
 # A share of twice the rise. Two points are on one slope if it changes by less between them.
 ONE_SLOPE = 0.5
 # Shares of the change in the slope along a step, by which its trapezoid may be off: on a hill that

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.arrays import norm2
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits, TrustRegion
 from botorch_boop.models.peak.tuning import Tuning
@@ -103,9 +103,8 @@ def limits(region: TrustRegion, data: Estimates, tuning: Tuning) -> Limits:
 
 def least_depth(data: Estimates, tolerance: float, tuning: Tuning) -> float:
     """The depth of the region once the top has been found."""
-    by_tolerance = tuning.least_depth * tolerance * max(1, data.X.shape[1] / tuning.depth_dimension)
     noise = np.median(np.nan_to_num(data.stderr[_elite(data, tuning)]))
-    return float(max(by_tolerance, tuning.depth_in_stderrs * noise))
+    return float(max(top_depth(tolerance, data.X.shape[1]), tuning.depth_in_stderrs * noise))
 
 
 def _bounds(data: Estimates, tuning: Tuning) -> tuple[ndarray, ndarray]:

@@ -20,11 +20,6 @@ class Tuning:
 
     # The trust region's depth.
 
-    least_depth: float = 120.0
-    """Tolerances. Rough values on the flanks locate a top best, and 6 nats is about as deep as a
-    log likelihood stays nearly quadratic."""
-    depth_dimension: float = 6.0
-    """Parameters. Beyond this many, the least depth grows in proportion, as a posterior's does."""
     depth_in_stderrs: float = 5.0
     """Standard errors. In a shallower region the noise would hide the shape."""
     elite: float = 1.5

@@ -109,10 +109,8 @@ JITTER = 0.5
 PROBE_PRECISION = 0.5, 0.25
 # The share of the probes' attention that is spread evenly over all directions.
 EVEN_SHARE = 0.3
-# Tolerances. How far below the top the model is taken to hold; and where its hill has ended.
-DEPTH, FLOOR = 120.0, 2000.0
-# Parameters. Beyond this many, that depth grows in proportion.
-DEPTH_DIMENSION = 6.0
+# Tolerances. This far below the top, the hill has ended.
+FLOOR = 2000.0
 
 # Giving way to the GP.
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regret import Regret
 from botorch_boop.models.quadratic.trust_region import Kind, NewtonState, with_errors
@@ -16,6 +17,7 @@ from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.step import Proposal, goal_for, is_pending
+from botorch_boop.search.tuning import count
 from botorch_boop.stopping import EarlyStopping
 
 _KINDS = {Phase.CLIMB: Kind.STEP, Phase.REFINE: Kind.PROBE, Phase.AUDIT: Kind.PROBE}
@@ -48,11 +50,8 @@ class NewtonModel:
         self._fit = fit = self._state.fit
         self._peak = fit.peak(self._state.reach)
         self._gain = max(0.0, fit.gain(self._peak))
-        self.incumbent, self.metric, self.depth = (
-            fit.center,
-            fit.shape.metric,
-            tuning.DEPTH * tolerance * max(1, len(fit.center) / tuning.DEPTH_DIMENSION),
-        )
+        self.incumbent, self.metric = fit.center, fit.shape.metric
+        self.depth = top_depth(tolerance, len(fit.center))
         self.top, self.top_sd = self._state.top(data)
         reported = data.stderr[data.has_value]
         self.noise = float(np.median(reported)) if len(reported) else math.nan
@@ -93,8 +92,8 @@ class NewtonModel:
             return state.gaps >= tuning.MOST_GAPS
         return (
             state.reach < tuning.LEAST_REACH
-            or state.setbacks > _for(d, tuning.MOST_SETBACKS)
-            or self._probes.sum() > _for(d, tuning.MOST_PROBES)
+            or state.setbacks > count(tuning.MOST_SETBACKS, d)
+            or self._probes.sum() > count(tuning.MOST_PROBES, d)
             or self._values_say_more()
         )
 
@@ -151,8 +150,8 @@ class NewtonModel:
         fresh = self._snapshot.during(Phase.REFINE, Phase.AUDIT)
         fresh[: self._state.arrival] = False
         close = 2 * self.fall(data.X) < tuning.CLOSE_ENOUGH * self._close
-        hopeless = self._failures > _for(d, tuning.MOST_FAILURES)
-        hopeless |= fresh.sum() > _for(d, tuning.MOST_PROBES) / 2
+        hopeless = self._failures > count(tuning.MOST_FAILURES, d)
+        hopeless |= fresh.sum() > count(tuning.MOST_PROBES, d) / 2
         return not hopeless and bool((fresh & close).sum() < min(d + 1, tuning.MOST_CLOSE))
 
     def _should_probe(self) -> bool:
@@ -195,7 +194,3 @@ def _kind(forecast: Forecast | None) -> Kind:
         return Kind.FAR
     jump = forecast.phase == Phase.CLIMB and forecast.axis is not None
     return Kind.JUMP if jump else _KINDS.get(forecast.phase, Kind.FAR)
-
-
-def _for(d: int, rule: tuple[int, int]) -> int:
-    return rule[0] * d + rule[1]

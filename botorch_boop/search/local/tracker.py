@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from botorch_boop.evaluation import Phase
+from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.search import tuning
 from botorch_boop.search.design import tolerance_for
@@ -25,9 +26,6 @@ from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.tuning import Parts
-
-# What a fit raises when its arithmetic breaks down.
-FIT_ERRORS = (ArithmeticError, RuntimeError, ValueError)
 
 
 class Fit(NamedTuple):
@@ -71,17 +69,16 @@ class Tracker:
         return self._kept
 
     def _is_due(self, snapshot: Snapshot, rows: int) -> bool:
-        """One more step changes a long history little. Anything else is news at once."""
+        """One more refining step changes a long history little. Anything else is news at once."""
         kept = self._kept
         if kept is None or not isinstance(kept.model, GPModel):
             return True
         since = range(kept.snapshot.rows, rows)
         chosen = [snapshot.forecasts[row] for row in since]
-        steps = all(f and f.phase in (Phase.CLIMB, Phase.REFINE) and f.axis is None for f in chosen)
-        if not steps or snapshot.data.failed[since.start : rows].any():
+        if not all(f and f.phase == Phase.REFINE for f in chosen):
             return True
-        growth = tuning.REFIT_GROWTH[snapshot.phase(rows - 1) == Phase.REFINE]
-        return bool(len(since) >= kept.snapshot.ours.sum() // growth)
+        failed = snapshot.data.failed[since.start : rows].any()
+        return bool(failed or len(since) >= kept.snapshot.ours.sum() // tuning.REFIT_GROWTH)
 
     def _fit_at(self, snapshot: Snapshot, rows: int) -> Fit:
         if self._latest is None or self._latest.snapshot.rows != rows:
