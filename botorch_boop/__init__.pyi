@@ -3,9 +3,9 @@ from botorch_boop.acquisition.constructors import CostAwareEI as CostAwareEI
 from botorch_boop.acquisition.constructors import LogCostAwareEI as LogCostAwareEI
 from botorch_boop.acquisition.constructors import RegretReduction as RegretReduction
 from botorch_boop.acquisition.constructors import qLogCostAwareEI as qLogCostAwareEI
-from botorch_boop.confidence.ratio_test import likelihood_ratio_test as likelihood_ratio_test
-from botorch_boop.confidence.region import ConfidenceRegion as ConfidenceRegion
-from botorch_boop.confidence.region import confidence_region as confidence_region
+from botorch_boop.inference.ratio_test import likelihood_ratio_test as likelihood_ratio_test
+from botorch_boop.inference.region import ConfidenceRegion as ConfidenceRegion
+from botorch_boop.inference.region import confidence_region as confidence_region
 from botorch_boop.models.cost import CostGP as CostGP
 from botorch_boop.models.features import effort_features as effort_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP as HeteroscedasticGP

@@ -30,7 +30,7 @@ FLOORS = [
     "stopping",
     "acquisition",
     "search",
-    "confidence",
+    "inference",
     "plots",
     "ax",
     "cli",

@@ -13,7 +13,7 @@ from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report, summarise
 from botorch_boop.cli.running import fingerprint, search_options
 from botorch_boop.cli.sde_data import load_series
-from botorch_boop.confidence.region import ConfidenceRegion, confidence_region
+from botorch_boop.inference.region import ConfidenceRegion, confidence_region
 from botorch_boop.search.doubts import SearchWarning
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize

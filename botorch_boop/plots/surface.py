@@ -15,8 +15,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.stats import chi2
 from torch import Tensor
 
-from botorch_boop.confidence.region import ConfidenceRegion
-from botorch_boop.confidence.summit import Summit
+from botorch_boop.inference.region import ConfidenceRegion
+from botorch_boop.inference.summit import Summit
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
 from botorch_boop.search.history import Snapshot
 from botorch_boop.search.result import Result, estimates_of

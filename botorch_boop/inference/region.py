@@ -12,8 +12,8 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from botorch_boop.confidence.summit import Summit
 from botorch_boop.evaluation import Evaluation, Forecast, without_gradient
+from botorch_boop.inference.summit import Summit
 from botorch_boop.search.doubts import warn
 from botorch_boop.search.result import Result, estimates_of
 from botorch_boop.search.space import Point
