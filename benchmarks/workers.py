@@ -17,6 +17,7 @@ from scipy.stats import bootstrap
 from botorch_boop import Optimizer, maximize
 from botorch_boop.search.driver import Search
 from botorch_boop.search.settings import Settings
+from botorch_boop.search.space import Space
 from botorch_boop.search.workers import Workers
 from botorch_boop.threads import limited_threads
 
@@ -33,7 +34,10 @@ def hill(x):
 
 def seconds_to_regret(d, workers, seed, regret=0.1):
     """When the point to recommend is first this good. One worker's naps are added, not taken."""
-    start, search = time.perf_counter(), Search([[0] * d, [1] * d], Settings.of({"seed": seed}))
+    start, search = (
+        time.perf_counter(),
+        Search(Space([[0] * d, [1] * d]), Settings.of({"seed": seed})),
+    )
 
     def objective(x, seed):
         time.sleep(NAP * np.random.default_rng(seed).uniform(0.75, 1.25) if workers > 1 else 0)

@@ -3,6 +3,8 @@ from botorch_boop.acquisition.constructors import CostAwareEI as CostAwareEI
 from botorch_boop.acquisition.constructors import LogCostAwareEI as LogCostAwareEI
 from botorch_boop.acquisition.constructors import RegretReduction as RegretReduction
 from botorch_boop.acquisition.constructors import qLogCostAwareEI as qLogCostAwareEI
+from botorch_boop.inference.posterior import Posterior as Posterior
+from botorch_boop.inference.posterior import sample_posterior as sample_posterior
 from botorch_boop.inference.ratio_test import likelihood_ratio_test as likelihood_ratio_test
 from botorch_boop.inference.region import ConfidenceRegion as ConfidenceRegion
 from botorch_boop.inference.region import confidence_region as confidence_region

@@ -21,6 +21,9 @@ class Phase(StrEnum):
     REFINE = "refine"
     AUDIT = "audit"
     SURVEY = "survey"
+    # Those of a profile or a posterior; see `inference/rounds.py`.
+    EXPLORE = "explore"
+    TEST = "test"
 
 
 # What version 2 of the journal called them, in a search by gradients.
@@ -40,6 +43,7 @@ class Forecast(NamedTuple):
         best_f: The incumbent's value then.
         regret: How far below the maximum the recommended point was expected to lie then.
         incumbent: The place in the history of the point that this one follows, if it does.
+            In a round, it is how long the history was when the round was planned.
         purpose: The name of the `Phase`.
         axis: The free parameter that was scanned, if one was.
         fault: What had been found wrong with the gradients, if anything had.

@@ -41,7 +41,8 @@ class Regression:
         self.root = np.linalg.qr(jacobian, "r").T * (len(self._y) / self._least) ** 0.5
 
     def __call__(self, b):
-        return -len(self._y) / 2 * np.log(np.square(self._residuals(b)).sum() / self._least)
+        residuals = self._residuals(np.moveaxis(np.asarray(b), -1, 0)[..., None])
+        return -len(self._y) / 2 * np.log(np.square(residuals).sum(-1) / self._least)
 
     def gradient(self, b):
         residuals = self._residuals(b)

@@ -17,6 +17,7 @@ from sloped import sloped
 from botorch_boop import confidence_region, maximize
 from botorch_boop.cli.bvar_model import load_model
 from botorch_boop.cli.bvar_objective import BOUNDS
+from botorch_boop.inference.region import findings
 from botorch_boop.search.space import Space
 from estimators import smc
 
@@ -121,8 +122,8 @@ def with_cubic_truth(objective, precise, bounds, efforts, points=120, budget=Non
     Further out it is the cubic's quadratic part, which only says that a point is far.
     """
     found = maximize(objective, bounds, seed=10**6, budget=budget, gradients=False)
-    summit, space = confidence_region(found).summit, Space(bounds)
-    peak, root = summit.peak.numpy(), summit.root.numpy()
+    shape, space = findings(confidence_region(found)), Space(bounds)
+    peak, root = shape.surface.peak, shape.root
     terms = [
         list(c) for k in range(4) for c in itertools.combinations_with_replacement(range(3), k)
     ]

@@ -228,7 +228,7 @@ def method_with(parts):
 def boop(trace, seed, parts=None):
     """Our search by values, with its fresh run if it ends before it has spent the budget."""
     chosen = Settings(method_with(parts), seed=seed, x0=trace.problem.start, gradients=False)
-    search = Search(trace.problem.bounds, chosen)
+    search = Search(Space(trace.problem.bounds), chosen)
 
     def best():
         if not search.design_is_done:

@@ -53,6 +53,11 @@ def parser() -> argparse.ArgumentParser:
         metavar="SD",
         help="pull the series' log lambda2 together, with this prior sd; 0.5 is a start",
     )
+    bvar.add_argument(
+        "--integrate",
+        action="store_true",
+        help="average the forecasts and the evidence over the hyperparameters' posterior",
+    )
     _add_forecast_options(bvar)
     bvar.add_argument(
         "--fix", type=_values, default={}, metavar="nu=8,rho=0.9", help="hold these hyperparameters"
@@ -82,7 +87,7 @@ def parser() -> argparse.ArgumentParser:
     sde.add_argument(
         "--dt", type=_time_step, help="years between rows (default: by the dates, or 1/252)"
     )
-    sde.add_argument("--level", type=_level, default=0.95, help="of the intervals (default: 0.95)")
+    _add_inference_options(sde)
     sde.add_argument("--proposal", choices=["lamperti", "bridge", "pedersen", "exact"])
     sde.add_argument("--substeps", type=int, metavar="K", help="default: as many as the bias needs")
     sde.add_argument(
@@ -113,8 +118,16 @@ def _add_run_options(command: argparse.ArgumentParser) -> None:
     add("--tolerance", type=_positive, metavar="X", help="how near the top will do (default: 0.05)")
     add("--max-effort", type=_positive, metavar="X", help="the most effort for one evaluation")
     add("--budget", type=_positive, metavar="X", help="the most effort for the whole search")
+    add("--intervals", action="store_true", help="profile intervals, if it is a log likelihood")
+    _add_inference_options(command)
     _add_search_options(command)
     add("program", nargs=argparse.REMAINDER, help="started as PROGRAM ARGS a=1.5 b=0.2 seed=123")
+
+
+def _add_inference_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--posterior", action="store_true", help="also draw from the posterior, under a flat prior")
+    add("--level", type=_level, default=0.95, help="of the intervals (default: 0.95)")
 
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:

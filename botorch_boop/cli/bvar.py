@@ -13,6 +13,7 @@ from botorch_boop.cli.bvar_forecast import Forecaster
 from botorch_boop.cli.bvar_model import build_model, builtin_table
 from botorch_boop.cli.bvar_objective import Tuning
 from botorch_boop.cli.bvar_search import gain, tune_best
+from botorch_boop.cli.inference import posterior_rows, save_posterior
 from botorch_boop.cli.model_file import (
     ModelSpec,
     Regime,
@@ -58,12 +59,13 @@ def run(args: Namespace) -> str:
         note(f"boop: warning: {with_options(describe_outliers(model.outliers))}")
 
     with limited_threads():
-        tuning, result, summary = tune_best(tunings, args)
+        tuning, result, summary, posterior = tune_best(tunings, args)
         summary["errors"], draws, tables = tuning.model.errors, None, {}
         if summary["reason"] != "interrupted" and (result or folder or forecaster.conditions):
             try:
                 summary |= gain(tuning, summary, args.seed) if result else {}
-                draws = forecaster.sample(tuning.model, summary)
+                at = list(summary["params"].values()) if posterior is None else posterior.draws
+                draws = forecaster.sample(tuning.model, at, summary)
             except KeyboardInterrupt:
                 summary["reason"] = "interrupted"
         summary["seconds"] = time.perf_counter() - start
@@ -71,10 +73,14 @@ def run(args: Namespace) -> str:
             tables = forecaster.tables(draws)
             if level := tables["impulse_responses"].attrs.get("volatility"):
                 summary["responses_at"] = level
-        rows = bvar_report.rows(summary, args.objective)
+        rows = bvar_report.rows(summary, args.objective) + posterior_rows(
+            summary, tuning.hyperprior
+        )
         report(summary, rows + bvar_report.outlook(tables), as_json=args.json)
         if folder is not None:
             folder.summary(summary)
+            if posterior is not None:
+                save_posterior(folder, posterior, summary["posterior"]["level"])
             if draws is not None:
                 bvar_report.save(folder, draws, tables, spec, summary["params"])
             if draws is not None and result is not None:

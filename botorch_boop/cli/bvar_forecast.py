@@ -42,13 +42,16 @@ class Forecaster:
                 )
             self._responses_at = dates[-1]
 
-    def sample(self, model: SteadyStateBVAR, summary: dict[str, Any]) -> PosteriorDraws:
-        """The draws. Their explosive share goes into the summary."""
+    def sample(self, model: SteadyStateBVAR, at: Any, summary: dict[str, Any]) -> PosteriorDraws:
+        """The draws, at one set of hyperparameters or over rows of them.
+
+        Their explosive share goes into the summary.
+        """
 
         def draw(count: int) -> PosteriorDraws:
             with warnings.catch_warnings():  # Outliers were named before the search.
                 warnings.filterwarnings("ignore", "the data are far", DoubtfulEstimateWarning)
-                at, args = list(summary["params"].values()), self._args
+                args = self._args
                 return model.sample(at, args.seed, draws=count, burn_in=args.burn_in)
 
         draws = draw(self._args.draws)

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.stats import norm
 from torch import Tensor
 
 from botorch_boop.cli.model_file import ModelSpec
 from botorch_boop.cli.names import among
 from botorch_boop.cli.running import fingerprint
+from botorch_boop.inference.posterior import require_size
 from botorch_boop.search.trial import Objective
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
@@ -63,6 +67,10 @@ class Tuning:
         held = self._held(args.at, spec)
         self.bounds |= {name: (value, value) for name, value in held.items()}
         self.free = [name for name in self.bounds if name not in held]
+        if args.integrate:
+            if args.objective == "score" or args.method == "paper":
+                raise ValueError("--integrate goes with --objective evidence and --method boop")
+            require_size(len(self.free), gradients=True)
         for end in (0, 1):  # A stream checks its arguments when it is made.
             corner = [side[end] for side in self.bounds.values()]
             self.estimator(torch.tensor(corner, dtype=torch.float64), args.seed)
@@ -81,6 +89,28 @@ class Tuning:
     def penalty(self, x: Tensor) -> float:
         """How much the objective is below the estimator at `x`."""
         return self.objective.penalty(x)[0] if isinstance(self.objective, WithHyperprior) else 0.0
+
+    @property
+    def hyperprior(self) -> str:
+        """What `--integrate` assumes, in words."""
+        sides = {name.partition("[")[0]: self.bounds[name] for name in self.free}
+        parts = (f"{'log ' * (len(s) > 2)}{k} ({s[0]:g} to {s[1]:g})" for k, s in sides.items())
+        pulled = isinstance(self.objective, WithHyperprior)
+        return f"flat in {', '.join(parts)}" + pulled * ", times the --hyperprior"
+
+    def log_hyperprior_mass(self) -> float:
+        """The log of the mean of exp(−penalty) over the box, by which an evidence is too high.
+
+        The penalty is that of normals about a common mean, which is integrated out last.
+        """
+        if not isinstance(self.objective, WithHyperprior):
+            return 0.0
+        sd, n = self.objective.sd, self.objective.series
+        low, high = np.log([side[:2] for side in self.bounds.values()][1 : 1 + n]).T[..., None]
+        mean = np.linspace(low.min() - 6 * sd, high.max() + 6 * sd, 20_001)
+        spread = (norm.cdf(high, mean, sd) - norm.cdf(low, mean, sd)) / (high - low).clip(1e-300)
+        each = math.sqrt(2 * math.pi) * sd * np.where(high > low, spread, norm.pdf(low, mean, sd))
+        return math.log(each.prod(0).sum() * (mean[1] - mean[0]) * math.sqrt(n / 2 / math.pi) / sd)
 
     def _spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """With lambda2 standing for that of each series, if they have their own."""

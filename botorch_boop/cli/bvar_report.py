@@ -9,9 +9,9 @@ import pandas as pd
 from botorch_boop.cli.model_file import ModelSpec, format_model
 from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
+from botorch_boop.cli.report import Rows
 from estimators.bvar import PosteriorDraws
 
-Rows = list[tuple[str, str]]
 _UNITS = {"diff": "change", "log": "log", "dlog": "per cent", "growth": "per cent a year"}
 
 
@@ -43,7 +43,10 @@ def _comparison(summary: dict[str, Any]) -> Rows:
     lines = []
     for law, each in summary.get("comparison", {}).items():
         own = "  ".join(f"{k} {v:.3g}" for k, v in each["params"].items() if "lambda" not in k)
-        lines.append((f"{law} errors", f"{each['value']:.2f} ± {each['stderr']:.2f}   {own}"))
+        value, stderr = each["value"], each["stderr"]
+        if found := each.get("posterior"):
+            value, stderr = found["log_evidence"], found["log_evidence_stderr"] or float("inf")
+        lines.append((f"{law} errors", f"{value:.2f} ± {stderr:.2f}   {own}"))
     return lines and [*lines, ("chosen", summary["errors"]), ("", "")]
 
 

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import torch
 
 from botorch_boop.cli.bvar_objective import ERROR_BOUNDS, Tuning
+from botorch_boop.cli.inference import posterior_after, summarise_posterior
 from botorch_boop.cli.report import note, summarise
 from botorch_boop.cli.running import search_options
 from botorch_boop.evaluation import GradientReading, Reading
+from botorch_boop.inference.posterior import Posterior
 from botorch_boop.search.doubts import SearchWarning
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
@@ -24,6 +26,7 @@ from estimators import DoubtfulEstimateWarning
 _SWITCHED_OFF = (
     r".* (lower bound of (lambda2\[|(lambda3|rho) \(0\)|sigma \(0\.02\))|upper bound of nu \(100\))"
 )
+_LEVEL = 0.9
 
 
 class Tuned(NamedTuple):
@@ -32,10 +35,19 @@ class Tuned(NamedTuple):
     tuning: Tuning
     result: Result | None
     summary: dict[str, Any]
+    posterior: Posterior | None = None
+
+    @property
+    def merit(self) -> float:
+        """The evidence with the hyperparameters integrated out. Without that, a tuned ν, ρ or σ
+        must gain a nat, as in AIC."""
+        if "posterior" in self.summary:
+            return self.summary["posterior"]["log_evidence"]
+        return self.summary["value"] - len(ERROR_BOUNDS.keys() & self.tuning.free)
 
 
 def tune_best(tunings: Sequence[Tuning], args: Namespace) -> Tuned:
-    """Tune each, and take the best. A tuned ν, ρ or σ must gain a nat, as in AIC."""
+    """Tune each, and take the best."""
     if len(tunings) == 1:
         return _tune(tunings[0], args, args.journal)
     done = []
@@ -48,7 +60,7 @@ def tune_best(tunings: Sequence[Tuning], args: Namespace) -> Tuned:
             warnings.warn(f"with {law} errors, {doubt.message}", doubt.category, stacklevel=1)
         if done[-1].summary["reason"] == "interrupted":
             return done[-1]
-    best = max(done, key=lambda t: t.summary["value"] - len(ERROR_BOUNDS.keys() & t.tuning.free))
+    best = max(done, key=lambda each: each.merit)
     table = {each.tuning.model.errors: each.summary for each in done}
     effort = sum(each.summary["effort"] for each in done)
     return best._replace(summary={**best.summary, "effort": effort, "comparison": table})
@@ -79,11 +91,18 @@ def _tune(tuning: Tuning, args: Namespace, journal: str | None) -> Tuned:
             warnings.simplefilter("ignore", DoubtfulEstimateWarning)
         warnings.filterwarnings("ignore", _SWITCHED_OFF, SearchWarning)
         options |= {"label": tuning.label, "journal": journal}
-        result = maximize(tuning.objective, tuning.bounds, **options)
+        result, posterior = maximize(tuning.objective, tuning.bounds, **options), None
+        if args.integrate and result.reason != "interrupted":
+            posterior = posterior_after(result, tuning.objective, tuning.bounds, None, options)
     summary = {**summarise(result), "value": result.value + tuning.penalty(result.x)}
     if elsewhere and result.reason != "interrupted":
         summary["effort"] += _read(tuning, result.params.values(), args.seed, math.inf).effort
-    return Tuned(tuning, result, summary)
+    if posterior is not None:
+        summary["posterior"] = summarise_posterior(posterior, _LEVEL)
+        summary["posterior"]["log_evidence"] -= tuning.log_hyperprior_mass()
+        summary["effort"] += posterior.effort
+        summary["reason"] = "interrupted" if posterior.reason == "interrupted" else result.reason
+    return Tuned(tuning, result, summary, posterior)
 
 
 def _read(

@@ -34,9 +34,10 @@ class Folder:
         self.text("summary.json", json.dumps(summary, indent=2) + "\n")
 
     def table(self, name: str, frame: pd.DataFrame, digits: int = 10) -> None:
-        flat = frame.reset_index()
-        words = {k: flat[k].map(_inert) for k in flat if not pd.api.types.is_numeric_dtype(flat[k])}
-        flat = flat.assign(**words).rename(columns=_inert)
+        flat = frame.reset_index(allow_duplicates=True).rename(columns=_inert)
+        for i, kind in enumerate(flat.dtypes):  # By place, since a parameter may have any name.
+            if not pd.api.types.is_numeric_dtype(kind):
+                flat.isetitem(i, flat.iloc[:, i].map(_inert))
         flat.to_csv(self._place(f"{name}.csv"), index=False, float_format=f"%.{digits}g")
 
     def figure(self, name: str, figure: Figure) -> None:

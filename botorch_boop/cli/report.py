@@ -9,6 +9,13 @@ from typing import Any
 
 from botorch_boop.search.result import Result
 
+Rows = list[tuple[str, str]]
+
+
+def finite(number: float) -> float | None:
+    """JSON has no infinity and no NaN."""
+    return number if math.isfinite(number) else None
+
 
 def note(message: str) -> None:
     print(message, file=sys.stderr)
@@ -17,11 +24,11 @@ def note(message: str) -> None:
 def summarise(result: Result) -> dict[str, Any]:
     """The part of a summary that every search has."""
     numbers = {name: getattr(result, name) for name in ("params", "value", "stderr", "effort")}
-    regret = result.expected_regret if result.expected_regret < math.inf else None
+    regret = finite(result.expected_regret)
     rest = {"evaluations": len(result.history), "reason": result.reason, "expected_regret": regret}
     return {**numbers, **rest}
 
 
-def report(summary: dict[str, Any], rows: list[tuple[str, str]], *, as_json: bool) -> None:
+def report(summary: dict[str, Any], rows: Rows, *, as_json: bool) -> None:
     """Print `summary` as one JSON object, or `rows` as a table of labels and texts."""
     print(json.dumps(summary) if as_json else "\n".join(f"{a:<24} {b}".rstrip() for a, b in rows))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import math
 import os
 import shutil
 import signal
@@ -17,13 +16,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from botorch_boop.cli import inference
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.process import STOP
 from botorch_boop.cli.program import Program
-from botorch_boop.cli.report import note, report, summarise
+from botorch_boop.cli.report import Rows, finite, note, report, summarise
 from botorch_boop.cli.running import search_options
+from botorch_boop.inference.posterior import require_size
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize, minimize
+from botorch_boop.search.space import Space
 
 _FAILURES_SHOWN = 3
 
@@ -41,27 +43,42 @@ def run(args: Namespace) -> str:
         raise ValueError(f"{command[0]} is not a program that can be run{hint}")
     for name in (name for name in names if names.count(name) > 1):
         raise ValueError(f"--bound names {name} twice")
+    if args.posterior:
+        require_size(Space(dict(args.bound)).dimension, gradients=True)
     folder = None if args.out is None else Folder(args.out, [args.journal, *command])
     digest = hashlib.sha256(json.dumps(command).encode()).hexdigest()[:16]
+    program, bounds, region, posterior = (
+        Program(command, names, args.timeout),
+        dict(args.bound),
+        None,
+        None,
+    )
     with _ending_cleanly(), search_options(args, _threads) as options:
-        result = (minimize if args.minimize else maximize)(
-            Program(command, names, args.timeout),
-            dict(args.bound),
-            label=f"run, command {digest}",
-            x0=args.x0,
-            tolerance=args.tolerance,
-            budget=args.budget,
-            max_effort=args.max_effort,
-            **options,
-        )
-    summary = summarise(result) | {"failures": _show_failures(result)}
-    summary["stderr"] = result.stderr if math.isfinite(result.stderr) else None
-    summary["seconds"] = time.perf_counter() - start
+        options |= {"label": f"run, command {digest}", "max_effort": args.max_effort}
+        search = minimize if args.minimize else maximize
+        limits = {"tolerance": args.tolerance, "budget": args.budget}
+        result = search(program, bounds, x0=args.x0, **limits, **options)
+        summary = summarise(result) | {"failures": _show_failures(result)}
+        try:
+            if args.intervals and result.reason != "interrupted":
+                region, more = inference.region_after(result, program, args.level, options)
+                summary |= more | {"effort": summary["effort"] + region.effort}
+            if args.posterior and result.reason != "interrupted":
+                posterior = inference.posterior_after(result, program, bounds, None, options)
+                summary["posterior"] = inference.summarise_posterior(posterior, args.level)
+                summary["effort"] += posterior.effort
+        except KeyboardInterrupt:
+            summary["reason"] = "interrupted"
+    summary |= {"stderr": finite(result.stderr), "seconds": time.perf_counter() - start}
     report(summary, _rows(summary, result.stderr), as_json=args.json)
     if folder is not None:
         folder.summary(summary)
         folder.search(result)
-    return result.reason
+        if region is not None:
+            inference.save_region(folder, region, summary)
+        if posterior is not None:
+            inference.save_posterior(folder, posterior, args.level)
+    return "interrupted" if posterior and posterior.reason == "interrupted" else summary["reason"]
 
 
 @contextmanager
@@ -96,10 +113,12 @@ def _show_failures(result: Result) -> int:
     return len(causes)
 
 
-def _rows(summary: dict[str, Any], stderr: float) -> list[tuple[str, str]]:
+def _rows(summary: dict[str, Any], stderr: float) -> Rows:
+    plain = [(name, f"{value:.6g}") for name, value in summary["params"].items()]
     return [
-        *((name, f"{value:.6g}") for name, value in summary["params"].items()),
+        *(inference.interval_rows(summary) if "intervals" in summary else plain),
         ("value", f"{summary['value']:.8g} ± {stderr:.2g}"),
         ("search", f"{summary['reason']}, {summary['evaluations']} evaluations"),
         ("spent", f"an effort of {summary['effort']:,.6g}, {summary['seconds']:.1f} s"),
+        *inference.posterior_rows(summary, "flat within the bounds, on the scales searched"),
     ]

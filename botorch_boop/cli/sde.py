@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from botorch_boop.cli import inference
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.report import note, report, summarise
+from botorch_boop.cli.report import finite, note, report, summarise
 from botorch_boop.cli.running import fingerprint, search_options
 from botorch_boop.cli.sde_data import load_series
-from botorch_boop.inference.region import ConfidenceRegion, confidence_region
+from botorch_boop.inference.posterior import Posterior
+from botorch_boop.inference.region import ConfidenceRegion
 from botorch_boop.search.doubts import SearchWarning
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
@@ -43,70 +48,75 @@ def run(args: Namespace) -> str:
             note(line)
         note(f"{args.model} on {len(series)} values of {series.name}, {step:.4g} apart")
         name = f"sde, {args.model}, {likelihood.proposal}, {likelihood.substeps} substeps"
-        summary, result, region = _fit(likelihood, fingerprint(name, series, times), args)
+        with search_options(args) as options:
+            options |= {**_affordable(likelihood, args), "label": fingerprint(name, series, times)}
+            summary, result, region, posterior = _fit(likelihood, options, args)
         summary["seconds"] = time.perf_counter() - start
         report(summary, _rows(summary), as_json=args.json)
         if folder is not None:
             folder.summary(summary)
-        if folder is not None and region is not None:
-            from botorch_boop import plots
-
-            folder.table("estimates", region.to_frame().rename_axis("parameter"))
-            folder.figure("confidence", plots.confidence(region))
-            folder.search(result, likelihood)
-    return summary["reason"]
+            if region is not None:
+                inference.save_region(folder, region, summary)
+                folder.search(result, likelihood)
+            if posterior is not None:
+                inference.save_posterior(folder, posterior, args.level)
+    return "interrupted" if posterior and posterior.reason == "interrupted" else summary["reason"]
 
 
 def _fit(
-    likelihood: smc.DiffusionLikelihood, label: str, args: Namespace
-) -> tuple[dict[str, Any], Result, ConfidenceRegion | None]:
-    if likelihood.proposal == "exact" and args.proposal is None:
-        note("simulation is not accurate on these data, so the exact density is used")
-    settings = _affordable(likelihood)
-    with search_options(args) as options:
-        results = _search(likelihood, {**options, **settings, "label": label})
-    result = results[-1]
+    likelihood: smc.DiffusionLikelihood, options: dict[str, Any], args: Namespace
+) -> tuple[dict[str, Any], Result, ConfidenceRegion | None, Posterior | None]:
+    results = _search(likelihood, options)
+    result, posterior = results[-1], None
+    summary = summarise(result)
     if result.reason == "interrupted":
-        return summarise(result), result, None
+        return summary, result, None, None
     for name, side in result.on_bounds.items():
         message = f"{name} ended on its {side} bound, so its standard error is no guide"
         warnings.warn(message, SearchWarning, stacklevel=1)
     try:
-        region = confidence_region(
-            result,
-            likelihood,
-            level=args.level,
-            seed=args.seed,
-            max_effort=settings.get("max_effort"),
-        )
+        region, more = inference.region_after(result, likelihood, args.level, options)
+        _require_settled(result, more["intervals"], args)
+        if args.posterior:
+            bounds = {p.name: (p.low, p.high, *["log"][: p.log]) for p in result.space.parameters}
+            prior = partial(_flat, [p.log for p in result.space.parameters])
+            posterior = inference.posterior_after(result, likelihood, bounds, prior, options)
+            more["posterior"] = inference.summarise_posterior(posterior, args.level, evidence=False)
     except KeyboardInterrupt:
-        return {**summarise(result), "reason": "interrupted"}, result, None
-    intervals = region.intervals()
+        return {**summary, "reason": "interrupted"}, result, None, None
+    bias = likelihood.bias(result.x, args.seed)
+    effort = sum(each.effort for each in (*results, region, bias, posterior) if each is not None)
+    summary |= more | {
+        "aic": result.aic,
+        "aic_stderr": finite(result.aic_stderr),
+        "proposal": likelihood.proposal,
+        "substeps": likelihood.substeps,
+        "bias": bias.value,
+        "bias_stderr": bias.stderr,
+        "effort": effort,
+        "evaluations": sum(len(r.history) for r in results) + len(region.history),
+    }
+    return summary, result, region, posterior
+
+
+def _flat(logged: list[bool], x: Tensor) -> Tensor:
+    """The improper prior that is flat on the scales searched."""
+    return -x[logged].log().sum()
+
+
+def _require_settled(result: Result, intervals: dict[str, Any], args: Namespace) -> None:
     for name, (low, high) in intervals.items():
         if args.max_evaluations is None and not low <= result.params[name] <= high:
             raise ValueError(
                 f"the search did not settle on {name}, and ended at {result}; the model may not "
                 "suit these data"
             )
-    bias = likelihood.bias(result.x, args.seed)
-    summary = {
-        **summarise(result),
-        "aic": result.aic,
-        "level": args.level,
-        "param_stderr": region.stderr,
-        "intervals": intervals,
-        "proposal": likelihood.proposal,
-        "substeps": likelihood.substeps,
-        "bias": bias.value,
-        "bias_stderr": bias.stderr,
-        "effort": sum(r.effort for r in results) + region.effort + bias.effort,
-        "evaluations": sum(len(r.history) for r in results) + len(region.history),
-    }
-    return summary, result, region
 
 
-def _affordable(likelihood: smc.DiffusionLikelihood) -> dict[str, Any]:
+def _affordable(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[str, Any]:
     """Ask for as much precision as the simulation gives cheaply."""
+    if likelihood.proposal == "exact" and args.proposal is None:
+        note("simulation is not accurate on these data, so the exact density is used")
     with warnings.catch_warnings(
         record=True, action="always", category=DoubtfulEstimateWarning
     ) as doubts:
@@ -148,16 +158,13 @@ def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if "intervals" not in summary:
         best = {**summary["params"], "log likelihood": summary["value"]}
         return [(name, f"{value:.6g}") for name, value in best.items()]
-    rows = [("", f"{'estimate':<12}{'stderr':<12}{100 * summary['level']:g}% interval")]
-    for name, value in summary["params"].items():
-        stderr, (low, high) = summary["param_stderr"][name], summary["intervals"][name]
-        rows.append((name, f"{value:<12.4g}{stderr:<12.3g}{low:.4g} to {high:.4g}"))
     bias = f"{summary['bias']:+.3f} ± {summary['bias_stderr']:.3f} at K = {summary['substeps']}"
     return [
-        *rows,
+        *inference.interval_rows(summary),
         ("log likelihood", f"{summary['value']:.3f} ± {summary['stderr']:.3f}"),
-        ("AIC", f"{summary['aic']:.2f}"),
+        ("AIC", f"{summary['aic']:.2f} ± {summary['aic_stderr'] or math.inf:.2f}"),
         ("discretisation bias", "none" if summary["proposal"] == "exact" else bias),
         ("search", f"{summary['reason']}, {summary['evaluations']} evaluations"),
         ("spent", f"{summary['effort']:,.0f} draws a transition, {summary['seconds']:.1f} s"),
+        *inference.posterior_rows(summary, "flat, in the logs of parameters that must be positive"),
     ]

@@ -1,1 +1,1 @@
-"""What a search says about the parameters of a log likelihood."""
+"""What comes after the maximum: profiles, confidence regions, the posterior and the evidence."""

@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
 from scipy.stats import chi2
 
+from botorch_boop.search.budget import Budget
 from botorch_boop.search.doubts import warn
+from botorch_boop.search.fresh_run import FreshRun
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.result import Result
+from botorch_boop.search.seeds import Seeds, Use
+from botorch_boop.search.step import Step
+from botorch_boop.search.trial import Objective
+from botorch_boop.search.workers import Workers
+
+# The default error of the statistic, the ratio within which it counts as reached, and the usual
+# level of a test.
+_STDERR, _NEARLY, _LEVEL = 0.2, 1.1, 0.05
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -20,10 +33,26 @@ class LikelihoodRatioTest(NamedTuple):
     p_value: float
 
 
-def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatioTest:
+def likelihood_ratio_test(
+    restricted: Result,
+    full: Result,
+    objectives: tuple[Objective, Objective] | None = None,
+    *,
+    stderr: float | None = None,
+    seed: int = 0,
+) -> LikelihoodRatioTest:
     """Test a model against a larger one that nests it, both fitted to the same data.
 
     The p-value is from χ². It is too large if the restriction lies on the larger model's limits.
+
+    Args:
+        restricted, full: The two fits.
+        objectives: Their objectives, in that order. With them, each is estimated again at its fit.
+        stderr: The Monte Carlo error that the statistic should then have. The default is 0.2.
+        seed: Seeds those estimates.
+
+    Warns:
+        SearchWarning: If the Monte Carlo error could change the verdict at the 5% level.
 
     Example:
         >>> from botorch_boop import maximize
@@ -40,8 +69,45 @@ def likelihood_ratio_test(restricted: Result, full: Result) -> LikelihoodRatioTe
             f"the restricted fit comes first and has fewer parameters, but it has "
             f"{restricted.space.dimension} and the full one {full.space.dimension}"
         )
+    if objectives is None and stderr is not None:
+        raise ValueError("to reach a stderr, pass objectives=(restricted, full) too")
+    if objectives is not None:
+        wanted = _STDERR if stderr is None else stderr
+        if not 0 < wanted < math.inf:
+            raise ValueError(f"stderr must be positive and finite, not {stderr!r}")
+        restricted, full = (
+            _estimated(*pair, wanted / 8**0.5, Seeds(seed), which)
+            for which, pair in enumerate(zip((restricted, full), objectives, strict=True))
+        )
     statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
-    stderr = 2 * math.hypot(full.stderr, restricted.stderr)
-    if statistic < -3 * stderr - 4 * full.tolerance:
+    error = 2 * math.hypot(full.stderr, restricted.stderr)
+    if objectives is not None:
+        missed = 2 * max(full.expected_regret, restricted.expected_regret)
+        if error > _NEARLY * wanted:
+            warn(
+                f"the objectives could not be read to a stderr of {wanted:g}, but only {error:.2g}"
+            )
+        elif missed > wanted:
+            warn(f"the fits themselves may be off by {missed:.2g}; search with a smaller tolerance")
+    elif error > _STDERR and abs(statistic - chi2.isf(_LEVEL, df)) < 2 * error:
+        warn(
+            f"the statistic is {statistic:.2g} ± {error:.2g}, which leaves the verdict at "
+            f"{_LEVEL:.0%} open; pass the objectives, to estimate it better"
+        )
+    if statistic < -3 * error - 4 * full.tolerance:
         warn("the full model fits worse: it does not nest the other, or its search fell short")
-    return LikelihoodRatioTest(statistic, stderr, df, float(chi2.sf(statistic, df)))
+    return LikelihoodRatioTest(statistic, error, df, float(chi2.sf(statistic, df)))
+
+
+def _estimated(
+    result: Result, objective: Objective, stderr: float, seeds: Seeds, which: int
+) -> Result:
+    """With a new fresh run at its `x`, unless its own was precise enough."""
+    if result.stderr <= stderr:
+        return result
+    step, data = Step(), Snapshot.of(result.history, result.space, result.sign).data
+    step.best, step.expected_regret = result.space.to_unit(result.x).numpy(), result.expected_regret
+    step.understatement = Calibration.of(data).values.factor
+    each = (seeds.seed(Use.RATIO_TEST, i, which) for i in itertools.count())
+    budget = Budget(math.inf, math.inf, result.history)
+    return FreshRun(step, Workers(objective), each, budget, stderr, result.sign).confirm(result)

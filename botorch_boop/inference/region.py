@@ -2,31 +2,42 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from scipy.stats import chi2
 from torch import Tensor
 
-from botorch_boop.evaluation import Evaluation, Forecast, without_gradient
-from botorch_boop.inference.summit import Summit
+from botorch_boop.evaluation import Evaluation
+from botorch_boop.inference import limits, profile, tuning
+from botorch_boop.inference.intervals import IntervalGoal, Intervals
+from botorch_boop.inference.pursue import for_goal
+from botorch_boop.inference.rounds import Round, Rounds, region_of
+from botorch_boop.inference.surface import Surface
+from botorch_boop.models.estimates import top_depth
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.result import Result, estimates_of
+from botorch_boop.search.driver import Search
+from botorch_boop.search.pools import Cluster
+from botorch_boop.search.result import Result, last_fit, trusts_gradients
+from botorch_boop.search.run import drive
+from botorch_boop.search.seeds import Use
+from botorch_boop.search.settings import Settings
 from botorch_boop.search.space import Point
-from botorch_boop.search.trial import Objective, Trial, run_trial
-from botorch_boop.stopping import EarlyStopping
-from botorch_boop.threads import limited_threads
+from botorch_boop.search.trial import Objective
+from botorch_boop.search.workers import Workers
+from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# The edge is placed well enough when its sd is this share of the drop that defines it. At 95%
-# in two dimensions that is 0.3 nat, or 5% of the region's width.
-_EDGE_PRECISION = 0.1
+# Nats. A point that beats the search's answer by more is reported.
+_BETTER = 0.5
 
 
 class ConfidenceRegion:
@@ -35,29 +46,26 @@ class ConfidenceRegion:
     Attributes:
         level: The confidence level.
         covariance: The `d x d` inverse of the observed information, in the user's units.
-        history: The extra evaluations that were made near the edge.
+        history: The extra evaluations.
         edge_stderr: The largest sd of the surrogate's log likelihood ratio along the edge.
 
     Example:
         >>> from botorch_boop import maximize
         >>> def log_likelihood(x, seed):
         ...     return -50 * (x[0] - 2) ** 2, 0.0
-        >>> region = confidence_region(maximize(log_likelihood, {"a": (0, 5)}, seed=0))
+        >>> fit = maximize(log_likelihood, {"a": (0, 5)}, seed=0)
+        >>> region = confidence_region(fit, log_likelihood)
         >>> [round(end, 1) for end in region.intervals()["a"]], region.contains([2.1])
         ([1.8, 2.2], True)
     """
 
     def __init__(
-        self,
-        result: Result,
-        level: float,
-        summit: Summit,
-        history: Sequence[Evaluation],
-        edge_stderr: float,
+        self, result: Result, level: float, found: Intervals, history: Sequence[Evaluation]
     ) -> None:
-        self.result, self._space, self.summit = result, result.space, summit
-        self.level, self.history, self.edge_stderr = level, tuple(history), edge_stderr
-        root = self._space.jacobian(result.x) @ summit.root
+        self.result, self._space, self._found = result, result.space, found
+        self.level, self.history, self.edge_stderr = level, tuple(history), float(found.edge_stderr)
+        peak = self._space.from_unit(torch.from_numpy(found.surface.peak))
+        root = self._space.jacobian(peak) @ torch.from_numpy(found.root)
         self.covariance: Tensor = (root @ root.T).to(result.x)
 
     @property
@@ -71,14 +79,21 @@ class ConfidenceRegion:
         return sum(e.effort for e in self.history)
 
     def contains(self, x: Point, kind: str = "likelihood") -> bool:
-        """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`."""
-        space, point = self._space, self._space.point(x, anywhere=True).cpu()
+        """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`.
+
+        The likelihood ratio region ends at the bounds, and short of where the objective failed.
+        """
+        space, point, found = self._space, self._space.point(x, anywhere=True).cpu(), self._found
         if ((space.low == space.high) & (point != space.low)).any():
             return False
-        u = space.to_unit(point)[None]
+        u, surface = space.to_unit(point).numpy(), found.surface
         if _is_wald(kind):
-            return bool(self.summit.distance(u) ** 2 <= 2 * self.summit.drop)
-        return bool(u.isfinite().all() and self.summit.contains(u))
+            z = np.linalg.solve(found.root, u - surface.peak)
+            return bool(z @ z <= 2 * found.goal.joint)
+        if not (np.abs(u - 0.5) < 0.5 + 1e-9).all():
+            return False
+        works = surface.support.brink(u[None])[0] < tuning.SAFE
+        return bool((works & (surface.cautious(u[None]) >= surface.top - found.goal.joint))[0])
 
     def intervals(self, kind: str = "likelihood") -> dict[str, tuple[float, float]]:
         """An interval for each parameter alone: by profile `"likelihood"`, or `"wald"`.
@@ -86,21 +101,42 @@ class ConfidenceRegion:
         Wald's is symmetric on the scale that was searched. Neither passes the search's bounds;
         a warning says if one is cut short by them.
         """
-        summit, drop = self.summit, chi2.ppf(self.level, 1) / 2
+        found, space = self._found, self._space
         if _is_wald(kind):
-            reach = (2 * drop) ** 0.5 * summit.root.norm(dim=1)
-            ends = torch.stack([summit.peak - reach, summit.peak + reach]).clamp(0, 1)
+            reach = (2 * found.goal.drop) ** 0.5 * np.linalg.norm(found.root, axis=1)
+            ends = (found.surface.peak + np.outer([-1, 1], reach)).clip(0, 1)
         else:
-            axes = range(self._space.dimension)
-            with torch.no_grad(), limited_threads():
-                found = [[summit.furthest(axis, sign, drop) for axis in axes] for sign in (-1, 1)]
-            ends = summit.peak.new_tensor(found)
-        low, high = self._space.from_unit(ends)
-        for end in (low, high):
-            for name, side in self._space.bounds_reached(end).items():
-                warn(f"the interval for {name} is cut short by the search's {side} bound")
+            ends = found.ends[np.arange(len(found.axes)), found.axes].reshape(2, -1)
+        low, high = space.from_unit(torch.from_numpy(ends))
+        reached = [pair for end in (low, high) for pair in space.bounds_reached(end).items()]
+        cuts = (f"the interval for {k} is cut short by the search's {v} bound" for k, v in reached)
+        for message in cuts if _is_wald(kind) else limits.cuts(found, space):
+            warn(message)
         pairs = zip(low.tolist(), high.tolist(), strict=True)
-        return dict(zip(self._space.names, pairs, strict=True))
+        return dict(zip(space.names, pairs, strict=True))
+
+    def profile(self, name: str) -> pd.DataFrame:
+        """The profile log likelihood of one parameter, over its interval and a little beyond.
+
+        Returns:
+            A table with three columns: the parameter, `log_likelihood`, and its Monte Carlo
+            `stderr`. The estimate and both ends of the interval are among its rows.
+        """
+        import pandas as pd
+
+        found, space, surface = self._found, self._space, self._found.surface
+        if name not in space.free_names:
+            raise ValueError(f"{name!r} is none of the parameters {list(space.free_names)}")
+        axis = space.free_names.index(name)
+        with modelling():
+            down, up = (profile.path(surface, axis, end) for end in found.ends[found.axes == axis])
+            X = np.vstack([down, surface.peak, up])
+            X = X[np.unique(X[:, axis], return_index=True)[1]]
+            X = X[surface.support.brink(X)[0] <= tuning.WALL + 0.01]
+            height, stderr = surface.at(X)
+        values = space.from_unit(torch.from_numpy(X))[:, space.free[axis]].tolist()
+        rows = zip(values, height, stderr, strict=True)
+        return pd.DataFrame(rows, columns=[name, "log_likelihood", "stderr"])
 
     def to_frame(self, kind: str = "likelihood") -> pd.DataFrame:
         """A row a parameter, with its estimate, its standard error and its interval."""
@@ -111,6 +147,18 @@ class ConfidenceRegion:
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "stderr", "low", "high"])
 
 
+def findings(region: ConfidenceRegion) -> Intervals:
+    """What a `ConfidenceRegion` is a view of."""
+    return region._found
+
+
+def surface_of(result: Result, tolerance: float) -> Surface:
+    """A surrogate of a search's top, in any units."""
+    with modelling():
+        fit = last_fit(result)
+        return Surface.fitted(fit.snapshot.data, region_of(fit), top_depth(tolerance, 1), tolerance)
+
+
 def confidence_region(
     result: Result,
     objective: Objective | None = None,
@@ -119,19 +167,29 @@ def confidence_region(
     seed: int = 0,
     max_evaluations: int | None = None,
     max_effort: float | None = None,
+    budget: float | None = None,
+    journal: str | PathLike[str] | None = None,
+    executor: Executor | Cluster | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
 ) -> ConfidenceRegion:
-    """Confidence regions and standard errors from the surrogate of a log likelihood.
+    """Standard errors, profile likelihood intervals and the joint region of a log likelihood.
 
-    A search learns the top, and the region's edge lies some nats below it. So the `objective` is
-    evaluated wherever the surrogate is least sure of that edge, until it is sure enough.
+    A search learns the top, and an interval ends some nats below it. So the `objective` is
+    evaluated along each profile until its ends are known, and then once more at each end.
 
     Args:
         result: A search whose objective was a log likelihood in nats, or minimised its negative.
         objective: That objective. Without it nothing is evaluated, and doubt gives a warning.
         level: The confidence level.
         seed: Seeds the extra evaluations.
-        max_evaluations: The most extra evaluations. The default is 10 + 5 d + 2 d².
-        max_effort: The most effort for each.
+        max_evaluations: The most extra evaluations. By default a history may grow to 5,000.
+        max_effort, budget: The most effort for each of them, and for all together.
+        journal: Where to keep them. The default is the search's own journal, if it had one.
+        executor, workers, progress: As in `maximize`.
+
+    Warns:
+        SearchWarning: If an end is uncertain or unconfirmed, or a parameter is not identified.
 
     Example:
         >>> from botorch_boop import maximize
@@ -143,40 +201,55 @@ def confidence_region(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
-    space, d, sign = result.space, result.space.dimension, result.sign
-    drop = float(chi2.ppf(level, d)) / 2
-    most = 10 + 5 * d + 2 * d * d if max_evaluations is None else max_evaluations
-    goal = _EDGE_PRECISION * drop
-    stop = EarlyStopping(tolerance=goal / 2, max_effort=max_effort)
-    rng = np.random.default_rng(seed)
-    extra: list[Evaluation] = []
-    # The surrogate's word is taken only once it has foreseen d + 1 values on the edge in a row.
-    foreseen = 0
-    while True:
-        with torch.no_grad(), limited_threads():
-            summit = Summit(estimates_of(result, extra), drop, rng)
-            edge = summit.edge(rng)
-            doubt, index = summit.uncertainty(edge).max(0)
-        if objective is None or len(extra) >= most or (doubt <= goal and foreseen > d):
-            break
-        forecast = Forecast(summit.height(edge)[index].item(), doubt.item(), summit.top)
-        trial = Trial(space.from_unit(edge[index]), int(rng.integers(2**31)), stop)
-        reading = without_gradient(run_trial(trial, objective))
-        extra.append(replace(reading, forecast=forecast.signed(sign)))
-        noise = summit.inferred_stderr if reading.stderr is None else reading.stderr
-        miss = abs(sign * reading.value - forecast.mean)
-        foreseen = foreseen + 1 if miss <= max(3 * math.hypot(forecast.sd, noise), goal) else 0
+    objective, d = None if max_evaluations == 0 else objective, result.space.dimension
+    if journal is None and objective is not None and result.journal and result.journal.is_file():
+        journal = result.journal
+    given = Settings.of({"seed": seed, "max_evaluations": max_evaluations or None}, result.sign)
+    given = replace(given, max_effort=max_effort, budget=budget, warm_start=result.history)
+    given = replace(given, journal=journal, label=result.label, gradients=trusts_gradients(result))
+    policy = partial(Rounds, IntervalGoal(level, d), lambda _: region_of(last_fit(result)))
+    settings = for_goal(given, Use.PROFILE, len(result.history), policy)
+    with closing(Search(result.space, settings)) as search:
+        if objective is not None:
+            drive(search, Workers(objective, executor, workers), progress)
+        last = search.conclusion()
+    assert isinstance(last, Round)
+    _warn_about(last, result, "pass the objective" if objective is None else _advice(last, search))
+    extra = [e for e in search.history if e.number is not None]
+    return ConfidenceRegion(result, level, last.findings, extra)
 
-    advice = "pass the objective" if objective is None else "raise max_evaluations"
-    if doubt > goal:
-        warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats; {advice}")
-    elif not foreseen and result.reason != "converged":
-        warn(f"the search did not converge, and no evaluation confirms the region's edge; {advice}")
-    if not summit.concave:
-        warn("the log likelihood is flat in some direction, so the standard errors mean little")
-    if (gain := summit.top - sign * result.value) > max(0.5, 4 * result.stderr):
+
+def _advice(last: Round[Intervals], search: Search) -> str:
+    if (limit := last.limit or search.reason) in ("budget", "max_evaluations") and search.may_go_on:
+        return f"raise {limit}"
+    return "the surrogate cannot follow it, so try another parametrisation or more precise values"
+
+
+def _warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
+    found, names = last.findings, np.array(result.space.free_names)
+
+    def listed(chosen: np.ndarray) -> str:
+        return ", ".join(names[chosen.reshape(-1, len(names)).any(0)])
+
+    confirmed = np.full(len(found.ends), last.passed)
+    if last.tested is not None and not last.passed:
+        with modelling():
+            confirmed = last.tested[0].confirmed(last.tested[1], last.surface)
+    if found.doubtful.any() or found.edge_doubt > 2 * tuning.EDGE_SHARE * found.goal.joint:
+        doubt = found.doubts[found.doubtful].max() if found.doubtful.any() else found.edge_doubt
+        where = f" at the ends of {listed(found.doubtful)}" if found.doubtful.any() else ""
+        warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats{where}; {advice}")
+    elif not confirmed.all():
+        which = listed(~confirmed)
+        warn(f"the edge of the confidence region is not confirmed at the ends of {which}; {advice}")
+    elif (vague := found.stderr_doubts > tuning.STDERR_DOUBTFUL).any():
+        share = found.stderr_doubts.max()
+        warn(f"the standard errors of {listed(vague)} are uncertain by up to {share:.0%}; {advice}")
+    for message in limits.unidentified(found, result.space):
+        warn(message)
+    gain = last.surface.top - last.surface.mean(result.space.to_unit(result.x).numpy()[None])[0]
+    if gain > _BETTER:
         warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
-    return ConfidenceRegion(result, level, summit, extra, doubt.item())
 
 
 def _is_wald(kind: str) -> bool:

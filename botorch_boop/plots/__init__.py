@@ -1,14 +1,17 @@
 """Pictures of a search and of a forecast. Each function returns a new matplotlib figure."""
 
 from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage, volatility
+from botorch_boop.plots.inference import corner, profiles
 from botorch_boop.plots.search import evaluation, progress
 from botorch_boop.plots.surface import confidence, surrogate
 
 __all__ = [
     "confidence",
+    "corner",
     "evaluation",
     "fan_chart",
     "impulse_responses",
+    "profiles",
     "progress",
     "shrinkage",
     "surrogate",

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 BLUE, ORANGE, GREY = "#1f63a8", "#d9730d", "#666666"
 
@@ -28,3 +30,21 @@ def panels(
 def plain(name: object) -> str:
     """Matplotlib would read text between two dollar signs as a formula."""
     return str(name).replace("$", r"\$")
+
+
+def choose(names: Sequence[str], params: Sequence[str] | None, most: int) -> list[int]:
+    """The places of `params` among `names`. The default is the first so many."""
+    if unknown := set(params or ()) - set(names):
+        raise ValueError(f"{unknown.pop()} is none of the parameters {list(names)}")
+    return [names.index(name) for name in params or names[:most]]
+
+
+def label_axis(axes: Axes, letter: str, name: str, low: float, high: float, log: bool) -> None:
+    """Name the `"x"` or `"y"` axis. A parameter on a log scale keeps it if its range is wide."""
+    if log and high > 5 * low:
+        axes.set(**{f"{letter}scale": "log"})
+        axis = axes.xaxis if letter == "x" else axes.yaxis
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+    axes.set(**{f"{letter}label": plain(name), f"{letter}lim": (low, high)})

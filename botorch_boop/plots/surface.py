@@ -11,17 +11,17 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.stats import chi2
-from torch import Tensor
 
-from botorch_boop.inference.region import ConfidenceRegion
-from botorch_boop.inference.summit import Summit
-from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
+from botorch_boop.inference.intervals import curvature_root
+from botorch_boop.inference.region import ConfidenceRegion, findings, surface_of
+from botorch_boop.inference.surface import Surface
+from botorch_boop.models.peak.transforms import bent
+from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, choose, label_axis, panels
 from botorch_boop.search.history import Snapshot
-from botorch_boop.search.result import Result, estimates_of
+from botorch_boop.search.result import Result
 
-_GRID, _MOST_PARAMETERS = 120, 4
+_GRID, _MOST_PARAMETERS = 100, 4
 
 
 class _View(NamedTuple):
@@ -50,20 +50,19 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         3
     """
     unit = 20 * result.tolerance if result.tolerance > 0 else 1.0
-    with torch.no_grad():
-        summit = Summit(estimates_of(result), 2.5 * unit, np.random.default_rng(0))
+    surface = surface_of(result, unit / 20)
     data, effort = Snapshot.of(result.history, result.space, result.sign)[:2]
     U = torch.from_numpy(data.X)
-    near = U[summit.height(U).argsort(descending=True)[: max(3, 2 * len(U) // 3)]]
+    near = data.X[np.argsort(-surface.mean(data.X))[: max(3, 2 * len(U) // 3)]]
     free, sign, failed = result.space.free, result.sign, data.failed
     x, winner = result.space.from_unit(U)[:, free].cpu().numpy(), result.x[free]
     size = 6 + 14 * (effort / max(np.median(effort), 1e-300)).clip(max=30)
-    figure, views = _views(result, summit, near.amin(0), near.amax(0), params)
+    figure, views = _views(result, surface, near, params)
     for axes, shown, grid, drop, _ in views:
         if len(shown) == 1:
-            axes.plot(grid[..., 0], sign * (summit.top - drop), color=BLUE)
+            axes.plot(grid[..., 0], sign * (surface.top - drop), color=BLUE)
             points = np.column_stack(
-                [x[:, shown[0]], sign * data.value.clip(summit.top - drop.max())]
+                [x[:, shown[0]], sign * data.value.clip(surface.top - drop.max())]
             )
             best = [winner[shown[0]].item(), result.value]
         else:
@@ -98,15 +97,17 @@ def confidence(region: ConfidenceRegion, params: Sequence[str] | None = None) ->
         >>> confidence(confidence_region(result, log_likelihood)).axes[0].get_ylabel()
         'b'
     """
-    result, summit = region.result, region.summit
-    reach = 1.2 * chi2.ppf(region.level, 2) ** 0.5 * summit.root.norm(dim=1)
-    figure, views = _views(result, summit, summit.peak - reach, summit.peak + reach, params)
+    result, found = region.result, findings(region)
+    surface = found.surface
+    figure, views = _views(
+        result, surface, surface.peak + 1.3 * (found.ends - surface.peak), params
+    )
     for axes, shown, grid, drop, quadratic in views:
         edge = chi2.ppf(region.level, len(shown)) / 2
         for height, color, style in ((drop, BLUE, "-"), (quadratic, GREY, "--")):
             if len(shown) == 1:
-                axes.plot(grid[..., 0], result.sign * (summit.top - height), style, color=color)
-                axes.axhline(result.sign * (summit.top - edge), color=ORANGE, linewidth=0.8)
+                axes.plot(grid[..., 0], result.sign * (surface.top - height), style, color=color)
+                axes.axhline(result.sign * (surface.top - edge), color=ORANGE, linewidth=0.8)
             else:
                 axes.contour(
                     *grid.transpose(2, 0, 1), height, [edge], colors=color, linestyles=style
@@ -121,39 +122,40 @@ def confidence(region: ConfidenceRegion, params: Sequence[str] | None = None) ->
 
 
 def _views(
-    result: Result, summit: Summit, low: Tensor, high: Tensor, params: Sequence[str] | None
+    result: Result, surface: Surface, seen: np.ndarray, params: Sequence[str] | None
 ) -> tuple[Figure, Iterator[_View]]:
+    """Panels that take in the `n x d` points `seen`."""
     space = result.space
-    free = [space.parameters[i] for i in space.free]
-    names = [p.name for p in free]
-    if unknown := set(params or ()) - set(names):
-        raise ValueError(f"{unknown.pop()} is none of the parameters {names}")
-    chosen = [names.index(name) for name in params or names[:_MOST_PARAMETERS]]
+    chosen = choose(space.free_names, params, _MOST_PARAMETERS)
     pairs = [list(pair) for pair in itertools.combinations(chosen, 2)] or [chosen]
-    margin = 0.15 * (high - low) + 1e-6
-    low, high = (low - margin).clamp(0, 1), (high + margin).clamp(0, 1)
+    margin = 0.15 * np.ptp(seen, axis=0) + 1e-6
+    low, high = (seen.min(0) - margin).clip(0, 1), (seen.max(0) + margin).clip(0, 1)
     figure, all_axes = panels(len(pairs))
-    covariance = summit.root @ summit.root.T
+    root = curvature_root(surface)
 
     def view(axes: Axes, shown: list[int]) -> _View:
-        ticks = [torch.linspace(low[i], high[i], _GRID, dtype=low.dtype) for i in shown]
-        offset = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1) - summit.peak[shown]
-        pull = offset @ covariance[shown][:, shown].inverse()
-        U = (summit.peak + pull @ covariance[shown]).clamp(0, 1)
-        grid = space.from_unit(U)[..., space.free][..., shown].cpu().numpy()
+        ticks = [np.linspace(low[i], high[i], _GRID) for i in shown]
+        at = np.stack(np.meshgrid(*ticks, indexing="ij"), -1)
+        U, drop = _profiled(surface, at.reshape(-1, len(shown)), shown)
+        grid = space.from_unit(torch.from_numpy(U))[:, space.free][:, shown].cpu().numpy()
         axes.set_ylabel("value")
-        for j, (letter, i) in enumerate(zip("xy", shown, strict=False)):
-            ends = grid[..., j].min(), grid[..., j].max()
-            if free[i].log and ends[1] > 5 * ends[0]:
-                axes.set(**{f"{letter}scale": "log"})
-                axis = axes.xaxis if letter == "x" else axes.yaxis
-                axis.set_major_locator(
-                    LogLocator(subs=(1, 2, 5) if ends[1] < 300 * ends[0] else (1,))
-                )
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_formatter(NullFormatter())
-            axes.set(**{f"{letter}label": plain(names[i]), f"{letter}lim": ends})
-        drop = summit.top - summit.height(U).detach()
-        return _View(axes, shown, grid, drop.numpy(), (pull * offset).sum(-1).numpy() / 2)
+        for letter, i, column in zip("xy", shown, grid.T, strict=False):
+            parameter = space.parameters[space.free[i]]
+            label_axis(axes, letter, parameter.name, column.min(), column.max(), parameter.log)
+        offset = at - surface.peak[shown]
+        quadratic = (offset @ np.linalg.inv(root[shown] @ root[shown].T) * offset).sum(-1) / 2
+        return _View(axes, shown, grid.reshape(at.shape), drop.reshape(at.shape[:-1]), quadratic)
 
     return figure, map(view, all_axes, pairs)
+
+
+def _profiled(surface: Surface, at: np.ndarray, shown: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Points with these coordinates, and their drop. The others follow a patch's bent ridge."""
+    drops = []
+    for shape in (patch.shape for patch in surface.patches):
+        offset = bent(at - shape.center[shown], shape.bend[shown])
+        U = shape.from_local(offset @ np.linalg.pinv(shape.axes[shown]).T).clip(0, 1)
+        drops.append(surface.top - surface.mean(U))
+        if len(shown) == U.shape[1]:
+            break
+    return U, np.min(drops, 0)

@@ -25,7 +25,12 @@ class Budget:
     """
 
     def __init__(
-        self, total: float, each: float, history: Sequence[Evaluation], pending: Iterable[Trial]
+        self,
+        total: float,
+        each: float,
+        history: Sequence[Evaluation],
+        pending: Iterable[Trial] = (),
+        fresh_run: bool = True,
     ) -> None:
         spent = effort_of(history)
         self.cheapest = min(
@@ -39,7 +44,7 @@ class Budget:
         room = math.inf
         if total < math.inf:
             promised = sum(trial.stop.max_effort or 0.0 for trial in pending)
-            room = total - spent - promised - max(_RESERVE * total, self.cheapest)
+            room = total - spent - promised - fresh_run * max(_RESERVE * total, self.cheapest)
         self.exhausted = room < self.cheapest
         cap = min(each, max(min(room, _RESERVE * total), self.cheapest))
         self.for_next = cap if cap < math.inf else None

@@ -28,36 +28,34 @@ from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.result import Result, best_evaluated
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import MOST_BY_VALUES, Bounds, Point, Space
+from botorch_boop.search.space import Point, Space
 from botorch_boop.search.step import Proposal, RandomStep, Step
 from botorch_boop.search.trial import ObjectiveError, Trial
 from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 from botorch_boop.threads import modelling
 
-_TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
-
 
 class Search:
     """Hands out trials, takes their evaluations, and says when it is time to end."""
 
-    def __init__(self, bounds: Bounds, settings: Settings) -> None:
-        self.space, self.settings = Space(bounds), settings
+    def __init__(self, space: Space, settings: Settings) -> None:
+        self.space, self.settings = space, settings
         method, d = settings.method, self.space.dimension
-        if d > MOST_BY_VALUES and not settings.uses_gradients:
-            raise ValueError(_TOO_MANY.format(d))
+        if d > method.most[0] and not settings.uses_gradients:
+            raise ValueError(method.most[1].format(d))
         cap = settings.max_effort or method.max_effort
         self._stop = EarlyStopping(alpha=settings.alpha, max_effort=cap)
         self._x0 = None if settings.x0 is None else _start(settings.x0, self.space)
         self._ledger = Ledger(self.space, settings)
-        self.history, self._seeds = self._ledger.history, Seeds(self._ledger.seed)
+        self.history, self.seeds = self._ledger.history, Seeds(self._ledger.seed)
         size = settings.initial_points or method.initial_points(d)
         self._design = Design(
-            method.design(size, d, self._seeds.rng(Use.DESIGN)),
+            method.design(size, d, self.seeds.rng(Use.DESIGN)),
             1.0 if settings.initial_points else method.initial_width,
             None if self._x0 is None else self.space.to_unit(self._x0).numpy(),
         )
-        self._policy = method.policy(settings.tolerance, self._seeds)
+        self._policy = method.policy(settings.tolerance, self.seeds)
         self._snapshot = Snapshot.of([], self.space, settings.sign)
         self._step: tuple[int, Step] | None = None
         self._tolerance = 0, NATS
@@ -107,13 +105,18 @@ class Search:
         if not self.design_is_done:
             if is_flat_everywhere(self.snapshot.data):
                 return "flat"
-        elif self.space.dimension > MOST_BY_VALUES and self.step.stuck:
+        elif self.space.dimension > settings.method.most[0] and self._lacks_gradients():
             return "gradients"
         most = settings.max_evaluations or settings.method.max_evaluations(self.space.dimension)
         ours = sum(e.number is not None for e in history) + len(self._pending)
         if ours >= most or len(history) + len(self._pending) >= MOST_EVALUATIONS:
             return "max_evaluations"
         return "budget" if self._budget().exhausted else None
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether higher limits would allow more evaluations."""
+        return len(self.history) < MOST_EVALUATIONS
 
     @property
     def should_wait(self) -> bool:
@@ -134,7 +137,8 @@ class Search:
             else self.space.from_unit(torch.tensor(u))
         )
         # A warm start may come from a search with this seed, whose noise must not be repeated.
-        seed = self._seeds.seed(Use.EVALUATE, number, sum(e.number is None for e in self.history))
+        use = self.settings.method.goal or Use.EVALUATE
+        seed = self.seeds.seed(use, number, sum(e.number is None for e in self.history))
         forecast = forecast and forecast.signed(self.settings.sign)
         self._pending[number] = Trial(x, seed, self._in_users_terms(stop, x), number, forecast)
         return self._pending[number]
@@ -167,12 +171,20 @@ class Search:
         self._notices.give(step)
         if result is None or result.tolerance != self.tolerance or not is_precise(result, asked):
             rows = len(self.history)
-            seeds = (self._seeds.seed(Use.FRESH_RUN, i, rows) for i in itertools.count())
+            seeds = (self.seeds.seed(Use.FRESH_RUN, i, rows) for i in itertools.count())
             run = FreshRun(step, workers, seeds, self._budget(), asked, self.settings.sign)
             result = self._ledger.conclude(run.confirm(self.best_so_far(reason)))
         result = replace(result, reason=reason)
         warn_about(result, self.snapshot.data, step.understatement, asked)
         return result
+
+    def conclusion(self) -> Step:
+        """What a further goal's policy makes of the whole history."""
+        self._require_a_success(now=True)
+        with modelling():
+            step = self._policy(self.snapshot, True)
+        self._notices.give(step)
+        return step
 
     def best_so_far(self, reason: str) -> Result:
         """A result that takes no further evaluation."""
@@ -183,13 +195,13 @@ class Search:
         snapshot = self.snapshot
         try:
             with modelling():
-                flat = is_flat(snapshot.data)
+                flat = is_flat(snapshot.data) and self.settings.method.goal is None
                 return RandomStep(snapshot.data) if flat else self._policy(snapshot, whole)
         except FIT_ERRORS as error:
             return self._without_model(error)
 
     def _propose(self, number: int) -> Proposal:
-        rng = self._seeds.rng(Use.PROPOSE, number)
+        rng = self.seeds.rng(Use.PROPOSE, number)
         if not self.design_is_done or (number == 0 and self._x0 is not None):
             stop = EarlyStopping(tolerance=self.settings.method.initial_stderr)
             if self.settings.uses_gradients:
@@ -238,11 +250,15 @@ class Search:
             return False
         return result.tolerance == self.tolerance > result.expected_regret / 2
 
+    def _lacks_gradients(self) -> bool:
+        return self.step.stuck or (self.step.fault is not None and bool(self.settings.method.goal))
+
     def _require_gradients(self) -> None:
-        if self.space.dimension > MOST_BY_VALUES:
+        most, refusal = self.settings.method.most
+        if self.space.dimension > most:
             ours = [e for e in self.history if e.number is not None and not e.failed]
             if len(ours) >= 2 and all(e.gradient is None for e in self.history):
-                raise ValueError(_TOO_MANY.format(self.space.dimension))
+                raise ValueError(refusal.format(self.space.dimension))
 
     def _require_a_success(self, now: bool = False) -> None:
         ours = sum(e.number is not None for e in self.history)
@@ -254,7 +270,8 @@ class Search:
 
     def _budget(self) -> Budget:
         total, each = self.settings.budget or math.inf, self._stop.max_effort or math.inf
-        return Budget(total, each, self.history, self._pending.values())
+        fresh_run = self.settings.method.goal is None
+        return Budget(total, each, self.history, self._pending.values(), fresh_run)
 
 
 def _start(x0: Point, space: Space) -> torch.Tensor:

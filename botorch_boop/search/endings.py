@@ -66,19 +66,7 @@ def warn_about(
             f"{result.expected_regret:.2g} from the optimum of its hill, and the tolerance is "
             f"{result.tolerance:.2g}"
         )
-    if understatement > 1:
-        how = "far" if math.isinf(understatement) else f"about {understatement:.2g} times"
-        warn(
-            f"the objective's standard errors are {how} too small, as its own estimates show. "
-            "The search and the reported error allow for that. If its draws are autocorrelated, "
-            "use batch means or an effective sample size"
-        )
-    if (guessed := penalties(data)).any():
-        warn(
-            f"{guessed.sum()} values, such as {result.sign * data.value[guessed].max():g}, were "
-            "taken for penalties and treated as failures, since they lie far below the rest and "
-            "do not vary with x. To mark a failure, raise an exception or return NaN"
-        )
+    warn_about_estimates(data, understatement, result.sign)
     if not is_precise(result, final_stderr):
         warn(
             f"the fresh run stopped at a standard error of {result.stderr:.2g}, short of "
@@ -88,4 +76,21 @@ def warn_about(
         warn(
             f"the optimum lies on the {side} bound of {name} ({result.params[name]:g}); "
             "a wider bound may hold a better one"
+        )
+
+
+def warn_about_estimates(data: Estimates, understatement: float, sign: int) -> None:
+    """The same for what the objective gave, whatever was asked of it."""
+    if understatement > 1:
+        how = "far" if math.isinf(understatement) else f"about {understatement:.2g} times"
+        warn(
+            f"the objective's standard errors are {how} too small, as its own estimates show. "
+            "The search and the reported error allow for that. If its draws are autocorrelated, "
+            "use batch means or an effective sample size"
+        )
+    if (guessed := penalties(data)).any():
+        warn(
+            f"{guessed.sum()} values, such as {sign * data.value[guessed].max():g}, were "
+            "taken for penalties and treated as failures, since they lie far below the rest and "
+            "do not vary with x. To mark a failure, raise an exception or return NaN"
         )

@@ -27,13 +27,15 @@ def effort_of(history: Iterable[Evaluation]) -> float:
 class Snapshot(NamedTuple):
     """A history in the unit cube, with its sign turned so that larger values are better.
 
-    Row i of each part belongs to evaluation i. `ours` says which were the search's own.
+    Row i of each part belongs to evaluation i. `ours` says which were the search's own, and
+    `exhausted` which could not be read any further.
     """
 
     data: Estimates
     effort: ndarray
     ours: ndarray
     forecasts: tuple[Forecast | None, ...]
+    exhausted: ndarray
 
     @classmethod
     def of(cls, history: Sequence[Evaluation], space: Space, sign: int) -> Snapshot:
@@ -48,6 +50,7 @@ class Snapshot(NamedTuple):
             np.array([e.effort for e in history]),
             np.array([e.number is not None for e in history], dtype=bool),
             tuple(e.forecast and e.forecast.signed(sign) for e in history),
+            np.array([e.status in ("complete", "capped", "stalled") for e in history], dtype=bool),
         )
 
     @property
@@ -60,14 +63,14 @@ class Snapshot(NamedTuple):
             np.concatenate([self.effort, more.effort]),
             np.concatenate([self.ours, more.ours]),
             self.forecasts + more.forecasts,
+            np.concatenate([self.exhausted, more.exhausted]),
         )
 
     def first(self, rows: int) -> Snapshot:
         """The history as it was after this many evaluations."""
         part = slice(rows)
-        return Snapshot(
-            self.data.rows(part), self.effort[part], self.ours[part], self.forecasts[part]
-        )
+        columns = self.effort[part], self.ours[part], self.forecasts[part], self.exhausted[part]
+        return Snapshot(self.data.rows(part), *columns)
 
     def phase(self, row: int) -> Phase:
         forecast = self.forecasts[row]

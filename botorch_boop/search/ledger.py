@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from botorch_boop.evaluation import Evaluation, as_outcome, told
+from botorch_boop.evaluation import Evaluation, as_outcome, plain, told
 from botorch_boop.search.doubts import warn
 from botorch_boop.search.journal import records
 from botorch_boop.search.journal.writer import Journal
@@ -38,12 +38,17 @@ class Ledger:
         self._journal = None if settings.journal is None else Journal(settings.journal, found)
         found = found if self._journal is None else self._journal.contents
         self.seed = found.seed if settings.seed is None else seed
+        self._goal = settings.method.goal and settings.method.goal.name.lower()
+        own = found.further.get(self._goal, []) if self._goal else found.history
         # If all that a journal holds is failures, their cause may have been mended since.
-        kept = found.history if any(not e.failed for e in found.history) else []
+        kept = own if any(not e.failed for e in own) else []
+        if self._goal:  # To a further goal, the search's evaluations are a warm start.
+            kept = [_from_elsewhere(e, space) for e in found.history] + kept
         self.history = [replace(e, x=e.x.to(space.device)) for e in kept]
-        self.result = found.result
+        self.result = None if self._goal else found.result
+        known = {repr(plain(e)) for e in kept}
         for evaluation in elsewhere:
-            if evaluation not in kept:
+            if repr(plain(evaluation)) not in known:
                 self.add(evaluation)
 
     def add(self, evaluation: Evaluation) -> None:
@@ -52,7 +57,7 @@ class Ledger:
         self.history.append(evaluation)
         self.result = None
         if self._journal is not None:
-            self._journal.append(records.evaluation_record(evaluation))
+            self._journal.append(records.evaluation_record(evaluation, self._goal))
 
     def conclude(self, result: Result) -> Result:
         self.result = result

@@ -10,8 +10,11 @@ from functools import partial
 from botorch_boop.search import design, tuning
 from botorch_boop.search.policy import DefaultPolicy
 from botorch_boop.search.published import PaperStep, SkboStep, refitting
-from botorch_boop.search.seeds import Seeds
+from botorch_boop.search.seeds import Seeds, Use
+from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.step import Policy
+
+_TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,9 @@ class Method:
         gradients: Whether it uses any.
         initial_stderr: How precisely to evaluate the initial points. By default one item is read.
         initial_width: The share of each side, about its middle, that they keep to by default.
+        goal: The further goal, if it is not the maximum. That has its own part of a journal and its
+            own seeds, and needs no fresh run.
+        most: The most parameters that it takes without gradients, and the refusal of more.
     """
 
     design: design.Sampler
@@ -35,6 +41,8 @@ class Method:
     gradients: bool = False
     initial_stderr: float = math.inf
     initial_width: float = 1.0
+    goal: Use | None = None
+    most: tuple[int, str] = MOST_BY_VALUES, _TOO_MANY
 
 
 METHODS = {

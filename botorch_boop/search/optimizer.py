@@ -9,7 +9,7 @@ from botorch_boop.evaluation import Evaluation, told
 from botorch_boop.search.driver import Search
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
-from botorch_boop.search.space import Bounds, Point
+from botorch_boop.search.space import Bounds, Point, Space
 from botorch_boop.search.trial import Objective, Trial
 from botorch_boop.search.workers import Workers
 
@@ -37,7 +37,7 @@ class Optimizer:
     ) -> None:
         # Unasked, gradients would add two parts to an outcome that the caller may unpack.
         checked = Settings.of(settings, -1 if minimize else 1)
-        self._search = Search(bounds, replace(checked, asks=checked.gradients is True))
+        self._search = Search(Space(bounds), replace(checked, asks=checked.gradients is True))
 
     def __enter__(self) -> Optimizer:
         return self

@@ -13,7 +13,9 @@ The local model chooses the points of the first two. Whatever is found may lead 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from numpy import ndarray
@@ -30,13 +32,27 @@ from botorch_boop.search.step import Proposal, RandomStep, Step, is_pending
 from botorch_boop.search.survey import Survey
 from botorch_boop.search.tuning import Parts
 
+StoppingRule: TypeAlias = Callable[[LocalModel, float], bool]
+
+
+def has_arrived(model: LocalModel, tolerance: float) -> bool:
+    """The stopping rule: a model that fits the top is sure that the regret is below tolerance."""
+    sure = np.quantile(model.regrets, tuning.CERTAINTY) < tolerance
+    return bool(sure) and not model.climbing and model.settled
+
 
 class DefaultPolicy:
     """Gives the step for ever longer snapshots of one history."""
 
-    def __init__(self, tolerance: float | None, seeds: Seeds, parts: Parts | None = None) -> None:
-        self._seeds, self._parts = seeds, parts or Parts()
-        self._tracker = Tracker(tolerance, seeds, self._parts)
+    def __init__(
+        self,
+        tolerance: float | None,
+        seeds: Seeds,
+        parts: Parts | None = None,
+        has_arrived: StoppingRule = has_arrived,
+    ) -> None:
+        self._seeds, self._parts, self._has_arrived = seeds, parts or Parts(), has_arrived
+        self.tracker = Tracker(tolerance, seeds, self._parts)
         self._last: PolicyStep | None = None
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
@@ -44,13 +60,13 @@ class DefaultPolicy:
         return self._step(snapshot, True) if step.converged else step
 
     def _step(self, snapshot: Snapshot, whole: bool) -> Step:
-        fit = self._tracker.fit(snapshot, whole)
+        fit = self.tracker.fit(snapshot, whole)
         if fit.model is None:
             stuck = snapshot.data.X.shape[1] > MOST_BY_VALUES
             return RandomStep(fit.snapshot.data, fit.verdict.fault, stuck)
         if self._last is None or self._last.fit is not fit:
             rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
-            self._last = PolicyStep(fit, fit.model, self._parts, rng)
+            self._last = PolicyStep(fit, fit.model, self._parts, rng, self._has_arrived)
         self._last.unseen = snapshot.data.X[fit.snapshot.rows :]
         return self._last
 
@@ -62,7 +78,14 @@ class PolicyStep(Step):
         unseen: Points that were evaluated after the fit. They count as pending.
     """
 
-    def __init__(self, fit: Fit, model: LocalModel, parts: Parts, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        model: LocalModel,
+        parts: Parts,
+        rng: np.random.Generator,
+        has_arrived: StoppingRule = has_arrived,
+    ) -> None:
         self.fit, self._model, self.unseen = fit, model, fit.snapshot.data.X[:0]
         self.best, self.expected_regret = model.best, model.regret_at(model.best)
         self.fault, self.floor, self.inferred_stderr = fit.verdict.fault, model.floor, model.noise
@@ -110,9 +133,3 @@ class PolicyStep(Step):
             goal = goal._replace(needs_value=True)
         stop = replace(stop, gradient_goal=goal._replace(ask=self.fault is None))
         return Proposal(x, forecast._replace(regret=self.expected_regret, fault=self.fault), stop)
-
-
-def has_arrived(model: LocalModel, tolerance: float) -> bool:
-    """The stopping rule: a model that fits the top is sure that the regret is below tolerance."""
-    sure = np.quantile(model.regrets, tuning.CERTAINTY) < tolerance
-    return bool(sure) and not model.climbing and model.settled

@@ -6,21 +6,18 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 from torch import Tensor
 
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
-from botorch_boop.models.estimates import HUGE, Estimates
-from botorch_boop.models.peak.inputs import completed
+from botorch_boop.models.estimates import HUGE
 from botorch_boop.search.design import is_flat
 from botorch_boop.search.history import Snapshot, effort_of
-from botorch_boop.search.local.tracker import Tracker
-from botorch_boop.search.penalties import without_penalties
-from botorch_boop.search.repeats import Calibration
+from botorch_boop.search.local.tracker import Fit, Tracker
 from botorch_boop.search.seeds import Seeds
 from botorch_boop.search.space import Space
 from botorch_boop.search.tuning import Parts
@@ -44,6 +41,7 @@ class Result:
             `"interrupted"` or `"unfinished"`, if the result was taken before that.
         tolerance: The tolerance that was in force at the end.
         history: The evaluations in the order they finished, without the fresh run.
+        journal, label: The file that `maximize` kept them in, if any, and its label.
 
     Example:
         >>> from botorch_boop import maximize
@@ -64,6 +62,8 @@ class Result:
     space: Space = field(repr=False)
     sign: int = field(default=1, repr=False)
     stated_regret: float | None = field(default=None, repr=False)
+    journal: Path | None = field(default=None, repr=False)
+    label: str | None = field(default=None, repr=False)
 
     @cached_property
     def expected_regret(self) -> float:
@@ -74,10 +74,9 @@ class Result:
         """
         if self.stated_regret is not None:
             return self.stated_regret
-        snapshot = Snapshot.of(self.history, self.space, self.sign)
-        tracker = Tracker(self.tolerance if self.tolerance > 0 else None, Seeds(0), Parts())
         with suppress(*FIT_ERRORS), modelling():
-            if not is_flat(snapshot.data) and (model := tracker.fit(snapshot).model) is not None:
+            fit = last_fit(self)
+            if not is_flat(fit.snapshot.data) and (model := fit.model) is not None:
                 return model.regret_at(self.space.to_unit(self.x).numpy())
         return math.inf
 
@@ -98,6 +97,22 @@ class Result:
         If it was minimised, it is taken to be a negative log likelihood.
         """
         return 2 * self.space.dimension - 2 * self.sign * self.value
+
+    def bic(self, observations: int) -> float:
+        """Schwarz's Bayesian information criterion, for data with this many observations."""
+        if not observations >= 1:
+            raise ValueError(f"observations is the size of the sample, not {observations!r}")
+        return self.space.dimension * math.log(observations) - 2 * self.sign * self.value
+
+    @property
+    def aic_stderr(self) -> float:
+        """The Monte Carlo error of `aic`: the fresh run's, and that of missing the maximum."""
+        return 2 * math.hypot(self.stderr, self.expected_regret)
+
+    @property
+    def bic_stderr(self) -> float:
+        """The Monte Carlo error of `bic`, which is the same."""
+        return self.aic_stderr
 
     def to_frame(self) -> pd.DataFrame:
         """The history, with a row an evaluation and a column a parameter."""
@@ -125,20 +140,23 @@ class Result:
         )
 
 
-def estimates_of(result: Result, more: Sequence[Evaluation] = ()) -> Estimates:
-    """The history, and `more`, as `LocalGP` takes them: screened, and each with a value."""
-    snapshot = Snapshot.of([*result.history, *more], result.space, result.sign)
-    data = without_penalties(snapshot.data)
-    # An older journal does not say why gradients were left, so any that were are not trusted.
-    last = next((f for f in reversed(snapshot.first(len(result.history)).forecasts) if f), None)
-    if snapshot.fault or (last is not None and last.purpose is None):
-        data = data.without_gradients()
-    data = Calibration.of(data).data
-    return (
-        completed(data)
-        if (data.has_value & data.has_gradient).any()
-        else data.rows(~np.isnan(data.value))
+@lru_cache(1)
+def last_fit(result: Result) -> Fit:
+    """The default search's model of the whole history. Its fits are made again to find it."""
+    snapshot = Snapshot.of(result.history, result.space, result.sign)
+    if not trusts_gradients(result):
+        snapshot = snapshot._replace(data=snapshot.data.without_gradients())
+    return Tracker(result.tolerance if result.tolerance > 0 else None, Seeds(0), Parts()).fit(
+        snapshot
     )
+
+
+def trusts_gradients(result: Result) -> bool:
+    """Whether the search had gradients, and used them to the end."""
+    forecasts = [e.forecast for e in result.history if e.forecast]
+    # An older journal does not say why gradients were left, so any that were are not trusted.
+    left = any(f.fault for f in forecasts) or any(f.purpose is None for f in forecasts[-1:])
+    return not left and any(e.gradient is not None for e in result.history)
 
 
 def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
 from typing import Unpack
 
 from tqdm.auto import tqdm
@@ -13,7 +15,7 @@ from botorch_boop.search.driver import Search
 from botorch_boop.search.pools import ClosedPoolError, Cluster
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
-from botorch_boop.search.space import Bounds
+from botorch_boop.search.space import Bounds, Space
 from botorch_boop.search.trial import Objective
 from botorch_boop.search.workers import Workers
 
@@ -86,7 +88,7 @@ def maximize(
         True
     """
     pool = Workers(objective, executor, workers)
-    return _run(Search(bounds, Settings.of(settings)), pool, progress)
+    return _run(Search(Space(bounds), Settings.of(settings)), pool, progress)
 
 
 def minimize(
@@ -106,37 +108,46 @@ def minimize(
         (2.0, 3.0)
     """
     pool = Workers(objective, executor, workers)
-    return _run(Search(bounds, Settings.of(settings, sign=-1)), pool, progress)
+    return _run(Search(Space(bounds), Settings.of(settings, sign=-1)), pool, progress)
 
 
 def _run(search: Search, pool: Workers, progress: bool | None) -> Result:
-    """Keep the workers busy until the search ends, and then give the winner its fresh run."""
-    bar = tqdm(
-        total=search.settings.max_evaluations,
-        initial=len(search.history),
-        unit=" evaluations",
-        disable=None if progress is None else not progress,
-        leave=False,
-    )
-    with closing(search), bar, pool.sharing_cores():
+    """Search, and then give the winner its fresh run."""
+    with closing(search):
         try:
-            try:
-                _evaluate(search, pool, bar)
-            finally:
-                told = {e.number for e in search.history}
-                for trial, outcome in pool.abandon():
-                    if trial.number not in told:
-                        search.tell(trial, outcome)
-            return search.finish(pool)
+            drive(search, pool, progress)
+            with pool.sharing_cores():
+                result = search.finish(pool)
         except (KeyboardInterrupt, BrokenExecutor) as error:
             pool.abandon()
             if isinstance(error, ClosedPoolError) or all(e.failed for e in search.history):
                 raise
             result = search.best_so_far("interrupted")
             why = f" ({error})" if isinstance(error, BrokenExecutor) else ""
-            message = f"the search was interrupted{why}; the best so far, unconfirmed, is {result}"
-            warn(message)
-            return result
+            warn(f"the search was interrupted{why}; the best so far, unconfirmed, is {result}")
+    journal = search.settings.journal and Path(search.settings.journal).resolve()
+    return replace(result, journal=journal or None, label=search.settings.label)
+
+
+def drive(search: Search, pool: Workers, progress: bool | None) -> None:
+    """Keep the workers busy until the search ends."""
+    goal = search.settings.method.goal
+    bar = tqdm(
+        desc=goal and goal.name.lower(),
+        total=None if goal else search.settings.max_evaluations,
+        initial=len(search.history),
+        unit=" evaluations",
+        disable=None if progress is None else not progress,
+        leave=False,
+    )
+    with bar, pool.sharing_cores():
+        try:
+            _evaluate(search, pool, bar)
+        finally:
+            told = {e.number for e in search.history}
+            for trial, outcome in pool.abandon():
+                if trial.number not in told:
+                    search.tell(trial, outcome)
 
 
 def _evaluate(search: Search, pool: Workers, bar: tqdm) -> None:
@@ -149,6 +160,8 @@ def _evaluate(search: Search, pool: Workers, bar: tqdm) -> None:
         # What has ended reaches the journal, and the surrogate, before the next point is chosen.
         for trial, outcome in pool.finished(block=not free):
             search.tell(trial, outcome)
+            if bar.disable:
+                continue
             history = search.history
             pick = max if search.settings.sign > 0 else min
             best = pick((e.value for e in history if e.has_value), default=float("nan"))

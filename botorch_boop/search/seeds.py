@@ -17,6 +17,11 @@ class Use(IntEnum):
     EVALUATE = 3
     FRESH_RUN = 4
     SURVEY = 5
+    PROFILE = 6
+    POSTERIOR = 7
+    PLAN = 8
+    DRAW = 9
+    RATIO_TEST = 10
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class Space:
         self.parameters = _parse(bounds)
         self.names = tuple(p.name for p in self.parameters)
         self.free = [i for i, p in enumerate(self.parameters) if p.low < p.high]
-        self.dimension = len(self.free)
+        self.free_names, self.dimension = tuple(self.names[i] for i in self.free), len(self.free)
         if not self.free:
             raise ValueError("all the bounds are equal, which leaves no parameter to search")
         if self.dimension > MOST_PARAMETERS:

@@ -90,7 +90,7 @@ class PosteriorDraws:
                 "use the growth rates of series that trend"
             )
         if latent is not None:
-            latent = Latent(latent.errors, *(each[keep] for each in latent[1:]))
+            latent = Latent(latent.errors.of_draws(keep), *(each[keep] for each in latent[1:]))
         kept = self.coefficients[keep], self.covariance[keep], self.steady_state[keep]
         return PosteriorDraws(*kept, self.model, latent)
 
@@ -198,7 +198,7 @@ class PosteriorDraws:
         average h, or the h of the row labelled ``at``. The table's ``attrs["volatility"]`` says so.
         """
         model, covariance, said = self.model, self.covariance, {}
-        if (latent := self.latent) is not None and latent.errors != Errors():
+        if (latent := self.latent) is not None and not latent.errors.is_normal:
             h, dates = latent.log_volatility, model.index[model.lags :]
             if at is not None and not (at in dates and isinstance(dates.get_loc(at), int)):
                 raise ValueError(f"at must be one row from {dates[0]} to {dates[-1]}, not {at}")
@@ -225,7 +225,7 @@ class PosteriorDraws:
         The column ``size`` is the median of that times √τ: how large the row's shocks were. An
         ``outlier`` has a size above 3.
         """
-        if (latent := self.latent) is None or latent.errors == Errors():
+        if (latent := self.latent) is None or latent.errors.is_normal:
             raise ValueError('normal errors have one volatility; use errors="t-sv"')
         h = latent.log_volatility - latent.log_volatility.mean(1, keepdim=True)
         table = _quantiles((h / 2).exp(), levels, date=self.model.index[self.model.lags :])

@@ -14,6 +14,7 @@ import torch
 
 from estimators._checks import (
     Numbers,
+    as_tensor,
     read_table,
     require_choice,
     seeded_generator,
@@ -44,6 +45,9 @@ from estimators.bvar.panel import Panel
 from estimators.bvar.posterior import Posterior
 from estimators.distributions import Normal
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
+
+# Draws are averaged over at most this many rows of hyperparameters. Each needs its own burn-in.
+_MOST_ROWS = 32
 
 
 class SteadyStateBVAR:
@@ -271,7 +275,9 @@ class SteadyStateBVAR:
         """Draw from the posterior by Gibbs sampling. Explosive draws are kept.
 
         Args:
-            lambdas: The hyperparameters, as for ``log_evidence``.
+            lambdas: The hyperparameters, as for ``log_evidence``. Or rows of them, such as the
+                ``draws`` of ``sample_posterior``. Each of the first 32 rows then gets two chains,
+                so the result is averaged over them.
             seed: The same seed gives the same draws.
             draws: How many to return, over all chains.
             chains: Gibbs chains, run as one batch.
@@ -286,25 +292,34 @@ class SteadyStateBVAR:
             >>> model.sample((0.2, 0.5, 1.0), seed=0, draws=100).coefficients.shape
             torch.Size([100, 2, 3, 3])
         """
-        steps = math.ceil(whole_number("draws", draws, 1) / whole_number("chains", chains, 1))
+        draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
         if burn_in is not None:
             whole_number("burn_in", burn_in, 4)
-        panel, posterior = self._panel, self._posterior(lambdas)
-        scale, (row, series) = panel.scale[:, None], panel.missing
+        given = as_tensor("lambdas", lambdas)
+        rows, chains = (
+            (given[:_MOST_ROWS], 2) if given.ndim == 2 and len(given) else ([given], chains)
+        )
+        posteriors, generator = (
+            list(map(self._posterior, rows)),
+            seeded_generator(seed, self.data.device),
+        )
         if self.errors == "normal" and len(self.outliers):
             warnings.warn(describe_outliers(self.outliers), DoubtfulEstimateWarning, stacklevel=2)
-        sampler = chains_of(posterior, chains, seeded_generator(seed, scale.device))
-        sampler.warm_up(burn_in)
-        kept = [
-            (*run[:3], run.fills, run.log_volatility, run.log_tail) for run in sampler.run(steps)
-        ]
+        steps, runs = math.ceil(draws / chains / len(rows)), []
+        for posterior in posteriors:
+            sampler = chains_of(posterior, chains, generator)
+            sampler.warm_up(burn_in)
+            kept = [(*r[:3], r.fills, r.log_volatility, r.log_tail) for r in sampler.run(steps)]
+            runs.append([torch.cat(each).flatten(0, 1) for each in zip(*kept, strict=True)])
         coefficients, covariance, steady_state, fills, h, log_tail = (
-            torch.cat(runs).flatten(0, 1)[:draws] for runs in zip(*kept, strict=True)
+            torch.stack(each, 1).flatten(0, 1)[:draws] for each in zip(*runs, strict=True)
         )
-        latent = None
-        if isinstance(posterior, LatentPosterior):
+        panel, latent = self._panel, None
+        scale, (row, series) = panel.scale[:, None], panel.missing
+        if laws := [each.errors for each in posteriors if isinstance(each, LatentPosterior)]:
+            errors = Errors.joined(laws, steps * chains, scale).of_draws(slice(draws))
             guesses = (panel.series * panel.scale + panel.terms @ panel.centre.mT)[row, series]
-            latent = Latent(posterior.errors, guesses + fills * panel.scale[series], h, log_tail)
+            latent = Latent(errors, guesses + fills * panel.scale[series], h, log_tail)
         return PosteriorDraws(
             coefficients.reshape(draws, self.lags, len(scale), -1).mT * scale / scale.mT,
             covariance * scale * scale.mT,

@@ -207,3 +207,19 @@ def test_the_example_in_r_finds_the_maximum_by_quadrature(boop):
     top = -scipy.optimize.minimize(lambda x: -exact(x), [1, 1]).fun
     assert exact(list(out["params"].values())) > top - 0.05
     assert out["value"] == pytest.approx(exact(list(out["params"].values())), abs=3 * out["stderr"])
+
+
+def test_intervals_and_a_posterior_with_their_files(capsys, tmp_path):
+    options = ["--bound", "a=0:5", "--minimize", "--intervals", "--posterior", "--json"]
+    program = python(HILL.replace("SIGN", "1"))
+    assert main(["run", *options, "--out", str(tmp_path), "--", *program]) == 0
+    summary, sd = json.loads(capsys.readouterr().out), 20**-0.5
+    posterior = summary["posterior"]
+    assert summary["intervals"]["a"] == pytest.approx([2 - 1.96 * sd, 2 + 1.96 * sd], abs=0.03)
+    assert posterior["params"]["a"]["sd"] == pytest.approx(sd, rel=0.1)
+    exact = np.log((2 * np.pi) ** 0.5 * sd / 5)
+    assert posterior["log_evidence"] == pytest.approx(
+        exact, abs=4 * posterior["log_evidence_stderr"]
+    )
+    written = {path.name for path in tmp_path.iterdir()}
+    assert written >= {"profiles.csv", "profiles.png", "posterior_draws.csv", "posterior.png"}

@@ -105,3 +105,12 @@ def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of):
 def test_a_user_error_is_one_line(capsys, file_of, values, args, cause):
     assert main(["sde", str(file_of(values)), *args]) == 1
     assert cause in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_posterior_of_a_geometric_brownian_motion(boop, file_of):
+    returns = 0.3 / 252**0.5 * np.random.default_rng(0).normal(size=300)
+    found = boop(file_of(np.exp(np.r_[0, returns.cumsum()])), "--model", "gbm", "--posterior")
+    # Under a prior that is flat in its log, a normal's variance is scaled inverse χ².
+    ends = np.sqrt(252 * 300 * returns.var() / stats.chi2.ppf([0.975, 0.025], 299))
+    gamma = found["posterior"]["params"]["gamma"]
+    assert [gamma["low"], gamma["high"]] == pytest.approx(ends, rel=0.01)

@@ -79,7 +79,13 @@ class Trace:
     def fit(self):
         X, value, stderr, gradients, forecasts = zip(*self.rows, strict=True)
         calibration = Calibration.of(Estimates.of(*map(np.array, (X, value, stderr)), gradients))
-        snapshot = Snapshot(calibration.data, np.ones(len(X)), np.ones(len(X), bool), forecasts)
+        snapshot = Snapshot(
+            calibration.data,
+            np.ones(len(X)),
+            np.ones(len(X), bool),
+            forecasts,
+            np.zeros(len(X), bool),
+        )
         return Fit(snapshot, calibration, 0.05, self.model, Verdict(), False)
 
     def follow(self, choose):

@@ -65,7 +65,11 @@ def followed(
     )
     depth = _elite_depth(data, region.top, tuning)
     depth = min(depth, tuning.zoom * region.depth) if zoom else depth
-    depth = max(depth, least_depth(data, tolerance, tuning))
+    return at_depth(region, max(depth, least_depth(data, tolerance, tuning)), tuning)
+
+
+def at_depth(region: TrustRegion, depth: float, tuning: Tuning) -> TrustRegion:
+    """The same shape, grown or shrunk as a quadratic would have it."""
     axes = region.axes * (depth / region.depth) ** 0.5
     return _bounded(region._replace(axes=axes, depth=depth), tuning)
 

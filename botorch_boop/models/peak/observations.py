@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy import ndarray
@@ -15,6 +16,9 @@ from botorch_boop.models.peak.tuning import Tuning
 # A derivative is a forward difference over this many radii. That balances its truncation against
 # rounding in the kernel, and lets the kernel serve values and gradients alike.
 _STEP = 1e-3
+# Gives what each estimate is thought to be without its noise. The warp of a noisy value is biased
+# by a fraction of its error. That matters once many are averaged, so it is then linearised there.
+Guide: TypeAlias = Callable[[Estimates], ndarray]
 
 
 class Likelihood(NamedTuple):
@@ -50,6 +54,7 @@ class Observations(NamedTuple):
         points: `(n + m) x d`. Each of the last `m` lies a small step from its parent.
         height, stderr: `n`. A height is a value less the region's top.
         parent, slope, slope_stderr: `m`.
+        anchor: `n` heights, at which the warp is linearised.
     """
 
     points: ndarray
@@ -58,9 +63,12 @@ class Observations(NamedTuple):
     parent: ndarray
     slope: ndarray
     slope_stderr: ndarray
+    anchor: ndarray
 
     @classmethod
-    def of(cls, data: Estimates, region: TrustRegion, tuning: Tuning) -> Observations:
+    def of(
+        cls, data: Estimates, region: TrustRegion, tuning: Tuning, guide: Guide | None = None
+    ) -> Observations:
         """With all the values, and the gradients that are nearest or, within reach, latest."""
         d, rows = data.X.shape[1], np.flatnonzero(data.has_gradient)
         order = np.lexsort((-rows, region.radius(data.X[rows]).clip(tuning.reach)))
@@ -82,6 +90,7 @@ class Observations(NamedTuple):
             rows.repeat(d),
             slope.ravel() / region.depth,
             error.ravel() / region.depth,
+            ((data.value if guide is None else guide(data)) - region.top) / region.depth,
         )
 
     def observe(self, latent: ndarray) -> ndarray:
@@ -96,7 +105,8 @@ class Observations(NamedTuple):
         return self.observe(self.observe(latent).T)
 
     def targets(self, likelihood: Likelihood) -> Targets:
-        y, rate = warped(self.height, likelihood.warp)
+        y, rate = warped(self.anchor, likelihood.warp)
+        y = y + rate * (self.height - self.anchor)
         stderr = likelihood.stderr(self.stderr)
         noise, log_jacobian = np.square(stderr * rate), np.log(rate)
         if not len(self.parent):

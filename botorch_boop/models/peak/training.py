@@ -10,7 +10,7 @@ from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import Estimates, coefficients
 from botorch_boop.models.peak.fit import MarginalLikelihood, inverse_root
 from botorch_boop.models.peak.kernel import TERMS, Kernel
-from botorch_boop.models.peak.observations import Observations, Targets
+from botorch_boop.models.peak.observations import Guide, Observations, Targets
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.tuning import Tuning
@@ -32,6 +32,7 @@ def train(
     tuning: Tuning,
     start: ndarray | None = None,
     refit: bool = True,
+    guide: Guide | None = None,
 ) -> tuple[Posterior, ndarray]:
     """The posterior, and the score of its hyperparameters.
 
@@ -39,7 +40,10 @@ def train(
     """
     data = data.rows(relevant(data, region, tuning))
     kept = _inducing_rows(data, region, tuning)
-    kernel, seen = Kernel.of(region, tuning), Observations.of(data.rows(kept), region, tuning)
+    kernel, seen = (
+        Kernel.of(region, tuning),
+        Observations.of(data.rows(kept), region, tuning, guide),
+    )
     fit = MarginalLikelihood(kernel, seen)
     score = fit.mode(seen.targets, start)[0] if refit else start
     assert score is not None
@@ -51,7 +55,7 @@ def train(
     if len(kept) == len(data.X):
         return Posterior.given(kernel, likelihood, seen, targets), score
 
-    everything = Observations.of(data.without_gradients(), region, tuning)
+    everything = Observations.of(data.without_gradients(), region, tuning, guide)
     values, covariance, scatter = condense(data.X, everything.targets(likelihood), kept, kernel)
     # The scatter that is left over measures the noise far better than the subset could.
     n, m = len(data.X), len(kept)

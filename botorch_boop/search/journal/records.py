@@ -27,7 +27,10 @@ class JournalError(ValueError):
 
 @dataclass
 class Contents:
-    """What a journal holds. `result` is there only if no evaluation follows it."""
+    """What a journal holds. `result` is there only if no evaluation follows it.
+
+    `further` has the evaluations of each further goal, which are no part of the search's history.
+    """
 
     space: Space
     seed: int
@@ -35,6 +38,7 @@ class Contents:
     sign: int = 1
     history: list[Evaluation] = field(default_factory=list)
     result: Result | None = None
+    further: dict[str, list[Evaluation]] = field(default_factory=dict)
 
 
 def header(contents: Contents) -> Record:
@@ -52,9 +56,11 @@ def header(contents: Contents) -> Record:
     }
 
 
-def evaluation_record(e: Evaluation) -> Record:
+def evaluation_record(e: Evaluation, goal: str | None = None) -> Record:
     forecast = e.forecast and {k: _finite(v) for k, v in e.forecast._asdict().items()}
-    return {"type": "evaluation", **plain(e), "forecast": forecast}
+    return {"type": "evaluation", **plain(e), "forecast": forecast} | (
+        {"goal": goal} if goal else {}
+    )
 
 
 def result_record(result: Result) -> Record:
@@ -161,13 +167,16 @@ def _add(contents: Contents, record: Record) -> None:
     forecast = None if record["forecast"] is None else Forecast(**record["forecast"])
     effort, status, cause, trial = (record[k] for k in ("effort", "status", "cause", "number"))
     e = Evaluation(x, value, stderr, effort, status, cause, trial, forecast, gradient, error)
+    if (goal := record.get("goal")) is not None:
+        history = contents.further.setdefault(goal, [])
+    else:
+        contents.result = None
     if e.number is not None and e.number in [old.number for old in history]:
         while history and history[0].failed:  # A start at which everything failed was tried again.
             del history[0]
         if e.number in [old.number for old in history]:
             raise ValueError(f"trial {e.number} appears twice")
     history.append(e)
-    contents.result = None
 
 
 def _verified(record: Record) -> Record:

@@ -1,0 +1,154 @@
+"""Choosing a round of points, and how far to read each, so that given errors shrink most."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.inference import tuning
+from botorch_boop.inference.surface import Surface
+from botorch_boop.models.arrays import norm2
+from botorch_boop.models.estimates import coefficients
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.tuning import count
+
+# Nats. An exact value counts as one with this error.
+_EXACT = 0.005
+# Evaluations. So many of the latest show what the next will be like.
+_LATEST = 20
+
+
+class Contrasts(NamedTuple):
+    """`t` linear combinations, `weights @ f(X)`, of the objective at `n x d` points."""
+
+    X: ndarray
+    weights: ndarray
+
+    def variances(self, surface: Surface) -> ndarray:
+        covariance = surface.covariance(self.X, self.X)
+        return ((self.weights @ covariance) * self.weights).sum(1).clip(0)
+
+
+class Pace(NamedTuple):
+    """What evaluations on the high ground give, and what they cost.
+
+    Attributes:
+        rough: The standard error of a first item.
+        floor: The least that the objective has been able to give, or 0.
+        known: The sum of all their precisions.
+        cheapest: The effort of a first item.
+        price: The effort that a standard error of 1 takes.
+        few: Whether there are too few points for precise ones to pay.
+        rows: How many there are.
+        sloped: Whether they have gradients. A fit holds only so many, so each must count.
+    """
+
+    rough: float
+    floor: float
+    known: float
+    cheapest: float
+    price: float
+    few: bool
+    rows: int
+    sloped: bool
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, surface: Surface) -> Pace:
+        data, d = snapshot.data, snapshot.data.X.shape[1]
+        radius = np.where(data.has_value, surface.radius(data.X), np.inf)
+        near = radius <= max(tuning.NEW_PATCH, radius.min())
+        stderr = surface.errors(data)[near].clip(_EXACT)
+        effort, spent = snapshot.effort[near], snapshot.exhausted[near][-_LATEST:]
+        first = effort <= np.quantile(effort, 0.1)
+        floor = float(np.median(stderr[-_LATEST:][spent])) if 2 * spent.sum() > len(spent) else 0.0
+        sloped = int((data.has_gradient & (surface.radius(data.X) < tuning.NEW_PATCH)).sum())
+        few = near.sum() < 2 * coefficients(d) + tuning.ROUGH
+        if sloped:
+            few = sloped < max(tuning.GP.most_derivatives / d / 2, 2 * d)
+        return cls(
+            max(float(np.median(stderr[first])), floor),
+            floor,
+            float(np.sum(stderr**-2.0)),
+            float(np.median(effort[first])),
+            float(np.median((effort * stderr**2)[-_LATEST:])),
+            bool(few),
+            max(int(near.sum()), sloped),
+            sloped > 0,
+        )
+
+    def batch(self, d: int, shortfall: float, finest: float) -> tuple[int, float]:
+        """How many evaluations to make, and to what error, if variances are `shortfall` times
+        too large and only more precision can cut them."""
+        growth = float(
+            np.clip(shortfall - 1, tuning.GROWTH[0] * (1 + self.sloped), tuning.GROWTH[1])
+        )
+        size = max(count(tuning.BATCH, d), math.ceil(tuning.GROWTH[0] * self.rows))
+        if self.few:
+            return size, self.rough
+        stderr = min(max(math.sqrt(size / (growth * self.known)), finest), self.rough)
+        if stderr < self.floor:  # It cannot be read that far, so it is called more often.
+            return min(math.ceil(size * (self.floor / stderr) ** 2), self.rows), self.floor
+        return size, stderr
+
+
+class Design:
+    """Picks `candidates` one by one, each to cut the sum of the variances of `errors` most.
+
+    This is a greedy A-optimal design.
+    """
+
+    def __init__(self, surface: Surface, errors: Contrasts, candidates: ndarray) -> None:
+        self._surface, self._candidates = surface, candidates
+        self._total = errors.variances(surface).sum()
+        self._cross = errors.weights @ surface.covariance(errors.X, candidates)
+        self._covariance = surface.covariance(candidates, candidates)
+
+    def round(
+        self, pace: Pace, shortfall: float, finest: float, most: int, rng: np.random.Generator
+    ) -> tuple[ndarray, float]:
+        """At most so many points, and the error to read them to."""
+        d = self._candidates.shape[1]
+        size, stderr = min(count(tuning.BATCH, d), most), pace.rough
+        rows, cut = self._picks(size, stderr)
+        if cut < tuning.QUICK_GAIN or pace.sloped:
+            size, stderr = pace.batch(d, shortfall, finest)
+            rows = self._picks(size := min(size, most), stderr)[0]
+        others = rng.permutation(len(self._candidates))[
+            : math.ceil(tuning.AT_RANDOM * self._distinct(size))
+        ]
+        X = jittered(self._surface, self._candidates[np.r_[rows, others]], rng)
+        return X[np.arange(size) % len(X)], stderr
+
+    def _distinct(self, size: int) -> int:
+        """A large round repeats its points, which keeps the fits small."""
+        return min(size, max(tuning.MOST_PICKS, coefficients(self._candidates.shape[1])))
+
+    def _picks(self, size: int, stderr: float) -> tuple[ndarray, float]:
+        """The designed rows of a round, and the share of the variance that they remove."""
+        distinct = self._distinct(size)
+        picks = math.ceil((1 - tuning.AT_RANDOM) * distinct)
+        cross, covariance, rows, removed = self._cross, self._covariance, [], 0.0
+        for _ in range(picks):
+            total = covariance.diagonal().clip(0) + stderr**2 * distinct / size
+            gains = norm2(cross.T) / total
+            rows.append(j := int(gains.argmax()))
+            removed += gains[j]
+            gain = covariance[j] / total[j]
+            cross = cross - np.outer(cross[:, j], gain)
+            covariance = covariance - np.outer(covariance[:, j], gain)
+        return np.array(rows), removed / (self._total + 1e-300)
+
+
+def jittered(
+    surface: Surface, X: ndarray, rng: np.random.Generator, radii: float = tuning.JITTER
+) -> ndarray:
+    """Each point moved at random by about so many radii."""
+    moved, owner = X.copy(), surface.shares(X).argmax(0)
+    for k, patch in enumerate(surface.patches):
+        Z = patch.shape.to_local(X[owner == k])
+        steps = radii * rng.normal(size=Z.shape) / X.shape[1] ** 0.5
+        moved[owner == k] = patch.shape.into_cube(Z + steps)
+    return moved

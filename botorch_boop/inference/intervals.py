@@ -1,0 +1,228 @@
+"""The goal of a confidence region: its intervals' ends, its edge, and the top's curvature."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy import ndarray
+from scipy.linalg import block_diag, null_space
+from scipy.stats import chi2
+
+from botorch_boop.inference import profile, tuning
+from botorch_boop.inference.design import Contrasts, Design, Pace, jittered
+from botorch_boop.inference.rounds import Fresh
+from botorch_boop.inference.surface import Surface
+from botorch_boop.search.tuning import count
+
+# A ray is bisected this often. No curvature counts as less than this many nats a squared side.
+_BISECTIONS, _FLATTEST = 9, 1e-2
+
+
+class IntervalGoal:
+    """Intervals reach `drop` nats below the top, and the joint region `joint`."""
+
+    def __init__(self, level: float, d: int) -> None:
+        self.drop, self.joint = (float(chi2.ppf(level, df)) / 2 for df in (1, d))
+        self.cover = self.joint + 0.5
+
+    def findings(
+        self, surface: Surface, before: Intervals | None, rng: np.random.Generator
+    ) -> Intervals:
+        return Intervals(surface, self, None if before is None else before.ends, rng)
+
+
+class Intervals:
+    """What one surface says, and how surely.
+
+    Attributes:
+        ends: `2 d x d`. The point at the lower end of each parameter's interval, then the upper.
+        doubts: `2 d`. The error of the profile's height at each, in nats.
+        at_wall: `2 d`. Whether the objective fails just beyond it.
+        root: See `curvature_root`.
+        stderr_doubts: `d`. The relative error of each standard error.
+        edge_stderr, edge_doubt: The sd of the drop along the joint region's edge: the largest, and
+            that which most of it is within.
+    """
+
+    def __init__(
+        self, surface: Surface, goal: IntervalGoal, hints: ndarray | None, rng: np.random.Generator
+    ) -> None:
+        self.surface, self.goal, d = surface, goal, len(surface.peak)
+        self.axes, sides = np.tile(np.arange(d), 2), np.repeat([-1, 1], d)
+        self.ends = np.array(
+            [
+                profile.end(surface, axis, side, goal.drop, None if hints is None else hints[k])
+                for k, (axis, side) in enumerate(zip(self.axes, sides, strict=True))
+            ]
+        )
+        share, gap = surface.support.brink(self.ends)
+        self.at_wall = share > tuning.WALL - 0.05
+        # An end that a bound cuts short need only be surely above the level.
+        self._spare = (surface.cautious(self.ends) - surface.top + goal.drop).clip(0, goal.drop)
+        aims = np.maximum(tuning.END_STDERR, self._spare / 4)
+        self._parts: list[Contrasts] = []
+        self.root = curvature_root(surface)
+
+        at_top = self._regret(surface.peak, None, tuning.END_STDERR, rng)
+        regrets = [
+            self._regret(*each, rng) for each in zip(self.ends, self.axes, aims, strict=True)
+        ]
+        variances = self._drops(self.ends, aims, 1.0)
+        self.doubts = np.sqrt(variances + np.square(regrets) + at_top**2)
+        self.stderr_doubts = self._stderr_doubts()
+        self._edge = _edge(surface, goal.joint, rng)
+        edge_aim = np.full(len(self._edge), tuning.EDGE_SHARE * goal.joint)
+        edge_sd = self._drops(self._edge, edge_aim, 0.1) ** 0.5
+        self.edge_stderr, self.edge_doubt = edge_sd.max(), np.quantile(edge_sd, tuning.EDGE_KNOWN)
+
+        share, gaps = surface.support.brink(self._edge)
+        wide = np.r_[self.at_wall, share > tuning.WALL - 0.1] & (np.r_[gap, gaps] > tuning.WALL_GAP)
+        beyond = np.r_[surface.radius(self.ends) > tuning.NEW_PATCH, np.zeros(len(gaps), bool)]
+        # These are tried whatever the design thinks: the surface knows nothing of either.
+        self._frontier = np.vstack([self.ends, self._edge])[
+            wide | (beyond & (not surface.uncovered))
+        ]
+        ratios = [
+            (self.doubts / aims).max(),
+            self.stderr_doubts.max() / tuning.STDERR_SHARE,
+            self.edge_doubt / edge_aim[0],
+        ]
+        self._vagueness = max(ratios) ** 2
+        self.shortfall = max(self._vagueness, (1 + len(self._frontier)) ** 0.1)
+
+    @property
+    def doubtful(self) -> ndarray:
+        """Which ends are too uncertain to be given without a warning."""
+        return self.doubts > np.maximum(tuning.END_DOUBTFUL, self._spare / 2)
+
+    def explore(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
+        surface, few = self.surface, count(tuning.BATCH, len(self.surface.peak))
+        frontier = jittered(surface, rng.permutation(self._frontier)[:few], rng)
+        errors = Contrasts(
+            np.vstack([part.X for part in self._parts]),
+            block_diag(*(part.weights for part in self._parts)),
+        )
+        deeper = jittered(surface, np.vstack([self.ends] * 2), rng, 1.5 * tuning.SLOPE_STEP)
+        pool = np.vstack([self.ends, rng.permutation(errors.X)[: tuning.TARGETS], deeper])
+        pool = pool[profile.heights(surface, pool) > surface.top - 2 * surface.support.region.depth]
+        design = Design(surface, errors, np.vstack([surface.peak, pool]))
+        chosen, stderr = design.round(pace, self._vagueness, tuning.END_STDERR, most, rng)
+        return np.vstack([frontier, chosen])[:most], stderr
+
+    def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
+        """Each end, and the peak. An objective that cannot be read far is called again."""
+        points = np.vstack([self.ends, self.surface.peak])
+        stderr = max(tuning.CONFIRMED_TO, pace.floor)
+        repeats = min((stderr / tuning.CONFIRMED_TO) ** 2, pace.rows / 3 / len(points))
+        return np.vstack([points] * math.ceil(repeats))[:most], stderr
+
+    def passes(self, fresh: Fresh, surface: Surface) -> bool:
+        return bool(self.confirmed(fresh, surface).all())
+
+    def confirmed(self, fresh: Fresh, surface: Surface) -> ndarray:
+        """Which ends were found as foreseen, and stay where they were on the later `surface`."""
+        count, data = len(self.ends), fresh.data
+        noise = surface.errors(data)
+        mean, sd = self.surface.at(self.ends)
+        confirmed = np.zeros(count, dtype=bool)
+        for k, (x, axis) in enumerate(zip(self.ends, self.axes, strict=True)):
+            rows = (fresh.index % (count + 1) == k) & data.has_value
+            if self.at_wall[k] or not rows.any():
+                confirmed[k] = self.at_wall[k]
+                continue
+            error = math.hypot(sd[k], np.linalg.norm(noise[rows]) / rows.sum())
+            miss = abs(data.value[rows].mean() - mean[k])
+            now = profile.end(surface, axis, 1 if k >= count / 2 else -1, self.goal.drop, x)
+            moved = abs(now[axis] - x[axis]) / (abs(x[axis] - surface.peak[axis]) + 1e-6)
+            level = abs(np.diff(surface.mean(np.stack([x, now])))[0]) < tuning.MOVED
+            foreseen = miss < max(tuning.SURPRISE * error, tuning.END_STDERR, self._spare[k] / 2)
+            cut = profile.on_bound(x)[axis] and profile.on_bound(now)[axis]
+            confirmed[k] = foreseen and (cut or (level and moved < tuning.MOVED_SHARE))
+        return confirmed
+
+    def _drops(self, X: ndarray, aims: ndarray, weight: float) -> ndarray:
+        """The variance of how far each point lies below the peak."""
+        weights = np.column_stack([np.eye(len(X)), -np.ones(len(X))])
+        part = Contrasts(np.vstack([X, self.surface.peak]), weights)
+        return self._wanted(part, aims**2, weight)
+
+    def _regret(self, x: ndarray, axis: int | None, aim: float, rng: np.random.Generator) -> float:
+        """How much higher than at `x` the objective is expected to be, with `axis` held.
+
+        Along a line with slope g and curvature −2 a, that is g² / 4 a.
+        """
+        shape, held = self.surface.shape_at(x), profile.on_bound(x)
+        if axis is not None:
+            held[axis] = True
+        ways = (
+            null_space(shape.axes[held] / shape.widths[held, None])
+            if held.any()
+            else np.eye(len(x))
+        )
+        if not (free := ways.shape[1]):
+            return 0.0
+        ways = ways @ np.linalg.qr(rng.normal(size=(free, free)))[0][:, : tuning.MOST_SLOPES]
+        X = shape.into_cube(shape.to_local(x) + tuning.SLOPE_STEP * np.vstack([ways.T, -ways.T]))
+        falls = self.surface.mean(x[None]) - self.surface.mean(X)
+        curve = falls.reshape(2, -1).mean(0).clip(tuning.LEAST_CURVE)
+        weights = np.diag(np.sqrt(free / len(curve) / (16 * curve)))
+        part = Contrasts(X, np.hstack([weights, -weights]))
+        variances = part.variances(self.surface)
+        self._parts.append(part._replace(weights=part.weights * variances.sum() ** 0.5 / aim))
+        return float(variances.sum())
+
+    def _stderr_doubts(self) -> ndarray:
+        """A standard error is off by the same share as the mean drop at that distance, halved."""
+        surface, shape = self.surface, self.surface.patches[0].shape
+        steps = (self.root / np.linalg.norm(self.root, axis=1, keepdims=True)) @ self.root.T
+        steps = np.linalg.solve(shape.jacobian(surface.peak), steps.T).T
+        X = shape.from_local(shape.to_local(surface.peak) + np.vstack([steps, -steps]))
+        usable = ((X > 0) & (X < 1)).all(1) & (shape.radius(X) < tuning.REGULAR)
+        usable = usable.reshape(2, -1).all(0)
+        X = np.where(np.tile(usable, 2)[:, None], X, surface.peak)
+        halves = np.eye(len(steps)) / 2
+        part = Contrasts(
+            np.vstack([X, surface.peak]), np.column_stack([halves, halves, -np.ones(len(steps))])
+        )
+        return self._wanted(part, np.full(len(steps), tuning.STDERR_SHARE**2), 1.0) ** 0.5
+
+    def _wanted(self, part: Contrasts, aims: ndarray, weight: float) -> ndarray:
+        """Its variances. It joins the design, where those that are furthest off count most."""
+        variances = part.variances(self.surface)
+        urgency = np.sqrt(weight * variances) / aims
+        self._parts.append(part._replace(weights=part.weights * urgency[:, None]))
+        return variances
+
+
+def curvature_root(surface: Surface) -> ndarray:
+    """`d x d`. Its product with its transpose is the inverse of the curvature at the peak."""
+    posterior, peak = surface.patches[0].posterior, surface.peak
+    region = posterior.region
+    step = tuning.CURVATURE_STEP / math.sqrt(2 * region.depth)
+    values, vectors = np.linalg.eigh(2 * region.depth * posterior.curvature(peak, step))
+    directions = region.jacobian(peak) @ vectors
+    return directions / np.sqrt(np.maximum(values, _FLATTEST * np.square(directions).sum(0)))
+
+
+def _edge(surface: Surface, drop: float, rng: np.random.Generator) -> ndarray:
+    """Points where rays from the patches' centres leave the region within `drop` of the top."""
+    level, d = surface.top - drop, len(surface.peak)
+    shapes = [patch.shape for patch in surface.patches]
+    shapes = [shapes[0], *(each for each in shapes[1:] if each.top > level)]
+    points = []
+    for shape in shapes:
+        rays = rng.normal(size=(math.ceil(count(tuning.RAYS, d) / len(shapes) ** 0.5), d))
+        rays /= np.linalg.norm(rays, axis=1, keepdims=True)
+        low, high = np.zeros((len(rays), 1)), np.full((len(rays), 1), tuning.REACH)
+        for _ in range(_BISECTIONS):
+            # Stepping outward before bisecting finds the nearest crossing, and not a far one.
+            middle = np.minimum(low + 0.5, (low + high) / 2)
+            X = shape.from_local(middle * rays)
+            inside = ((X >= 0) & (X <= 1)).all(1) & (profile.heights(surface, X.clip(0, 1)) > level)
+            low, high = (
+                np.where(inside[:, None], middle, low),
+                np.where(inside[:, None], high, middle),
+            )
+        points.append(shape.from_local(low * rays).clip(0, 1))
+    return np.vstack(points)

@@ -1,0 +1,69 @@
+"""What holds an interval's end back, other than the data: a bound, a failure, or a ridge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from botorch_boop.inference import profile, tuning
+from botorch_boop.inference.intervals import Intervals
+from botorch_boop.search.space import Space
+
+
+def cuts(found: Intervals, space: Space) -> Iterator[str]:
+    """A sentence for each end that is not where the profile crosses its level."""
+    names = space.free_names
+    for k, (x, axis) in enumerate(zip(found.ends, found.axes, strict=True)):
+        start = f"the interval for {names[axis]} is cut short"
+        if found.at_wall[k]:
+            yield f"{start} where the objective fails, at {_place(x, [axis], space)}"
+        for j in _binding(found, k):
+            whose = "" if j == axis else f" of {names[j]}"
+            yield f"{start} by the search's {'lower' if x[j] < 0.5 else 'upper'} bound{whose}"
+
+
+def unidentified(found: Intervals, space: Space) -> Iterator[str]:
+    """A sentence for each group of parameters that only the bounds hold in, on both sides."""
+    surface, d, names = found.surface, len(found.surface.peak), space.free_names
+    shape = surface.patches[0].shape
+    # How far each parameter can move alone before the top falls by half a nat.
+    alone = 1 / np.sqrt(2 * shape.depth * np.square(shape.inverse).sum(1))
+    held = np.array([bool(_binding(found, k)) for k in range(2 * d)]).reshape(2, d).all(0)
+    named: set[int] = set()
+    for axis in np.flatnonzero(held).tolist():
+        low, high = found.ends[axis], found.ends[d + axis]
+        group = np.flatnonzero(held & (np.abs(high - low) > tuning.ALONG_A_RIDGE * alone)).tolist()
+        if axis in named:
+            continue
+        if axis in group and len(group) > 1:
+            named.update(group)
+            listed = " and ".join([", ".join(names[j] for j in group[:-1]), names[group[-1]]])
+            yield (
+                f"only a combination of {listed} is identified: the log likelihood is nearly level "
+                f"along a ridge from {_place(low, group, space)} to {_place(high, group, space)}. "
+                "Their intervals span that ridge, and their standard errors mean little"
+            )
+        elif profile.on_bound(low)[axis] and profile.on_bound(high)[axis]:
+            yield (
+                f"{names[axis]} is not identified: the log likelihood is nearly flat from one of "
+                "its bounds to the other, so its standard error means little"
+            )
+
+
+def _binding(found: Intervals, k: int) -> list[int]:
+    """The parameters whose bounds hold end `k` back. One that the peak lies on is no news."""
+    surface, x, axis = found.surface, found.ends[k], int(found.axes[k])
+    if profile.on_bound(x)[axis]:
+        return [axis]
+    bounded = np.flatnonzero(profile.on_bound(x) & ~profile.on_bound(surface.peak))
+    inward = x + tuning.INWARD * np.sign(0.5 - x) * np.eye(len(x))[bounded]
+    return bounded[surface.mean(x[None]) - surface.mean(inward) > tuning.HELD_BACK].tolist()
+
+
+def _place(x: ndarray, axes: list[int], space: Space) -> str:
+    values = space.from_unit(torch.from_numpy(x))[space.free].tolist()
+    text = ", ".join(f"{space.free_names[j]} = {values[j]:.3g}" for j in axes)
+    return text if len(axes) == 1 else f"({text})"

@@ -1,0 +1,262 @@
+"""The posterior and the evidence, for any objective that is a log likelihood."""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_boop.evaluation import Evaluation
+from botorch_boop.inference import tuning
+from botorch_boop.inference.importance import effective, resample
+from botorch_boop.inference.mass import Mass, MassGoal
+from botorch_boop.inference.posterior_policy import PosteriorPolicy
+from botorch_boop.inference.prior import LogPrior, Prior
+from botorch_boop.inference.pursue import for_goal
+from botorch_boop.inference.rounds import Round
+from botorch_boop.search.doubts import warn
+from botorch_boop.search.driver import Search
+from botorch_boop.search.endings import warn_about_estimates
+from botorch_boop.search.history import effort_of
+from botorch_boop.search.methods import METHODS
+from botorch_boop.search.pools import Cluster
+from botorch_boop.search.run import drive
+from botorch_boop.search.seeds import Use
+from botorch_boop.search.settings import Keywords, Settings
+from botorch_boop.search.space import Bounds, Space
+from botorch_boop.search.trial import Objective
+from botorch_boop.search.workers import Workers
+from botorch_boop.threads import modelling
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_BY_VALUES, MOST_PARAMETERS, MOST_DRAWS = 20, 50, 1_000_000
+_TOO_MANY = (
+    f"sample_posterior takes at most {MOST_BY_VALUES} parameters, or {MOST_PARAMETERS} with "
+    "gradients, not {}. If the density can be computed exactly, use estimators.imh"
+)
+# The draws are picked from an importance sample that is effectively this many times their number,
+# but that has no more than the second number of points for each.
+_SURPLUS, _MOST_PROPOSED = 2, 25
+# Standard deviations, and a share. A bound cuts the posterior off if that share is so near to it.
+_NEAR_A_BOUND = 0.25, 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What `sample_posterior` returns.
+
+    Attributes:
+        draws: `n x d` independent, equally weighted draws, in the user's units.
+        names: The name of each column.
+        log_evidence: The log of the integral of the likelihood times the prior.
+        log_evidence_stderr: Its standard error, from the test's fresh evaluations.
+        effort: What it spent, without any warm start.
+        reason: Why it ended: `"converged"`; `"poor_fit"` if the surrogate kept failing its test;
+            or `"max_evaluations"`, `"budget"` or `"interrupted"`.
+        history: The evaluations, those of a warm start first.
+
+    Example:
+        >>> def log_likelihood(x, seed):
+        ...     return -50 * (x[0] - 2) ** 2, 0.0
+        >>> sample_posterior(log_likelihood, {"a": (0, 5)}, seed=0).to_frame().round(1)
+           mean   sd  2.5%  50%  97.5%
+        a   2.0  0.1   1.8  2.0    2.2
+    """
+
+    draws: Tensor = field(repr=False)
+    names: tuple[str, ...]
+    log_evidence: float
+    log_evidence_stderr: float
+    effort: float
+    reason: str
+    history: tuple[Evaluation, ...] = field(repr=False)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """A row a parameter: its mean, its sd, its median, and a central interval."""
+        import pandas as pd
+
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
+        draws = self.draws.cpu().numpy()
+        shares = (1 - level) / 2, 0.5, (1 + level) / 2
+        quantiles = {f"{100 * p:g}%": np.quantile(draws, p, axis=0) for p in shares}
+        return pd.DataFrame({"mean": draws.mean(0), "sd": draws.std(0), **quantiles}, self.names)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's own object, in four chains where their number allows."""
+        import arviz
+
+        chains = 1 if len(self.draws) % 4 else 4
+        columns = self.draws.cpu().numpy().T.reshape(len(self.names), chains, -1)
+        groups = {"posterior": dict(zip(self.names, columns, strict=True))}
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+
+    def __str__(self) -> str:
+        return (
+            f"log evidence {self.log_evidence:.2f} ± {self.log_evidence_stderr:.2f} "
+            f"({self.reason}; {len(self.draws):,} draws, effort {self.effort:,.0f})"
+        )
+
+
+def sample_posterior(
+    objective: Objective,
+    bounds: Bounds,
+    log_prior: LogPrior | None = None,
+    *,
+    draws: int = 4000,
+    minimize: bool = False,
+    executor: Executor | Cluster | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **settings: Unpack[Keywords],
+) -> Posterior:
+    """Draws from the posterior, and the log evidence, when the log likelihood is an estimate.
+
+    It finds the mode, and fits a surrogate wherever the mass lies. Fresh evaluations at the
+    surrogate's own draws then test it, and give the evidence its standard error.
+
+    Args:
+        objective: The log likelihood in nats, in any form that `maximize` takes.
+        bounds: As in `maximize`, with at most 20 free parameters, or 50 with gradients.
+        log_prior: `log_prior(x)` is a log density in the user's units. It is cut off at the bounds,
+            and not normalised again. The default is flat over the box, on the scale searched.
+        draws: How many to return.
+        minimize: Whether the objective is minus the log likelihood.
+        settings: Those of `maximize`. `warm_start=result.history` goes on from a search, whose
+            journal may be shared too. Here `tolerance` is the Kolmogorov distance of each marginal
+            that will do (0.05), and `final_stderr` the log evidence's standard error (0.12). By
+            default the history may grow to 5,000 evaluations.
+
+    Warns:
+        SearchWarning: If the surrogate fits poorly, a limit cut the work short, or a bound cuts
+            off a posterior whose prior goes on beyond it.
+
+    Example:
+        >>> def log_likelihood(x, seed):  # 30 successes in 100 trials.
+        ...     return 30 * x[0].log() + 70 * (1 - x[0]).log(), 0.0
+        >>> posterior = sample_posterior(log_likelihood, {"p": (0.001, 0.999)}, seed=0)
+        >>> round(posterior.draws.mean().item(), 1), round(posterior.log_evidence)
+        (0.3, -63)
+    """
+    given, space = Settings.of(settings, -1 if minimize else 1), Space(bounds)
+    given, d = replace(given, warm_start=list(given.warm_start)), space.dimension
+    _check(given, d, draws)
+    prior = Prior(log_prior, space)
+    goal = MassGoal(
+        d, given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
+    )
+    policy = partial(PosteriorPolicy, goal, prior)
+    chosen = for_goal(given, Use.POSTERIOR, len(list(given.warm_start)), policy)
+    chosen = replace(chosen, method=replace(chosen.method, most=(MOST_BY_VALUES, _TOO_MANY)))
+    pool, reason = Workers(objective, executor, workers), None
+    with closing(Search(space, chosen)) as search:
+        try:
+            drive(search, pool, progress)
+        except KeyboardInterrupt:
+            if sum(e.has_value for e in search.history) <= 2 * d + 2:
+                raise
+            reason = "interrupted"
+        if (reason := reason or search.reason) == "gradients":
+            raise ValueError(f"the gradients cannot be used, and {_TOO_MANY.format(d)}")
+        last = search.conclusion()
+    assert isinstance(last, Round)
+    warn_about_estimates(search.snapshot.data, last.understatement, given.sign)
+    with modelling():
+        reason, evidence, stderr = _verdict(last, str(reason), search.may_go_on)
+        U = _draws(last.findings, prior, draws, search.seeds.rng(Use.DRAW))
+    if log_prior is not None:
+        _warn_if_cut_off(U, prior, space)
+    history = tuple(search.history)
+    X = space.from_unit(torch.from_numpy(U))
+    return Posterior(X, space.names, evidence, stderr, effort_of(history), reason, history)
+
+
+def require_size(d: int, gradients: bool) -> None:
+    if d > (MOST_PARAMETERS if gradients else MOST_BY_VALUES):
+        raise ValueError(_TOO_MANY.format(d))
+
+
+def _check(settings: Settings, d: int, draws: int) -> None:
+    require_size(d, settings.uses_gradients)
+    if settings.method is not METHODS["boop"]:
+        raise ValueError("the published methods only maximise, so leave method out")
+    if not (isinstance(draws, int | np.integer) and 1 <= draws <= MOST_DRAWS):
+        raise ValueError(f"draws must be a whole number from 1 to {MOST_DRAWS:,}, not {draws!r}")
+    if (settings.tolerance or 0) >= 1:
+        raise ValueError("here tolerance is a difference between probabilities, so it is below 1")
+
+
+def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, float, float]:
+    """The reason, and the log evidence with its error. Each doubt is warned of."""
+    mass, reason = last.findings, last.limit or ending
+    advice = f"; raise {reason}" if reason in ("budget", "max_evaluations") and may_go_on else ""
+    if last.tested is None:
+        warn(
+            f"the posterior ended early ({reason}), before fresh evaluations had tested it, so the "
+            f"draws and the evidence may be far off{advice}"
+        )
+        return reason, mass.test_cloud.log_integral, math.inf
+    tested, fresh = last.tested
+    found, faults = tested.assessment(fresh, last.surface), tested.faults(fresh, last.surface)
+    if last.surface.uncovered:
+        faults.append("the mass reaches further than it can follow")
+    if mass.distance > tuning.POOR * mass.goal.distance:
+        faults.append(f"its marginals may be off by {min(mass.distance, 1):.2g} in probability")
+    if found.stderr > tuning.EVIDENCE_DOUBTFUL * mass.goal.evidence_stderr:
+        faults.append(f"the log evidence is known only to {found.stderr:.2g}")
+    if reason == "converged" and (faults or not last.passed):
+        reason, advice = "poor_fit", ". Another parametrisation, such as a log scale, may help"
+    if faults or reason == "poor_fit":
+        why = ", and ".join(faults) or "it failed its tests"
+        warn(f"the surrogate of the posterior is a poor fit: {why}{advice}")
+    elif reason != "converged":
+        warn(
+            f"the posterior ended early ({reason}). Its marginals are expected to be off by "
+            f"{mass.distance:.2g} in probability, for a tolerance of {mass.goal.distance:g}{advice}"
+        )
+    return reason, tested.test_cloud.log_integral + found.correction, found.stderr
+
+
+def _draws(mass: Mass, prior: Prior, n: int, rng: np.random.Generator) -> np.ndarray:
+    cloud = mass.test_cloud
+    size = _SURPLUS * n * tuning.TEST_CLOUD / effective(cloud.weights)
+    if size > tuning.TEST_CLOUD:
+        cloud = mass.proposal.cloud(mass.surface, math.ceil(min(size, _MOST_PROPOSED * n)), rng)
+    weights = cloud.weights
+    rows = resample(weights, n, rng)
+    if np.isneginf(prior(cloud.X[rows])).any():
+        weights = np.where(np.isneginf(prior(cloud.X)), 0.0, weights)
+        rows = resample(weights, n, rng)
+    if (worth := effective(weights)) < n / 10:
+        warn(
+            f"the {n:,} draws are worth only {worth:.0f}, since the posterior is hard to draw from"
+        )
+    return cloud.X[rows]
+
+
+def _warn_if_cut_off(U: np.ndarray, prior: Prior, space: Space) -> None:
+    """A bound of 0 is taken to be the parameter's own."""
+    width, share = _NEAR_A_BOUND
+    for axis, index in enumerate(space.free):
+        parameter = space.parameters[index]
+        for side, bound, u in (("lower", parameter.low, 0), ("upper", parameter.high, 1)):
+            gaps = np.abs(U[:, axis] - u)
+            if bound == 0 or (gaps < width * U[:, axis].std()).mean() < share:
+                continue
+            x = space.from_unit(torch.from_numpy(U[gaps.argmin()]))
+            x[index] = bound + (2 * u - 1) * 1e-6 * abs(bound)
+            if prior.goes_on_at(x):
+                warn(
+                    f"the posterior of {parameter.name} reaches its {side} bound ({bound:g}), and "
+                    "the prior goes on beyond it. The draws and the evidence leave that part out"
+                )

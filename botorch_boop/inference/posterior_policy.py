@@ -1,0 +1,62 @@
+"""The policy of a posterior: the search's own until the mode is roughly known, and then rounds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.inference import tuning
+from botorch_boop.inference.mass import MassGoal
+from botorch_boop.inference.prior import Prior
+from botorch_boop.inference.rounds import Allowance, Rounds, before_rounds, region_of
+from botorch_boop.models.estimates import NATS
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.policy import DefaultPolicy
+from botorch_boop.search.seeds import Seeds
+from botorch_boop.search.step import Proposal, Step
+
+
+class PosteriorPolicy:
+    """The search brings its audit, and its survey for other modes."""
+
+    def __init__(self, goal: MassGoal, prior: Prior, allowance: Allowance, seeds: Seeds) -> None:
+        self._prior, self._allowance = prior, allowance
+        self._search = DefaultPolicy(NATS, seeds, has_arrived=_is_near_the_mode)
+        self._rounds, self._begun = Rounds(goal, self._first_region, allowance, seeds), False
+
+    def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
+        snapshot = self._prior.added_to(snapshot)
+        if not (self._begun or whole or before_rounds(snapshot) < snapshot.rows):
+            step = self._search(snapshot)
+            spent = self._allowance.room(snapshot, 1e-9, tuning.SEARCH_SHARE)[0] < 1
+            if not step.converged and not (spent and snapshot.data.has_value.sum() > 2):
+                return _WithoutPrior(step, self._prior)
+        self._begun = True
+        return self._rounds(snapshot, whole)
+
+    def _first_region(self, snapshot: Snapshot) -> TrustRegion:
+        return region_of(self._search.tracker.fit(snapshot.first(before_rounds(snapshot))))
+
+
+def _is_near_the_mode(model: LocalModel, _: float) -> bool:
+    return not model.climbing and model.regrets.mean() < tuning.NEAR_THE_MODE * len(model.best)
+
+
+class _WithoutPrior(Step):
+    """A step of the search, with its rule for stopping in the objective's own terms."""
+
+    def __init__(self, step: Step, prior: Prior) -> None:
+        self._step, self._prior = step, prior
+        self.best, self.fault, self.stuck = step.best, step.fault, step.stuck
+
+    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
+        x, forecast, stop = self._step.propose(pending, rng)
+        offset = float(self._prior(x[None])[0])
+        if not np.isfinite(offset):
+            return Proposal(x, forecast, replace(stop, tolerance=np.inf))
+        best_f = None if stop.best_f is None else stop.best_f - offset
+        return Proposal(x, forecast, replace(stop, best_f=best_f, mean=stop.mean - offset))

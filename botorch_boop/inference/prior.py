@@ -1,0 +1,85 @@
+"""The prior, as a density on the unit cube that is added to the objective's estimates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from botorch_boop.items import is_number, to_float
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.space import Space
+
+LogPrior: TypeAlias = Callable[[Tensor], Any]
+# Sides of the box. The prior's gradient is a difference over this step, so it needs no autograd.
+_STEP = 1e-7
+
+
+class PriorError(TypeError):
+    """The user's log prior broke. No fit may take that for its own arithmetic."""
+
+
+class Prior:
+    """Without a `log_prior` it is flat on the cube, where it integrates to 1."""
+
+    def __init__(self, log_prior: LogPrior | None, space: Space) -> None:
+        if log_prior is not None and not callable(log_prior):
+            raise TypeError(f"log_prior must be a function of x, not {log_prior!r}")
+        self._log_prior, self._space = log_prior, space
+        self._terms = np.zeros((0, space.dimension + 1))
+        self(np.full((1, space.dimension), 0.5))
+
+    def __call__(self, U: ndarray) -> ndarray:
+        """The log density at `n x d` points of the unit cube."""
+        if self._log_prior is None:
+            return np.zeros(len(U))
+        X = self._space.from_unit(torch.from_numpy(U))
+        stretch = [self._space.rates(x).log().sum().item() for x in X]
+        return np.array([self._at(x) for x in X]) + stretch
+
+    def goes_on_at(self, x: Tensor) -> bool:
+        """Whether it has mass at a point outside the bounds, in the user's units."""
+        try:
+            return self._at(x) > -math.inf
+        except PriorError:
+            return False
+
+    def _at(self, x: Tensor) -> float:
+        assert self._log_prior is not None
+        try:
+            value = self._log_prior(x.clone())
+        except Exception as error:
+            raise PriorError(f"log_prior failed at {x.tolist()}: {error}") from error
+        if not is_number(value) or not (number := to_float(value)) < math.inf:
+            raise PriorError(
+                f"log_prior must give one number, or -inf, but gave {value!r} at {x.tolist()}"
+            )
+        return number
+
+    def added_to(self, snapshot: Snapshot) -> Snapshot:
+        """The log posterior, for ever longer snapshots of one history.
+
+        Where the prior is 0, an evaluation has failed.
+        """
+        if self._log_prior is None:
+            return snapshot
+        data, done = snapshot.data, len(self._terms)
+        more = zip(data.X[done:], data.has_gradient[done:], strict=True)
+        self._terms = np.vstack([self._terms, *(self._term(*each) for each in more)])
+        offset, slope = self._terms[:, 0], self._terms[:, 1:]
+        value = np.where(np.isfinite(offset), data.value + offset, -np.inf)
+        gradient = np.where(np.isfinite(slope).all(1, keepdims=True), data.gradient + slope, np.nan)
+        return snapshot._replace(data=data._replace(value=value, gradient=gradient))
+
+    def _term(self, u: ndarray, sloped: bool) -> ndarray:
+        """The log density, and then its gradient."""
+        value, slope = self(u[None])[0], np.full(len(u), np.nan)
+        if sloped and math.isfinite(value):
+            steps = np.where(u < 0.5, _STEP, -_STEP)
+            slope = (self(u + np.diag(steps)) - value) / steps
+        return np.r_[value, slope]
