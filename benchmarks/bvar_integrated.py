@@ -13,9 +13,9 @@ from scipy.special import logsumexp, softmax
 sys.path.append(str(Path(__file__).parent / "race"))
 
 from heats import in_parallel
-from paper_models import load_model
 
 from botorch_boop import EarlyStopping, maximize, sample_posterior
+from botorch_boop.cli.bvar_model import load_model
 from botorch_boop.cli.bvar_objective import BOUNDS
 from botorch_boop.threads import limited_threads
 

@@ -28,6 +28,31 @@ VARIANTS = {
 MOST_EVALUATIONS = 300
 
 
+# Each of these is meant for a kind of top that the problems above may lack.
+SHAPES = {
+    "The smooth and rough terms": ("cone", 0.03),
+    "The additive term": ("shelf", 0.03),
+    "The edge term": ("rare_event", 0.3),
+    "Random steps": ("cone", 0.03),
+    "Line scans": ("components", 0.5),
+}
+
+
+def on_their_own_ground(seeds):
+    """The mean regret, and the wrong endings, with and without each of those parts."""
+    rows = []
+    for label, case in SHAPES.items():
+        cells = []
+        for parts in (Parts(), VARIANTS[label]):
+            (runs,) = searches(
+                {0: always(problems.noisy(*case))}, seeds, method=method_with(parts)
+            ).values()
+            cells.append(f"{runs['regret'].mean():.3f} ({(~runs['right']).sum()})")
+        rows.append([label, case[0], *cells])
+        print(rows[-1], flush=True)
+    return table(["Part", "Hill", "Mean regret (misses) with it", "Without"], rows)
+
+
 def main(args):
     hills = ["inflated", "weibull", "student", "plateau"]
     cases = {name: always(problems.noisy(name, 0.3)) for name in hills}
@@ -51,4 +76,6 @@ def main(args):
         misses = {k: v["regret"][~v["right"]].round(2).tolist() for k, v in each.items()}
         print(rows[-1], {k: v for k, v in misses.items() if v}, flush=True)
     header = ["Left out", "Effort, over the default's", "Wrongly converged", "Not converged"]
-    return table([*header, "Understatement noticed"], rows)
+    return table([*header, "Understatement noticed"], rows) + on_their_own_ground(
+        range(400, 400 + 3 * args.seeds)
+    )

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import logsumexp
 from scipy.stats import norm
 from torch import Tensor
 
@@ -109,8 +110,9 @@ class Tuning:
         low, high = np.log([side[:2] for side in self.bounds.values()][1 : 1 + n]).T[..., None]
         mean = np.linspace(low.min() - 6 * sd, high.max() + 6 * sd, 20_001)
         spread = (norm.cdf(high, mean, sd) - norm.cdf(low, mean, sd)) / (high - low).clip(1e-300)
-        each = math.sqrt(2 * math.pi) * sd * np.where(high > low, spread, norm.pdf(low, mean, sd))
-        return math.log(each.prod(0).sum() * (mean[1] - mean[0]) * math.sqrt(n / 2 / math.pi) / sd)
+        each = np.where(high > low, np.log(spread.clip(1e-300)), norm.logpdf(low, mean, sd))
+        step = (mean[1] - mean[0]) * math.sqrt(n / 2 / math.pi) / sd
+        return float(logsumexp((math.log(math.sqrt(2 * math.pi) * sd) + each).sum(0), b=step))
 
     def _spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """With lambda2 standing for that of each series, if they have their own."""

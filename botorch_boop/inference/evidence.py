@@ -25,21 +25,19 @@ class Assessment(NamedTuple):
     Attributes:
         correction, stderr: What to add to the log of the surrogate's integral, and its error.
         misfit, misfit_stderr: The variance of the surrogate's error, and the error of that.
-        failed: The share of the surrogate's mass at which the objective failed.
     """
 
     correction: float
     stderr: float
     misfit: float
     misfit_stderr: float
-    failed: float
 
     @classmethod
     def of(cls, residual: ndarray, noise: ndarray, weights: ndarray) -> Assessment:
         """A `residual` is −inf where the objective failed. `weights` make the draws q's."""
         n, sound = len(residual), np.isfinite(residual)
         if sound.sum() < 3:
-            return cls(0.0, math.inf, math.inf, 0.0, float(1 - sound.mean()))
+            return cls(0.0, math.inf, math.inf, 0.0)
         counts = np.random.default_rng(0).multinomial(n, np.full(n, 1 / n), _BOOTSTRAPS)
         every = np.vstack([weights, counts[(counts @ sound) > 0] * weights])
         W = every[:, sound] / every[:, sound].sum(1, keepdims=True)
@@ -56,5 +54,4 @@ class Assessment(NamedTuple):
             float(stderr),
             float(scatter - W[0] @ variance),
             float(W[0] @ variance * math.sqrt(2 / size)),
-            float(weights[~sound].sum() / weights.sum()),
         )

@@ -7,7 +7,8 @@ to its own weighted draws, as in Cappé and others (2008).
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy import ndarray
@@ -28,6 +29,8 @@ _DRAWS_EACH, _MOST_COMPONENTS, _EM_STEPS = 5, 6, 5
 _DEFENSIVE = 0.1
 # The proposal is fitted again, up to so often, until this share of its draws is effective.
 _ADAPTATIONS, _EFFECTIVE = 5, 0.25
+# Says which of `n x d` points the prior has mass at.
+Allows: TypeAlias = Callable[[ndarray], ndarray]
 
 
 def temperature(d: int) -> float:
@@ -43,6 +46,8 @@ class Cloud(NamedTuple):
         height, sd: The surface there.
         log_density: The surface where it is sure, and lower where it is not.
         log_wide: A copy that is hotter, and hopes for more where the surface is unsure.
+        works: `n`. Whether the objective is thought to work there. The cloud goes a little further,
+            so that a test sees any mass that this guess would lose.
     """
 
     X: ndarray
@@ -51,17 +56,27 @@ class Cloud(NamedTuple):
     sd: ndarray
     log_density: ndarray
     log_wide: ndarray
+    works: ndarray
 
     @classmethod
-    def at(cls, surface: Surface, X: ndarray, log_volume: ndarray) -> Cloud:
+    def at(cls, surface: Surface, allows: Allows, X: ndarray, log_volume: ndarray) -> Cloud:
         kept = ((X >= 0) & (X <= 1)).all(1)
         kept[kept] = surface.radius(X[kept]) < tuning.REACH + 0.5
-        kept[kept] = surface.support.brink(X[kept])[0] < tuning.WALL
+        kept[kept] = surface.support.brink(X[kept])[0] < tuning.BEYOND_WALL
+        kept[kept] = allows(X[kept])
         height, sd = surface.at(X[kept])
         density = height - 2 * (sd - tuning.TRUSTED_SD).clip(0)
         hope = sd.clip(max=tuning.TRUSTED_SD) - 2 * (sd - tuning.HOPEFUL_SD).clip(0)
         wide = (height + hope - surface.top) / temperature(X.shape[1])
-        return cls(X[kept], log_volume[kept], height, sd, density, wide)
+        return cls(
+            X[kept],
+            log_volume[kept],
+            height,
+            sd,
+            density,
+            wide,
+            surface.support.brink(X[kept])[0] < tuning.WALL,
+        )
 
     @property
     def log_integral(self) -> float:
@@ -109,19 +124,22 @@ class _Component(NamedTuple):
 
 class Proposal(NamedTuple):
     components: list[_Component]
+    allows: Allows
 
     @classmethod
     def adapted(
-        cls, surface: Surface, before: Proposal | None, rng: np.random.Generator
+        cls, surface: Surface, allows: Allows, before: Proposal | None, rng: np.random.Generator
     ) -> tuple[Proposal, Cloud]:
         """One that covers the density and its wider copy, with its latest draws."""
-        proposal = cls(_own_shapes(surface, 1.0))
+        proposal = cls(_own_shapes(surface, 1.0, rng), allows)
         if before is not None:
             halved = [each._replace(share=each.share / 2) for each in before.components]
-            proposal = cls(_own_shapes(surface, 0.5) + halved)
+            proposal = cls(_own_shapes(surface, 0.5, rng) + halved, allows)
         cloud = proposal.cloud(surface, tuning.CLOUD, rng)
         for _ in range(_ADAPTATIONS):
-            proposal = cls(_own_shapes(surface, _DEFENSIVE) + _fitted(surface, cloud, rng))
+            proposal = cls(
+                _own_shapes(surface, _DEFENSIVE, rng) + _fitted(surface, cloud, rng), allows
+            )
             cloud = proposal.cloud(surface, tuning.CLOUD, rng)
             if effective(cloud.mixed_weights) > _EFFECTIVE * tuning.CLOUD:
                 break
@@ -135,7 +153,7 @@ class Proposal(NamedTuple):
         )
         X = X[((X >= 0) & (X <= 1)).all(1)]
         logs = [each.log_density(X) for each in self.components]
-        cloud = Cloud.at(surface, X, -logsumexp(logs + np.log(counts)[:, None], 0))
+        cloud = Cloud.at(surface, self.allows, X, -logsumexp(logs + np.log(counts)[:, None], 0))
         if not len(cloud.X):
             raise FloatingPointError("no draw from the surrogate lies within the bounds")
         return cloud
@@ -153,12 +171,19 @@ def resample(weights: ndarray, n: int, rng: np.random.Generator) -> ndarray:
     return rng.permutation(rows)
 
 
-def _own_shapes(surface: Surface, share: float) -> list[_Component]:
-    d, shapes = len(surface.peak), [patch.shape for patch in surface.patches]
-    return [
-        _Component(share / len(shapes), each, np.zeros(d), _usual_sd(each) * np.eye(d))
-        for each in shapes
-    ]
+def _own_shapes(surface: Surface, share: float, rng: np.random.Generator) -> list[_Component]:
+    """A component for each patch. One that lies mostly outside the box is folded into it."""
+    d, components = len(surface.peak), []
+    for shape in (patch.shape for patch in surface.patches):
+        own = _Component(
+            share / len(surface.patches), shape, np.zeros(d), _usual_sd(shape) * np.eye(d)
+        )
+        X = own.sample(tuning.CLOUD, rng)
+        if ((X >= 0) & (X <= 1)).all(1).mean() < _EFFECTIVE:
+            folded = shape.to_local((1 - np.abs(1 - np.abs(X))).clip(0, 1))
+            own = _moments(shape, folded, np.full(len(X), own.share / len(X)))
+        components.append(own)
+    return components
 
 
 def _usual_sd(shape: TrustRegion) -> float:

@@ -13,6 +13,7 @@ from botorch_boop.inference import profile, tuning
 from botorch_boop.inference.design import Contrasts, Design, Pace, jittered
 from botorch_boop.inference.rounds import Fresh
 from botorch_boop.inference.surface import Surface
+from botorch_boop.models.arrays import norm2
 from botorch_boop.search.tuning import count
 
 # A ray is bisected this often. No curvature counts as less than this many nats a squared side.
@@ -40,7 +41,7 @@ class Intervals:
         doubts: `2 d`. The error of the profile's height at each, in nats.
         at_wall: `2 d`. Whether the objective fails just beyond it.
         root: See `curvature_root`.
-        stderr_doubts: `d`. The relative error of each standard error.
+        stderr_doubts: `d`. The relative error of each standard error, or NaN if it means little.
         edge_stderr, edge_doubt: The sd of the drop along the joint region's edge: the largest, and
             that which most of it is within.
     """
@@ -58,8 +59,10 @@ class Intervals:
         )
         share, gap = surface.support.brink(self.ends)
         self.at_wall = share > tuning.WALL - 0.05
-        # An end that a bound cuts short need only be surely above the level.
-        self._spare = (surface.cautious(self.ends) - surface.top + goal.drop).clip(0, goal.drop)
+        # An end that is cut short need only be surely above the level. Any other must be on it.
+        above = (surface.cautious(self.ends) - surface.top + goal.drop).clip(0, goal.drop)
+        cut = self.at_wall | profile.on_bound(self.ends).any(1)
+        self._spare = np.where(cut, above, 0.0)
         aims = np.maximum(tuning.END_STDERR, self._spare / 4)
         self._parts: list[Contrasts] = []
         self.root = curvature_root(surface)
@@ -69,8 +72,10 @@ class Intervals:
             self._regret(*each, rng) for each in zip(self.ends, self.axes, aims, strict=True)
         ]
         variances = self._drops(self.ends, aims, 1.0)
-        self.doubts = np.sqrt(variances + np.square(regrets) + at_top**2)
-        self.stderr_doubts = self._stderr_doubts()
+        self.doubts = np.sqrt(
+            variances + np.square(regrets) + at_top**2 + (above - self._spare) ** 2
+        )
+        self.stderr_doubts, curvature_ratio = self._stderr_doubts()
         self._edge = _edge(surface, goal.joint, rng)
         edge_aim = np.full(len(self._edge), tuning.EDGE_SHARE * goal.joint)
         edge_sd = self._drops(self._edge, edge_aim, 0.1) ** 0.5
@@ -85,7 +90,7 @@ class Intervals:
         ]
         ratios = [
             (self.doubts / aims).max(),
-            self.stderr_doubts.max() / tuning.STDERR_SHARE,
+            curvature_ratio,
             self.edge_doubt / edge_aim[0],
         ]
         self._vagueness = max(ratios) ** 2
@@ -172,20 +177,28 @@ class Intervals:
         self._parts.append(part._replace(weights=part.weights * variances.sum() ** 0.5 / aim))
         return float(variances.sum())
 
-    def _stderr_doubts(self) -> ndarray:
-        """A standard error is off by the same share as the mean drop at that distance, halved."""
-        surface, shape = self.surface, self.surface.patches[0].shape
+    def _stderr_doubts(self) -> tuple[ndarray, float]:
+        """A standard error is off by the same share as half the second difference over it.
+
+        Beside a bound that is taken on one side. If there is no room for it, the share is NaN.
+        A shorter step must then show that the top is indeed so flat, and the second result is how
+        far from showing it the worst one is.
+        """
+        surface, shape, d = self.surface, self.surface.patches[0].shape, len(self.root)
         steps = (self.root / np.linalg.norm(self.root, axis=1, keepdims=True)) @ self.root.T
         steps = np.linalg.solve(shape.jacobian(surface.peak), steps.T).T
-        X = shape.from_local(shape.to_local(surface.peak) + np.vstack([steps, -steps]))
-        usable = ((X > 0) & (X < 1)).all(1) & (shape.radius(X) < tuning.REGULAR)
-        usable = usable.reshape(2, -1).all(0)
-        X = np.where(np.tile(usable, 2)[:, None], X, surface.peak)
-        halves = np.eye(len(steps)) / 2
-        part = Contrasts(
-            np.vstack([X, surface.peak]), np.column_stack([halves, halves, -np.ones(len(steps))])
-        )
-        return self._wanted(part, np.full(len(steps), tuning.STDERR_SHARE**2), 1.0) ** 0.5
+        shrunk = steps * np.minimum(1, tuning.REGULAR / norm2(steps) ** 0.5)[:, None]
+        stencils = np.array([[-1, 0, 1], [0, 1, 2], [0, -1, -2]])
+        multiples = np.vstack([stencils, stencils / 2])[..., None, None]
+        X = shape.from_local(shape.to_local(surface.peak) + multiples * shrunk)
+        fits = (np.abs(X - 0.5) < 0.5 + 1e-9).all((1, 3))
+        regular = fits[: len(stencils)].any(0) & (norm2(steps) < tuning.REGULAR**2)
+        X = X[fits.argmax(0), :, range(d)].swapaxes(0, 1)
+        X = np.where(fits.any(0)[:, None], X, surface.peak)
+        part = Contrasts(X.reshape(-1, d), np.kron([0.5, -1, 0.5], np.eye(d)))
+        aims = np.where(regular, tuning.STDERR_SHARE, tuning.FLATNESS)
+        sd = self._wanted(part, aims**2, 1.0) ** 0.5
+        return np.where(regular, sd, np.nan), float((sd / aims).max())
 
     def _wanted(self, part: Contrasts, aims: ndarray, weight: float) -> ndarray:
         """Its variances. It joins the design, where those that are furthest off count most."""

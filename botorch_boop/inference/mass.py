@@ -12,7 +12,7 @@ from scipy.stats import chi2
 from botorch_boop.inference import tuning
 from botorch_boop.inference.design import Contrasts, Design, Pace
 from botorch_boop.inference.evidence import Assessment
-from botorch_boop.inference.importance import Cloud, Proposal, effective, resample
+from botorch_boop.inference.importance import Allows, Cloud, Proposal, effective, resample
 from botorch_boop.inference.rounds import Fresh
 from botorch_boop.inference.surface import Surface
 from botorch_boop.search.tuning import count
@@ -21,8 +21,8 @@ from botorch_boop.search.tuning import count
 class MassGoal:
     """Marginals within this Kolmogorov `distance`, and an evidence with this standard error."""
 
-    def __init__(self, d: int, distance: float, evidence_stderr: float) -> None:
-        self.distance, self.evidence_stderr = distance, evidence_stderr
+    def __init__(self, d: int, distance: float, evidence_stderr: float, allows: Allows) -> None:
+        self.distance, self.evidence_stderr, self.allows = distance, evidence_stderr, allows
         self.cover = float(chi2.isf(tuning.UNCOVERED, d)) / 2
         self.misfit = (tuning.MISFIT[0] * d + tuning.MISFIT[1]) * (distance / tuning.DISTANCE) ** 2
 
@@ -42,7 +42,7 @@ class Mass:
         self, surface: Surface, goal: MassGoal, before: Proposal | None, rng: np.random.Generator
     ) -> None:
         self.surface, self.goal, self._seed = surface, goal, int(rng.integers(2**31))
-        self.proposal, self._cloud = Proposal.adapted(surface, before, rng)
+        self.proposal, self._cloud = Proposal.adapted(surface, goal.allows, before, rng)
         cloud, d = self._cloud, len(surface.peak)
         rows = resample(cloud.mixed_weights, tuning.TARGETS, rng)
         X, sd = cloud.X[rows], cloud.sd[rows].clip(1e-6, tuning.HOPEFUL_SD)
@@ -105,8 +105,10 @@ class Mass:
         high = excess > tuning.SURPRISE * np.hypot(np.hypot(noise, cloud.sd[rows]), found.stderr)
         if mass[high].sum() > goal.distance * len(rows):
             faults.append(f"its tails are too light, by up to {excess[high].max():.2g} nats")
-        if found.failed > 2 * goal.distance:
-            faults.append(f"the objective failed at {found.failed:.0%} of its mass")
+        weights = cloud.weights[rows] / cloud.mixed_weights[rows]
+        wrong = weights[np.isfinite(value) != cloud.works[rows]].sum() / max(weights.sum(), 1e-300)
+        if wrong > 2 * goal.distance:
+            faults.append(f"it mistakes where the objective fails at {wrong:.0%} of its mass")
         return faults
 
     def passes(self, fresh: Fresh, surface: Surface) -> bool:

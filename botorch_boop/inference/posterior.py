@@ -153,7 +153,10 @@ def sample_posterior(
     _check(given, d, draws)
     prior = Prior(log_prior, space)
     goal = MassGoal(
-        d, given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
+        d,
+        given.tolerance or tuning.DISTANCE,
+        given.final_stderr or tuning.EVIDENCE_STDERR,
+        prior.allows,
     )
     policy = partial(PosteriorPolicy, goal, prior)
     chosen = for_goal(given, Use.POSTERIOR, len(list(given.warm_start)), policy)
@@ -198,7 +201,7 @@ def _check(settings: Settings, d: int, draws: int) -> None:
 
 def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, float, float]:
     """The reason, and the log evidence with its error. Each doubt is warned of."""
-    mass, reason = last.findings, last.limit or ending
+    mass, reason = last.findings, (last.limit or ending) if ending == "converged" else ending
     advice = f"; raise {reason}" if reason in ("budget", "max_evaluations") and may_go_on else ""
     if last.tested is None:
         warn(
@@ -224,6 +227,8 @@ def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, floa
             f"the posterior ended early ({reason}). Its marginals are expected to be off by "
             f"{mass.distance:.2g} in probability, for a tolerance of {mass.goal.distance:g}{advice}"
         )
+    if last.doubt:
+        warn(f"the posterior may lack a mode, since {last.doubt}; raise its limits")
     return reason, tested.test_cloud.log_integral + found.correction, found.stderr
 
 
@@ -232,7 +237,7 @@ def _draws(mass: Mass, prior: Prior, n: int, rng: np.random.Generator) -> np.nda
     size = _SURPLUS * n * tuning.TEST_CLOUD / effective(cloud.weights)
     if size > tuning.TEST_CLOUD:
         cloud = mass.proposal.cloud(mass.surface, math.ceil(min(size, _MOST_PROPOSED * n)), rng)
-    weights = cloud.weights
+    weights = cloud.weights * cloud.works
     rows = resample(weights, n, rng)
     if np.isneginf(prior(cloud.X[rows])).any():
         weights = np.where(np.isneginf(prior(cloud.X)), 0.0, weights)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.evaluation import Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.mass import MassGoal
 from botorch_boop.inference.prior import Prior
@@ -27,19 +28,29 @@ class PosteriorPolicy:
         self._prior, self._allowance = prior, allowance
         self._search = DefaultPolicy(NATS, seeds, has_arrived=_is_near_the_mode)
         self._rounds, self._begun = Rounds(goal, self._first_region, allowance, seeds), False
+        self._doubt: str | None = None
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
-        snapshot = self._prior.added_to(snapshot)
         if not (self._begun or whole or before_rounds(snapshot) < snapshot.rows):
-            step = self._search(snapshot)
-            spent = self._allowance.room(snapshot, 1e-9, tuning.SEARCH_SHARE)[0] < 1
-            if not step.converged and not (spent and snapshot.data.has_value.sum() > 2):
+            step = self._search(self._prior.added_to(snapshot, -np.inf))
+            if not step.converged and not self._is_spent(snapshot):
                 return _WithoutPrior(step, self._prior)
-        self._begun = True
-        return self._rounds(snapshot, whole)
+        self._begun, self._snapshot = True, snapshot
+        # The search must keep away from where the prior is 0. The rounds ask the prior itself.
+        step = self._rounds(self._prior.added_to(snapshot, np.nan), whole)
+        step.doubt = self._doubt
+        return step
+
+    def _is_spent(self, snapshot: Snapshot) -> bool:
+        spent = self._allowance.room(snapshot, 1e-9, tuning.SEARCH_SHARE)[0] < 1
+        return spent and bool(snapshot.data.has_value.sum() > 2)
 
     def _first_region(self, snapshot: Snapshot) -> TrustRegion:
-        return region_of(self._search.tracker.fit(snapshot.first(before_rounds(snapshot))))
+        searched = self._prior.added_to(self._snapshot, -np.inf).first(before_rounds(snapshot))
+        unfinished = self._is_spent(searched) or not searched.during(Phase.SURVEY).any()
+        if unfinished and not self._search(searched, True).converged:
+            self._doubt = "its look for other modes was cut short"
+        return region_of(self._search.tracker.fit(searched))
 
 
 def _is_near_the_mode(model: LocalModel, _: float) -> bool:

@@ -18,6 +18,10 @@ from botorch_boop.search.space import Space
 LogPrior: TypeAlias = Callable[[Tensor], Any]
 # Sides of the box. The prior's gradient is a difference over this step, so it needs no autograd.
 _STEP = 1e-7
+# Sides of the box. Many densities are not defined on a bound itself, so it is read this far inside.
+_INSIDE = 1e-9
+# Points at which it is first tried.
+_PROBES = 200
 
 
 class PriorError(TypeError):
@@ -32,15 +36,22 @@ class Prior:
             raise TypeError(f"log_prior must be a function of x, not {log_prior!r}")
         self._log_prior, self._space = log_prior, space
         self._terms = np.zeros((0, space.dimension + 1))
-        self(np.full((1, space.dimension), 0.5))
+        probes = np.random.default_rng(0).random((_PROBES, space.dimension))
+        self._has_gaps = bool(np.isneginf(self(probes)).any())
 
     def __call__(self, U: ndarray) -> ndarray:
         """The log density at `n x d` points of the unit cube."""
         if self._log_prior is None:
             return np.zeros(len(U))
-        X = self._space.from_unit(torch.from_numpy(U))
+        X = self._space.from_unit(torch.from_numpy(U.clip(_INSIDE, 1 - _INSIDE)))
         stretch = [self._space.rates(x).log().sum().item() for x in X]
         return np.array([self._at(x) for x in X]) + stretch
+
+    def allows(self, U: ndarray) -> ndarray:
+        """Which of `n x d` points it has mass at. It is not asked if it has shown no gap."""
+        if not (self._has_gaps or np.isneginf(self._terms[:, 0]).any()):
+            return np.ones(len(U), dtype=bool)
+        return np.isfinite(self(U))
 
     def goes_on_at(self, x: Tensor) -> bool:
         """Whether it has mass at a point outside the bounds, in the user's units."""
@@ -61,10 +72,10 @@ class Prior:
             )
         return number
 
-    def added_to(self, snapshot: Snapshot) -> Snapshot:
+    def added_to(self, snapshot: Snapshot, excluded: float) -> Snapshot:
         """The log posterior, for ever longer snapshots of one history.
 
-        Where the prior is 0, an evaluation has failed.
+        Where the prior is 0, the value is `excluded`.
         """
         if self._log_prior is None:
             return snapshot
@@ -72,7 +83,7 @@ class Prior:
         more = zip(data.X[done:], data.has_gradient[done:], strict=True)
         self._terms = np.vstack([self._terms, *(self._term(*each) for each in more)])
         offset, slope = self._terms[:, 0], self._terms[:, 1:]
-        value = np.where(np.isfinite(offset), data.value + offset, -np.inf)
+        value = np.where(np.isfinite(offset), data.value + offset, excluded)
         gradient = np.where(np.isfinite(slope).all(1, keepdims=True), data.gradient + slope, np.nan)
         return snapshot._replace(data=data._replace(value=value, gradient=gradient))
 

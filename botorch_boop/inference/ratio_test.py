@@ -22,6 +22,8 @@ from botorch_boop.search.workers import Workers
 # The default error of the statistic, the ratio within which it counts as reached, and the usual
 # level of a test.
 _STDERR, _NEARLY, _LEVEL = 0.2, 1.1, 0.05
+# An error of the statistic that is smaller than this moves no p-value by a tenth of itself.
+_NOTABLE = 0.15
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -81,18 +83,16 @@ def likelihood_ratio_test(
         )
     statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
     error = 2 * math.hypot(full.stderr, restricted.stderr)
-    if objectives is not None:
-        missed = 2 * max(full.expected_regret, restricted.expected_regret)
-        if error > _NEARLY * wanted:
-            warn(
-                f"the objectives could not be read to a stderr of {wanted:g}, but only {error:.2g}"
-            )
-        elif missed > wanted:
-            warn(f"the fits themselves may be off by {missed:.2g}; search with a smaller tolerance")
-    elif error > _STDERR and abs(statistic - chi2.isf(_LEVEL, df)) < 2 * error:
+    missed = 2 * max(full.expected_regret, restricted.expected_regret)
+    if objectives is not None and error > _NEARLY * wanted:
+        warn(f"the objectives gave a stderr of {error:.2g}, and could not be read to {wanted:g}")
+    if missed > max(error, stderr or _STDERR):
+        warn(f"the fits themselves may be off by {missed:.2g}; search with a smaller tolerance")
+    if error > _NOTABLE and abs(statistic - chi2.isf(_LEVEL, df)) < 2 * error:
+        advice = "pass the objectives" if objectives is None else "ask for a smaller stderr"
         warn(
             f"the statistic is {statistic:.2g} ± {error:.2g}, which leaves the verdict at "
-            f"{_LEVEL:.0%} open; pass the objectives, to estimate it better"
+            f"{_LEVEL:.0%} open; {advice}, to estimate it better"
         )
     if statistic < -3 * error - 4 * full.tolerance:
         warn("the full model fits worse: it does not nest the other, or its search fell short")

@@ -243,10 +243,18 @@ def _warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
         which = listed(~confirmed)
         warn(f"the edge of the confidence region is not confirmed at the ends of {which}; {advice}")
     elif (vague := found.stderr_doubts > tuning.STDERR_DOUBTFUL).any():
-        share = found.stderr_doubts.max()
+        share = np.nanmax(found.stderr_doubts)
         warn(f"the standard errors of {listed(vague)} are uncertain by up to {share:.0%}; {advice}")
-    for message in limits.unidentified(found, result.space):
+    if last.surface.uncovered:
+        warn("the region is longer than the surrogate can follow, so its ends are uncertain")
+    ridges = list(limits.unidentified(found, result.space))
+    for message in ridges:
         warn(message)
+    if (irregular := np.isnan(found.stderr_doubts)).any() and not ridges:
+        warn(
+            f"the top is nearly flat along {listed(irregular)}, or too close to a bound, so the "
+            "standard errors mean little; use the intervals"
+        )
     gain = last.surface.top - last.surface.mean(result.space.to_unit(result.x).numpy()[None])[0]
     if gain > _BETTER:
         warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")

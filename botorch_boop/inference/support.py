@@ -33,10 +33,10 @@ class Support(NamedTuple):
     def of(cls, data: Estimates, region: TrustRegion) -> Support:
         place = data.places()
         failures = np.bincount(place, data.failed)[place]
-        worked = np.bincount(place, ~data.failed)[place] > 0
+        worked = np.bincount(place, data.has_value | data.has_gradient)[place] > 0
         flaky = bool((data.failed & worked).any())
         first = np.isin(np.arange(len(place)), np.unique(place, return_index=True)[1])
-        failed = first & ~worked
+        failed = first & ~worked & (failures > 0)
         # Where failures come by chance, even two at one point are common.
         wall = failed & (failures >= (RETRIES if flaky else 1))
         suspects = data.X[failed & (failures < (RETRIES if flaky else 2))]

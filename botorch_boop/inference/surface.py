@@ -211,7 +211,8 @@ class _Fitter:
         noise = np.nan_to_num(data.stderr[best[data.has_value[best]]])
         self._depth = max(top_depth(tolerance, d), tuning.GP.depth_in_stderrs * np.median(noise))
         self._tuning = replace(tuning.GP, warp=0.0) if data.values_come_late else tuning.GP
-        if (data.has_value & data.has_gradient).any():
+        if data.values_come_late and (data.has_value & data.has_gradient).any():
+            data = data.rows(data.has_value | data.has_gradient)
             late = np.where(np.isnan(data.value), _UNKNOWN * self._depth, data.stderr)
             data = completed(data)._replace(stderr=late)
         self.data, self.noise = _merged(data.rows(data.has_value))
@@ -225,10 +226,10 @@ class _Fitter:
     def new(self, region: TrustRegion, others: list[Patch], first: bool = False) -> Patch:
         region = adaptation.at_depth(region, self._depth, self._tuning)
         patch = self._fit(region, None, others, first)
-        for _ in range(tuning.SETTLING - 1):
+        for _ in range(tuning.SETTLING - 1):  # The first fit had no guide, so one more is due.
+            patch = self._fit(patch.shape, patch, others, first)
             if adaptation.change(patch.posterior.region, patch.shape) < self._tuning.settled:
                 break
-            patch = self._fit(patch.shape, patch, others, first)
         return patch
 
     def renewed(self, before: list[Patch], reshape: bool) -> list[Patch]:

@@ -45,6 +45,8 @@ DENOISED = 3.0
 # Shares of the way from a sound point to a failed one. The objective is taken to fail beyond the
 # first. A point is declared inside a region only short of the second.
 WALL, SAFE = 0.5, 0.3
+# The same share. A posterior's test looks this far, in case the wall has been put too near.
+BEYOND_WALL = 0.75
 # Radii. A wall is placed well enough once sound and failed points are this close.
 WALL_GAP = 0.12
 # Failures that are tried again, to tell a wall from bad luck.
@@ -90,6 +92,8 @@ END_STDERR, END_DOUBTFUL = 0.06, 0.1
 STDERR_SHARE, STDERR_DOUBTFUL = 0.03, 0.06
 # Radii. A standard error that is longer belongs to a ridge or a shelf, and is not worth refining.
 REGULAR = 0.6
+# Nats. Its flatness need only be known to this.
+FLATNESS = 0.12
 # A share of the joint region's drop. At 95% in two dimensions that is 5% of its width.
 EDGE_SHARE = 0.1
 # A share of the edge. So much of it must be known that well, as a few corners may never be.

@@ -88,7 +88,7 @@ class Estimates(NamedTuple):
     @property
     def values_come_late(self) -> bool:
         """Whether streams give gradients before they give values, so that values are dear."""
-        return bool(np.isnan(self.value).any())
+        return bool((np.isnan(self.value) & self.has_gradient).any())
 
     def covariance(self, row: int) -> ndarray:
         """The `d x d` covariance of one gradient's errors."""

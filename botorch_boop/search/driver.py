@@ -94,7 +94,9 @@ class Search:
 
     @property
     def design_is_done(self) -> bool:
-        return self._design.is_done(self.snapshot)
+        # A likelihood that is flat still has a posterior, which is its prior.
+        flat = self.settings.method.goal is not None and is_flat_everywhere(self.snapshot.data)
+        return flat or self._design.is_done(self.snapshot)
 
     @property
     def reason(self) -> str | None:

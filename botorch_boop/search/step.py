@@ -40,6 +40,7 @@ class Step:
         noise: The usual standard error near the top, once that is known.
         fault: What is wrong with the gradients, if that is beyond doubt.
         stuck: Whether it cannot go on, for want of sound gradients.
+        doubt: What still keeps it from ending, in words.
     """
 
     best: ndarray
@@ -51,6 +52,7 @@ class Step:
     noise: float | None = None
     fault: str | None = None
     stuck = False
+    doubt: str | None = None
 
     def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
         """Choose the next point, given `m x d` points that are still being evaluated."""

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 from bvar_integrated import by_quadrature
-from paper_models import load_model
 
 from botorch_boop.cli import main
+from botorch_boop.cli.bvar_model import load_model
 from botorch_boop.cli.bvar_objective import Tuning
 from botorch_boop.cli.model_file import ModelSpec
 from estimators.bvar import SteadyStateBVAR

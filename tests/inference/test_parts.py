@@ -31,6 +31,10 @@ def surface_of(height, X, sd=0.01, start=None, seed=0):
     return Surface.fitted(data, start or region(top=values.max()), 6.0)
 
 
+def anywhere(X):
+    return np.ones(len(X), dtype=bool)
+
+
 def around(mean, covariance, n, seed=0):
     return np.random.default_rng(seed).multivariate_normal(mean, 2.5 * covariance, n).clip(0, 1)
 
@@ -54,7 +58,7 @@ def test_the_importance_sample_integrates_a_density_to_one(bend):
     start = region(top=HILL.logpdf(MEAN), bend=bend)
     surface = surface_of(HILL.logpdf, around(MEAN, COVARIANCE, 80), start=start)
     rng = np.random.default_rng(0)
-    cloud = Proposal.adapted(surface, None, rng)[0].cloud(surface, 20_000, rng)
+    cloud = Proposal.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
     assert cloud.log_integral == pytest.approx(0, abs=0.03)
     assert np.cov(cloud.X.T, aweights=cloud.weights) == pytest.approx(COVARIANCE, rel=0.06)
 
@@ -68,7 +72,7 @@ def test_a_second_hill_gets_a_patch_and_its_share_of_the_mass():
 
     X = np.vstack([around(mean, small, 50) for mean in means])
     surface = surface_of(height, X, start=region(means[0], small, height(means[0])))
-    cloud = Proposal.adapted(surface, None, np.random.default_rng(0))[1]
+    cloud = Proposal.adapted(surface, anywhere, None, np.random.default_rng(0))[1]
     assert len(surface.patches) == 2
     assert cloud.weights @ (cloud.X[:, 0] > 0.5) == pytest.approx(0.3, abs=0.04)
 
@@ -120,7 +124,7 @@ def test_overstated_errors_do_not_lower_the_evidence_and_failures_do():
     ones = np.ones(40)
     assert Assessment.of(0 * ones, ones, ones).correction == pytest.approx(0)
     halved = Assessment.of(np.tile([0, -np.inf], 20), 0 * ones, ones)
-    assert (halved.correction, halved.failed) == pytest.approx((np.log(0.5), 0.5))
+    assert halved.correction == pytest.approx(np.log(0.5))
 
 
 def test_a_failure_is_a_wall_unless_failures_come_by_chance():
@@ -148,3 +152,12 @@ def test_the_regression_recovers_a_skewed_hill_from_its_gradients():
     belief = regress(data, start, Tuning()).at(fresh)
     assert belief.mean == pytest.approx(height(fresh), abs=0.05)
     assert belief.variance.max() < 0.1**2
+
+
+def test_a_top_in_a_corner_of_many_bounds_is_integrated():
+    d, rng = 14, np.random.default_rng(0)
+    X = 0.06 * np.abs(rng.normal(size=(300, d)))
+    start = region(np.zeros(d), 0.05**2 * np.eye(d))
+    surface = surface_of(lambda X: -np.square(X / 0.05).sum(1) / 2, X, start=start)
+    cloud = Proposal.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
+    assert cloud.log_integral == pytest.approx(d * np.log(0.05 * (np.pi / 2) ** 0.5), abs=0.3)

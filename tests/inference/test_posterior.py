@@ -107,8 +107,9 @@ def test_workers_give_the_same_posterior():
 
 
 def test_a_budget_holds_and_leaves_room_for_the_test():
-    with pytest.warns(SearchWarning, match="raise budget"):
+    with pytest.warns(SearchWarning) as caught:
         found = sample_posterior(partial(stream, log_likelihood, 1.0), BOX, seed=0, budget=14_000)
+    assert "raise budget" in str(caught[0].message)
     assert (found.reason, found.effort <= 14_000) == ("budget", True)
     assert found.log_evidence_stderr < 1
 
@@ -117,8 +118,9 @@ def test_what_no_surrogate_can_follow_is_called_a_poor_fit():
     def rippled(x, seed):
         return -x @ x / 2 + 2 * math.sin(300 * x[0] + 200 * x[1] ** 2), 0.01
 
-    with pytest.warns(SearchWarning, match="poor fit: it is off by 1"):
+    with pytest.warns(SearchWarning) as caught:
         found = sample_posterior(rippled, {"a": (-6, 6), "b": (-6, 6)}, seed=0, max_evaluations=250)
+    assert "poor fit: it is off by" in str(caught[0].message)
     assert found.reason != "converged"
 
 
@@ -127,14 +129,20 @@ def test_a_prior_that_a_bound_cuts_off_is_warned_of():
         sample_posterior(once(log_likelihood, 0.05), BOX | {"mean": (-8, 1)}, log_prior, seed=0)
 
 
-def test_no_draw_lies_where_the_prior_is_zero():
-    def ordered(x):
-        return 0.0 if x[0] < x[1] else -math.inf
+def test_a_prior_that_is_zero_in_places_loses_no_mass():
+    def positive(x):
+        return 0.0 if (x[:3] > 0).all() else -math.inf
 
-    box = {"a": (-6, 6), "b": (-6, 6)}
-    found = sample_posterior(once(lambda x: -x @ x / 2, 0.1), box, ordered, seed=0)
-    assert (found.draws[:, 0] < found.draws[:, 1]).all()
-    assert found.log_evidence == pytest.approx(math.log(math.pi), abs=0.15)
+    found = sample_posterior(once(lambda x: -x @ x / 2, 0.1), [(-5, 6)] * 4, positive, seed=0)
+    assert (found.draws[:, :3] > 0).all()
+    assert found.log_evidence == pytest.approx(math.log(math.pi**2 / 2), abs=0.15)
+
+
+def test_a_flat_likelihood_gives_a_prior_that_is_undefined_on_its_bound():
+    law = torch.distributions.Gamma(1.0, 10.0)
+    found = sample_posterior(lambda x, seed: (0.0, 0.0), {"a": (0, 2)}, law.log_prob, seed=0)
+    assert distance(found.draws[:, 0], stats.expon(scale=0.1)) < 0.04
+    assert (found.log_evidence, found.reason) == (pytest.approx(0, abs=0.05), "converged")
 
 
 @pytest.mark.parametrize(

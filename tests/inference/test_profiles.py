@@ -166,3 +166,10 @@ def test_the_information_criteria_have_their_error(region):
     fit = region.result
     assert fit.bic(100) == pytest.approx(2 * math.log(100), abs=3 * fit.bic_stderr)
     assert 2 * fit.stderr < fit.aic_stderr == fit.bic_stderr < 2 * (fit.stderr + fit.tolerance)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_standard_error_is_refined_beside_a_bound(seed):
+    box = {"a": (0, 3), "b": (0, 5)}
+    region = region_for(lambda x: -5 * (x[0] + 0.3) ** 2 - 50 * (x[1] - 2) ** 2, box, 0.15, seed)[0]
+    assert region.stderr == pytest.approx({"a": 0.1**0.5, "b": 0.1}, rel=0.15)
