@@ -18,7 +18,7 @@ from estimators.smc.lamperti import Grid, LampertiSampler
 from estimators.smc.parameters import Theta, Values, describe, nudged, read_theta
 from estimators.smc.pilot import Pilot
 from estimators.smc.transitions import Transitions
-from estimators.smc.weights import ScoreAverages, WeightAverages
+from estimators.weights import ScoreAverages, WeightAverages
 
 # The fewest draws that give an honest standard error, by proposal.
 _FIRST_DRAWS = {"lamperti": 4, "bridge": 32, "pedersen": 512, "exact": 2}

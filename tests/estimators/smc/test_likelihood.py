@@ -11,7 +11,7 @@ from scipy import special, stats
 
 from estimators import DoubtfulEstimateWarning
 from estimators.smc import Diffusion, DiffusionLikelihood, cev, cir, ckls, gbm, ou
-from estimators.smc.weights import WeightAverages
+from estimators.weights import WeightAverages
 
 REAL, SCALE = (-math.inf, math.inf), (0, math.inf, "log")
 
