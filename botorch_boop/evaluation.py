@@ -148,6 +148,8 @@ def without_gradient(e: Evaluation) -> Evaluation:
 def plain(e: Evaluation) -> dict[str, Any]:
     """Its fields, with lists for tensors and None for what is not known."""
     fields = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(e).items()}
+    if e.gradient_stderr is not None and e.gradient_stderr.isnan().any():
+        fields["gradient_stderr"] = [None] * len(e.gradient_stderr)
     return fields if e.has_value else {**fields, "value": None, "stderr": None}
 
 

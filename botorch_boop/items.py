@@ -44,11 +44,16 @@ def check_estimate(item: Any, silent: bool = False) -> tuple[float, float | None
 def check_gradient(
     gradient: Any, error: Any, d: int | None = None
 ) -> tuple[Tensor, Tensor] | tuple[None, None]:
-    """A gradient of `d` numbers and its `d` or `d x d` error; or Nones, if either is not finite."""
+    """A gradient of `d` numbers and its `d` or `d x d` error; or Nones, if they are of no use.
+
+    An error that has a NaN is not known, and comes back as `d` NaNs.
+    """
     if gradient is None:
         return None, None
     if error is None:
-        raise ContractError("a gradient needs its gradient_stderr; give 0 if it is exact")
+        raise ContractError(
+            "a gradient needs its gradient_stderr; give 0 if exact, or NaN if unknown"
+        )
     slope, spread = _as_tensor("gradient", gradient), _as_tensor("gradient_stderr", error)
     if slope.ndim == 0 and slope.isnan():
         return None, None
@@ -64,6 +69,8 @@ def check_gradient(
             f"gradient_stderr must be {d} standard errors or a {d} x {d} covariance, but has "
             f"shape {tuple(spread.shape)}"
         )
+    if slope.isfinite().all() and spread.isnan().any() and not spread.isinf().any():
+        return slope, torch.full_like(slope, math.nan)
     if not (slope.isfinite().all() and spread.isfinite().all()):
         return None, None
     if spread.ndim < 2:

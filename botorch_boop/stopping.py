@@ -48,7 +48,7 @@ class GradientGoal(NamedTuple):
 
     def shortfall(self, error: Tensor) -> float:
         """How many times too large a gradient's error is."""
-        if self.weights is None:
+        if self.weights is None or error.isnan().any():
             return 0.0
         covariance = error if error.ndim == 2 else error.square().diag()
         return float((error.new_tensor(self.weights) * covariance).sum().clamp_min(0).sqrt())
@@ -190,7 +190,9 @@ def _last_item(
         efforts.append(effort)
         error = _gradient(item, goal)[1]
         shortfall = 0.0 if error is None else goal.shortfall(error)
-        needs_value = error is None or goal.needs_value
+        # Of a gradient that reports no error, only the value's error can say how far to read.
+        unknown = error is not None and bool(error.isnan().any()) and math.isfinite(stderr)
+        needs_value = error is None or goal.needs_value or unknown
         for i, size in enumerate((stderr, shortfall)):
             if size < _PROGRESS * records[i]:
                 records[i], record_effort = size, effort

@@ -1,5 +1,6 @@
 """Monte Carlo estimators, each an endless stream of ever better estimates.
 
+``SimulatedMean``, ``SimulatedLikelihood`` and ``InverseBinomial`` make one of your own simulator.
 ``estimators.bvar`` holds the steady-state BVAR, ``estimators.chib`` Chib's method for any Gibbs
 sampler, and ``estimators.smc`` the likelihoods of diffusions and state-space models.
 ``estimators.imh`` draws from any log density, and ``estimators.glmm`` builds mixed models.
@@ -9,11 +10,17 @@ from estimators.estimate import DoubtfulEstimateWarning, Estimate
 from estimators.gradient import fisher_gradient
 from estimators.imh.evidence import log_evidence
 from estimators.modes.find import Mode, find_mode
+from estimators.simulated.binomial import InverseBinomial
+from estimators.simulated.likelihood import SimulatedLikelihood
+from estimators.simulated.mean import SimulatedMean
 
 __all__ = [
     "DoubtfulEstimateWarning",
     "Estimate",
+    "InverseBinomial",
     "Mode",
+    "SimulatedLikelihood",
+    "SimulatedMean",
     "find_mode",
     "fisher_gradient",
     "log_evidence",

@@ -49,19 +49,29 @@ def fisher_gradient(
             "draws must be steps x k or steps x chains x k, with at least 4 steps, and x a "
             f"vector; their shapes are {tuple(theta.shape)} and {tuple(at.shape)}"
         )
-    each = scores(log_joint, theta.flatten(0, -2), at)
+    each = draw_scores(log_joint, theta.flatten(0, -2), at)
     if not each.isfinite().all():
         raise ValueError("the gradient of log_joint is not finite at some of the draws")
     return chain_mean(each.view(len(theta), -1, len(at)))
 
 
-def scores(log_joint: Callable[[Tensor, Tensor], Tensor], theta: Tensor, x: Tensor) -> Tensor:
-    """Each of n draws' gradient by x, `n x d`, in d backward passes."""
-    with torch.inference_mode(False), torch.enable_grad():
-        x = x.clone().requires_grad_()
+def draw_scores(log_joint: Callable[[Tensor, Tensor], Tensor], theta: Tensor, x: Tensor) -> Tensor:
+    """Each of n draws' gradient by x, `n x d`."""
+
+    def each(x: Tensor) -> Tensor:
         values = log_joint(theta.clone(), x)
         if not isinstance(values, Tensor) or values.shape != theta.shape[:1]:
             raise ValueError(f"log_joint must give one number for each of {len(theta)} draws")
+        return values
+
+    return scores(each, x)
+
+
+def scores(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The gradient by x of each of the n numbers that `function(x)` gives, in d backward passes."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.clone().requires_grad_()
+        values = function(x)
         if not values.requires_grad:
             raise ValueError("log_joint has no gradient by x: it ignores x, or leaves torch")
         # The gradient of a weighted sum is linear in the weights, and its slopes are the scores.

@@ -1,4 +1,8 @@
-"""Averaging importance weights for many transitions at once, in constant memory."""
+"""The log of a mean of weights, for many units at once and in constant memory.
+
+A unit is a transition of a diffusion, a person in a panel, or a particle filter's whole series.
+The log of an unbiased mean is too low, and this is where that is corrected.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,14 @@ import math
 import torch
 from torch import Tensor
 
+from estimators.distributions import standard_normal
+
+# Nats. No half of a unit's draws counts as further below the whole than this.
+_LOST = 1e3
+
 
 class WeightAverages:
-    """For each of N transitions, the largest weight so far, and running sums."""
+    """For each of N units, the largest weight so far, and running sums."""
 
     def __init__(self, like: Tensor) -> None:
         self.draws = 0
@@ -34,24 +43,45 @@ class WeightAverages:
         self.draws += new
 
     def empty(self) -> list[int]:
-        """The transitions that have had no weight at all."""
+        """The units that have had no weight at all."""
         return (self._log_top == -math.inf).nonzero()[:, 0].tolist()
+
+    def noisiest(self) -> int:
+        """The unit whose largest weight has the largest share."""
+        return int(self._rest.argmin())
+
+    def remaining_bias(self, one: WeightAverages, other: WeightAverages) -> float:
+        """How much too low `log_product` may still be, given the two halves of its draws.
+
+        Each half is biased at least twice as much, so their gap to the whole is a bound. It is
+        noisy, and a gap of the wrong sign shows that noise, so its size is given.
+        """
+        whole = self._logs()[0]
+        halves = torch.stack([one._logs()[0], other._logs()[0]])
+        # A half without any weight says only that the bias is large.
+        return abs(
+            float((whole - halves.nan_to_num(-math.inf).maximum(whole - _LOST).mean(0)).sum())
+        )
 
     def log_product(self) -> tuple[float, float]:
         """The sum of the logs of the N means, free of first-order bias, and its standard error."""
-        m, total = self.draws, 1 + self._rest
-        variance = self._spread / total.square() * m / (m - 1)
-        # The log of an unbiased estimate is low by half its variance.
-        value = self._log_top + (total / m).log() + variance / 2
+        m, total, (value, variance) = self.draws, 1 + self._rest, self._logs()
         # The delta method never reports more than 1, however much one weight dominates. The
         # jackknife's term for that weight does. It says nothing if every other path was lost.
         leverage = (total / m * (m - 1) / self._rest.clamp_min(1e-300)).log() * (self._alive > 1)
         variance = torch.maximum(variance, leverage.square() * (m - 1) / m)
         return float(value.sum()), math.sqrt(float(variance.sum()))
 
+    def _logs(self) -> tuple[Tensor, Tensor]:
+        """Each unit's corrected log mean, and its variance by the delta method."""
+        m, total = self.draws, 1 + self._rest
+        variance = self._spread / total.square() * m / (m - 1)
+        # The log of an unbiased estimate is low by half its variance.
+        return self._log_top + (total / m).log() + variance / 2, variance
+
 
 class ScoreAverages:
-    """For each of N transitions, running sums that give the gradient of its log mean weight."""
+    """For each of N units, running sums that give the gradient of its log mean weight."""
 
     def __init__(self) -> None:
         self._draws = 0
@@ -84,3 +114,24 @@ class ScoreAverages:
         mixed = (mean * unbias).T @ (cross - squares * mean / 2)
         covariance = (second * unbias).sum(0).view(d, d) - mixed - mixed.T
         return (self._origin + mean + lean).sum(0), covariance
+
+
+def lognormal_mean(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float, float]:
+    """The same correction and error for one unit with few weights, as particle filters give.
+
+    The delta method understates both while a few filters carry the mean. A filter's log is close
+    to normal, though, so both can be simulated at the observed `sd`.
+    """
+    if sd < 0.3 or len(logs) > 256 or not logs.isfinite().all():
+        averages = WeightAverages(logs[:1])
+        averages.add(logs[:, None])
+        return averages.log_product()
+    mean = float(logs.logsumexp(0)) - math.log(len(logs))
+    normals = standard_normal((1024, len(logs)), generator)
+    errors = (sd * normals - sd**2 / 2).logsumexp(1) - math.log(len(logs))
+    # Far from the optimum the logs are not normal, and a correction of sd² / 2 would be fiction.
+    # So the value never exceeds the best filter's.
+    shortfall = -float(errors.mean())
+    shift = min(shortfall, float(logs.max()) - mean)
+    errors += shift * normals.var(1)  # The correction is itself an estimate.
+    return mean + shift, math.hypot(float(errors.std()), min(shortfall - shift, sd))

@@ -73,17 +73,21 @@ def logit(d, _):
     return Target(lambda x: -np.log(1 + np.exp(-x @ X.T)).sum(-1), box(*[(-4, 4)] * d), [truth])
 
 
-def psychometric(_):
+def _chooses_right(x, stimulus):
+    eta, bias, lapse = np.moveaxis(x, -1, 0)[..., None]
+    return lapse / 2 + (1 - lapse) * special.ndtr((stimulus - bias) / np.exp(eta))
+
+
+def psychometric_data():
     """The model of PyIBS's example: 600 choices of left or right, with noise, bias and lapses."""
     rng = np.random.default_rng(0)
     stimulus = 3 * rng.normal(size=600)
+    return stimulus, rng.random(600) < _chooses_right(np.array([0.0, 0.2, 0.03]), stimulus)
 
-    def right(x):
-        eta, bias, lapse = np.moveaxis(x, -1, 0)[..., None]
-        return lapse / 2 + (1 - lapse) * special.ndtr((stimulus - bias) / np.exp(eta))
 
-    truth = np.array([0.0, 0.2, 0.03])
-    chose = rng.random(600) < right(truth)
+def psychometric(_):
+    (stimulus, chose), truth = psychometric_data(), np.array([0.0, 0.2, 0.03])
+    right = partial(_chooses_right, stimulus=stimulus)
     return Target(
         lambda x: np.log(np.where(chose, right(x), 1 - right(x))).sum(-1),
         box((np.log(0.1), np.log(10)), (-2, 2), (0.01, 1)),

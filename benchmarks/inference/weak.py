@@ -26,16 +26,17 @@ def arc(x):
     return -100 * (math.hypot(*x) - 2) ** 2
 
 
-def kalman(y, a, b, q, r):
+def kalman(y, *parameters):
     """An AR(2) state with innovations of sd q, seen with noise of sd r."""
-    mean, covariance, step, total = np.zeros(2), 4 * np.eye(2), np.array([[a, b], [1, 0]]), 0.0
-    for seen in y:
-        variance, error = covariance[0, 0] + r * r, seen - mean[0]
+    (a, b, q, r), total = map(float, parameters), 0.0
+    now, last, p, c, s = 0.0, 0.0, 4.0, 0.0, 4.0  # Two states, their variances and covariance.
+    for seen in y.tolist():
+        variance, error = p + r * r, seen - now
         total -= (math.log(2 * math.pi * variance) + error**2 / variance) / 2
-        gain = covariance[0] / variance
-        mean = step @ (mean + gain * error)
-        covariance = step @ (covariance - np.outer(gain, covariance[0])) @ step.T
-        covariance[0, 0] += q * q
+        now, last = now + p * error / variance, last + c * error / variance
+        p, c, s = p - p * p / variance, c - p * c / variance, s - c * c / variance
+        now, last = a * now + b * last, now
+        p, c, s = a * a * p + 2 * a * b * c + b * b * s + q * q, a * p + b * c, p
     return total
 
 
@@ -47,6 +48,25 @@ def _faint():
 
 
 _FAINT = _faint()
+
+
+def _drifting():
+    rng, state = np.random.default_rng(2), [1.0, 1.0]
+    for _ in range(120):
+        state.append(0.5 * state[-1] + 0.525 * state[-2] + 0.8 * rng.normal())
+    return np.array(state[-120:]) + 0.7 * rng.normal(size=120)
+
+
+DRIFTING = _drifting()
+UNIT_ROOT_BOUNDS = {"a": (0, 1), "b": (0, 1), "q": (0.1, 3, "log"), "r": (0.3, 3, "log")}
+UNIT_ROOT_TOP = -184.69
+
+
+def unit_root(x):
+    """Under a + b < 1, beyond which it raises, its top lies on that constraint."""
+    if x[0] + x[1] >= 1:
+        raise ValueError("the state is not stationary")
+    return kalman(DRIFTING, *x)
 
 
 def faint_noise(x):

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack ± or a column's letters.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            return 130 if command.run(args) == "interrupted" else 0
+            return {"interrupted": 130, "failing": 1}.get(command.run(args), 0)
         except (ValueError, OSError, ObjectiveError, BrokenExecutor) as error:
             message = with_options(str(error).split("\nTraceback")[0], args.command)
             print(f"boop: error: {' '.join(message.split())}", file=sys.stderr)

@@ -32,6 +32,10 @@ _RUN_OPTIONS = {
     r"its budget\. Raise that": "its --budget. Raise that",
     r"(or|pass) (the|a) tolerance": r"\1 \2 --tolerance",
     r"pass an x0": "pass an --x0",
+    r"plausible=\{'(.*)': \(low, high\)\}": r"--plausible \1=LOW:HIGH",
+    r"plausible=": "--plausible",
+    r"pass a log_prior": "give finite bounds",
+    r"warm_start can go on": "run it with a --journal, which keeps what it finds",
 }
 
 

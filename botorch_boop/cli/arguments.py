@@ -112,6 +112,21 @@ def _add_run_options(command: argparse.ArgumentParser) -> None:
         metavar="a=0:5",
         help="a parameter and its range; add :log for a log scale",
     )
+    add(
+        "--plausible",
+        type=_bound,
+        action="append",
+        default=[],
+        metavar="a=1:2",
+        help="where to start looking; with it a bound may be inf",
+    )
+    add(
+        "--constraint",
+        action="append",
+        default=[],
+        metavar="'a+2*b<=1'",
+        help="a linear inequality that every point keeps to",
+    )
     add("--minimize", action="store_true", help="search downhill")
     add("--x0", type=_values, metavar="a=1,b=2", help="a point to start from")
     add("--timeout", type=_positive, metavar="S", help="the most seconds to wait for an estimate")

@@ -19,7 +19,7 @@ from botorch_boop.cli.model_file import ModelSpec
 from botorch_boop.cli.names import among
 from botorch_boop.cli.running import fingerprint
 from botorch_boop.inference.posterior import require_size
-from botorch_boop.search.trial import Objective
+from botorch_boop.search.objective import Objective
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
 from estimators.estimate import GradientEstimate, Stream

@@ -10,9 +10,9 @@ from botorch_boop.cli.report import Rows, finite
 from botorch_boop.inference.posterior import Posterior, sample_posterior
 from botorch_boop.inference.prior import LogPrior
 from botorch_boop.inference.region import ConfidenceRegion, confidence_region
+from botorch_boop.search.bounds import Bounds
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.result import Result
-from botorch_boop.search.space import Bounds
-from botorch_boop.search.trial import Objective
 
 # The options of a search that go on to what follows it. Its limits are its own.
 _SHARED = "seed", "executor", "workers", "max_effort"
@@ -44,7 +44,7 @@ def posterior_after(
         warm_start=result.history,
         journal=result.journal,
         label=result.label,
-        **{name: options[name] for name in _SHARED if name in options},
+        **{k: options[k] for k in (*_SHARED, "constraints", "plausible") if k in options},
     )
 
 

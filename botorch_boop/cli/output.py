@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.result import Result
-from botorch_boop.search.trial import Objective
 from botorch_boop.stopping import EarlyStopping
 
 if TYPE_CHECKING:

@@ -26,7 +26,11 @@ def summarise(result: Result) -> dict[str, Any]:
     numbers = {name: getattr(result, name) for name in ("params", "value", "stderr", "effort")}
     regret = finite(result.expected_regret)
     rest = {"evaluations": len(result.history), "reason": result.reason, "expected_regret": regret}
-    return {**numbers, **rest}
+    hills = [
+        {"params": dict(zip(result.params, e.x.tolist(), strict=True)), "value": e.value}
+        for e in result.other_hills
+    ]
+    return {**numbers, **rest, "other_hills": hills}
 
 
 def report(summary: dict[str, Any], rows: Rows, *, as_json: bool) -> None:

@@ -17,17 +17,20 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.cli import inference
+from botorch_boop.cli.inequality import Inequality
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.process import STOP
 from botorch_boop.cli.program import Program
 from botorch_boop.cli.report import Rows, finite, note, report, summarise
 from botorch_boop.cli.running import search_options
 from botorch_boop.inference.posterior import require_size
+from botorch_boop.inference.prior import Prior
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize, minimize
 from botorch_boop.search.space import Space
 
 _FAILURES_SHOWN = 3
+_CUT_OFF = "interrupted", "failing"
 
 
 def run(args: Namespace) -> str:
@@ -43,8 +46,14 @@ def run(args: Namespace) -> str:
         raise ValueError(f"{command[0]} is not a program that can be run{hint}")
     for name in (name for name in names if names.count(name) > 1):
         raise ValueError(f"--bound names {name} twice")
+    where: dict[str, Any] = {
+        "plausible": dict(args.plausible),
+        "constraints": [Inequality(text, names) for text in args.constraint],
+    }
+    space = Space(dict(args.bound), **where)
     if args.posterior:
-        require_size(Space(dict(args.bound)).dimension, gradients=True)
+        Prior(None, space)  # What it would refuse is refused before the search.
+        require_size(space.dimension, gradients=True)
     folder = None if args.out is None else Folder(args.out, [args.journal, *command])
     digest = hashlib.sha256(json.dumps(command).encode()).hexdigest()[:16]
     program, bounds, region, posterior = (
@@ -54,16 +63,16 @@ def run(args: Namespace) -> str:
         None,
     )
     with _ending_cleanly(), search_options(args, _threads) as options:
-        options |= {"label": f"run, command {digest}", "max_effort": args.max_effort}
+        options |= {"label": f"run, command {digest}", "max_effort": args.max_effort, **where}
         search = minimize if args.minimize else maximize
         limits = {"tolerance": args.tolerance, "budget": args.budget}
         result = search(program, bounds, x0=args.x0, **limits, **options)
         summary = summarise(result) | {"failures": _show_failures(result)}
         try:
-            if args.intervals and result.reason != "interrupted":
+            if args.intervals and result.reason not in _CUT_OFF:
                 region, more = inference.region_after(result, program, args.level, options)
                 summary |= more | {"effort": summary["effort"] + region.effort}
-            if args.posterior and result.reason != "interrupted":
+            if args.posterior and result.reason not in _CUT_OFF:
                 posterior = inference.posterior_after(result, program, bounds, None, options)
                 summary["posterior"] = inference.summarise_posterior(posterior, args.level)
                 summary["effort"] += posterior.effort
@@ -78,7 +87,9 @@ def run(args: Namespace) -> str:
             inference.save_region(folder, region, summary)
         if posterior is not None:
             inference.save_posterior(folder, posterior, args.level)
-    return "interrupted" if posterior and posterior.reason == "interrupted" else summary["reason"]
+    return (
+        "interrupted" if posterior and posterior.reason == "interrupted" else str(summary["reason"])
+    )
 
 
 @contextmanager
@@ -118,6 +129,14 @@ def _rows(summary: dict[str, Any], stderr: float) -> Rows:
     return [
         *(inference.interval_rows(summary) if "intervals" in summary else plain),
         ("value", f"{summary['value']:.8g} ± {stderr:.2g}"),
+        *(
+            (
+                "another hill",
+                f"{each['value']:.6g} at "
+                + ", ".join(f"{k} = {v:.4g}" for k, v in each["params"].items()),
+            )
+            for each in summary["other_hills"]
+        ),
         ("search", f"{summary['reason']}, {summary['evaluations']} evaluations"),
         ("spent", f"an effort of {summary['effort']:,.6g}, {summary['seconds']:.1f} s"),
         *inference.posterior_rows(summary, "flat within the bounds, on the scales searched"),

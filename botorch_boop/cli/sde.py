@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 import warnings
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,10 +27,8 @@ from botorch_boop.search.run import maximize
 from botorch_boop.threads import limited_threads
 from estimators import DoubtfulEstimateWarning, smc
 
-_MOST_WIDENINGS = 4
-# A bound is moved if the optimum is within this many rough standard errors of it, since the
-# confidence region needs that room too.
-_ROOM = 3.0
+# Rough standard errors. The search starts within this many of a Gaussian fit.
+_START = 3.0
 # In nats. A confidence region is only a few deep.
 _HOPELESS_NOISE = 2.0
 
@@ -66,10 +66,13 @@ def run(args: Namespace) -> str:
 def _fit(
     likelihood: smc.DiffusionLikelihood, options: dict[str, Any], args: Namespace
 ) -> tuple[dict[str, Any], Result, ConfidenceRegion | None, Posterior | None]:
-    results = _search(likelihood, options)
-    result, posterior = results[-1], None
+    bounds, posterior = likelihood.limits, None
+    options |= {"plausible": likelihood.bounds(width=_START), "journal": _latest(args.journal)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the optimum lies on", SearchWarning)
+        result = maximize(likelihood, bounds, **options)
     summary = summarise(result)
-    if result.reason == "interrupted":
+    if result.reason in ("interrupted", "failing"):
         return summary, result, None, None
     for name, side in result.on_bounds.items():
         message = f"{name} ended on its {side} bound, so its standard error is no guide"
@@ -78,14 +81,13 @@ def _fit(
         region, more = inference.region_after(result, likelihood, args.level, options)
         _require_settled(result, more["intervals"], args)
         if args.posterior:
-            bounds = {p.name: (p.low, p.high, *["log"][: p.log]) for p in result.space.parameters}
             prior = partial(_flat, [p.log for p in result.space.parameters])
             posterior = inference.posterior_after(result, likelihood, bounds, prior, options)
             more["posterior"] = inference.summarise_posterior(posterior, args.level, evidence=False)
     except KeyboardInterrupt:
         return {**summary, "reason": "interrupted"}, result, None, None
     bias = likelihood.bias(result.x, args.seed)
-    effort = sum(each.effort for each in (*results, region, bias, posterior) if each is not None)
+    effort = sum(each.effort for each in (result, region, bias, posterior) if each is not None)
     summary |= more | {
         "aic": result.aic,
         "aic_stderr": finite(result.aic_stderr),
@@ -94,7 +96,7 @@ def _fit(
         "bias": bias.value,
         "bias_stderr": bias.stderr,
         "effort": effort,
-        "evaluations": sum(len(r.history) for r in results) + len(region.history),
+        "evaluations": len(result.history) + len(region.history),
     }
     return summary, result, region, posterior
 
@@ -130,28 +132,10 @@ def _affordable(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[st
     return {"tolerance": min(0.05, max(0.005, first.stderr / 4))}
 
 
-def _search(likelihood: smc.DiffusionLikelihood, options: dict[str, Any]) -> list[Result]:
-    """Search around the rough fit, and again in a wider box while the optimum is at its side."""
-    results: list[Result] = []
-    center, width = None, 6.0
-    while True:
-        bounds = likelihood.bounds(center, width)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the optimum lies on", SearchWarning)
-            journal = options["journal"]
-            if journal is not None and results:  # A journal has one box.
-                journal = f"{journal}.{len(results) + 1}"
-            result = maximize(likelihood, bounds, **{**options, "journal": journal})
-        results.append(result)
-        cramped = [
-            name
-            for name, (low, high, *_) in likelihood.bounds(result.params, _ROOM).items()
-            if low < bounds[name][0] or high > bounds[name][1]
-        ]
-        if not cramped or len(results) > _MOST_WIDENINGS or result.reason != "converged":
-            return results
-        note(f"widening the bounds of {', '.join(cramped)}")
-        center, width = result.params, 2 * width
+def _latest(journal: str | None) -> str | None:
+    """Earlier releases gave each wider box a journal of its own: PATH.2, PATH.3 and so on."""
+    later = itertools.takewhile(Path.is_file, (Path(f"{journal}.{n}") for n in itertools.count(2)))
+    return journal and str([journal, *later][-1])
 
 
 def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:

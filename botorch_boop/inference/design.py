@@ -150,5 +150,5 @@ def jittered(
     for k, patch in enumerate(surface.patches):
         Z = patch.shape.to_local(X[owner == k])
         steps = radii * rng.normal(size=Z.shape) / X.shape[1] ** 0.5
-        moved[owner == k] = patch.shape.into_cube(Z + steps)
+        moved[owner == k] = patch.shape.nearest(Z + steps)
     return moved

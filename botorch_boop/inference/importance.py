@@ -60,7 +60,7 @@ class Cloud(NamedTuple):
 
     @classmethod
     def at(cls, surface: Surface, allows: Allows, X: ndarray, log_volume: ndarray) -> Cloud:
-        kept = ((X >= 0) & (X <= 1)).all(1)
+        kept = surface.allows(X)
         kept[kept] = surface.radius(X[kept]) < tuning.REACH + 0.5
         kept[kept] = surface.support.brink(X[kept])[0] < tuning.BEYOND_WALL
         kept[kept] = allows(X[kept])
@@ -172,15 +172,16 @@ def resample(weights: ndarray, n: int, rng: np.random.Generator) -> ndarray:
 
 
 def _own_shapes(surface: Surface, share: float, rng: np.random.Generator) -> list[_Component]:
-    """A component for each patch. One that lies mostly outside the box is folded into it."""
+    """A component for each patch. One that lies mostly outside is folded into the support."""
     d, components = len(surface.peak), []
     for shape in (patch.shape for patch in surface.patches):
         own = _Component(
             share / len(surface.patches), shape, np.zeros(d), _usual_sd(shape) * np.eye(d)
         )
         X = own.sample(tuning.CLOUD, rng)
-        if ((X >= 0) & (X <= 1)).all(1).mean() < _EFFECTIVE:
+        if surface.allows(X).mean() < _EFFECTIVE:
             folded = shape.to_local((1 - np.abs(1 - np.abs(X))).clip(0, 1))
+            folded = 2 * shape.to_local(shape.nearest(folded)) - folded
             own = _moments(shape, folded, np.full(len(X), own.share / len(X)))
         components.append(own)
     return components

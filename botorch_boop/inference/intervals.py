@@ -61,7 +61,11 @@ class Intervals:
         self.at_wall = share > tuning.WALL - 0.05
         # An end that is cut short need only be surely above the level. Any other must be on it.
         above = (surface.cautious(self.ends) - surface.top + goal.drop).clip(0, goal.drop)
-        cut = self.at_wall | profile.on_bound(self.ends).any(1)
+        cut = (
+            self.at_wall
+            | profile.on_bound(self.ends).any(1)
+            | [profile.active(surface, x).any() for x in self.ends]
+        )
         self._spare = np.where(cut, above, 0.0)
         aims = np.maximum(tuning.END_STDERR, self._spare / 4)
         self._parts: list[Contrasts] = []
@@ -95,6 +99,10 @@ class Intervals:
         ]
         self._vagueness = max(ratios) ** 2
         self.shortfall = max(self._vagueness, (1 + len(self._frontier)) ** 0.1)
+
+    @property
+    def high(self) -> ndarray:
+        return self.ends
 
     @property
     def doubtful(self) -> ndarray:
@@ -132,7 +140,7 @@ class Intervals:
         mean, sd = self.surface.at(self.ends)
         confirmed = np.zeros(count, dtype=bool)
         for k, (x, axis) in enumerate(zip(self.ends, self.axes, strict=True)):
-            rows = (fresh.index % (count + 1) == k) & data.has_value
+            rows = (fresh.points % (count + 1) == k) & data.has_value
             if self.at_wall[k] or not rows.any():
                 confirmed[k] = self.at_wall[k]
                 continue
@@ -142,7 +150,7 @@ class Intervals:
             moved = abs(now[axis] - x[axis]) / (abs(x[axis] - surface.peak[axis]) + 1e-6)
             level = abs(np.diff(surface.mean(np.stack([x, now])))[0]) < tuning.MOVED
             foreseen = miss < max(tuning.SURPRISE * error, tuning.END_STDERR, self._spare[k] / 2)
-            cut = profile.on_bound(x)[axis] and profile.on_bound(now)[axis]
+            cut = self._spare[k] > tuning.MOVED and moved < tuning.MOVED_SHARE
             confirmed[k] = foreseen and (cut or (level and moved < tuning.MOVED_SHARE))
         return confirmed
 
@@ -160,15 +168,19 @@ class Intervals:
         shape, held = self.surface.shape_at(x), profile.on_bound(x)
         if axis is not None:
             held[axis] = True
+        barred = shape.axes[held]
+        if shape.constraints is not None:
+            normals = shape.constraints.normals(x)[profile.active(self.surface, x)]
+            barred = np.vstack([barred, normals @ shape.jacobian(x)])
         ways = (
-            null_space(shape.axes[held] / shape.widths[held, None])
-            if held.any()
+            null_space(barred / (norm2(barred)[:, None] ** 0.5 + 1e-300))
+            if len(barred)
             else np.eye(len(x))
         )
         if not (free := ways.shape[1]):
             return 0.0
         ways = ways @ np.linalg.qr(rng.normal(size=(free, free)))[0][:, : tuning.MOST_SLOPES]
-        X = shape.into_cube(shape.to_local(x) + tuning.SLOPE_STEP * np.vstack([ways.T, -ways.T]))
+        X = shape.nearest(shape.to_local(x) + tuning.SLOPE_STEP * np.vstack([ways.T, -ways.T]))
         falls = self.surface.mean(x[None]) - self.surface.mean(X)
         curve = falls.reshape(2, -1).mean(0).clip(tuning.LEAST_CURVE)
         weights = np.diag(np.sqrt(free / len(curve) / (16 * curve)))
@@ -191,7 +203,7 @@ class Intervals:
         stencils = np.array([[-1, 0, 1], [0, 1, 2], [0, -1, -2]])
         multiples = np.vstack([stencils, stencils / 2])[..., None, None]
         X = shape.from_local(shape.to_local(surface.peak) + multiples * shrunk)
-        fits = (np.abs(X - 0.5) < 0.5 + 1e-9).all((1, 3))
+        fits = surface.allows(X.reshape(-1, d)).reshape(X.shape[:-1]).min(1)
         regular = fits[: len(stencils)].any(0) & (norm2(steps) < tuning.REGULAR**2)
         X = X[fits.argmax(0), :, range(d)].swapaxes(0, 1)
         X = np.where(fits.any(0)[:, None], X, surface.peak)
@@ -232,7 +244,7 @@ def _edge(surface: Surface, drop: float, rng: np.random.Generator) -> ndarray:
             # Stepping outward before bisecting finds the nearest crossing, and not a far one.
             middle = np.minimum(low + 0.5, (low + high) / 2)
             X = shape.from_local(middle * rays)
-            inside = ((X >= 0) & (X <= 1)).all(1) & (profile.heights(surface, X.clip(0, 1)) > level)
+            inside = surface.allows(X) & (profile.heights(surface, X.clip(0, 1)) > level)
             low, high = (
                 np.where(inside[:, None], middle, low),
                 np.where(inside[:, None], high, middle),

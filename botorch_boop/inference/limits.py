@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,8 +21,14 @@ def cuts(found: Intervals, space: Space) -> Iterator[str]:
         start = f"the interval for {names[axis]} is cut short"
         if found.at_wall[k]:
             yield f"{start} where the objective fails, at {_place(x, [axis], space)}"
+        if (constraints := space.constraints) is not None:
+            for name in itertools.compress(constraints.names, profile.active(found.surface, x)):
+                yield f"{start} by {name}"
         for j in _binding(found, k):
             whose = "" if j == axis else f" of {names[j]}"
+            if space.open_sides[int(x[j] > 0.5), j]:
+                yield f"{start}: it seems to have no end, up to {_place(x, [j], space)}"
+                continue
             yield f"{start} by the search's {'lower' if x[j] < 0.5 else 'upper'} bound{whose}"
 
 

@@ -45,6 +45,7 @@ class Mass:
         self.proposal, self._cloud = Proposal.adapted(surface, goal.allows, before, rng)
         cloud, d = self._cloud, len(surface.peak)
         rows = resample(cloud.mixed_weights, tuning.TARGETS, rng)
+        self.high = cloud.X[resample(cloud.weights, tuning.TARGETS, np.random.default_rng(0))]
         X, sd = cloud.X[rows], cloud.sd[rows].clip(1e-6, tuning.HOPEFUL_SD)
         # An error of the log density changes the mass by its exponential, and not in proportion.
         logs = (cloud.log_volume + cloud.height)[rows] - np.log(cloud.mixed_weights[rows])
@@ -119,7 +120,7 @@ class Mass:
         """The rows of the cloud that were tested, their values, and those values' errors."""
         data = fresh.data
         kept = data.has_value | (data.failed & (not surface.support.flaky))
-        return self._tested[fresh.index[kept]], data.value[kept], surface.errors(data)[kept]
+        return self._tested[fresh.points[kept]], data.value[kept], surface.errors(data)[kept]
 
 
 def _quantiles(values: ndarray, weights: ndarray) -> ndarray:

@@ -16,22 +16,23 @@ from torch import Tensor
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import tuning
 from botorch_boop.inference.importance import effective, resample
-from botorch_boop.inference.mass import Mass, MassGoal
+from botorch_boop.inference.mass import Mass
 from botorch_boop.inference.posterior_policy import PosteriorPolicy
 from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.pursue import for_goal
 from botorch_boop.inference.rounds import Round
+from botorch_boop.search.bounds import Bounds
 from botorch_boop.search.doubts import warn
 from botorch_boop.search.driver import Search
 from botorch_boop.search.endings import warn_about_estimates
 from botorch_boop.search.history import effort_of
 from botorch_boop.search.methods import METHODS
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.pools import Cluster
 from botorch_boop.search.run import drive
 from botorch_boop.search.seeds import Use
 from botorch_boop.search.settings import Keywords, Settings
-from botorch_boop.search.space import Bounds, Space
-from botorch_boop.search.trial import Objective
+from botorch_boop.search.space import Space
 from botorch_boop.search.workers import Workers
 from botorch_boop.threads import modelling
 
@@ -48,6 +49,8 @@ _TOO_MANY = (
 _SURPLUS, _MOST_PROPOSED = 2, 25
 # Standard deviations, and a share. A bound cuts the posterior off if that share is so near to it.
 _NEAR_A_BOUND = 0.25, 0.02
+# Points that measure how much of the box the constraints allow.
+_SHARE_POINTS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class Posterior:
         log_evidence_stderr: Its standard error, from the test's fresh evaluations.
         effort: What it spent, without any warm start.
         reason: Why it ended: `"converged"`; `"poor_fit"` if the surrogate kept failing its test;
-            or `"max_evaluations"`, `"budget"` or `"interrupted"`.
+            or `"max_evaluations"`, `"budget"`, `"failing"` or `"interrupted"`.
         history: The evaluations, those of a warm start first.
 
     Example:
@@ -97,7 +100,7 @@ class Posterior:
 
         chains = 1 if len(self.draws) % 4 else 4
         columns = self.draws.cpu().numpy().T.reshape(len(self.names), chains, -1)
-        groups = {"posterior": dict(zip(self.names, columns, strict=True))}
+        groups: dict[str, Any] = {"posterior": dict(zip(self.names, columns, strict=True))}
         old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
@@ -129,7 +132,8 @@ def sample_posterior(
         objective: The log likelihood in nats, in any form that `maximize` takes.
         bounds: As in `maximize`, with at most 20 free parameters, or 50 with gradients.
         log_prior: `log_prior(x)` is a log density in the user's units. It is cut off at the bounds,
-            and not normalised again. The default is flat over the box, on the scale searched.
+            and not normalised again. The default is flat, on the scale searched, over the part of
+            the box that any constraints allow. Open bounds have no default.
         draws: How many to return.
         minimize: Whether the objective is minus the log likelihood.
         settings: Those of `maximize`. `warm_start=result.history` goes on from a search, whose
@@ -148,18 +152,12 @@ def sample_posterior(
         >>> round(posterior.draws.mean().item(), 1), round(posterior.log_evidence)
         (0.3, -63)
     """
-    given, space = Settings.of(settings, -1 if minimize else 1), Space(bounds)
-    given, d = replace(given, warm_start=list(given.warm_start)), space.dimension
-    _check(given, d, draws)
-    prior = Prior(log_prior, space)
-    goal = MassGoal(
-        d,
-        given.tolerance or tuning.DISTANCE,
-        given.final_stderr or tuning.EVIDENCE_STDERR,
-        prior.allows,
-    )
-    policy = partial(PosteriorPolicy, goal, prior)
-    chosen = for_goal(given, Use.POSTERIOR, len(list(given.warm_start)), policy)
+    given = Settings.of(settings, -1 if minimize else 1)
+    space = given.space(bounds)
+    _check(given, d := space.dimension, draws)
+    Prior(log_prior, space)  # One that is broken is refused before any effort is spent.
+    aims = given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
+    chosen = for_goal(given, Use.POSTERIOR, partial(PosteriorPolicy, aims, log_prior))
     chosen = replace(chosen, method=replace(chosen.method, most=(MOST_BY_VALUES, _TOO_MANY)))
     pool, reason = Workers(objective, executor, workers), None
     with closing(Search(space, chosen)) as search:
@@ -173,12 +171,16 @@ def sample_posterior(
             raise ValueError(f"the gradients cannot be used, and {_TOO_MANY.format(d)}")
         last = search.conclusion()
     assert isinstance(last, Round)
+    prior = Prior(log_prior, space := search.space)
     warn_about_estimates(search.snapshot.data, last.understatement, given.sign)
     with modelling():
         reason, evidence, stderr = _verdict(last, str(reason), search.may_go_on)
         U = _draws(last.findings, prior, draws, search.seeds.rng(Use.DRAW))
     if log_prior is not None:
         _warn_if_cut_off(U, prior, space)
+    elif space.constraints is not None:  # The flat prior has all its mass within them.
+        log_share, error = space.constraints.share(_SHARE_POINTS)
+        evidence, stderr = evidence - log_share, math.hypot(stderr, error)
     history = tuple(search.history)
     X = space.from_unit(torch.from_numpy(U))
     return Posterior(X, space.names, evidence, stderr, effort_of(history), reason, history)
@@ -256,11 +258,19 @@ def _warn_if_cut_off(U: np.ndarray, prior: Prior, space: Space) -> None:
         parameter = space.parameters[index]
         for side, bound, u in (("lower", parameter.low, 0), ("upper", parameter.high, 1)):
             gaps = np.abs(U[:, axis] - u)
-            if bound == 0 or (gaps < width * U[:, axis].std()).mean() < share:
+            if (
+                bound == 0 == parameter.limits[u]
+                or (gaps < width * U[:, axis].std()).mean() < share
+            ):
                 continue
             x = space.from_unit(torch.from_numpy(U[gaps.argmin()]))
             x[index] = bound + (2 * u - 1) * 1e-6 * abs(bound)
-            if prior.goes_on_at(x):
+            if space.open_sides[u, axis]:
+                warn(
+                    f"the posterior of {parameter.name} still has mass at {bound:g}, as far as it "
+                    "was followed. It may be improper; give a prior that falls off sooner"
+                )
+            elif prior.goes_on_at(x):
                 warn(
                     f"the posterior of {parameter.name} reaches its {side} bound ({bound:g}), and "
                     "the prior goes on beyond it. The draws and the evidence leave that part out"

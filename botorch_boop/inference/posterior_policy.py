@@ -10,7 +10,7 @@ from numpy import ndarray
 from botorch_boop.evaluation import Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.mass import MassGoal
-from botorch_boop.inference.prior import Prior
+from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.rounds import Allowance, Rounds, before_rounds, region_of
 from botorch_boop.models.estimates import NATS
 from botorch_boop.models.peak.region import TrustRegion
@@ -18,14 +18,23 @@ from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.policy import DefaultPolicy
 from botorch_boop.search.seeds import Seeds
+from botorch_boop.search.space import Space
 from botorch_boop.search.step import Proposal, Step
 
 
 class PosteriorPolicy:
     """The search brings its audit, and its survey for other modes."""
 
-    def __init__(self, goal: MassGoal, prior: Prior, allowance: Allowance, seeds: Seeds) -> None:
-        self._prior, self._allowance = prior, allowance
+    def __init__(
+        self,
+        aims: tuple[float, float],
+        log_prior: LogPrior | None,
+        space: Space,
+        allowance: Allowance,
+        seeds: Seeds,
+    ) -> None:
+        self._prior, self._allowance = Prior(log_prior, space), allowance
+        goal = MassGoal(space.dimension, *aims, self._prior.allows)
         self._search = DefaultPolicy(NATS, seeds, has_arrived=_is_near_the_mode)
         self._rounds, self._begun = Rounds(goal, self._first_region, allowance, seeds), False
         self._doubt: str | None = None
@@ -63,6 +72,7 @@ class _WithoutPrior(Step):
     def __init__(self, step: Step, prior: Prior) -> None:
         self._step, self._prior = step, prior
         self.best, self.fault, self.stuck = step.best, step.fault, step.stuck
+        self.high = step.best[None]
 
     def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
         x, forecast, stop = self._step.propose(pending, rng)

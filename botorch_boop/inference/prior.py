@@ -34,14 +34,18 @@ class Prior:
     def __init__(self, log_prior: LogPrior | None, space: Space) -> None:
         if log_prior is not None and not callable(log_prior):
             raise TypeError(f"log_prior must be a function of x, not {log_prior!r}")
+        if log_prior is None and space.open_sides.any():
+            raise ValueError("no flat prior exists within open bounds, so pass a log_prior")
         self._log_prior, self._space = log_prior, space
         self._terms = np.zeros((0, space.dimension + 1))
         probes = np.random.default_rng(0).random((_PROBES, space.dimension))
+        if space.constraints is not None:
+            probes = probes[space.constraints.allow(probes)]
         self._has_gaps = bool(np.isneginf(self(probes)).any())
 
     def __call__(self, U: ndarray) -> ndarray:
         """The log density at `n x d` points of the unit cube."""
-        if self._log_prior is None:
+        if self._log_prior is None or not len(U):
             return np.zeros(len(U))
         X = self._space.from_unit(torch.from_numpy(U.clip(_INSIDE, 1 - _INSIDE)))
         stretch = [self._space.rates(x).log().sum().item() for x in X]

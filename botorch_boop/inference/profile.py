@@ -15,6 +15,8 @@ from botorch_boop.models.peak.transforms import bent
 _DIFFERENCE, _ITERATIONS, _SLACK, _RESTARTS = 1e-5, 40, 2e-3, 4
 # Depths for each share of the way beyond a wall. So steep a fall keeps the solvers on this side.
 _CLIFF = 20.0
+# Radii. A solver aims this far inside a constraint, so that what it finds is feasible.
+_INSIDE = 3e-5
 
 
 def heights(surface: Surface, X: ndarray) -> ndarray:
@@ -39,7 +41,7 @@ def end(surface: Surface, axis: int, side: int, drop: float, hint: ndarray | Non
             break
     if heights(surface, x[None]) < level - 10 * _SLACK:  # The hint was too low, and stayed so.
         return end(surface, axis, side, drop, None) if hint is not None else surface.peak
-    return highest(surface, x, axis) if on_bound(x)[axis] else x
+    return highest(surface, x, axis) if heights(surface, x[None]) > level + 10 * _SLACK else x
 
 
 def highest(surface: Surface, start: ndarray, axis: int) -> ndarray:
@@ -57,7 +59,14 @@ def path(surface: Surface, axis: int, last: ndarray) -> ndarray:
         starts = np.vstack([points[-1], 2 * points[-1] - points[-2], known]).clip(0, 1)
         starts[:, axis] = target.clip(0, 1)
         points.append(highest(surface, starts[heights(surface, starts).argmax()], axis))
-    return np.array(points[2:])
+    X = np.array(points[2:])
+    return X[surface.allows(X)]
+
+
+def active(surface: Surface, x: ndarray) -> ndarray:
+    """Which constraints a point lies on."""
+    constraints = surface.patches[0].shape.constraints
+    return np.zeros(0, dtype=bool) if constraints is None else constraints.active(x)
 
 
 def on_bound(x: ndarray) -> ndarray:
@@ -81,7 +90,7 @@ class _Solver:
             "jac": lambda z: self._height(z)[1],
         }
         X = self._solve(lambda z: (-way @ z, -way), above)
-        allowed = heights(self._surface, X) > level - _SLACK
+        allowed = self._surface.allows(X) & (heights(self._surface, X) > level - _SLACK)
         return X[np.where(allowed, side * X[:, self._axis], -np.inf).argmax()]
 
     def highest(self) -> ndarray:
@@ -91,7 +100,7 @@ class _Solver:
         top = self._surface.top / shape.depth
         X = self._solve(lambda z: ((top - self._height(z)[0]) / 2, -self._height(z)[1] / 2), fixed)
         X[:, self._axis] = held
-        return X[heights(self._surface, X).argmax()]
+        return X[np.where(self._surface.allows(X), heights(self._surface, X), -np.inf).argmax()]
 
     def _solve(self, loss: object, constraint: dict[str, object]) -> ndarray:
         """The start and all the points that it tried, since the last need not be the best."""
@@ -101,12 +110,15 @@ class _Solver:
             "fun": lambda z: np.r_[axes @ z - low, high - axes @ z],
             "jac": lambda z: np.vstack([axes, -axes]),
         }
+        rules, constraints = [inside, constraint], self._shape.constraints
+        if constraints is not None:
+            rules.append(constraints.for_solver(self._shape.from_local, self._z, _INSIDE))
         scipy.optimize.minimize(
             loss,
             self._z,
             jac=True,
             method="SLSQP",
-            constraints=[inside, constraint],
+            constraints=rules,
             options={"maxiter": _ITERATIONS, "ftol": 1e-5},
         )
         tried = self._shape.from_local(np.array([np.frombuffer(z) for z in self._seen]))

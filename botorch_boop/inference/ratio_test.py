@@ -12,11 +12,11 @@ from botorch_boop.search.budget import Budget
 from botorch_boop.search.doubts import warn
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.history import Snapshot
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.result import Result
 from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.step import Step
-from botorch_boop.search.trial import Objective
 from botorch_boop.search.workers import Workers
 
 # The default error of the statistic, the ratio within which it counts as reached, and the usual

@@ -18,18 +18,22 @@ from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import limits, profile, tuning
 from botorch_boop.inference.intervals import IntervalGoal, Intervals
 from botorch_boop.inference.pursue import for_goal
-from botorch_boop.inference.rounds import Round, Rounds, region_of
+from botorch_boop.inference.rounds import Allowance, Round, Rounds, region_of
 from botorch_boop.inference.surface import Surface
+from botorch_boop.models.constraints import Given
 from botorch_boop.models.estimates import top_depth
+from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.search.doubts import warn
 from botorch_boop.search.driver import Search
+from botorch_boop.search.history import Snapshot
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.pools import Cluster
 from botorch_boop.search.result import Result, last_fit, trusts_gradients
 from botorch_boop.search.run import drive
-from botorch_boop.search.seeds import Use
+from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Point
-from botorch_boop.search.trial import Objective
+from botorch_boop.search.space import Point, Space
+from botorch_boop.search.step import Policy
 from botorch_boop.search.workers import Workers
 from botorch_boop.threads import modelling
 
@@ -81,7 +85,8 @@ class ConfidenceRegion:
     def contains(self, x: Point, kind: str = "likelihood") -> bool:
         """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`.
 
-        The likelihood ratio region ends at the bounds, and short of where the objective failed.
+        The likelihood ratio region ends at the bounds and the constraints, and short of where the
+        objective failed.
         """
         space, point, found = self._space, self._space.point(x, anywhere=True).cpu(), self._found
         if ((space.low == space.high) & (point != space.low)).any():
@@ -90,7 +95,7 @@ class ConfidenceRegion:
         if _is_wald(kind):
             z = np.linalg.solve(found.root, u - surface.peak)
             return bool(z @ z <= 2 * found.goal.joint)
-        if not (np.abs(u - 0.5) < 0.5 + 1e-9).all():
+        if not (np.abs(u - 0.5) < 0.5 + 1e-9).all() or space.broken(point):
             return False
         works = surface.support.brink(u[None])[0] < tuning.SAFE
         return bool((works & (surface.cautious(u[None]) >= surface.top - found.goal.joint))[0])
@@ -165,6 +170,7 @@ def confidence_region(
     *,
     level: float = 0.95,
     seed: int = 0,
+    constraints: Given = None,
     max_evaluations: int | None = None,
     max_effort: float | None = None,
     budget: float | None = None,
@@ -183,6 +189,7 @@ def confidence_region(
         objective: That objective. Without it nothing is evaluated, and doubt gives a warning.
         level: The confidence level.
         seed: Seeds the extra evaluations.
+        constraints: The default is those of the search. A result from `load_result` lacks them.
         max_evaluations: The most extra evaluations. By default a history may grow to 5,000.
         max_effort, budget: The most effort for each of them, and for all together.
         journal: Where to keep them. The default is the search's own journal, if it had one.
@@ -207,19 +214,40 @@ def confidence_region(
     given = Settings.of({"seed": seed, "max_evaluations": max_evaluations or None}, result.sign)
     given = replace(given, max_effort=max_effort, budget=budget, warm_start=result.history)
     given = replace(given, journal=journal, label=result.label, gradients=trusts_gradients(result))
-    policy = partial(Rounds, IntervalGoal(level, d), lambda _: region_of(last_fit(result)))
-    settings = for_goal(given, Use.PROFILE, len(result.history), policy)
-    with closing(Search(result.space, settings)) as search:
+    space = result.space.changed(result.space.parameters, constraints)
+    if result.margins and space.constraints is None:
+        raise ValueError("this search had constraints, which its journal does not hold; pass them")
+    policy = partial(_policy, result, IntervalGoal(level, d))
+    with closing(Search(space, for_goal(given, Use.PROFILE, policy))) as search:
         if objective is not None:
             drive(search, Workers(objective, executor, workers), progress)
         last = search.conclusion()
     assert isinstance(last, Round)
+    if search.space.open_sides.any() or constraints is not None:
+        result = replace(result, space=search.space)
     _warn_about(last, result, "pass the objective" if objective is None else _advice(last, search))
     extra = [e for e in search.history if e.number is not None]
     return ConfidenceRegion(result, level, last.findings, extra)
 
 
+def _policy(
+    result: Result, goal: IntervalGoal, space: Space, allowance: Allowance, seeds: Seeds
+) -> Policy:
+    """Its first fit starts from the search's last, which may have had a smaller box."""
+
+    def first(_: Snapshot) -> TrustRegion:
+        region, old = region_of(last_fit(result)), result.space
+        low, high = space.to_unit(torch.stack([old.low, old.high])).numpy()
+        center, axes = low + (high - low) * region.center, (high - low)[:, None] * region.axes
+        moved = TrustRegion.of(center, axes, region.bend / (high - low), region.top, region.depth)
+        return moved.within(space.constraints)
+
+    return Rounds(goal, first, allowance, seeds)
+
+
 def _advice(last: Round[Intervals], search: Search) -> str:
+    if search.reason == "failing":
+        return "mend the objective"
     if (limit := last.limit or search.reason) in ("budget", "max_evaluations") and search.may_go_on:
         return f"raise {limit}"
     return "the surrogate cannot follow it, so try another parametrisation or more precise values"

@@ -57,7 +57,7 @@ class Allowance(NamedTuple):
 class Fresh(NamedTuple):
     """What a test found: for each of its evaluations, the index of its point, and its estimate."""
 
-    index: ndarray
+    points: ndarray
     data: Estimates
 
 
@@ -67,6 +67,10 @@ class Findings(Protocol):
     @property
     def shortfall(self) -> float:
         """How many times too large the variances of its answers are."""
+
+    @property
+    def high(self) -> ndarray:
+        """Points that the box must have room around."""
 
     def explore(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         """At most so many points that would cut them, and the standard error to read them to."""
@@ -219,8 +223,9 @@ class Rounds(Generic[F]):
         # A test speaks of the regions that it was made in, so they are kept.
         reshape = before is None or before.phase != Phase.TEST
         surface = Surface.fitted(snapshot.data, start, self._goal.cover, reshape=reshape)
-        findings = self._goal.findings(surface, before and before.findings, rng)
+        findings = self._goal.findings(surface, None if before is None else before.findings, rng)
         new = Round(snapshot.rows, surface, findings, Pace.of(snapshot, surface))
+        new.high = findings.high
         new.best, new.fault, new.understatement = surface.peak, fault, calibration.factor
         if before is not None:
             _inherit(new, before, snapshot)
@@ -267,7 +272,9 @@ def region_of(fit: Fit) -> TrustRegion:
     depth, (values, vectors) = top_depth(tolerance, len(model.best)), np.linalg.eigh(model.metric)
     top = data.value[data.has_value].max()
     axes = vectors * np.sqrt(2 * depth / values)
-    region = TrustRegion.of(model.best, axes, np.zeros(len(axes)), top, depth)
+    region = TrustRegion.of(model.best, axes, np.zeros(len(axes)), top, depth).within(
+        fit.snapshot.constraints
+    )
     return adaptation.at_depth(region, depth, tuning.GP)
 
 

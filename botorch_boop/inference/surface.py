@@ -124,6 +124,16 @@ class Surface:
         """Their standard errors. A fit inflates those to excuse its misfit, which is left out."""
         return np.where(np.isnan(data.stderr), self.noise, data.stderr)
 
+    def allows(self, X: ndarray) -> ndarray:
+        """Which points are within the cube and the constraints."""
+        inside, constraints = (
+            (np.abs(X - 0.5) < 0.5 + 1e-12).all(1),
+            self.patches[0].shape.constraints,
+        )
+        if constraints is not None:
+            inside[inside] = constraints.allow(X[inside])
+        return inside
+
     def radius(self, X: ndarray) -> ndarray:
         """The distance to the nearest patch."""
         return np.min([patch.posterior.region.radius(X) for patch in self.patches], 0)

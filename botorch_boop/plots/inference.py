@@ -73,7 +73,9 @@ def corner(posterior: Posterior, params: Sequence[str] | None = None) -> Figure:
             axes.remove()
             continue
         if i == j:
-            axes.hist(columns[i], _BINS, ranges[i], color=BLUE, alpha=0.6, histtype="stepfilled")
+            axes.hist(
+                columns[i], _BINS, range=ranges[i], color=BLUE, alpha=0.6, histtype="stepfilled"
+            )
             axes.set_yticks([])
             axes.spines["left"].set_visible(False)
         else:

@@ -29,11 +29,18 @@ class Audit:
 
     def __init__(self, fit: Fit, model: LocalModel, arrived: bool) -> None:
         self._fit, self._model, self._arrived = fit, model, arrived
-        data, self._checks = fit.snapshot.data, fit.snapshot.during(Phase.AUDIT)
-        self._fall = model.fall(data.X)
-        tries = np.flatnonzero(self._checks & (self._fall < tuning.AT_THE_PEAK * fit.tolerance))
+        data, elsewhere = fit.snapshot.data, ~fit.snapshot.ours
+        self._checks, self._fall = fit.snapshot.during(Phase.AUDIT), model.fall(data.X)
+        # An evaluation from elsewhere has no phase, but it checks as well as ours if it is alike.
+        for repeats in (fit.calibration.values, fit.calibration.gradients):
+            self._checks[repeats.rows] |= elsewhere[repeats.rows]
+        at_the_peak = self._fall < tuning.AT_THE_PEAK * fit.tolerance
+        tries = np.flatnonzero((self._checks | elsewhere) & at_the_peak)
         self._x: ndarray | None = None
         self._needs_value, self.is_open = True, True
+        if self._lacks_gradient_errors():
+            self._x, self._needs_value = model.incumbent, False
+            return
         if (arrived or model.located) and self._wants_flanks():
             return
         # A peak between the data can beat all its neighbours for sure, and yet be an illusion.
@@ -64,6 +71,14 @@ class Audit:
     def _keeps_checking(self) -> bool:
         """Whether all the latest evaluations were checks. A peak may move after every try."""
         return bool(self._checks[::-1].cumprod().sum() >= self._most_checks)
+
+    def _lacks_gradient_errors(self) -> bool:
+        """Whether they are inferred, and need more repeats: anywhere at first, and then nearby."""
+        calibration, model = self._fit.calibration, self._model
+        if not calibration.inferred or self._checks.sum() >= self._most_checks:
+            return False
+        near = self._fall[calibration.gradients.rows] < tuning.FLANK[1] * model.depth
+        return bool((near | model.climbing).sum() < tuning.GRADIENT_REPEATS)
 
     def _wants_flanks(self) -> bool:
         """Whether the check of the gradients needs more values on the flanks."""
@@ -105,6 +120,8 @@ class Audit:
 
     def _doubts_gradients(self) -> bool:
         repeats = self._fit.calibration.gradients
+        if self._fit.calibration.inferred:
+            return False
         if not self._fit.snapshot.data.has_gradient.any() or self._is_settled(repeats):
             return False
         if repeats.factor > 1:

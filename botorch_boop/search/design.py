@@ -12,28 +12,55 @@ from scipy.stats import qmc
 from botorch_boop.models.estimates import NATS, RANGE_SHARE, Estimates
 from botorch_boop.search import tuning
 from botorch_boop.search.history import Snapshot
+from botorch_boop.search.space import Space
 
 # Gives `n x d` points of the unit cube, given n and d.
 Sampler: TypeAlias = Callable[[int, int, np.random.Generator], ndarray]
+# Sides of the box. A point that was written down and read back is the same to within this.
+_SAME = 1e-4
 
 
 class Design:
-    """The initial `points`, shrunk to `width` about the middle of the box or about `x0`."""
+    """The initial `points`, shrunk to `width` about the middle of the box or about `x0`.
 
-    def __init__(self, points: ndarray, width: float, x0: ndarray | None) -> None:
-        self.size, self._points, self._width = len(points), points, width
-        self._middle = np.full(points.shape[1], 0.5)
+    Where the user has given a plausible range, that takes the place of the box's middle.
+    """
+
+    def __init__(self, points: ndarray, width: float, x0: ndarray | None, space: Space) -> None:
+        self.size, self._whole, self._constraints = len(points), points, space.constraints
+        low, high = space.plausible
+        middle, widths = (
+            np.nan_to_num((low + high) / 2, nan=0.5),
+            np.nan_to_num(high - low, nan=width),
+        )
         if x0 is not None and width < 1:
-            self._width /= 2
-            self._middle = x0.clip(self._width / 2, 1 - self._width / 2)
+            widths /= 2
+            middle = x0.clip(widths / 2, 1 - widths / 2)
+        self._points, self._x0 = middle + widths * (points - 0.5), x0
 
-    def point(self, number: int, data: Estimates, rng: np.random.Generator) -> ndarray:
-        """The point for trial `number`. After the design's own, they go all over the box."""
-        if number >= self.size:
-            return rng.random(len(self._middle))
-        if len(data.X) and data.failed.all():  # The middle may be the wrong place.
-            return self._points[number]
-        return self._middle + self._width * (self._points[number] - 0.5)
+    def point(
+        self, number: int, seen: ndarray, failing: bool, rng: np.random.Generator
+    ) -> ndarray | None:
+        """The point for trial `number`, or None for `x0`.
+
+        After the design's own, they go all over the box. Any that is among the `seen` ones is
+        passed over, as in a search that was rebuilt.
+        """
+        # If everything has failed, the middle may be the wrong place.
+        for i, point in enumerate((self._whole if failing else self._points)[number:], number):
+            start = self._x0 if i == 0 else None
+            point = self._inside(point) if start is None else start
+            if not (np.abs(seen - point) < _SAME).all(1).any():
+                return point if start is None else None
+        return self._inside(rng.random(self._points.shape[1]))
+
+    def _inside(self, point: ndarray) -> ndarray:
+        """An infeasible point is drawn in, and kept off the boundary."""
+        constraints = self._constraints
+        if constraints is None or (constraints(point[None]) > 0).all():
+            return point
+        middle = constraints.interior
+        return middle + tuning.DRAWN_IN * (constraints.pulled(point[None], middle)[0] - middle)
 
     def is_done(self, snapshot: Snapshot) -> bool:
         """Whether there are enough points for a model, and something for it to climb."""
@@ -70,7 +97,7 @@ def tolerance_for(data: Estimates) -> float:
 
 def latin_hypercube(n: int, d: int, rng: np.random.Generator) -> ndarray:
     """The most even of a few Latin hypercubes."""
-    sampler = qmc.LatinHypercube(d, seed=rng)
+    sampler = qmc.LatinHypercube(d, rng=rng)
     return min((sampler.random(n) for _ in range(tuning.DESIGN_TRIES)), key=qmc.discrepancy)
 
 

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Sequence
 
+from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.estimates import NATS, Estimates
 from botorch_boop.search.doubts import warn
+from botorch_boop.search.ledger import MOST_EVALUATIONS
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Step
@@ -17,6 +21,7 @@ _NEARLY = 1.05
 
 _ADVICE = {
     "max_evaluations": "it reached max_evaluations. Raise that, or the tolerance",
+    "full": "it has as many evaluations as a history holds. Raise the tolerance",
     "budget": "it spent its budget. Raise that, or the tolerance",
     "gradients": "it has too many parameters to go on without gradients. Mend those",
     "unfinished": "its result was taken before it was done. Go on asking and telling",
@@ -51,7 +56,7 @@ def is_precise(result: Result, final_stderr: float | None) -> bool:
 
 
 def warn_about(
-    result: Result, data: Estimates, understatement: float, final_stderr: float | None
+    result: Result, data: Estimates, step: Step, final_stderr: float | None, unbounded: list[str]
 ) -> None:
     """Give a `SearchWarning` for each reason to doubt `result`."""
     if result.reason == "flat":
@@ -60,13 +65,21 @@ def warn_about(
             "was nothing to climb. Check that it uses x, or pass an x0 at which it works"
         )
         return
-    if result.reason in _ADVICE:
+    if result.reason == "unbounded":
         warn(
-            f"the search did not converge: {_ADVICE[result.reason]}. The answer is expected to be "
-            f"{result.expected_regret:.2g} from the optimum of its hill, and the tolerance is "
-            f"{result.tolerance:.2g}"
+            f"the objective has no optimum at finite values: it keeps improving, or levels off, as "
+            f"{' and as '.join(unbounded)}. The search ended at {result}, "
+            f"which is expected to be {result.expected_regret:.2g} from the best within reach"
         )
-    warn_about_estimates(data, understatement, result.sign)
+    elif result.reason in _ADVICE:
+        full = result.reason == "max_evaluations" and len(result.history) >= MOST_EVALUATIONS
+        warn(
+            f"the search did not converge: {_ADVICE['full' if full else result.reason]}. The "
+            f"answer is expected to be {result.expected_regret:.2g} from the optimum of its hill, "
+            f"and the tolerance is {result.tolerance:.2g}"
+            + (f"; {step.doubt}" if step.doubt else "")
+        )
+    warn_about_estimates(data, step.understatement, result.sign)
     if not is_precise(result, final_stderr):
         warn(
             f"the fresh run stopped at a standard error of {result.stderr:.2g}, short of "
@@ -77,6 +90,20 @@ def warn_about(
             f"the optimum lies on the {side} bound of {name} ({result.params[name]:g}); "
             "a wider bound may hold a better one"
         )
+    if (constraints := result.space.constraints) is not None:
+        active = constraints.active(result.space.to_unit(result.x).numpy())
+        for name in itertools.compress(constraints.names, active):
+            warn(f"the optimum lies on {name}, which holds it back")
+
+
+def warn_of_failing(history: Sequence[Evaluation], journalled: bool) -> None:
+    failures = list(itertools.takewhile(lambda e: e.failed, reversed(history)))
+    then = "run it again, and it goes on from its journal" if journalled else "warm_start can go on"
+    warn(
+        f"the objective has stopped working: its last {len(failures)} evaluations failed, even "
+        f"where it had worked, with {str(failures[0].cause).splitlines()[0]}. The answer is only "
+        f"the best so far. Once that is mended, {then}"
+    )
 
 
 def warn_about_estimates(data: Estimates, understatement: float, sign: int) -> None:

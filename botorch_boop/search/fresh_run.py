@@ -48,7 +48,8 @@ class FreshRun:
 
     def confirm(self, so_far: Result) -> Result:
         """Move a result from the best evaluation to the recommended point, with a fresh value."""
-        peak, spent, cause = so_far.space.from_unit(torch.tensor(self.step.best)), 0.0, ""
+        best = so_far.space.feasible(self.step.best)
+        peak, spent, cause = so_far.space.from_unit(torch.tensor(best)), 0.0, ""
         # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
         for x in (peak, peak, so_far.x, so_far.x):
             if cause and self.budget.left - spent < self.budget.cheapest:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.evaluation import Evaluation, Forecast, Phase
+from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import HUGE, Estimates
 from botorch_boop.search.space import Space
 
@@ -36,6 +37,7 @@ class Snapshot(NamedTuple):
     ours: ndarray
     forecasts: tuple[Forecast | None, ...]
     exhausted: ndarray
+    space: Space
 
     @classmethod
     def of(cls, history: Sequence[Evaluation], space: Space, sign: int) -> Snapshot:
@@ -51,7 +53,12 @@ class Snapshot(NamedTuple):
             np.array([e.number is not None for e in history], dtype=bool),
             tuple(e.forecast and e.forecast.signed(sign) for e in history),
             np.array([e.status in ("complete", "capped", "stalled") for e in history], dtype=bool),
+            space,
         )
+
+    @property
+    def constraints(self) -> Constraints | None:
+        return self.space.constraints
 
     @property
     def rows(self) -> int:
@@ -64,13 +71,14 @@ class Snapshot(NamedTuple):
             np.concatenate([self.ours, more.ours]),
             self.forecasts + more.forecasts,
             np.concatenate([self.exhausted, more.exhausted]),
+            self.space,
         )
 
     def first(self, rows: int) -> Snapshot:
         """The history as it was after this many evaluations."""
         part = slice(rows)
         columns = self.effort[part], self.ours[part], self.forecasts[part], self.exhausted[part]
-        return Snapshot(self.data.rows(part), *columns)
+        return Snapshot(self.data.rows(part), *columns, self.space)
 
     def phase(self, row: int) -> Phase:
         forecast = self.forecasts[row]
@@ -104,5 +112,5 @@ def _gradient(e: Evaluation, space: Space, sign: int) -> tuple[ndarray, ndarray]
         error[:, space.free] * rates * rates[:, None] if error.ndim == 2 else (error * rates) ** 2
     )
     slope = sign * rates * e.gradient[space.free]
-    usable = slope.abs().max() < HUGE**0.5 and spread.abs().max() < HUGE
+    usable = slope.abs().max() < HUGE**0.5 and spread.nan_to_num().abs().max() < HUGE
     return (slope.numpy(), spread.numpy()) if usable else None

@@ -51,10 +51,14 @@ class Scan:
     def __init__(self, fit: Fit, model: LocalModel, axis: int) -> None:
         self._fit, self._model, self._axis, data = fit, model, axis, fit.snapshot.data
         along = np.array([f is not None and f.axis == axis for f in fit.snapshot.forecasts])
+        on_a_node = np.abs(data.X[:, [axis]] - _NODES).min(1) < _SAME
+        along, self._spent = (
+            along | (on_a_node & ~fit.snapshot.ours),
+            along.sum() >= tuning.MOST_SCANNED,
+        )
         feet = data.X.copy()
         feet[:, axis] = model.best[axis]
         self._rows = along & (model.fall(feet) < model.depth / 2)
-        self._spent = along.sum() >= tuning.MOST_SCANNED
         self._moves = self._rows & fit.snapshot.during(Phase.CLIMB)
 
     def next(self, side: int) -> Proposal | None:
@@ -66,7 +70,13 @@ class Scan:
         for node in () if self._spent else nodes[side * (nodes - last) > _NODES[1] / 2]:
             rows = self._rows & (np.abs(data.X[:, axis] - node) < _SAME)
             if not rows.any():
-                return self._proposal(node, Phase.SURVEY, math.inf)
+                proposal, constraints = (
+                    self._proposal(node, Phase.SURVEY, math.inf),
+                    self._fit.snapshot.constraints,
+                )
+                if constraints is not None and (constraints(proposal.x[None]) <= 0).any():
+                    break
+                return proposal
             by_value, slope = self._estimates(rows, side)
             gap, last = abs(node - last), node
             misfit = tuning.SCAN_MISFIT * (slope.mean - before)

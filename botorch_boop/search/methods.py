@@ -24,7 +24,7 @@ class Method:
     Attributes:
         design: Gives the initial points.
         policy: Makes the policy, given the user's tolerance and the search's seeds.
-        initial_points, max_evaluations: Their defaults, given the number of parameters.
+        initial_points, max_evaluations: Their defaults, as `tuning.count` takes them.
         gradients: Whether it uses any.
         initial_stderr: How precisely to evaluate the initial points. By default one item is read.
         initial_width: The share of each side, about its middle, that they keep to by default.
@@ -35,8 +35,8 @@ class Method:
 
     design: design.Sampler
     policy: Callable[[float | None, Seeds], Policy]
-    initial_points: Callable[[int], int]
-    max_evaluations: Callable[[int], int]
+    initial_points: tuple[int, int]
+    max_evaluations: tuple[int, int]
     max_effort: float | None = None
     gradients: bool = False
     initial_stderr: float = math.inf
@@ -49,23 +49,23 @@ METHODS = {
     "boop": Method(
         design.centred_hypercube,
         DefaultPolicy,
-        initial_points=lambda d: d + 2,
-        max_evaluations=lambda d: 200 + 100 * d,
+        initial_points=(1, 2),
+        max_evaluations=(100, 200),
         initial_width=tuning.DESIGN_WIDTH,
         gradients=True,
     ),
     "paper": Method(
         design.uniform,
         partial(refitting, PaperStep),
-        initial_points=lambda d: 2,
-        max_evaluations=lambda d: 150,
+        initial_points=(0, 2),
+        max_evaluations=(0, 150),
         max_effort=10_000,
         initial_stderr=0.0,
     ),
     "skbo": Method(
         design.latin_hypercube,
         partial(refitting, SkboStep),
-        initial_points=lambda d: 10 * d,
-        max_evaluations=lambda d: 25 * d,
+        initial_points=(10, 0),
+        max_evaluations=(25, 0),
     ),
 }

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from botorch_boop.evaluation import Evaluation, told
+from botorch_boop.search.bounds import Bounds
 from botorch_boop.search.driver import Search
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
-from botorch_boop.search.space import Bounds, Point, Space
-from botorch_boop.search.trial import Objective, Trial
+from botorch_boop.search.space import Point
+from botorch_boop.search.trial import Trial
 from botorch_boop.search.workers import Workers
 
 
@@ -20,6 +22,9 @@ class Optimizer:
     The arguments are those of `maximize`; with `minimize=True` it searches downhill. With a
     journal, use it in a `with` block, or `close` it. It takes the gradients that it is told, but
     its trials ask a stream for them only with `gradients=True`.
+
+    Between cluster jobs it can be pickled. Or build it again with the same seed, and give it its
+    past by a journal, by `warm_start` or by `tell`.
 
     Example:
         >>> def objective(x, seed):
@@ -37,7 +42,9 @@ class Optimizer:
     ) -> None:
         # Unasked, gradients would add two parts to an outcome that the caller may unpack.
         checked = Settings.of(settings, -1 if minimize else 1)
-        self._search = Search(Space(bounds), replace(checked, asks=checked.gradients is True))
+        self._search = Search(
+            checked.space(bounds), replace(checked, asks=checked.gradients is True)
+        )
 
     def __enter__(self) -> Optimizer:
         return self

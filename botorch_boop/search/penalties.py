@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.search import tuning
+from botorch_boop.search.outage import outages
 
 
 def penalties(data: Estimates) -> ndarray:
@@ -34,7 +35,7 @@ def penalties(data: Estimates) -> ndarray:
 
 
 def without_penalties(data: Estimates) -> Estimates:
-    """With those values as failures.
+    """With those values as failures, and with the failures of an outage as unknown values.
 
     A gradient that is exactly 0 is dropped too, unless it is the top's. It belongs to a penalty's
     plateau, or stands in for one that could not be computed.
@@ -43,7 +44,7 @@ def without_penalties(data: Estimates) -> Estimates:
     lower = ~(data.value >= data.value[data.has_value].max(initial=-np.inf))
     void = found | (lower & ~data.gradient.any(1))
     return data._replace(
-        value=np.where(found, -np.inf, data.value),
+        value=np.where(outages(data), np.nan, np.where(found, -np.inf, data.value)),
         gradient=np.where(void[:, None], np.nan, data.gradient),
     )
 

@@ -21,6 +21,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.evaluation import Phase
+from botorch_boop.models.estimates import coefficients
 from botorch_boop.search import tuning
 from botorch_boop.search.audit import Audit
 from botorch_boop.search.history import Snapshot
@@ -93,8 +94,7 @@ class PolicyStep(Step):
         self.understatement = (
             1.0 if fit.calibration.values.factor == 1 else factor * model.inflation
         )
-        if not model.climbing and math.isfinite(model.noise):
-            self.noise = model.noise / (model.inflation if self.understatement == 1 else 1)
+        self.noise = _noise_near_the_top(fit, model)
 
         arrived = has_arrived(model, fit.tolerance)
         self._audit = Audit(fit, model, arrived) if parts.audit else None
@@ -106,6 +106,7 @@ class PolicyStep(Step):
         self._survey = Survey(fit, model, parts, rng) if due and self._audit is None else None
         self._survey = self._survey if self._survey and self._survey.is_open else None
         self.converged = arrived and self._audit is None and self._survey is None
+        self.doubt = _doubt(model, fit.tolerance, self._audit is not None)
 
     def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
         proposal = None if self._audit is None else self._audit.propose(rng)
@@ -133,3 +134,25 @@ class PolicyStep(Step):
             goal = goal._replace(needs_value=True)
         stop = replace(stop, gradient_goal=goal._replace(ask=self.fault is None))
         return Proposal(x, forecast._replace(regret=self.expected_regret, fault=self.fault), stop)
+
+
+def _noise_near_the_top(fit: Fit, model: LocalModel) -> float | None:
+    """A fit takes its own misfit for noise, so it is believed only once it has much to go on."""
+    data = fit.snapshot.data
+    near = data.stderr[data.has_value & (model.fall(data.X) < model.depth)]
+    if model.climbing or len(near) < len(model.best) + 2:
+        return None
+    if not np.isnan(near).any():
+        return float(np.median(near))
+    ample = len(near) > 2 * coefficients(len(model.best)) + tuning.OVERDUE
+    return model.noise if ample and model.settled else None
+
+
+def _doubt(model: LocalModel, tolerance: float, auditing: bool) -> str:
+    if model.climbing:
+        return "it was still climbing"
+    if (most := np.quantile(model.regrets, tuning.CERTAINTY)) >= tolerance:
+        return f"it could not yet rule out that the optimum is {most:.2g} better"
+    if not model.settled:
+        return "its model of the top had not settled"
+    return "it was still " + ("checking the answer" if auditing else "looking for a higher hill")

@@ -89,9 +89,13 @@ class Calibration(NamedTuple):
     gradients: Repeats
     factor: float
     """What the values' errors were multiplied by. If it is infinite they were made unknown."""
+    inferred: bool = False
+    """Whether gradients reported no error, so that it is inferred from repeats."""
 
     @classmethod
     def of(cls, data: Estimates) -> Calibration:
+        inferred = data.has_gradient & np.isnan(data.gradient_stderr[:, 0])
+        data = _with_gradient_errors(data, inferred) if inferred.any() else data
         values, gradients = Repeats.of_values(data), Repeats.of_gradients(data)
         factor, stderr = values.factor, data.stderr.copy()
         if math.isinf(factor):
@@ -110,4 +114,21 @@ class Calibration(NamedTuple):
             data = data._replace(gradient_stderr=np.hypot(data.gradient_stderr, measured))
         else:
             data = data._replace(gradient_stderr=gradients.factor * data.gradient_stderr)
-        return cls(data, values, gradients, factor)
+        return cls(data, values, gradients, factor, bool(inferred.any()))
+
+
+def _with_gradient_errors(data: Estimates, unknown: ndarray) -> Estimates:
+    """Give the `unknown` gradients the scatter of the latest repeats, which is taken generously.
+
+    One that was read further has a smaller error, in proportion to its value's.
+    """
+    exact = data._replace(gradient_stderr=np.nan_to_num(data.gradient_stderr))
+    repeats, count = Repeats.of_gradients(exact), tuning.GRADIENT_REPEATS
+    if len(repeats.rows) < count:
+        error = tuning.UNMEASURED * np.abs(data.gradient)
+    else:
+        error = np.sqrt(np.square(repeats.differences[-count:]).mean(0) / 2) * (1 + count**-0.5)
+        usual = np.median(data.stderr[repeats.rows[-count:]])
+        if 0 < usual < math.inf:
+            error = error * np.nan_to_num(data.stderr / usual, nan=1, posinf=1)[:, None]
+    return data._replace(gradient_stderr=np.where(unknown[:, None], error, data.gradient_stderr))

@@ -16,8 +16,10 @@ from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import HUGE
 from botorch_boop.search.design import is_flat
+from botorch_boop.search.hills import other_hills
 from botorch_boop.search.history import Snapshot, effort_of
 from botorch_boop.search.local.tracker import Fit, Tracker
+from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.seeds import Seeds
 from botorch_boop.search.space import Space
 from botorch_boop.search.tuning import Parts
@@ -37,10 +39,12 @@ class Result:
         stderr: The standard error of `value`.
         effort: Everything spent: the search's own evaluations, and the fresh run.
         reason: Why the search ended: `"converged"`, `"max_evaluations"`, `"budget"`, `"flat"` if
-            all values were the same, or `"gradients"` if it needed them and they failed; or
+            all values were the same, `"gradients"` if it needed them and they failed, `"failing"`
+            if the objective stopped working, or `"unbounded"` if it has no finite optimum; or
             `"interrupted"` or `"unfinished"`, if the result was taken before that.
         tolerance: The tolerance that was in force at the end.
         history: The evaluations in the order they finished, without the fresh run.
+        margins: The value of each constraint at `x`.
         journal, label: The file that `maximize` kept them in, if any, and its label.
 
     Example:
@@ -62,6 +66,7 @@ class Result:
     space: Space = field(repr=False)
     sign: int = field(default=1, repr=False)
     stated_regret: float | None = field(default=None, repr=False)
+    margins: tuple[float, ...] = field(default=(), repr=False)
     journal: Path | None = field(default=None, repr=False)
     label: str | None = field(default=None, repr=False)
 
@@ -89,6 +94,16 @@ class Result:
     def on_bounds(self) -> dict[str, str]:
         """The parameters that ended on a bound, each with `"lower"` or `"upper"`."""
         return self.space.bounds_reached(self.x)
+
+    @cached_property
+    def other_hills(self) -> tuple[Evaluation, ...]:
+        """The best evaluation on each other hill that the search came upon, from the best down.
+
+        Those hills were not climbed, so their own tops may be somewhat better than that.
+        """
+        data = without_penalties(Snapshot.of(self.history, self.space, self.sign).data)
+        tolerance = self.tolerance if self.tolerance > 0 else data.default_tolerance()
+        return tuple(self.history[row] for row in other_hills(data, tolerance))
 
     @property
     def aic(self) -> float:
@@ -149,6 +164,17 @@ def last_fit(result: Result) -> Fit:
     return Tracker(result.tolerance if result.tolerance > 0 else None, Seeds(0), Parts()).fit(
         snapshot
     )
+
+
+def is_confirmed(result: Result) -> bool:
+    """Whether its value is a fresh run's. If that failed, it is one of the search's own."""
+    if result.stated_regret is not None or result.stderr == 0:
+        return True
+    return not any(e.value == result.value and e.x.equal(result.x) for e in result.history)
+
+
+def margins_at(x: Tensor, space: Space) -> tuple[float, ...]:
+    return () if space.constraints is None else tuple(space.constraints.at(x[None])[0].tolist())
 
 
 def trusts_gradients(result: Result) -> bool:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from concurrent.futures import BrokenExecutor, Executor
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from threading import current_thread, main_thread
 from typing import Unpack
 
 from tqdm.auto import tqdm
 
+from botorch_boop.search.bounds import Bounds
 from botorch_boop.search.doubts import warn
 from botorch_boop.search.driver import Search
+from botorch_boop.search.objective import Objective
 from botorch_boop.search.pools import ClosedPoolError, Cluster
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
-from botorch_boop.search.space import Bounds, Space
-from botorch_boop.search.trial import Objective
+from botorch_boop.search.trial import without_doubts
 from botorch_boop.search.workers import Workers
 
 
@@ -35,10 +37,16 @@ def maximize(
         objective: Called as `objective(x, seed)`, with `x` a float64 tensor of shape `d`. It yields
             ever better `(value, stderr, effort so far)` estimates, or returns one `(value, stderr)`
             pair, or one float whose noise is then inferred. An item may go on with a gradient
-            and its standard errors or covariance.
+            and its standard errors or covariance, or NaN to have those inferred. A function of
+            `x` alone will do too, and gets a NumPy array if it cannot use a tensor.
         bounds: A `2 x d` tensor, or a dict of `name: (low, high)` or `name: (low, high, "log")`.
             A list of `(low, high)` pairs will do too, but for two parameters: two rows are always
             the lower bounds and the upper. Equal bounds hold a parameter fixed.
+        plausible: A dict of `name: (low, high)`, which says where to start looking. With it a
+            bound may be infinite, or 0 on a log scale.
+        constraints: One or a list of cheap, exact functions `g(x)` that are at least 0 where `x`
+            is feasible; or SciPy's `LinearConstraint` or `NonlinearConstraint`. The objective is
+            never called outside them.
         x0: A point to start from, as a dict or a sequence.
         seed: The same seed gives the same run. The default is a fresh one.
         max_evaluations: The most points to evaluate, those in the journal included, apart from
@@ -88,7 +96,7 @@ def maximize(
         True
     """
     pool = Workers(objective, executor, workers)
-    return _run(Search(Space(bounds), Settings.of(settings)), pool, progress)
+    return _run(bounds, Settings.of(settings), pool, progress)
 
 
 def minimize(
@@ -108,12 +116,12 @@ def minimize(
         (2.0, 3.0)
     """
     pool = Workers(objective, executor, workers)
-    return _run(Search(Space(bounds), Settings.of(settings, sign=-1)), pool, progress)
+    return _run(bounds, Settings.of(settings, sign=-1), pool, progress)
 
 
-def _run(search: Search, pool: Workers, progress: bool | None) -> Result:
+def _run(bounds: Bounds, settings: Settings, pool: Workers, progress: bool | None) -> Result:
     """Search, and then give the winner its fresh run."""
-    with closing(search):
+    with closing(Search(settings.space(bounds), settings)) as search:
         try:
             drive(search, pool, progress)
             with pool.sharing_cores():
@@ -125,8 +133,8 @@ def _run(search: Search, pool: Workers, progress: bool | None) -> Result:
             result = search.best_so_far("interrupted")
             why = f" ({error})" if isinstance(error, BrokenExecutor) else ""
             warn(f"the search was interrupted{why}; the best so far, unconfirmed, is {result}")
-    journal = search.settings.journal and Path(search.settings.journal).resolve()
-    return replace(result, journal=journal or None, label=search.settings.label)
+    journal = None if settings.journal is None else Path(settings.journal).resolve()
+    return replace(result, journal=journal, label=settings.label)
 
 
 def drive(search: Search, pool: Workers, progress: bool | None) -> None:
@@ -140,7 +148,8 @@ def drive(search: Search, pool: Workers, progress: bool | None) -> None:
         disable=None if progress is None else not progress,
         leave=False,
     )
-    with bar, pool.sharing_cores():
+    in_threads = pool.count > 1 and goal is None and current_thread() is main_thread()
+    with bar, pool.sharing_cores(), without_doubts() if in_threads else nullcontext():
         try:
             _evaluate(search, pool, bar)
         finally:

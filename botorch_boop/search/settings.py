@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, TypedDict
 
+from botorch_boop.models.constraints import Given
+from botorch_boop.search.bounds import Bounds, Plausible
 from botorch_boop.search.history import WarmStart
 from botorch_boop.search.methods import METHODS, Method
-from botorch_boop.search.space import Point
+from botorch_boop.search.space import Point, Space
 
 
 class Keywords(TypedDict, total=False):
@@ -30,6 +32,8 @@ class Keywords(TypedDict, total=False):
     x0: Point | None
     final_stderr: float | None
     gradients: bool | None
+    constraints: Given
+    plausible: Plausible | None
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Settings:
     x0: Point | None = None
     final_stderr: float | None = None
     gradients: bool | None = None
+    constraints: Given = None
+    plausible: Plausible | None = None
     sign: int = 1
     """−1 to minimise."""
     asks: bool = True
@@ -70,7 +76,11 @@ class Settings:
                 raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
             method = METHODS[method]
         values: dict[str, Any] = {**keywords, "method": method, "sign": sign}
+        values["warm_start"] = tuple(values.get("warm_start", ()))
         return cls(**values)
+
+    def space(self, bounds: Bounds) -> Space:
+        return Space(bounds, self.plausible, self.constraints)
 
     def __post_init__(self) -> None:
         for name, least in (("seed", 0), ("max_evaluations", 1), ("initial_points", 1)):

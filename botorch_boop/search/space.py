@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from botorch_boop.search.doubts import warn
+from botorch_boop.models.constraints import Constraints, Given, listed
+from botorch_boop.search.bounds import Bounds, Parameter, Plausible, parse
 
-Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Point = Tensor | Sequence[float] | Mapping[str, float]
 
 # Even a quadratic in the first number has 500 coefficients, and a fit to values costs the cube of
@@ -20,34 +20,32 @@ Point = Tensor | Sequence[float] | Mapping[str, float]
 MOST_BY_VALUES, MOST_PARAMETERS = 30, 100
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """One side of the box."""
-
-    name: str
-    low: float
-    high: float
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        where = f"the bounds of {self.name}, ({self.low:g}, {self.high:g}),"
-        if not math.isfinite(self.high - self.low):
-            raise ValueError(f"{where} must be finite")
-        if self.low > self.high:
-            raise ValueError(f"{where} are reversed: the lower bound comes first")
-        if self.log and self.low <= 0:
-            raise ValueError(f"{where} must be positive for a log scale")
-
-
 class Space:
     """A box of named parameters, each on a linear or a log scale.
 
     A point in the user's units has every parameter. The unit cube has only the free ones, whose
-    bounds differ.
+    bounds differ. Where a bound is open, the box ends short of it, and can be `changed`.
+
+    Attributes:
+        constraints: Any that points must keep to.
     """
 
-    def __init__(self, bounds: Bounds) -> None:
-        self.parameters = _parse(bounds)
+    def __init__(
+        self, bounds: Bounds, plausible: Plausible | None = None, constraints: Given = None
+    ) -> None:
+        self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
+        self._adopt(parse(bounds, plausible), constraints)
+
+    def changed(self, parameters: Sequence[Parameter], constraints: Given = None) -> Space:
+        """The same in another box; with other `constraints`, if any are given."""
+        other = copy.copy(self)
+        other._adopt(
+            tuple(parameters), constraints or (self.constraints and self.constraints.given)
+        )
+        return other
+
+    def _adopt(self, parameters: tuple[Parameter, ...], constraints: Given) -> None:
+        self.parameters = parameters
         self.names = tuple(p.name for p in self.parameters)
         self.free = [i for i, p in enumerate(self.parameters) if p.low < p.high]
         self.free_names, self.dimension = tuple(self.names[i] for i in self.free), len(self.free)
@@ -58,13 +56,27 @@ class Space:
                 f"a search takes at most {MOST_BY_VALUES} parameters, or {MOST_PARAMETERS} with "
                 f"gradients, not {self.dimension}"
             )
-        self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
         self.low, self.high = torch.tensor(
             [(p.low, p.high) for p in self.parameters], dtype=torch.float64
         ).T
         self._log = torch.tensor([self.parameters[i].log for i in self.free])
         self._origin = self._scaled(self.low)
         self._width = self._scaled(self.high) - self._origin
+        self.constraints = None
+        if listed(constraints):
+            self.constraints = Constraints(constraints, self.from_unit, self.dimension)
+
+    @property
+    def open_sides(self) -> ndarray:
+        """`2 x d`. Whether each free parameter's bound lies beyond the box, below and above."""
+        free = [self.parameters[i] for i in self.free]
+        return np.array([(p.low > p.limits[0], p.high < p.limits[1]) for p in free]).T
+
+    @property
+    def plausible(self) -> ndarray:
+        """`2 x d`. Where to start in the unit cube, with NaN where the user has not said."""
+        ranges = [p.plausible or (np.nan, np.nan) for p in self.parameters]
+        return self.to_unit(torch.tensor(ranges, dtype=torch.float64).T).numpy()
 
     def to_unit(self, x: Tensor) -> Tensor:
         """Map points in the user's units to `... x d` in the unit cube."""
@@ -90,7 +102,7 @@ class Space:
         return self._width * torch.where(self._log, x.to(self.low)[self.free], 1.0)
 
     def point(self, x: Point, anywhere: bool = False) -> Tensor:
-        """A user's point as a float64 vector. It is in the box, unless `anywhere`."""
+        """A user's point as a float64 vector. It is within the bounds, unless `anywhere`."""
         if isinstance(x, Mapping):
             x = {**{p.name: p.low for p in self.parameters if p.low == p.high}, **x}
             if set(x) != set(self.names):
@@ -100,19 +112,43 @@ class Space:
         if len(point) != len(self.names):
             raise ValueError(f"a point needs {len(self.names)} coordinates, not {len(point)}")
         for p, value in zip(self.parameters, point.tolist(), strict=True):
-            if not (anywhere or p.low <= value <= p.high):
-                raise ValueError(f"{p.name} = {value:g} lies outside ({p.low:g}, {p.high:g})")
+            if not (anywhere or _allows(p, value)):
+                low, high = p.limits
+                raise ValueError(f"{p.name} = {value:g} lies outside ({low:g}, {high:g})")
         return point.to(self.device)
 
     def contains(self, x: Tensor) -> bool:
-        return bool(((self.low <= x.cpu()) & (x.cpu() <= self.high)).all())
+        """Whether it is within the user's bounds."""
+        return all(map(_allows, self.parameters, x.tolist()))
+
+    def broken(self, x: Tensor) -> str | None:
+        """The name of a constraint that it does not satisfy."""
+        if self.constraints is None or (margins := self.constraints.at(x[None])[0]).min() >= 0:
+            return None
+        return self.constraints.names[margins.argmin()]
+
+    def feasible(self, u: ndarray) -> ndarray:
+        """A point of the unit cube, drawn in if it is not strictly inside the constraints."""
+        if self.constraints is None:
+            return u
+        return self.constraints.pulled(u[None], self.constraints.interior)[0]
+
+    def holding(self, points: Sequence[Tensor]) -> Space:
+        """Itself; or if some points lie outside its box, a box that has room for them."""
+        U, parameters = self.stack(points).numpy(), list(self.parameters)
+        beyond = np.array([-U.min(0, initial=0), U.max(0, initial=1) - 1]) * self.open_sides
+        for i, sides in zip(self.free, beyond.T, strict=True):
+            room = np.where(sides > 1e-12, 2 * sides + 0.25, 0) * parameters[i].width
+            parameters[i] = parameters[i].stretched(*room)
+        return self.changed(parameters) if (beyond > 1e-12).any() else self
 
     def bounds_reached(self, x: Tensor) -> dict[str, str]:
         """Which free parameters of `x` lie on a bound, each with "lower" or "upper"."""
+        places = zip(self.free_names, self.to_unit(x).tolist(), self.open_sides.T, strict=True)
         return {
-            self.names[i]: "lower" if u < 0.5 else "upper"
-            for i, u in zip(self.free, self.to_unit(x).tolist(), strict=True)
-            if min(u, 1 - u) < 1e-4
+            name: "lower" if u < 0.5 else "upper"
+            for name, u, is_open in places
+            if min(u, 1 - u) < 1e-4 and not is_open[int(u > 0.5)]
         }
 
     def _scaled(self, x: Tensor) -> Tensor:
@@ -120,50 +156,6 @@ class Space:
         return torch.where(self._log, torch.where(self._log, x, 1.0).log(), x)
 
 
-def _parse(bounds: Bounds) -> tuple[Parameter, ...]:
-    if isinstance(bounds, Mapping):
-        parameters = tuple(_parse_entry(name, entry) for name, entry in bounds.items())
-    else:
-        parameters = tuple(_parse_entry(f"x{i}", pair) for i, pair in enumerate(_pairs(bounds)))
-    if not parameters:
-        raise ValueError("bounds name no parameter")
-    return parameters
-
-
-def _pairs(bounds: Any) -> list[Any]:
-    """Two rows are the lower bounds and the upper, as in BoTorch. Others are pairs, as in SciPy."""
-    typed = isinstance(bounds, list | tuple)
-    rows = [list(row) if isinstance(row, Iterable) else [row] for row in bounds] if typed else []
-    if rows and (len(rows) != 2 or any(each in ("log", "linear") for row in rows for each in row)):
-        return list(bounds)
-    table = torch.as_tensor(bounds, dtype=torch.float64)
-    if table.ndim != 2 or 2 not in table.shape:
-        raise ValueError(
-            "bounds must be 2 x d (lower bounds, then upper), (low, high) pairs or a dict, not of "
-            f"shape {tuple(table.shape)}"
-        )
-    if len(table) != 2:
-        return table.tolist()
-    if typed and table.shape == (2, 2) and (table[:, 0] < table[:, 1]).all():
-        (a, b), (c, d) = table.tolist()
-        message = (
-            f"bounds are read as lower, then upper: x0 in ({a:g}, {c:g}) and x1 in ({b:g}, {d:g}). "
-            f"For a pair each, pass {{'x0': ({a:g}, {b:g}), 'x1': ({c:g}, {d:g})}}"
-        )
-        if a > c or b > d or (a, b) == (c, d):
-            raise ValueError(f"{message}, since as they are they are reversed or equal")
-        warn(f"{message}; a tensor says that rows are meant")
-    return table.T.tolist()
-
-
-def _parse_entry(name: str, entry: Any) -> Parameter:
-    try:
-        low, high, *scale = entry
-        low, high = float(low), float(high)
-    except (TypeError, ValueError):
-        scale = [None]
-    if scale not in ([], ["log"], ["linear"]):
-        raise ValueError(
-            f'the bounds of {name} must be (low, high) or (low, high, "log"), not {entry!r}'
-        )
-    return Parameter(str(name), low, high, scale == ["log"])
+def _allows(parameter: Parameter, value: float) -> bool:
+    low, high = parameter.limits
+    return low <= value <= high and bool(np.isfinite(value)) and (value > 0 or not parameter.log)

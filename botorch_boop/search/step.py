@@ -41,6 +41,7 @@ class Step:
         fault: What is wrong with the gradients, if that is beyond doubt.
         stuck: Whether it cannot go on, for want of sound gradients.
         doubt: What still keeps it from ending, in words.
+        high: Points that the box must have room around, if they are not just the best ones.
     """
 
     best: ndarray
@@ -53,6 +54,7 @@ class Step:
     fault: str | None = None
     stuck = False
     doubt: str | None = None
+    high: ndarray | None = None
 
     def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
         """Choose the next point, given `m x d` points that are still being evaluated."""

@@ -52,9 +52,7 @@ class Survey:
         """The next probe, unless all that are due are under way."""
         X = self._candidates
         if self._gaps_left > 0 and len(X):
-            gap = distance2(np.vstack([self._data.X, pending]), X).min(0) ** 0.5
-            inward = tuning.INWARD * X.shape[1] ** 0.5 * np.minimum(X, 1 - X).min(1)
-            return self._probe(X[np.minimum(gap, inward).argmax()])
+            return self._probe(X[_gaps(X, np.vstack([self._data.X, pending])).argmax()])
         return next((each for each in self._due if not is_pending(each.x, pending)), None)
 
     def _plan(self, rng: np.random.Generator) -> None:
@@ -73,16 +71,39 @@ class Survey:
         drop = np.where(data.has_value, model.top - data.value, np.nan)
         self._drop, self._deepest = (drop + side * tuning.SIGNIFICANT * stderr for side in (-1, 1))
         uneven = not self._is_concave()
-        self._gaps_left = tuning.count(tuning.GAPS[uneven], d) - gaps
         X = self._random_points(rng)
+        hiding = X[self._hiding(X)[0] < tuning.SHARPNESS[-1]]
+        elsewhere, filled = self._from_elsewhere(hiding)
+        self._surveyed = surveyed | elsewhere
+        wanted = max(0, tuning.count(tuning.GAPS[uneven], d) - gaps)
+        self._gaps_left, followed = (
+            wanted - filled,
+            followed + elsewhere.sum() - min(filled, wanted),
+        )
         if self._gaps_left > 0:
-            self._candidates = X[self._hiding(X)[0] < tuning.SHARPNESS[-1]]
+            self._candidates = hiding
         if not len(self._candidates) and followed < self._leads_allowed(uneven):
-            if data.has_gradient[surveyed].any():
-                self._due = self._gradient_leads()
+            if data.has_gradient[self._surveyed].any():
+                self._due = [
+                    each for each in self._gradient_leads() if not is_pending(each.x, data.X)
+                ]
             else:  # The two guesses fail on different hills, so they take turns.
                 first, second = (self._hopeful_leads, self._explaining_leads)[:: (-1) ** followed]
                 self._due = first(X, uneven, rng) or second(X, uneven, rng)
+
+    def _from_elsewhere(self, candidates: ndarray) -> tuple[ndarray, int]:
+        """Which evaluations of unknown phase count as probes, and how many of them filled gaps.
+
+        They are those that went far away after the top had been reached.
+        """
+        data, depth = self._data, self._model.depth
+        later = np.cumsum(self._fall < depth) > 0
+        far = ~self._fit.snapshot.ours & later & (self._fall > tuning.FAR * depth)
+        if not far.any() or not len(candidates):
+            return far, 0
+        widest = _gaps(candidates, data.X).max()
+        filled = [_gaps(data.X[[row]], data.X[:row]) for row in np.flatnonzero(far)]
+        return far, int(np.sum(np.array(filled) > tuning.FILLED_GAP * widest))
 
     def _leads_allowed(self, uneven: bool) -> int:
         """More are allowed for each far probe that came up high. A long flank or a plateau also
@@ -92,7 +113,7 @@ class Survey:
             self._fall > tuning.SHARPNESS[-1] * self._deepest.clip(self._model.depth)
         )
         each, more, most = tuning.LEADS[uneven]
-        earned = each * int((high & self._fit.snapshot.during(Phase.SURVEY)).sum())
+        earned = each * int((high & self._surveyed).sum())
         return min(earned + more, most)
 
     def _is_concave(self) -> bool:
@@ -119,9 +140,14 @@ class Survey:
         anywhere = rng.random((tuning.SURVEY_CANDIDATES, d))
         X = np.vstack([anywhere, _about(leads, tuning.LEAD_SPREADS[0], rng)])
         X = X[model.fall(X) > tuning.AWAY * model.depth]
+        X = self._feasible(X)
         if data.failed.any() and len(X):  # Where a failure is nearest, another is likely.
             X = X[~data.failed[distance2(X, data.X).argmin(1)]]
         return X
+
+    def _feasible(self, X: ndarray) -> ndarray:
+        constraints = self._fit.snapshot.constraints
+        return X if constraints is None else X[constraints.allow(X)]
 
     def _hiding(self, X: ndarray) -> tuple[ndarray, ndarray, ndarray]:
         """What it would take for a hill as high as ours to hide at each point.
@@ -163,7 +189,7 @@ class Survey:
     ) -> list[Proposal]:
         """Probes where a hill could hide that would explain the most values."""
         for spread in tuning.LEAD_SPREADS:
-            X = X[self._model.fall(X) > tuning.APART * self._model.depth]
+            X = self._feasible(X[self._model.fall(X) > tuning.APART * self._model.depth])
             sharpness, explained, touched = self._hiding(X)
             order = np.argsort(-explained, kind="stable")
             order = order[sharpness[order] < tuning.SHARPNESS[uneven]][: tuning.LEADS_AT_ONCE]
@@ -222,6 +248,12 @@ class Survey:
         best_f = None if math.isnan(model.top) else top
         forecast = Forecast(top, 0.0, top, incumbent=lead, purpose=Phase.SURVEY.value)
         return Proposal(x, forecast, EarlyStopping(best_f, tolerance=stderr, gradient_goal=goal))
+
+
+def _gaps(X: ndarray, points: ndarray) -> ndarray:
+    """How wide a gap between the `points` a probe at each of `X` would fill."""
+    inward = tuning.INWARD * X.shape[1] ** 0.5 * np.minimum(X, 1 - X).min(1)
+    return np.minimum(distance2(points, X).min(0) ** 0.5, inward)
 
 
 def _about(X: ndarray, spread: float, rng: np.random.Generator) -> ndarray:

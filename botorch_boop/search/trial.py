@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import threading
+import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +16,13 @@ from botorch_boop.evaluation import (
     Forecast,
     GradientOutcome,
     Outcome,
+    Phase,
     as_outcome,
     failure,
 )
 from botorch_boop.items import ContractError
+from botorch_boop.search.objective import Objective, call
 from botorch_boop.stopping import EarlyStopping, evaluate
-
-Objective = Callable[[Tensor, int], Any]
 
 
 class ObjectiveError(RuntimeError):
@@ -58,8 +61,27 @@ def run_trial(
             raise InterruptedError("the search has ended")
 
     try:
-        return evaluate(trial.stop, trial.x, objective(trial.x.clone(), trial.seed), spent)
+        with without_doubts() if _is_in_passing(trial) else nullcontext():
+            return evaluate(
+                trial.stop, trial.x, call(objective, trial.x.clone(), trial.seed), spent
+            )
     except ContractError:
         raise
     except Exception as error:
         return failure(trial.x, error, efforts[-1])
+
+
+def without_doubts() -> AbstractContextManager[Any]:
+    """Hides `RuntimeWarning`s, which is what estimators' doubts and overflows are.
+
+    A search passes through points where nothing works well. Only the answer's doubts matter, and
+    its fresh run raises those.
+    """
+    return warnings.catch_warnings(action="ignore", category=RuntimeWarning)
+
+
+def _is_in_passing(trial: Trial) -> bool:
+    """Filters are global, so no other thread may change them."""
+    phase = trial.forecast and trial.forecast.phase
+    passing = trial.number is not None and phase not in (Phase.EXPLORE, Phase.TEST)
+    return passing and threading.current_thread() is threading.main_thread()

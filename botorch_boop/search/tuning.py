@@ -31,6 +31,8 @@ def count(rule: tuple[int, ...], d: int) -> int:
 
 # Sides of the box. The initial points keep to the middle, as a likelihood is worst at its bounds.
 DESIGN_WIDTH = 0.5
+# A share of the way from the middle of the feasible set to its edge. Infeasible ones go there.
+DRAWN_IN = 0.7
 # Latin hypercubes. The most even of this many is used.
 DESIGN_TRIES = 30
 # Cells along each side. Points from elsewhere that share a cell count as one initial point.
@@ -223,3 +225,50 @@ PENALTY_DEPTH = 1000.0
 PENALTY_TIE = 6.0
 # A ratio. Two of them can tie by symmetry, so they must lie this many ranges below all the rest.
 PENALTY_PAIR = 10.0
+
+# Outages.
+
+# Failures in a row, after which a point that has worked is tried again: at first, and at most.
+SUSPECT_RUN = 4, 16
+# Failures in a row. The objective has stopped working for good.
+BROKEN_RUN = 30
+
+# Gradients that report no error.
+
+# Repeats. So many measure it, and the latest so many are used, as the noise may vary with x.
+GRADIENT_REPEATS = 5
+# A share of a gradient's size. Until then its error is taken to be this large.
+UNMEASURED = 0.5
+
+# Open bounds.
+
+# Sides of the box. The high ground presses on a side if it comes this near.
+NEAR_A_SIDE = 0.15
+# Tolerances. A value this close to the best belongs to the high ground.
+AS_GOOD = 4.0
+# Widths. A side moves by 2, then 4, and so on up to this many…
+LONGEST_WIDENING = 16.0
+# …or on a log scale by this at most, a factor of a million, lest the objective overflow.
+LONGEST_LOG_WIDENING = 14.0
+# Moves of one side, at most. That is 10⁸ times the first width. Much further out, a fit could no
+# longer tell a tolerance from rounding.
+MOST_WIDENINGS = 8
+# Moves that found nothing higher, on a log scale and on a linear one. The objective is then level.
+WIDENINGS_IN_VAIN = 2, 3
+# Evaluations for each parameter, and so many more. After that the other parameters get so many,
+# since on a plateau the search may never be sure of its regret.
+ON_A_PLATEAU = 20, 20
+
+# Evaluations from elsewhere.
+
+# A share of the widest gap. A far one that filled a gap of this size counts as a probe of one.
+FILLED_GAP = 0.7
+
+# Other hills, as the result lists them.
+
+# Sides of the box. Nearer tops count as one.
+HILLS_APART = 0.05
+# Tolerances. A valley between two is this much lower than the lower of them…
+DIP = 10.0
+# A ratio. …and the way through it is at most this many times as long as the straight one.
+DETOUR = 1.25

@@ -10,8 +10,9 @@ from contextlib import AbstractContextManager, nullcontext
 
 from botorch_boop.evaluation import Evaluation, failure
 from botorch_boop.items import ContractError
+from botorch_boop.search.objective import Objective, check, warn_if_seed_strays
 from botorch_boop.search.pools import Cluster, Pool
-from botorch_boop.search.trial import Objective, Trial, run_trial
+from botorch_boop.search.trial import Trial, run_trial
 from botorch_boop.threads import cores, limited_threads
 
 # Waiting in slices lets Ctrl-C through on every platform.
@@ -30,8 +31,7 @@ class Workers:
         executor: Executor | Cluster | None = None,
         count: int | None = None,
     ) -> None:
-        if not callable(objective):
-            raise TypeError(f"the objective must be a function of (x, seed), not {objective!r}")
+        check(objective)
         if executor is None and count not in (None, 1):
             raise ValueError("workers needs an executor, such as a ProcessPoolExecutor")
         if count is not None and count < 1:
@@ -50,6 +50,8 @@ class Workers:
         return nullcontext() if self._pool is None else limited_threads(_share(self.count))
 
     def submit(self, trial: Trial) -> None:
+        if trial.number == 0:
+            warn_if_seed_strays(self._objective)
         if self._pool is None:
             future: Future[Evaluation] = Future()
             future.set_result(run_trial(trial, self._objective))

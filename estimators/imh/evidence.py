@@ -20,7 +20,7 @@ from estimators.estimate import (
     log_mean,
     long_run_variance,
 )
-from estimators.gradient import scores, weighted_mean
+from estimators.gradient import draw_scores, weighted_mean
 from estimators.imh.fallback import Fallback, Score
 from estimators.imh.mixture import fit_mixture, serves
 from estimators.imh.weights import Proposal, metropolis
@@ -78,7 +78,7 @@ def log_evidence(
     generator = seeded_generator(seed, getattr(start, "device", "cpu"))
     with torch.no_grad():
         proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
-    score = None if x is None else lambda u: scores(log_density, density.constrain(u), x)
+    score = None if x is None else lambda u: draw_scores(log_density, density.constrain(u), x)
     return evidence_stream(density, proposal, method, generator, 1000, score)
 
 

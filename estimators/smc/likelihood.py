@@ -116,14 +116,16 @@ class DiffusionLikelihood:
         """The free parameters, by a Gaussian approximation that needs no simulation."""
         return self._pilot().fit() if self._free else {}
 
+    @property
+    def limits(self) -> dict[str, tuple[Any, ...]]:
+        """The model's own bounds on the free parameters. Most are open, so search them as in
+        `maximize(likelihood, likelihood.limits, plausible=likelihood.bounds(width=3))`."""
+        return {name: tuple(entry) for name, entry in self._free.items()}
+
     def bounds(
         self, around: Mapping[str, float] | None = None, width: float = 6.0
     ) -> dict[str, tuple[Any, ...]]:
-        """A box to search: `width` rough standard errors on each side of `rough_fit`.
-
-        If the optimum lands on a side that is not one of the model's limits, search again
-        `around` it, with a larger `width`.
-        """
+        """A box of `width` rough standard errors on each side of `around`, or of `rough_fit`."""
         return self._pilot().box(around or self.rough_fit, width)
 
     def exact(self, theta: Values) -> float:

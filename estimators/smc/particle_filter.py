@@ -12,17 +12,16 @@ import torch
 from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor, row_name, seeded_starts, whole_number
-from estimators.distributions import standard_normal
 from estimators.estimate import (
     DoubtfulEstimateWarning,
     Estimate,
     GradientEstimate,
     Stream,
-    log_mean,
 )
 from estimators.gradient import weighted_mean
 from estimators.smc.parameters import Theta, Values, describe, nudged, read_theta
 from estimators.smc.state_space import StateSpaceModel
+from estimators.weights import lognormal_mean
 
 _FIRST_FILTERS, _KEPT = 16, 64
 # At most this many particles are held at once, over all the filters that run side by side.
@@ -108,7 +107,7 @@ class ParticleFilter:
             alive = logs[logs.isfinite()]
             sd = float(alive.std()) if len(alive) > 1 else math.inf
             if sd < math.inf:
-                value, stderr = _average(logs, sd, generator)
+                value, stderr = lognormal_mean(logs, sd, generator)
                 collapsed, loss = _collapse(steps) if sd > _LARGE_SD else ([], 0.0)
                 if collapsed and particles >= warn_from:
                     warn_from = math.inf
@@ -217,22 +216,3 @@ def _collapse(steps: Tensor) -> tuple[list[int], float]:
     sds = steps.std(0)
     rows = sds.argsort(descending=True)[: int((sds > _COLLAPSED_SD).sum())]
     return rows.tolist(), float((steps.amax(0) - steps.mean(0))[rows].sum())
-
-
-def _average(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float, float]:
-    """The log of the mean likelihood, corrected for the log's bias, and its standard error.
-
-    The delta method understates both while a few filters carry the mean. A filter's log is close
-    to normal, though, so both can be simulated at the observed `sd`.
-    """
-    mean = log_mean(logs, independent=True)
-    if sd < 0.3 or len(logs) > 256 or not logs.isfinite().all():
-        return mean.value + mean.stderr**2 / 2, mean.stderr
-    normals = standard_normal((1024, len(logs)), generator)
-    errors = (sd * normals - sd**2 / 2).logsumexp(1) - math.log(len(logs))
-    # Far from the optimum the logs are not normal, and a correction of sd² / 2 would be fiction.
-    # So the value never exceeds the best filter's.
-    shortfall = -float(errors.mean())
-    shift = min(shortfall, float(logs.max()) - mean.value)
-    errors += shift * normals.var(1)  # The correction is itself an estimate.
-    return mean.value + shift, math.hypot(float(errors.std()), min(shortfall - shift, sd))

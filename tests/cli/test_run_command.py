@@ -223,3 +223,21 @@ def test_intervals_and_a_posterior_with_their_files(capsys, tmp_path):
     )
     written = {path.name for path in tmp_path.iterdir()}
     assert written >= {"profiles.csv", "profiles.png", "posterior_draws.csv", "posterior.png"}
+
+
+def test_a_linear_constraint_and_an_open_bound(capsys):
+    options = ["--bound", "a=-inf:inf", "--plausible", "a=-9:-8", "--constraint", "2*a + 1 <= 4"]
+    code = "assert a < 1.5\n" + HILL.replace("SIGN", "-1")
+    assert main(["run", *options, "--json", "--", *python(code)]) == 0
+    out, err = capsys.readouterr()
+    assert (json.loads(out)["params"]["a"], json.loads(out)["failures"]) == (
+        pytest.approx(1.5, abs=0.01),
+        0,
+    )
+    assert "lies on the constraint 2*a + 1 <= 4" in err
+
+
+@pytest.mark.parametrize("text", ["a*a <= 1", "a = 1", "b < 1", "0 < a < 1", "a - a < 1", "a <"])
+def test_a_constraint_that_cannot_be_read_is_refused(text, capsys):
+    assert main(["run", "--bound", "a=0:5", "--constraint", text, "--", "true"]) == 1
+    assert f"--constraint {text!r}" in capsys.readouterr().err

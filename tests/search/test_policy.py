@@ -14,6 +14,7 @@ from botorch_boop.search.line_scan import line_scans
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.policy import PolicyStep, has_arrived
 from botorch_boop.search.repeats import Calibration
+from botorch_boop.search.space import Space
 from botorch_boop.search.step import Proposal
 from botorch_boop.search.survey import Survey
 from botorch_boop.search.tuning import Parts
@@ -85,6 +86,7 @@ class Trace:
             np.ones(len(X), bool),
             forecasts,
             np.zeros(len(X), bool),
+            Space({f"x{i}": (0, 1) for i in range(len(X[0]))}),
         )
         return Fit(snapshot, calibration, 0.05, self.model, Verdict(), False)
 

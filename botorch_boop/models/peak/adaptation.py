@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.arrays import norm2
+from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits, TrustRegion
@@ -23,8 +24,14 @@ _BOLDEST = 3.0
 _MOST_MISSES = 20
 
 
-def around_best(data: Estimates, tolerance: float, tuning: Tuning) -> TrustRegion:
-    """The region that the best points span."""
+def around_best(
+    data: Estimates, tolerance: float, tuning: Tuning, constraints: Constraints | None = None
+) -> TrustRegion:
+    """The region that the best feasible points span."""
+    if constraints is not None:
+        data = data.rows(constraints.allow(data.X))
+        if not data.has_value.any():
+            raise ValueError("none of the points that have a value satisfies the constraints")
     X, (n, d) = data.X, data.X.shape
     best = _bounds(data, tuning)[0].argmax()
     depth = max(_elite_depth(data, data.value[best], tuning), least_depth(data, tolerance, tuning))
@@ -43,7 +50,7 @@ def around_best(data: Estimates, tolerance: float, tuning: Tuning) -> TrustRegio
     spread = np.maximum(spread, tuning.steepest_share * steepest / d)
     lengths = np.sqrt(d * spread.clip(_SHORTEST**2, tuning.first_width**2))
     axes = directions * lengths @ directions.T
-    return TrustRegion.of(X[best], axes, np.zeros(d), data.value[best], depth)
+    return TrustRegion.of(X[best], axes, np.zeros(d), data.value[best], depth).within(constraints)
 
 
 def followed(
@@ -137,4 +144,6 @@ def _bounded(region: TrustRegion, tuning: Tuning) -> TrustRegion:
     most = tuning.strongest_bend / norm2(axes) ** 0.5
     low, high = np.minimum([1 - region.center, region.center], tuning.nearest_pole) + _SHORTEST
     bend = region.bend.clip(-most, most).clip(-1 / low, 1 / high)
-    return TrustRegion.of(region.center, axes, bend, region.top, region.depth)
+    return TrustRegion.of(region.center, axes, bend, region.top, region.depth).within(
+        region.constraints
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,12 @@ def to_unit(X: Tensor, bounds: Tensor) -> Tensor:
     return (X.cpu().double() - low) / (high - low)
 
 
+def from_unit(bounds: Tensor, U: Tensor) -> Tensor:
+    """The inverse of `to_unit`, kept within the bounds."""
+    low, high = bounds.double()
+    return (low + (high - low) * U.to(low)).clamp(low, high)
+
+
 def completed(data: Estimates) -> Estimates:
     """Give each point whose error is infinite a value, by a trapezoid from its neighbour."""
     missing = np.isinf(data.stderr) & data.has_gradient
@@ -163,4 +170,6 @@ def _checked_gradients(
         )
     if ((spread if spread.ndim == 2 else spread.diagonal(dim1=1, dim2=2)) < 0).any():
         raise ValueError("train_gradient_var holds a negative variance")
+    if (gradient.isfinite().all(1) & spread.flatten(1).isnan().any(1)).any():
+        warnings.warn("a gradient whose variance is NaN is left out; give a variance", stacklevel=5)
     return gradient, spread

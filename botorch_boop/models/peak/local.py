@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.fit import rescaled
@@ -72,8 +73,9 @@ class LocalGP:
         radius = np.where(relevant(data, region, tuning), region.radius(data.X), np.inf)
         self._near = near = self.data.rows(radius <= max(tuning.near, radius.min()))
         self.noise = float(np.median(near.stderr[-self._readings :]))
-        means = self.posterior.mean(near.X)
-        self.best_f, self.incumbent = float(means.max()), near.X[means.argmax()]
+        tried = near.X if region.constraints is None else _feasible(near.X, region)
+        means = self.posterior.mean(tried)
+        self.best_f, self.incumbent = float(means.max()), tried[means.argmax()]
         starts = region.sample(np.random.default_rng([seed, 0]), _STARTS, self.limits.reach)
         self.peak = find_peak(self.posterior, self.limits, np.vstack([self.incumbent, starts]))
         self.top, self.top_sd = self.posterior.forecast(self.peak)
@@ -87,6 +89,7 @@ class LocalGP:
         seed: int,
         before: LocalGP | None = None,
         zoom: bool = False,
+        constraints: Constraints | None = None,
     ) -> LocalGP:
         """Fit once, in the region that the model `before` suggests; or afresh, until it settles.
 
@@ -99,7 +102,8 @@ class LocalGP:
             region = adaptation.followed(before.next_region, data, tolerance, tuning, zoom)
             if region is not None:
                 return cls(data, tolerance, tuning, seed, before._carried_to(region))
-        start = Hyperparameters(adaptation.around_best(data, tolerance, tuning), None)
+        region = adaptation.around_best(data, tolerance, tuning, constraints)
+        start = Hyperparameters(region, None)
         model = cls(data, tolerance, tuning, seed, start)
         for _ in range(tuning.rounds if shaped else 0):
             if adaptation.change(model.region, model.next_region) < tuning.settled:
@@ -203,6 +207,14 @@ class LocalGP:
         as_good = (here.mean - there.mean).item() < min(
             self.tolerance / 4, doubt + 1e-3 * self.tolerance
         )
+        as_good &= self.region.constraints is None or self.region.constraints.allow(moved[None])[0]
         return (
             moved if as_good and self.limits.overstep(moved[None], tuning.peak_daring) == 0 else x
         )
+
+
+def _feasible(X: ndarray, region: TrustRegion) -> ndarray:
+    """A `PeakGP` may learn from points outside its constraints, but none of them can win."""
+    assert region.constraints is not None
+    allowed = region.constraints.allow(X)
+    return X[allowed] if allowed.any() else region.center[None]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_boop.models.arrays import in_torch
+from botorch_boop.models.constraints import Constraints, Given, listed
 from botorch_boop.models.peak import inputs, storage
 from botorch_boop.models.peak.exterior import Exterior
 from botorch_boop.models.peak.fantasy import NormalModel
@@ -41,6 +43,8 @@ class PeakGP(NormalModel):
         train_gradient: `n x d` gradients by X, with rows of NaN where there is none. Beside one,
             an infinite `train_Yvar` says that the value is not known.
         train_gradient_var: Their `n x d` variances, or `n x d x d` covariances.
+        constraints: As in `maximize`. The `peak` and the `expected_regret` keep to them. Give
+            `optimize_acqf` the same ones. They are no part of the `state_dict`.
         tolerance: How far below the maximum is good enough. The default is as in `maximize`.
         seed: For the draws behind `expected_regret`. Global generators are not touched.
         prior: What is assumed of the top. Only the benchmarks' ablations change it.
@@ -76,6 +80,7 @@ class PeakGP(NormalModel):
         *,
         train_gradient: Tensor | None = None,
         train_gradient_var: Tensor | None = None,
+        constraints: Given = None,
         tolerance: float | None = None,
         seed: int = 0,
         prior: Tuning | None = None,
@@ -91,7 +96,13 @@ class PeakGP(NormalModel):
         data = training.estimates()
         with limited_threads():
             tolerance = tolerance or data.default_tolerance()
-            self._adopt(training, LocalGP.fitted(data, tolerance, prior or Tuning(), seed))
+            kept = None
+            if listed(constraints):
+                kept = Constraints(
+                    constraints, partial(inputs.from_unit, training.bounds), len(data.X.T)
+                )
+            local = LocalGP.fitted(data, tolerance, prior or Tuning(), seed, constraints=kept)
+            self._adopt(training, local)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in ("input_transform", "outcome_transform"):
@@ -170,8 +181,7 @@ class PeakGP(NormalModel):
 
     def from_unit(self, U: np.ndarray) -> Tensor:
         """The inverse of `to_unit`, kept within the bounds."""
-        low, high = self.bounds.double()
-        return (low + (high - low) * low.new_tensor(U)).clamp(low, high).to(self.train_X.dtype)
+        return inputs.from_unit(self.bounds, torch.tensor(U)).to(self.train_X.dtype)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *_: Any) -> None:
         state = storage.saved(self._training, self._local)
@@ -194,6 +204,8 @@ class PeakGP(NormalModel):
         if state.keys() >= set(storage.KEYS):
             training, hyperparameters, tolerance, seed = storage.loaded(state)
             training = self._training if self._training.extends(training) else training
+            region = hyperparameters.region.within(self._local.region.constraints)
+            hyperparameters = hyperparameters._replace(region=region)
             local = _unfitted(training, hyperparameters, tolerance, self._local.tuning, seed)
             self._adopt(training, local)
 

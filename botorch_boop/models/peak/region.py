@@ -8,10 +8,14 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.arrays import Array, distance2, library, norm2
+from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.peak.transforms import bent, bent_slope, unbent
 
 # Hildreth's method converges linearly, and what these sweeps leave is clipped.
-_SWEEPS = 6
+_SWEEPS, _OVERSHOOTS = 6, 3
+# A point is put this many radii inside a constraint, or up to the second number times as far. An
+# objective often fails on the boundary itself.
+_INSIDE, _CLOSE = 1e-6, 300
 
 
 class TrustRegion(NamedTuple):
@@ -26,6 +30,7 @@ class TrustRegion(NamedTuple):
         bend: `d` strengths; see `transforms.bent`.
         top, depth: In the objective's units.
         inverse: `d x d`. It maps bent offsets to z.
+        constraints: Any that its points must keep to, besides the cube.
     """
 
     center: Array
@@ -34,12 +39,16 @@ class TrustRegion(NamedTuple):
     top: float
     depth: float
     inverse: Array
+    constraints: Constraints | None = None
 
     @classmethod
     def of(
         cls, center: ndarray, axes: ndarray, bend: ndarray, top: float, depth: float
     ) -> TrustRegion:
         return cls(center, axes, bend, float(top), float(depth), np.linalg.inv(axes).T)
+
+    def within(self, constraints: Constraints | None) -> TrustRegion:
+        return self._replace(constraints=constraints)
 
     @property
     def widths(self) -> Array:
@@ -74,14 +83,43 @@ class TrustRegion(NamedTuple):
     def moved(self, center: ndarray, top: float) -> TrustRegion:
         """The same shape about another centre. Each logarithm keeps its pole."""
         bend = self.bend * bent_slope(center - self.center, self.bend)
-        return TrustRegion.of(center, self.jacobian(center), bend, top, self.depth)
+        return TrustRegion.of(center, self.jacobian(center), bend, top, self.depth).within(
+            self.constraints
+        )
 
-    def into_cube(self, Z: ndarray, root: ndarray | None = None) -> ndarray:
-        """The points of the unit cube that are nearest to `n x d` points z.
+    def nearest(self, Z: ndarray, root: ndarray | None = None) -> ndarray:
+        """The feasible points of the unit cube that are nearest to `n x d` points z.
 
         Clipping would push them off a thin ridge, so distance is measured in z, or in units of the
-        columns of `root`. This is Hildreth's (1957) coordinate ascent on the dual problem.
+        columns of `root`. This is Hildreth's (1957) coordinate ascent on the dual problem. Each
+        constraint pushes along its normal at the centre.
         """
+        X, constraints = self._into_cube(Z, root), self.constraints
+        if constraints is None or not len(rows := np.flatnonzero((constraints(X) <= 0).any(1))):
+            return X
+        normals = constraints.normals(self.center) @ self.jacobian(self.center)
+        ways = normals if root is None else normals @ root @ root.T
+        gram, inside = normals @ ways.T, _INSIDE * norm2(normals) ** 0.5
+        pushes = np.zeros((len(Z), len(normals)))
+        for sweep in range(_SWEEPS + _OVERSHOOTS):
+            room = constraints(X[rows]) - inside
+            # The last sweeps push too far, and never let go, so that they end inside.
+            last, slack = sweep >= _SWEEPS, (room > _CLOSE * inside) & (pushes[rows] > 0)
+            open_ = (room < -inside / 2).any(1) | (slack.any(1) & (not last))
+            if not len(rows := rows[open_]):
+                return X
+            room = room[open_]
+            for j in np.flatnonzero(gram.diagonal() > 0):
+                push = np.maximum(
+                    -(1 + last) * room[:, j] / gram[j, j], 0 if last else -pushes[rows, j]
+                )
+                pushes[rows, j] += push
+                room += np.outer(push, gram[j])
+            X[rows] = self._into_cube(Z[rows] + pushes[rows] @ ways, root)
+        X[rows] = constraints.pulled(X[rows], self.center)
+        return X
+
+    def _into_cube(self, Z: ndarray, root: ndarray | None) -> ndarray:
         axes = self.axes if root is None else self.axes @ root
         (low, high), T, spread = self.cube, Z @ self.axes.T, axes @ axes.T
         pushes = np.zeros_like(T)
@@ -101,7 +139,7 @@ class TrustRegion(NamedTuple):
         """Draw `n x d` points at uniform distances, up to `radius`, from `near` or the centre."""
         Z = rng.normal(size=(n, len(self.center)))
         Z *= radius * rng.random((n, 1)) / np.linalg.norm(Z, axis=1, keepdims=True)
-        return self.into_cube(Z if near is None else Z + self.to_local(near))
+        return self.nearest(Z if near is None else Z + self.to_local(near))
 
 
 class Limits(NamedTuple):

@@ -39,13 +39,18 @@ def find_peak(posterior: Posterior, limits: Limits, starts: ndarray) -> ndarray:
         ),
         "jac": lambda z: np.vstack([axes, -axes, -2 * z]),
     }
+    z, rooms = region.to_local(start), [room]
+    if region.constraints is not None:
+        rooms.append(region.constraints.for_solver(region.from_local, z))
     options = {"maxiter": _ITERATIONS, "ftol": _PRECISION}
     found = scipy.optimize.minimize(
-        loss, region.to_local(start), jac=True, method="SLSQP", constraints=room, options=options
+        loss, z, jac=True, method="SLSQP", constraints=rooms, options=options
     )
     if not np.isfinite(found.fun):
         return start
     both = np.stack([start, region.from_local(found.x).clip(0, 1)])
+    if region.constraints is not None:
+        both[1] = region.nearest(found.x[None])[0]
     return both[np.where(limits.overstep(both, daring) > 0, -np.inf, posterior.mean(both)).argmax()]
 
 
@@ -93,9 +98,12 @@ class RegretSamples(NamedTuple):
         up, down = np.split((f[:, -2 * d :] - f[:, :1]) / region.depth, 2, axis=1)
         curvature = (-(up + down) / (2 * step**2)).clip(tuning.stretch**-2)
         newton = (up - down) / (4 * step * curvature) @ conjugate
-        newton = region.to_local(region.into_cube(z + newton, conjugate)) - z
-        newton /= np.maximum(1, norm2(newton) ** 0.5 / limits.reach)[:, None]
+        newton = region.to_local(region.nearest(z + newton, conjugate)) - z
+        excess = np.maximum(1, norm2(newton) ** 0.5 / limits.reach)
+        newton /= excess[:, None]
         X = region.from_local(z + newton).clip(0, 1)
+        if region.constraints is not None:  # A step that was shortened may have left them.
+            X[excess > 1] = region.nearest(z + newton[excess > 1])
 
         there = posterior.at(X)
         loadings = posterior.covariance(there, anchors) @ whiten.T
@@ -128,7 +136,7 @@ def _rivals(
     distances = limits.reach * np.geomspace(_NEAREST, 1, _DISTANCES)
     lines = (distances[:, None, None] * np.vstack([ways, -ways])).reshape(-1, len(peak))
     X = region.sample(rng, 2 * tuning.rivals, limits.reach, peak)
-    X = np.vstack([X, region.into_cube(region.to_local(peak) + lines)])
+    X = np.vstack([X, region.nearest(region.to_local(peak) + lines)])
     X = X[limits.overstep(X, tuning.rival_daring) == 0]
     belief = posterior.at(X)
     sd = np.sqrt(posterior.contrast_variance(belief, home)) + 1e-6 * tolerance

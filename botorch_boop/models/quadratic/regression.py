@@ -19,8 +19,12 @@ import scipy.optimize
 from numpy import ndarray
 
 from botorch_boop.models.arrays import norm2
+from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.quadratic import tuning
+
+# Standard deviations. A step ends this far inside a constraint, where the objective still works.
+_INSIDE = 1e-5
 
 
 class Shape(NamedTuple):
@@ -94,10 +98,13 @@ class Quadratic:
         u = x - self.center
         return float(self.slope @ u - u @ self.hessian @ u / 2)
 
-    def peak(self, reach: float) -> ndarray:
+    def peak(self, reach: float, constraints: Constraints | None = None) -> ndarray:
         """The maximiser within the unit cube, and within `reach` of the centre on each axis."""
         H = self._definite(tuning.STEP_DOUBT) + 1e-3 * self.tolerance * np.eye(len(self.center))
-        return newton_step(self.center, self.slope, H, reach)
+        top = newton_step(self.center, self.slope, H, reach)
+        if constraints is None or (constraints(top[None]) > 0).all():
+            return top
+        return _constrained_step(self.center, self.slope, H, reach, constraints)
 
     def slope_covariance(self, x: ndarray) -> tuple[ndarray, float]:
         """The doubt of the gradient by t at `x`, which is a weighted sum of those that were seen.
@@ -192,6 +199,25 @@ def newton_step(x: ndarray, slope: ndarray, H: ndarray, reach: float) -> ndarray
         held = [found.active_mask < 0, found.active_mask > 0]
         top = np.select(held, [low, high], x + found.x / scale)
     return top.clip(low, high)
+
+
+def _constrained_step(
+    x: ndarray, slope: ndarray, H: ndarray, reach: float, constraints: Constraints
+) -> ndarray:
+    """The same within constraints, solved where the quadratic is round."""
+    axes = np.linalg.inv(np.linalg.cholesky(H + 1e-12 * np.diag(H.diagonal()))).T
+    pull, (low, high) = slope @ axes, ((x + side * reach).clip(0, 1) - x for side in (-1, 1))
+    size, start = max(1.0, np.linalg.norm(pull)), np.zeros(len(x))
+    room = constraints.for_solver(lambda z: x + z @ axes.T, start, _INSIDE)
+    found = scipy.optimize.minimize(
+        lambda z: ((z @ z / 2 - pull @ z) / size, (z - pull) / size),
+        start,
+        jac=True,
+        method="SLSQP",
+        constraints=[room, scipy.optimize.LinearConstraint(axes, low, high)],
+        options={"ftol": 1e-9},
+    )
+    return constraints.pulled((x + axes @ np.nan_to_num(found.x)).clip(0, 1)[None], x)[0]
 
 
 def _inverse(matrix: ndarray) -> ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.linalg import null_space
 
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.quadratic import tuning
@@ -28,14 +29,21 @@ class Regret(NamedTuple):
     of_curvature: ndarray
 
     @classmethod
-    def at(cls, fit: Quadratic, x: ndarray, rng: np.random.Generator) -> Regret:
+    def at(
+        cls, fit: Quadratic, x: ndarray, rng: np.random.Generator, normals: ndarray | None = None
+    ) -> Regret:
         """Draw the gradient jointly, and the curvatures, and add up the gains along the axes of
-        the Hessian."""
+        the Hessian. `normals` are the gradients of any constraints that are active at `x`."""
         d, scale = len(x), fit.scale
         t, H = (x - fit.center) * scale, fit.hessian / scale / scale[:, None]
         free = np.minimum(x, 1 - x) > 1e-12
         directions, curvature = np.eye(d), H.diagonal().copy()
         curvature[free], directions[np.ix_(free, free)] = np.linalg.eigh(H[np.ix_(free, free)])
+        leaving = np.zeros(d, dtype=bool)
+        if normals is not None and normals[:, free].any():
+            within = _along_constraints(H[np.ix_(free, free)], normals[:, free] / scale[free])
+            directions[np.ix_(free, free)], leaving[free] = within
+            curvature, free = (directions * (H @ directions)).sum(0), free & ~leaving
         overlap = np.square(directions.T @ fit.directions)
         doubt = np.sqrt(overlap @ fit.doubt**2)
 
@@ -52,6 +60,7 @@ class Regret(NamedTuple):
         curvatures[:, ~free] = curvatures[:, ~free].clip(0) / 2
 
         room, likely = _room(x, directions / scale[:, None]), np.maximum(curvature, doubt)
+        room[0][leaving] = 0
         gains, known = _gains(slopes, curvatures, *room), _gains(slopes, likely, *room)
         of_noise = float(_gains(noise.diagonal().clip(0) ** 0.5, likely, *room).sum())
         of_curvature = overlap.T @ (gains - known).mean(0).clip(0)
@@ -68,6 +77,16 @@ class Regret(NamedTuple):
         pulls *= np.sqrt(shares / norm2(pulls.T))
         z = pulls @ (pulls.T @ rng.normal(size=d))
         return axes @ (z / np.sqrt(sizes * (z @ z))) / scale
+
+
+def _along_constraints(H: ndarray, normals: ndarray) -> tuple[ndarray, ndarray]:
+    """The Hessian's axes along the constraints, then a way off each; and which are the latter."""
+    along = null_space(normals)
+    off = np.linalg.pinv(normals)[:, : len(H) - along.shape[1]]
+    axes = along @ np.linalg.eigh(along.T @ H @ along)[1]
+    return np.hstack([axes, off / (norm2(off.T) ** 0.5 + 1e-300)]), np.arange(len(H)) >= axes.shape[
+        1
+    ]
 
 
 def _room(x: ndarray, directions: ndarray) -> tuple[ndarray, ndarray]:

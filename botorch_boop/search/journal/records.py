@@ -13,8 +13,9 @@ from typing import Any
 from botorch_boop.evaluation import Evaluation, Forecast, plain
 from botorch_boop.items import check_estimate, check_gradient
 from botorch_boop.search.doubts import warn
-from botorch_boop.search.result import Result, best_evaluated
+from botorch_boop.search.result import Result, best_evaluated, is_confirmed
 from botorch_boop.search.space import Space
+from botorch_boop.search.widening import Box
 
 FORMAT, VERSION = "botorch-boop journal", 3
 Record = dict[str, Any]
@@ -30,6 +31,7 @@ class Contents:
     """What a journal holds. `result` is there only if no evaluation follows it.
 
     `further` has the evaluations of each further goal, which are no part of the search's history.
+    `boxes` has each later box of the search (None) or of a goal, after so many of its evaluations.
     """
 
     space: Space
@@ -39,21 +41,34 @@ class Contents:
     history: list[Evaluation] = field(default_factory=list)
     result: Result | None = None
     further: dict[str, list[Evaluation]] = field(default_factory=dict)
+    boxes: dict[str | None, list[Box]] = field(default_factory=dict)
+
+    def latest(self, goal: str | None = None) -> Space:
+        return (self.boxes.get(goal) or self.boxes.get(None) or [Box(0, self.space)])[-1].space
 
 
 def header(contents: Contents) -> Record:
-    # A list, since x follows its order, and JSON tools feel free to reorder an object's keys.
-    bounds = [
-        [p.name, p.low, p.high, "log" if p.log else "linear"] for p in contents.space.parameters
-    ]
     return {
         "format": FORMAT,
         "version": VERSION,
-        "bounds": bounds,
+        **space_fields(contents.space),
         "seed": contents.seed,
         "label": contents.label,
         **({"minimize": True} if contents.sign < 0 else {}),
     }
+
+
+def space_fields(space: Space) -> Record:
+    # A list, since x follows its order, and JSON tools feel free to reorder an object's keys.
+    bounds = [
+        [p.name, *map(_finite, p.limits), "log" if p.log else "linear"] for p in space.parameters
+    ]
+    box = [[p.low, p.high] for p in space.parameters]
+    return {"bounds": bounds} | ({"box": box} if space.open_sides.any() else {})
+
+
+def box_record(space: Space, goal: str | None) -> Record:
+    return {"type": "box", **space_fields(space)} | ({"goal": goal} if goal else {})
 
 
 def evaluation_record(e: Evaluation, goal: str | None = None) -> Record:
@@ -68,6 +83,7 @@ def result_record(result: Result) -> Record:
         name: _finite(getattr(result, name)) for name in ("value", "stderr", "effort", "tolerance")
     }
     numbers["expected_regret"] = _finite(result.stated_regret)
+    numbers |= {"margins": list(result.margins)} if result.margins else {}
     return {"type": "result", "x": result.x.tolist(), **numbers, "reason": result.reason}
 
 
@@ -122,9 +138,9 @@ def load_result(journal: str | PathLike[str]) -> Result:
         note_torn_line(path)
     if contents is None or all(e.failed for e in contents.history):
         raise JournalError(f"{path} holds no successful evaluation yet")
-    return contents.result or best_evaluated(
-        contents.history, contents.space, contents.sign, "unfinished"
-    )
+    if contents.result is not None and is_confirmed(contents.result):
+        return contents.result
+    return best_evaluated(contents.history, contents.latest(), contents.sign, "unfinished")
 
 
 def note_torn_line(path: Path) -> None:
@@ -145,20 +161,41 @@ def _read_header(line: bytes, path: Path) -> Contents:
         )
     try:
         record = _verified(record)
-        space = Space({name: side for name, *side in record["bounds"]})
-        return Contents(space, record["seed"], record["label"], -1 if record.get("minimize") else 1)
+        return Contents(
+            _space(record), record["seed"], record["label"], -1 if record.get("minimize") else 1
+        )
     except (ValueError, KeyError, TypeError) as error:
         raise _damage(path, 1, str(error)) from None
 
 
+def _space(record: Record) -> Space:
+    bounds = {name: side for name, *side in record["bounds"]}
+    if "box" not in record:
+        return Space(bounds)
+    space = Space(bounds, dict(zip(bounds, record["box"], strict=True)))
+    boxes = zip(space.parameters, record["box"], strict=True)
+    return space.changed([replace(p, low=low, high=high) for p, (low, high) in boxes])
+
+
 def _add(contents: Contents, record: Record) -> None:
-    x, history = contents.space.point(record["x"]), contents.history
+    goal = record.get("goal")
+    history = contents.history if goal is None else contents.further.setdefault(goal, [])
+    if goal is None:
+        contents.result = None
+    if record["type"] == "box":
+        contents.boxes.setdefault(goal, []).append(Box(len(history), _space(record)))
+        return
+    x = contents.latest(goal).point(record["x"])
     value = math.nan if record["value"] is None else record["value"]
     if record["type"] == "result":
         stderr = math.nan if record["stderr"] is None else record["stderr"]
         rest = record["effort"], record["reason"], record["tolerance"]
-        result = Result(x, value, stderr, *rest, tuple(history), contents.space, contents.sign)
-        contents.result = replace(result, stated_regret=record.get("expected_regret"))
+        result = Result(x, value, stderr, *rest, tuple(history), contents.latest(), contents.sign)
+        contents.result = replace(
+            result,
+            stated_regret=record.get("expected_regret"),
+            margins=tuple(record.get("margins", ())),
+        )
         return
     gradient, error = check_gradient(record.get("gradient"), record.get("gradient_stderr"), len(x))
     stderr = math.inf if gradient is not None and record["value"] is None else record["stderr"]
@@ -167,10 +204,6 @@ def _add(contents: Contents, record: Record) -> None:
     forecast = None if record["forecast"] is None else Forecast(**record["forecast"])
     effort, status, cause, trial = (record[k] for k in ("effort", "status", "cause", "number"))
     e = Evaluation(x, value, stderr, effort, status, cause, trial, forecast, gradient, error)
-    if (goal := record.get("goal")) is not None:
-        history = contents.further.setdefault(goal, [])
-    else:
-        contents.result = None
     if e.number is not None and e.number in [old.number for old in history]:
         while history and history[0].failed:  # A start at which everything failed was tried again.
             del history[0]

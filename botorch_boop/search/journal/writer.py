@@ -11,6 +11,7 @@ from pathlib import Path
 
 from botorch_boop.search.journal import records
 from botorch_boop.search.journal.records import Contents, JournalError, Record
+from botorch_boop.search.space import Space
 
 
 class Journal:
@@ -82,11 +83,24 @@ class Journal:
         if found.sign != wanted.sign:
             theirs = "maximize" if found.sign > 0 else "minimize"
             raise JournalError(f"{self._path} was written by {theirs}. Use that, or a new journal")
-        if found.space.parameters != wanted.space.parameters:
-            old, new = (records.header(each)["bounds"] for each in (found, wanted))
+        if not _can_go_on(found.latest(), wanted.space):
+            old, new = (
+                records.space_fields(each)["bounds"] for each in (found.latest(), wanted.space)
+            )
             raise JournalError(
                 f"{self._path} was written for other bounds: {old}, not {new}. Use a new journal"
             )
+
+
+def _can_go_on(stored: Space, wanted: Space) -> bool:
+    """Open bounds take any stored box within them, since that box was only ever our own choice."""
+    if [(p.name, p.log) for p in stored.parameters] != [(p.name, p.log) for p in wanted.parameters]:
+        return False
+    pairs = list(zip(stored.parameters, wanted.parameters, strict=True))
+    if all(old.limits == new.limits for old, new in pairs):
+        return True
+    within = all(new.limits[0] <= old.low <= old.high <= new.limits[1] for old, new in pairs)
+    return within and stored.free == wanted.free and bool(wanted.open_sides.any())
 
 
 @cache

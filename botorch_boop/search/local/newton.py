@@ -48,7 +48,7 @@ class NewtonModel:
                 data, tolerance, None if before is None else before.incumbent
             )
         self._fit = fit = self._state.fit
-        self._peak = fit.peak(self._state.reach)
+        self._peak = fit.peak(self._state.reach, snapshot.constraints)
         self._gain = max(0.0, fit.gain(self._peak))
         self.incumbent, self.metric = fit.center, fit.shape.metric
         self.depth = top_depth(tolerance, len(fit.center))
@@ -135,7 +135,10 @@ class NewtonModel:
 
     @cached_property
     def _regret(self) -> Regret:
-        return Regret.at(self._fit, self._peak, np.random.default_rng(self._seed))
+        constraints, normals = self._snapshot.constraints, None
+        if constraints is not None:
+            normals = constraints.normals(self._peak)[constraints.active(self._peak)]
+        return Regret.at(self._fit, self._peak, np.random.default_rng(self._seed), normals)
 
     @property
     def _close(self) -> float:
@@ -149,9 +152,10 @@ class NewtonModel:
         data, d = self._snapshot.data, len(self._peak)
         fresh = self._snapshot.during(Phase.REFINE, Phase.AUDIT)
         fresh[: self._state.arrival] = False
+        fresh |= ~self._snapshot.ours
         close = 2 * self.fall(data.X) < tuning.CLOSE_ENOUGH * self._close
         hopeless = self._failures > count(tuning.MOST_FAILURES, d)
-        hopeless |= fresh.sum() > count(tuning.MOST_PROBES, d) / 2
+        hopeless |= (fresh & self._snapshot.ours).sum() > count(tuning.MOST_PROBES, d) / 2
         return not hopeless and bool((fresh & close).sum() < min(d + 1, tuning.MOST_CLOSE))
 
     def _should_probe(self) -> bool:
@@ -172,7 +176,9 @@ class NewtonModel:
         distance2 *= 1 + tuning.JITTER * rng.uniform(-1, 1)
         offset = self._regret.probe(self._fit, rng) * math.sqrt(distance2)
         offset *= min(1, longest / np.abs(offset).max())
-        sides = [(self.best + side * offset).clip(0, 1) for side in (1, -1)]
+        sides = (self.best + np.outer([1, -1], offset)).clip(0, 1)
+        if (constraints := self._snapshot.constraints) is not None:
+            sides = constraints.pulled(sides, self.best)
         lengths = [self._fit.shape.distance2(x - self.best) for x in sides]
         return sides[int(lengths[1] > 2 * lengths[0])]
 

@@ -119,7 +119,9 @@ class Tracker:
         known = ~np.isnan(data.value)
         earlier = before.gp if isinstance(before, GPModel) else None
         zoom = snapshot.phase(-1) not in (Phase.DESIGN, Phase.CLIMB)
-        gp = LocalGP.fitted(data.rows(known), tolerance, self._parts.gp, seed, earlier, zoom)
+        gp = LocalGP.fitted(
+            data.rows(known), tolerance, self._parts.gp, seed, earlier, zoom, snapshot.constraints
+        )
         return GPModel(gp, snapshot.effort[known], self._parts, by_values=given_up)
 
 

@@ -66,7 +66,7 @@ def test_a_region_that_moves_keeps_its_coordinates():
 
 def test_points_enter_the_cube_by_the_shortest_way():
     Z = 2 * np.random.default_rng(2).normal(size=(8, 3))
-    for z, x in zip(Z, REGION.into_cube(Z), strict=True):
+    for z, x in zip(Z, REGION.nearest(Z), strict=True):
         inside = optimize.LinearConstraint(AXES, *REGION.cube)
         nearest = optimize.minimize(
             lambda y, z=z: np.square(y - z).sum(), 0 * z, constraints=inside

@@ -1,0 +1,193 @@
+"""Cheap, exact constraints on the parameters, and how points are kept within them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.optimize
+import torch
+from numpy import ndarray
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse import issparse
+from scipy.stats import qmc
+from torch import Tensor
+
+Constraint: TypeAlias = Callable[[Tensor], Any] | LinearConstraint | NonlinearConstraint
+Given: TypeAlias = Constraint | Sequence[Constraint] | None
+
+# Sides of the box: the step of a difference, and the distance within which a constraint is active.
+_STEP, ACTIVE = 1e-7, 1e-4
+# Points that look for the feasible set, those of them from which a solver starts, and bisections.
+_PROBES, _STARTS, _BISECTIONS = 2**11, 8, 30
+
+
+class ConstraintError(TypeError):
+    """A user's constraint broke. No fit may take that for its own arithmetic."""
+
+
+class Constraints:
+    """Functions of a point that must not be negative. Points here are in the unit cube.
+
+    Args:
+        given: The user's constraints, on points in their units.
+        from_unit: Maps `n x d` points of the unit cube to those units.
+
+    Attributes:
+        names: What to call each of the `m` margins.
+        interior: A point that is well inside all of them.
+
+    Raises:
+        ValueError: If no point of the cube satisfies them.
+    """
+
+    def __init__(self, given: Given, from_unit: Callable[[Tensor], Tensor], d: int) -> None:
+        self.given, self._from_unit, self._d = listed(given), from_unit, d
+        self._wants_arrays: set[int] = set()
+        middle = from_unit(torch.full((1, d), 0.5, dtype=torch.float64))
+        sizes = [self._margins(i, middle).shape[1] for i in range(len(self.given))]
+        self.names = [
+            _name(each, i) + (f" (row {row + 1})" if size > 1 else "")
+            for i, (each, size) in enumerate(zip(self.given, sizes, strict=True))
+            for row in range(size)
+        ]
+
+    def at(self, X: Tensor) -> ndarray:
+        """The `n x m` margins at points in the user's units. NaN counts as a miss."""
+        margins = np.hstack([self._margins(i, X) for i in range(len(self.given))])
+        return np.nan_to_num(margins, nan=-1.0, posinf=1e100, neginf=-1e100)
+
+    def __call__(self, U: ndarray) -> ndarray:
+        """The same for `n x d` points of the cube. A function is never asked outside it."""
+        if not len(U):
+            return np.zeros((0, len(self.names)))
+        return self.at(self._from_unit(torch.from_numpy(U.clip(0, 1))))
+
+    def allow(self, U: ndarray) -> ndarray:
+        return self(U).min(1) >= 0
+
+    def normals(self, u: ndarray) -> ndarray:
+        """The margins' gradients at one point, `m x d`."""
+        u, steps = u.clip(0, 1), np.where(u < 0.5, _STEP, -_STEP)
+        margins = self(u + np.vstack([0 * u, np.diag(steps)]))
+        return (margins[1:] - margins[0]).T / steps
+
+    def active(self, u: ndarray) -> ndarray:
+        """Which margins are about 0 at one point."""
+        return self(u[None])[0] <= ACTIVE * np.linalg.norm(self.normals(u), axis=1)
+
+    def pulled(self, U: ndarray, anchor: ndarray) -> ndarray:
+        """Each point; or if it is not strictly inside, the last such on the way from `anchor`."""
+        rows = np.flatnonzero((self(U) <= 0).any(1))
+        low, high, offsets = np.zeros((len(rows), 1)), np.ones((len(rows), 1)), U[rows] - anchor
+        for _ in range(_BISECTIONS if len(rows) else 0):
+            middle = (low + high) / 2
+            inside = self(anchor + middle * offsets).min(1, keepdims=True) > 0
+            low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+        U = U.copy()
+        U[rows] = anchor + (low - _STEP).clip(0) * offsets
+        return U
+
+    def for_solver(
+        self, point: Callable[[ndarray], ndarray], start: ndarray, inside: float = 0.0
+    ) -> dict[str, Any]:
+        """The same for SciPy's SLSQP, whose variables give `... x d` points by `point`.
+
+        Margins are scaled to distances in those variables at `start`, less `inside`.
+        """
+
+        def jacobian(z: ndarray) -> ndarray:
+            U = point(z + _STEP * np.vstack([0 * z, np.eye(len(z))]))
+            return self.normals(U[0]) @ (U[1:] - U[0]).T / _STEP / scale[:, None]
+
+        scale = np.ones(len(self.names))
+        scale = np.linalg.norm(jacobian(start), axis=1) + 1e-30
+        return {
+            "type": "ineq",
+            "fun": lambda z: self(point(z[None]))[0] / scale - inside,
+            "jac": jacobian,
+        }
+
+    @cached_property
+    def interior(self) -> ndarray:
+        U = qmc.Sobol(self._d, rng=0).random(_PROBES)
+        margins = self(U)
+        scale = np.subtract(*np.quantile(margins, [0.75, 0.25], axis=0)) + 1e-30
+        if (inside := (margins > 0).all(1)).any():
+            middle, U = U[inside].mean(0), U[inside]
+            nearest = U[np.square(U - middle).sum(1).argmin()]
+            return middle if (self(middle[None]) > 0).all() else nearest
+        for start in U[np.argsort(-(margins / scale).min(1))[:_STARTS]]:
+            if (self((u := self._deepest(start, scale))[None]) > 0).all():
+                return u
+        missed = self.names[(self(u[None])[0] / scale).argmin()]
+        raise ValueError(
+            f"no point was found that lies within the bounds and strictly inside the constraints; "
+            f"the nearest misses {missed}. For an equality, leave one parameter out instead"
+        )
+
+    def share(self, points: int) -> tuple[float, float]:
+        """The log of the share of the cube that they allow, and its standard error."""
+        count = self.allow(qmc.Sobol(self._d, rng=0).random(points)).sum()
+        return float(np.log(max(count, 0.5) / points)), float(
+            max(count, 0.5) ** -0.5 * (1 - count / points) ** 0.5
+        )
+
+    def _deepest(self, start: ndarray, scale: ndarray) -> ndarray:
+        """The point whose least margin is largest."""
+        found = scipy.optimize.minimize(
+            lambda v: -v[-1],
+            np.r_[start, (self(start[None]) / scale).min()],
+            method="SLSQP",
+            bounds=[(0, 1)] * self._d + [(None, None)],
+            constraints={"type": "ineq", "fun": lambda v: self(v[None, :-1])[0] / scale - v[-1]},
+        )
+        return found.x[:-1].clip(0, 1)
+
+    def _margins(self, i: int, X: Tensor) -> ndarray:
+        each, X = self.given[i], X.detach().cpu()
+        try:
+            if isinstance(each, LinearConstraint):
+                values = X.numpy() @ (each.A.toarray() if issparse(each.A) else each.A).T
+            elif isinstance(each, NonlinearConstraint):
+                values = np.array([np.ravel(each.fun(x)) for x in X.numpy().copy()], dtype=float)
+            else:
+                return self._called(i, X)
+        except Exception as error:
+            raise ConstraintError(f"{_name(each, i)} cannot be evaluated: {error}") from error
+        low, high = (np.broadcast_to(side, values.shape[1:]) for side in (each.lb, each.ub))
+        return np.hstack([(values - low)[:, low > -np.inf], (high - values)[:, high < np.inf]])
+
+    def _called(self, i: int, X: Tensor) -> ndarray:
+        """A function is given tensors, or else arrays."""
+        try:
+            rows = X.numpy().copy() if i in self._wants_arrays else X.clone()
+            values = [self.given[i](x) for x in rows]
+        except (AttributeError, TypeError):
+            if i in self._wants_arrays:
+                raise
+            self._wants_arrays.add(i)
+            return self._called(i, X)
+        table = torch.stack(values).numpy() if isinstance(values[0], Tensor) else np.array(values)
+        if table.dtype == bool:
+            raise TypeError("it must give a number that is at least 0 where x is feasible")
+        return table.astype(float).reshape(len(X), -1)
+
+
+def listed(given: Given) -> list[Any]:
+    """One constraint or many, checked."""
+    many = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    for each in many:
+        if not (callable(each) or isinstance(each, LinearConstraint | NonlinearConstraint)):
+            raise TypeError(
+                "a constraint is a function g(x) that is at least 0 where x is feasible, or "
+                f"SciPy's LinearConstraint or NonlinearConstraint, not {each!r}"
+            )
+    return many
+
+
+def _name(constraint: Any, i: int) -> str:
+    name = getattr(getattr(constraint, "fun", constraint), "__name__", "<lambda>")
+    return f"constraint {i + 1}" if name == "<lambda>" else f"the constraint {name}"

@@ -1,0 +1,142 @@
+"""Reading the bounds that users give, and choosing a first box where they are open."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_boop.search.doubts import warn
+
+Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
+Plausible = Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter.
+
+    Attributes:
+        low, high: The finite range that is searched now.
+        limits: The user's bounds. Where one lies beyond that range, the range may grow.
+        plausible: Where to start, if the user has said.
+    """
+
+    name: str
+    low: float
+    high: float
+    log: bool
+    limits: tuple[float, float]
+    plausible: tuple[float, float] | None = None
+
+    def scaled(self, value: float) -> float:
+        return math.log(value) if self.log else value
+
+    def stretched(self, down: float, up: float) -> Parameter:
+        """With each side moved out by so much on its scale, but not past its limit."""
+        low = self.low * math.exp(-down) if self.log else self.low - down
+        high = self.high * math.exp(up) if self.log else self.high + up
+        return replace(self, low=max(low, self.limits[0]), high=min(high, self.limits[1]))
+
+    @property
+    def width(self) -> float:
+        return self.scaled(self.high) - self.scaled(self.low)
+
+
+def parse(bounds: Bounds, plausible: Plausible | None) -> tuple[Parameter, ...]:
+    entries = bounds.items() if isinstance(bounds, Mapping) else _numbered(bounds)
+    if not isinstance(plausible := plausible if plausible is not None else {}, Mapping):
+        raise ValueError(f"plausible must be a dict of name: (low, high), not {plausible!r}")
+    parameters = tuple(_parameter(str(name), entry, plausible.get(name)) for name, entry in entries)
+    if not parameters:
+        raise ValueError("bounds name no parameter")
+    if unknown := set(map(str, plausible)) - {p.name for p in parameters}:
+        names = [p.name for p in parameters]
+        raise ValueError(
+            f"plausible names {unknown.pop()}, which is none of the parameters {names}"
+        )
+    return parameters
+
+
+def _numbered(bounds: Any) -> list[tuple[str, Any]]:
+    return [(f"x{i}", pair) for i, pair in enumerate(_pairs(bounds))]
+
+
+def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
+    low, high, log = _range(f"the bounds of {name}", entry)
+    where = f"the bounds of {name}, ({low:g}, {high:g}),"
+    if low > high:
+        raise ValueError(f"{where} are reversed: the lower bound comes first")
+    if log and (low < 0 or high <= 0 or (low == 0 and plausible is None)):
+        hint = "; or with plausible=, the lower may be 0" * (low == 0 < high)
+        raise ValueError(f"{where} must be positive for a log scale{hint}")
+    if plausible is None:
+        if not math.isfinite(high - low):
+            raise ValueError(
+                f"{where} must be finite, or else say where to start looking, as in "
+                f"plausible={{{name!r}: (low, high)}}"
+            )
+        return Parameter(name, low, high, log, (low, high))
+    start = _range(f"the plausible range of {name}", plausible)[:2]
+    inside = low <= start[0] <= start[1] <= high and (start[0] < start[1] or low == high)
+    if not (inside and math.isfinite(start[1] - start[0]) and (start[0] > 0 or not log)):
+        raise ValueError(
+            f"the plausible range of {name}, ({start[0]:g}, {start[1]:g}), must be finite, "
+            f"{'positive, ' * log}increasing, and within its bounds ({low:g}, {high:g})"
+        )
+    # An open side starts half a width further out, so the plausible range is the box's middle.
+    around = Parameter(name, *start, log, (low, high), start)
+    around = around.stretched(around.width / 2, around.width / 2)
+    is_open = low == (0 if log else -math.inf), high == math.inf
+    return replace(
+        around, low=around.low if is_open[0] else low, high=around.high if is_open[1] else high
+    )
+
+
+def _range(what: str, entry: Any) -> tuple[float, float, bool]:
+    """None stands for no bound, as in SciPy."""
+    try:
+        low, high, *scale = entry
+        low = (0.0 if scale == ["log"] else -math.inf) if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        scale = [None]
+    if scale not in ([], ["log"], ["linear"]):
+        raise ValueError(f'{what} must be (low, high) or (low, high, "log"), not {entry!r}')
+    return low, high, scale == ["log"]
+
+
+def _pairs(bounds: Any) -> list[Any]:
+    """Two rows are the lower bounds and the upper, as in BoTorch. Others are pairs, as in SciPy."""
+    typed = isinstance(bounds, list | tuple)
+    rows = [list(row) if isinstance(row, Iterable) else [row] for row in bounds] if typed else []
+    if rows and (
+        len(rows) != 2 or any(each in ("log", "linear", None) for row in rows for each in row)
+    ):
+        return list(bounds)
+    table = torch.as_tensor(bounds, dtype=torch.float64)
+    if table.ndim != 2 or 2 not in table.shape:
+        raise ValueError(
+            "bounds must be 2 x d (lower bounds, then upper), (low, high) pairs or a dict, not of "
+            f"shape {tuple(table.shape)}"
+        )
+    if len(table) != 2:
+        return table.tolist()
+    if (
+        not isinstance(bounds, Tensor)
+        and table.shape == (2, 2)
+        and (table[:, 0] < table[:, 1]).all()
+    ):
+        (a, b), (c, d) = table.tolist()
+        message = (
+            f"bounds are read as lower, then upper: x0 in ({a:g}, {c:g}) and x1 in ({b:g}, {d:g}). "
+            f"For a pair each, pass {{'x0': ({a:g}, {b:g}), 'x1': ({c:g}, {d:g})}}"
+        )
+        if a > c or b > d or (a, b) == (c, d):
+            raise ValueError(f"{message}, since as they are they are reversed or equal")
+        warn(f"{message}; a tensor says that rows are meant")
+    return table.T.tolist()

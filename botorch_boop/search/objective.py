@@ -1,0 +1,86 @@
+"""Objectives as people write them: with a seed or without, in torch or in NumPy."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import re
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_boop.search.doubts import warn
+
+Objective = Callable[..., Any]
+# A second parameter that has a default is meant for the seed if its name is like this.
+_MEANS_SEED = re.compile("seed|rng|random|key|^[s_]$", re.IGNORECASE)
+
+
+def call(objective: Objective, x: Tensor, seed: int) -> Any:
+    """What the objective gives at `x`. It gets the seed if it can take it."""
+    signature = _signature(objective)
+    if signature is None or _accepts(signature, x, seed):
+        return objective(x, seed)
+    keywords = {"seed": seed} if "seed" in signature.parameters else {}
+    try:
+        return _started(objective(x.clone(), **keywords))
+    except (AttributeError, TypeError):  # Code for arrays fails so on a tensor.
+        return _started(objective(x.cpu().numpy(), **keywords))
+
+
+def check(objective: Objective) -> None:
+    """Refuse what cannot be called."""
+    if not callable(objective):
+        raise TypeError(
+            f"the objective must be a function of x, or of (x, seed), not {objective!r}"
+        )
+    signature = _signature(objective)
+    if signature and not (
+        _accepts(signature, 0, 0) or _accepts(signature, 0) or _accepts(signature, 0, seed=0)
+    ):
+        raise TypeError(f"the objective must take x, or (x, seed), but it takes {signature}")
+
+
+def warn_if_seed_strays(objective: Objective) -> None:
+    """A function such as f(x, scale=1.0) looks like one of x alone, but it takes two arguments."""
+    if (signature := _signature(objective)) is None or not _accepts(signature, 0, 0):
+        return
+    second = [*signature.parameters.values(), None][1]
+    if second and second.default is not second.empty and not _MEANS_SEED.search(second.name):
+        warn(
+            f"the objective's second argument, {second.name}, is given the seed and not its "
+            "default. If that is not meant, pass lambda x: f(x)"
+        )
+
+
+def _signature(objective: Objective) -> inspect.Signature | None:
+    try:
+        return inspect.signature(
+            objective.forward if isinstance(objective, torch.nn.Module) else objective
+        )
+    except (TypeError, ValueError):
+        return None
+
+
+def _accepts(signature: inspect.Signature, *arguments: Any, **keywords: Any) -> bool:
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
+def _started(given: Any) -> Any:
+    """A generator runs none of its code until it is read, so its first item is read here."""
+    if not inspect.isgenerator(given):
+        return given
+    return _resumed(list(itertools.islice(given, 1)), given)
+
+
+def _resumed(first: list[Any], rest: Generator[Any, Any, Any]) -> Iterator[Any]:
+    with closing(rest):
+        yield from first
+        yield from rest

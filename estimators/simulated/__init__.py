@@ -1,0 +1,1 @@
+"""A few lines that simulate, made into a stream of estimates with honest errors."""

@@ -1,0 +1,84 @@
+"""An objective that is the mean of what a simulator draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from estimators._checks import Numbers
+from estimators.estimate import Estimate, GradientEstimate, Stream
+from estimators.simulated.simulator import Simulator, first_size, require_function
+
+# The most draws that are asked for at once.
+_CHUNK = 2**14
+# Draws that are all equal may be waiting for a rare event. Only so many show that they are exact.
+_PATIENCE = 2**12
+
+
+class SimulatedMean:
+    """An objective that is an expectation, such as a simulated profit or loss.
+
+    Calling it as `objective(x, seed)` gives an endless stream of estimates. Effort is the draws.
+
+    Args:
+        simulate: `simulate(x, n, generator)` gives `n` independent draws whose mean is the
+            objective. Write it in torch or in NumPy, and take all random numbers from `generator`.
+            In torch it gives gradients too, where autograd can follow it.
+        first_draws: The effort of the first estimate. Raise it if the draws have heavy tails.
+
+    Example:
+        >>> def profit(x, n, generator):  # From ordering x[0] units, for a random demand.
+        ...     return 5 * generator.exponential(10, n).clip(max=x[0]) - 2 * x[0]
+        >>> estimate = next(e for e in SimulatedMean(profit)([9.0], seed=0) if e.stderr < 0.05)
+        >>> round(estimate.value)
+        12
+    """
+
+    def __init__(self, simulate: Callable[..., Any], *, first_draws: int = 100) -> None:
+        require_function("simulate", simulate)
+        self._simulate, self._first = simulate, first_size(first_draws)
+
+    def __call__(self, x: Numbers, seed: int) -> Stream:
+        return Stream(lambda: self._stream(x, seed, False), lambda: self._stream(x, seed, True))
+
+    def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
+        simulator, moments, goal = Simulator(self._simulate, x, seed), _Moments(), self._first
+        trial = simulator.draws(2, most_axes=1)
+        scored = scored and simulator.is_differentiable(8)
+        while True:
+            while (n := min(_CHUNK, goal - moments.count)) > 0:
+                if scored:
+                    moments.add(torch.column_stack(simulator.scored(n)))
+                else:
+                    moments.add(simulator.draws(n, most_axes=1)[:, None])
+            mean, covariance = moments.mean, moments.covariance_of_mean
+            if covariance[0, 0] != 0 or goal >= _PATIENCE:
+                estimate = Estimate(float(mean[0]), math.sqrt(covariance[0, 0]), goal + len(trial))
+                yield (
+                    GradientEstimate(*estimate, mean[1:], covariance[1:, 1:])
+                    if scored
+                    else estimate
+                )
+            goal += goal // 2
+
+
+class _Moments:
+    """The running mean and scatter of rows, by the updates of Chan, Golub and LeVeque (1983)."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self._scatter = 0, torch.zeros(()), torch.zeros(())
+
+    def add(self, rows: Tensor) -> None:
+        mean, total = rows.mean(0), self.count + len(rows)
+        centred, shift = rows - mean, mean - self.mean
+        between = shift.outer(shift) * self.count * len(rows) / total
+        self._scatter = self._scatter + centred.T @ centred + between
+        self.mean, self.count = self.mean + shift * len(rows) / total, total
+
+    @property
+    def covariance_of_mean(self) -> Tensor:
+        return self._scatter / (self.count - 1) / self.count

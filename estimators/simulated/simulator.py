@@ -1,0 +1,112 @@
+"""Calling a user's simulator, whether it is written in torch or in NumPy."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from estimators._checks import Numbers, as_tensor, seeded_generator, whole_number
+from estimators.gradient import scores
+
+# What code for the one library raises when it is handed the other's objects.
+_MISMATCH = (AttributeError, TypeError)
+# Autograd is checked against a difference over this share of each parameter, or of this many
+# units at least. They must agree within the third share.
+_STEP, _LEAST, _AGREEMENT = 1e-4, 0.01, 0.05
+
+
+class Simulator:
+    """A function of `(x, what, generator)` at one point, with one stream of random numbers.
+
+    It is first given tensors and a `torch.Generator`. If it cannot use them, it gets arrays and a
+    `numpy.random.Generator`.
+    """
+
+    def __init__(self, function: Callable[..., Any], x: Numbers, seed: int) -> None:
+        self._function, self._x = function, as_tensor("x", x)
+        self._torch = seeded_generator(seed, self._x.device)
+        self._numpy = np.random.default_rng(seed)
+        self._in_torch: bool | None = None
+
+    def __call__(self, what: int | Tensor) -> Any:
+        """What the function gives, as it gives it."""
+        if self._in_torch is None:
+            return self._first(what)
+        with torch.no_grad():
+            if self._in_torch:
+                return self._function(self._x.clone(), what, self._torch)
+            given = what.numpy() if isinstance(what, Tensor) else what
+            return self._function(self._x.cpu().numpy().copy(), given, self._numpy)
+
+    def draws(self, n: int, most_axes: int) -> Tensor:
+        """`n` rows of numbers, in float64."""
+        values = as_tensor("the simulator's result", self(n), self._x.device)
+        if not 1 <= values.ndim <= most_axes or len(values) != n or not values.numel():
+            shape = "n numbers" if most_axes == 1 else "n x units numbers"
+            raise ValueError(
+                f"the simulator must give {shape}, but for n = {n} gave shape {tuple(values.shape)}"
+            )
+        if (values.isnan() | values.isposinf()).any():
+            raise FloatingPointError("the simulator gave NaN or +inf")
+        return values
+
+    def scored(self, n: int) -> tuple[Tensor, Tensor]:
+        """`n` rows, and the gradient of each number by x on a last axis."""
+        kept: list[Tensor] = []
+
+        def flat(x: Tensor) -> Tensor:
+            kept.append(self._function(x, n, self._torch).double())
+            return kept[0].flatten()
+
+        each = scores(flat, self._x)
+        if (kept[0].isnan() | kept[0].isposinf()).any():
+            raise FloatingPointError("the simulator gave NaN or +inf")
+        return kept[0].detach(), each.view(*kept[0].shape, -1)
+
+    def is_differentiable(self, n: int) -> bool:
+        """Whether autograd works, and agrees with a difference on the same random numbers.
+
+        It would be wrong in silence after a `float(x[0])`, or a `torch.normal(x[0], ...)`.
+        """
+        if not self._in_torch:
+            return False
+        x, state = self._x, self._torch.get_state()
+        weights = torch.linspace(1, 2, len(x)).to(x)  # Unequal, so that errors cannot cancel.
+        step = _STEP * weights * x.abs().clamp_min(_LEAST)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                values, slopes = self.scored(n)
+                self._torch.set_state(state)
+                rise = self._function(x + step, n, self._torch).double() - values
+        except (*_MISMATCH, RuntimeError, ValueError):
+            return False
+        foreseen, sound = slopes @ step, values.isfinite()
+        return bool((rise - foreseen)[sound].norm() < _AGREEMENT * foreseen[sound].norm())
+
+    def _first(self, what: int | Tensor) -> Any:
+        try:
+            self._in_torch = True
+            return self(what)
+        except _MISMATCH as in_torch:
+            try:
+                self._in_torch = False
+                return self(what)
+            except _MISMATCH as in_numpy:
+                raise TypeError(
+                    f"the simulator fails with torch's objects ({in_torch}), and with NumPy's "
+                    f"({in_numpy})"
+                ) from in_numpy
+
+
+def require_function(name: str, function: object) -> None:
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {function!r}")
+
+
+def first_size(first_draws: int) -> int:
+    return whole_number("first_draws", first_draws, 8)
