@@ -1,5 +1,6 @@
 """`sample_posterior` on first items of sd 1: left to itself, beside PyVBMC, and with gradients."""
 
+import json
 import time
 import warnings
 from functools import partial
@@ -106,11 +107,18 @@ def vbmc(target, exact, seed):
 
 
 def peer(args):
-    """PyVBMC's first seed, and then each of ours on the effort that it took."""
+    """PyVBMC's first seed, and then each of ours on the effort that it took.
+
+    Its runs take minutes, so they are kept in the output directory.
+    """
     targets, exact = prepared(args, [*TUNED, *HELD_OUT])
-    theirs = in_parallel(
-        lambda k: vbmc(targets[k], exact[k], args.first_seed), [(k,) for k in targets]
-    )
+
+    def kept(name):
+        if not (path := args.out / f"{name}-pyvbmc.json").exists():
+            path.write_text(json.dumps(vbmc(targets[name], exact[name], args.first_seed)))
+        return json.loads(path.read_text())
+
+    theirs = in_parallel(kept, [(name,) for name in targets])
     theirs = {name: columns([each]) for name, each in zip(targets, theirs, strict=True)}
 
     def ours(name, seed):

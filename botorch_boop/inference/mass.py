@@ -83,6 +83,7 @@ class Mass:
         stderr = max(min(tuning.TEST_STDERR, pace.rough), pace.floor)
         spread = math.expm1(min(stderr**2 + self.misfit, 2.0))
         size = min(max(least, math.ceil(max(spread, stderr**2) / share / aim**2)), most)
+        size = min(size, 2 * least) if self.shortfall > tuning.POOR**2 else size  # It will fail.
         order = np.argsort(cloud.log_density)  # So every height is tested.
         self._tested = order[resample(weights[order], size, rng)]
         return cloud.X[self._tested], stderr

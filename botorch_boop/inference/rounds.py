@@ -240,7 +240,7 @@ class Rounds(Generic[F]):
             new.converged, new.X = True, new.surface.peak[None]
             return
         past, recent = new.shortfalls[: -tuning.PATIENCE], new.shortfalls[-tuning.PATIENCE :]
-        stalled = bool(past) and min(recent) > tuning.PROGRESS * min(past)
+        stalled = bool(past) and not pace.few and min(recent) > tuning.PROGRESS * min(past)
         # A test that has failed is followed by a round that learns from it.
         ready = findings.shortfall <= 1 and (len(new.shortfalls) > 1 or not new.tests)
         spare, limit = self._allowance.room(snapshot, pace.cheapest, share)

@@ -2,7 +2,8 @@
 
 One trust region holds only where the objective is roughly quadratic. So the search's GP is fitted
 in several: the first about the peak, and another wherever a high point lies outside them all. These
-*patches* follow a long ridge, a shelf or a heavy tail, and take in a second mode.
+*patches* follow a long ridge, a shelf or a heavy tail, and take in a second mode. If there are
+several, one more fit spans them all, and has the say wherever it is surer than they are.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from botorch_boop.models.peak.region import Limits, TrustRegion
 from botorch_boop.models.peak.regression import Regression, regress
 from botorch_boop.models.peak.regret import find_peak
 from botorch_boop.models.peak.training import relevant, train
-from botorch_boop.search.tuning import MOST_FOR_GP_GRADIENTS
+from botorch_boop.search.tuning import MOST_FOR_GP_GRADIENTS, SUSPICIOUS
 
 # Points are predicted in chunks of this many, which bounds the memory.
 _CHUNK = 1000
@@ -68,6 +69,7 @@ class Surface:
         support: Where the objective works.
         noise: The standard error of a value that reports none.
         peak, top: Where the first patch is highest, and the surface's height there.
+        overall: The fit that spans all patches, if there are several.
         uncovered: Whether high points are left that no patch covers.
     """
 
@@ -78,8 +80,11 @@ class Surface:
         support: Support,
         noise: float | None,
         uncovered: bool,
+        overall: Patch | None,
     ) -> None:
         self.patches, self.support, self.uncovered = patches, support, uncovered
+        self.overall = overall
+        self._experts = [patch.posterior for patch in (*patches, overall) if patch is not None]
         self.data, first = data, patches[0].posterior
         self.noise = first.region.depth * first.likelihood.noise if noise is None else noise
         self._ceiling = data.value.max() + tuning.HEADROOM
@@ -95,13 +100,16 @@ class Surface:
         tolerance: float = NATS,
         reshape: bool = True,
     ) -> Surface:
-        """Fit in a first region, or in those of an earlier surface, down to `cover` nats."""
+        """Fit in a first region, or in those of an earlier surface, down to `cover` nats.
+
+        Without `reshape`, the patches stay as they are.
+        """
         fitter = _Fitter(data, tolerance)
         if isinstance(start, Surface):
             patches = fitter.renewed(start.patches, reshape)
         else:
             patches = [fitter.new(start, [], first=True)]
-        while (x := fitter.uncovered(patches, cover)) is not None:
+        while (x := fitter.uncovered(patches, cover) if reshape else None) is not None:
             if len(patches) >= tuning.MOST_PATCHES:
                 break
             nearest = min(patches, key=lambda patch: patch.shape.radius(x))
@@ -111,9 +119,12 @@ class Surface:
         if highest.shape.top > patches[0].shape.top + tuning.RECENTRE:
             others = [patch for patch in patches if patch is not highest]
             patches = [fitter.new(highest.shape, others, first=True), *others]
-        return cls(
-            patches, fitter.data, Support.of(data, patches[0].shape), fitter.noise, x is not None
-        )
+        overall = None
+        if len(patches) > 1 or patches[0].posterior.likelihood.inflation > SUSPICIOUS:
+            overall = fitter.overall(cover, start.overall if isinstance(start, Surface) else None)
+        support = Support.of(data, patches[0].shape)
+        uncovered = x is not None if reshape else isinstance(start, Surface) and start.uncovered
+        return cls(patches, fitter.data, support, fitter.noise, uncovered, overall)
 
     @cached_property
     def heights(self) -> ndarray:
@@ -152,7 +163,7 @@ class Surface:
 
     def mean(self, X: ndarray) -> ndarray:
         """The objective's median. Beyond the patches' reach it falls steeply."""
-        return _in_chunks(self._at if len(self.patches) > 1 else self._mean, X)[0]
+        return _in_chunks(self._at if len(self._experts) > 1 else self._mean, X)[0]
 
     def cautious(self, X: ndarray) -> ndarray:
         """The same, but lower where it is a guess. A polynomial can rise where it has no data."""
@@ -169,9 +180,9 @@ class Surface:
         """Patches err independently, and each variance counts by the patch's say."""
         total = np.zeros((len(A), len(B)))
         first = list(self._beliefs(A))
-        pairs = zip(self.patches, first, first if B is A else self._beliefs(B), strict=True)
-        for patch, (rows, a, _, left), (columns, b, _, right) in pairs:
-            total[np.ix_(rows, columns)] += patch.posterior.covariance(a, b) * left[:, None] * right
+        pairs = zip(self._experts, first, first if B is A else self._beliefs(B), strict=True)
+        for expert, (rows, a, _, left), (columns, b, _, right) in pairs:
+            total[np.ix_(rows, columns)] += expert.covariance(a, b) * left[:, None] * right
         return total
 
     @cached_property
@@ -192,7 +203,9 @@ class Surface:
     def _beliefs(self, X: ndarray) -> Iterator[tuple[ndarray, Belief, ndarray, ndarray]]:
         """For each patch: its rows, its belief, its part of the mean, and the factor on its sd."""
         shares, found = self.shares(X), []
-        for (posterior, *_), share in zip(self.patches, shares, strict=True):
+        if self.overall is not None:
+            shares = np.vstack([shares, np.ones(len(X))])
+        for posterior, share in zip(self._experts, shares, strict=True):
             belief = posterior.at(X[rows := np.flatnonzero(share)])
             median, stretch = posterior.unwarp(belief.mean)
             share[rows] /= stretch**2 * belief.variance  # The surer patch has more say.
@@ -256,6 +269,22 @@ class _Fitter:
                 patches.append(self._fit(region, patch, others) if stale else patch)
         return patches
 
+    def overall(self, cover: float, before: Patch | None) -> Patch | None:
+        """A fit to all the high ground, without bends. A polynomial ridge is then exact."""
+        data, top, d = self.data, self.data.value.max(), self.data.X.shape[1]
+        high = data.X[data.value > top - cover]
+        if self._regress or len(high) < 2 * d + 2:
+            return None
+        spread, directions = np.linalg.eigh(np.atleast_2d(np.cov(high.T)) * (d + 2))
+        axes = directions * np.sqrt(spread.clip(1e-12 * spread.max() + 1e-22))
+        region = TrustRegion.of(high.mean(0), axes, np.zeros(d), top, self._depth)
+        drops = top - data.value[region.radius(data.X) < tuning.NEW_PATCH]
+        region = region._replace(depth=max(self._depth, np.quantile(drops, tuning.OVERALL_DEPTH)))
+        settings, score = replace(self._tuning, bend=0.0), before and before.score
+        guide = before and before.denoised
+        posterior, score = train(data, region, settings, score, guide=guide)
+        return Patch(posterior, score, region, len(data.X), region.center)
+
     def uncovered(self, patches: list[Patch], cover: float) -> ndarray | None:
         """The highest point within `cover` of the top that lies outside all patches."""
         data, top = self.data, patches[0].shape.top
@@ -297,6 +326,9 @@ class _Fitter:
             rise = np.diff(posterior.mean(np.stack([center, peak])))[0]
             center = peak if rise > tuning.RECENTRE else center
         shape = adaptation.reshaped(posterior, center, settings)
+        if posterior.likelihood.inflation > SUSPICIOUS:  # A poor fit is flat, and would grow.
+            shrunk = region._replace(axes=tuning.SHRINK * region.axes)
+            shape = adaptation.at_depth(shrunk, region.depth, settings).moved(center, shape.top)
         return Patch(posterior, score, shape, len(data.X), peak)
 
     def _peak(self, posterior: Posterior) -> ndarray:

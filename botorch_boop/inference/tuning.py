@@ -26,6 +26,10 @@ HEADROOM = 2.0
 OVERLAP = 3.0
 # A share of a point. A patch with less has no say there, which saves asking it.
 LEAST_SAY = 0.02
+# A ratio. A patch that fits only by inflating the errors shrinks by this, as trust regions do.
+SHRINK = 0.7
+# A quantile of the drops within it. That is the depth of the fit that spans all patches.
+OVERALL_DEPTH = 0.9
 # Log odds, and radii. A patch is not fitted to points to which another has this much more claim,
 # unless they are this near to its centre.
 FOREIGN, CORE = 5.0, 0.4
