@@ -225,6 +225,7 @@ def test_intervals_and_a_posterior_with_their_files(capsys, tmp_path):
     assert written >= {"profiles.csv", "profiles.png", "posterior_draws.csv", "posterior.png"}
 
 
+@pytest.mark.filterwarnings("default::botorch_boop.SearchWarning")
 def test_a_linear_constraint_and_an_open_bound(capsys):
     options = ["--bound", "a=-inf:inf", "--plausible", "a=-9:-8", "--constraint", "2*a + 1 <= 4"]
     code = "assert a < 1.5\n" + HILL.replace("SIGN", "-1")

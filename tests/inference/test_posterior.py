@@ -78,7 +78,7 @@ def test_gradients_are_joined_by_the_priors():
 def test_it_goes_on_from_a_search_and_resumes_from_their_journal(tmp_path):
     settings = {"seed": 0, "journal": tmp_path / "both.jsonl"}
     fit = maximize(OBJECTIVE, BOX, **settings)
-    calls = iter(range(25))
+    calls = iter(range(8))
 
     def interrupted(x, seed):
         if next(calls, None) is None:
