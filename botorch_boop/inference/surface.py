@@ -9,56 +9,24 @@ several, one more fit spans them all, and has the say wherever it is surer than 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import softmax
 
 from botorch_boop.inference import tuning
+from botorch_boop.inference.patches import Fitter, Patch, claim
 from botorch_boop.inference.support import Support
 from botorch_boop.models.arrays import norm2
-from botorch_boop.models.estimates import NATS, Estimates, top_depth
-from botorch_boop.models.peak import adaptation
-from botorch_boop.models.peak.inputs import completed
-from botorch_boop.models.peak.posterior import Belief, Posterior
-from botorch_boop.models.peak.region import Limits, TrustRegion
-from botorch_boop.models.peak.regression import Regression, regress
-from botorch_boop.models.peak.regret import find_peak
-from botorch_boop.models.peak.training import relevant, train
-from botorch_boop.search.tuning import MOST_FOR_GP_GRADIENTS, SUSPICIOUS
+from botorch_boop.models.estimates import NATS, Estimates
+from botorch_boop.models.peak.posterior import Belief
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.regression import Regression
+from botorch_boop.search.tuning import SUSPICIOUS
 
 # Points are predicted in chunks of this many, which bounds the memory.
 _CHUNK = 1000
-# A value that only gradients imply gets this many depths as its error, so it counts for nothing.
-_UNKNOWN = 10.0
-
-
-class Patch(NamedTuple):
-    """One fit.
-
-    Attributes:
-        score: Its hyperparameters, from which the next fit starts.
-        shape: The region in which its mean is round, which the next fit takes.
-        rows: How many estimates it saw.
-        peak: Where it is highest, if it is the first; or else its centre.
-    """
-
-    posterior: Posterior
-    score: ndarray | None
-    shape: TrustRegion
-    rows: int
-    peak: ndarray
-
-    def denoised(self, data: Estimates) -> ndarray:
-        """Its mean at some estimates, kept to what their noise allows."""
-        posterior, depth = self.posterior, self.shape.depth
-        room = tuning.DENOISED * depth * posterior.likelihood.stderr(data.stderr / depth)
-        return posterior.unwarp(posterior.mean(data.X))[0].clip(
-            data.value - room, data.value + room
-        )
 
 
 class Surface:
@@ -104,7 +72,7 @@ class Surface:
 
         Without `reshape`, the patches stay as they are.
         """
-        fitter = _Fitter(data, tolerance)
+        fitter = Fitter(data, tolerance)
         if isinstance(start, Surface):
             patches = fitter.renewed(start.patches, reshape)
         else:
@@ -153,7 +121,7 @@ class Surface:
         """Each patch's say at each point, `patches x n`, as in a mixture of normals."""
         if len(self.patches) == 1:
             return np.ones((1, len(X)))
-        claims = [_claim(patch.posterior.region, X) for patch in self.patches]
+        claims = [claim(patch.posterior.region, X) for patch in self.patches]
         shares = (softmax(claims, 0) - tuning.LEAST_SAY).clip(0)
         return shares / shares.sum(0)
 
@@ -223,149 +191,6 @@ class Surface:
     def _beyond(self, X: ndarray) -> ndarray:
         depth = self.patches[0].shape.depth
         return tuning.STEEP * depth * np.square((self.radius(X) - tuning.REACH).clip(0))
-
-
-class _Fitter:
-    """Fits patches to one set of estimates."""
-
-    def __init__(self, data: Estimates, tolerance: float) -> None:
-        d, self._all = data.X.shape[1], data
-        best = np.argsort(-np.nan_to_num(data.value, nan=-np.inf))[: 2 * d + 2]
-        noise = np.nan_to_num(data.stderr[best[data.has_value[best]]])
-        self._depth = max(top_depth(tolerance, d), tuning.GP.depth_in_stderrs * np.median(noise))
-        self._tuning = replace(tuning.GP, warp=0.0) if data.values_come_late else tuning.GP
-        if data.values_come_late and (data.has_value & data.has_gradient).any():
-            data = data.rows(data.has_value | data.has_gradient)
-            late = np.where(np.isnan(data.value), _UNKNOWN * self._depth, data.stderr)
-            data = completed(data)._replace(stderr=late)
-        self.data, self.noise = _merged(data.rows(data.has_value))
-        # A wall need only be known to be low. Fitted exactly, it would make the whole fit rough.
-        wall = (self.data.value.max() - self.data.value - tuning.WALL_DEPTH * self._depth).clip(0)
-        stderr = np.hypot(self.data.stderr, tuning.WALL_NOISE * wall)
-        unknown = np.isnan(stderr) & (wall > self._depth)
-        self.data = self.data._replace(stderr=np.where(unknown, tuning.WALL_NOISE * wall, stderr))
-        self._regress = d > MOST_FOR_GP_GRADIENTS and data.has_gradient.sum() >= 2
-
-    def new(self, region: TrustRegion, others: list[Patch], first: bool = False) -> Patch:
-        region = adaptation.at_depth(region, self._depth, self._tuning)
-        patch = self._fit(region, None, others, first)
-        for _ in range(tuning.SETTLING - 1):  # The first fit had no guide, so one more is due.
-            patch = self._fit(patch.shape, patch, others, first)
-            if adaptation.change(patch.posterior.region, patch.shape) < self._tuning.settled:
-                break
-        return patch
-
-    def renewed(self, before: list[Patch], reshape: bool) -> list[Patch]:
-        patches: list[Patch] = []
-        for k, patch in enumerate(before):
-            region = patch.shape if reshape else patch.posterior.region
-            region = adaptation.at_depth(region, self._depth, self._tuning)
-            others = patches + before[k + 1 :]
-            if not patches:
-                patches.append(self._fit(region, patch, others, first=True))
-            elif min(each.shape.radius(region.center) for each in patches) > tuning.SAME_PATCH:
-                stale = len(self._own(patch.posterior.region, others).X) != patch.rows
-                region = self._recentred(patch, region, others) if reshape else region
-                patches.append(self._fit(region, patch, others) if stale else patch)
-        return patches
-
-    def overall(self, cover: float, before: Patch | None) -> Patch | None:
-        """A fit to all the high ground, without bends. A polynomial ridge is then exact."""
-        data, top, d = self.data, self.data.value.max(), self.data.X.shape[1]
-        high = data.X[data.value > top - cover]
-        if self._regress or len(high) < 2 * d + 2:
-            return None
-        spread, directions = np.linalg.eigh(np.atleast_2d(np.cov(high.T)) * (d + 2))
-        axes = directions * np.sqrt(spread.clip(1e-12 * spread.max() + 1e-22))
-        region = TrustRegion.of(high.mean(0), axes, np.zeros(d), top, self._depth)
-        drops = top - data.value[region.radius(data.X) < tuning.NEW_PATCH]
-        region = region._replace(depth=max(self._depth, np.quantile(drops, tuning.OVERALL_DEPTH)))
-        settings, score = replace(self._tuning, bend=0.0), before and before.score
-        guide = before and before.denoised
-        posterior, score = train(data, region, settings, score, guide=guide)
-        return Patch(posterior, score, region, len(data.X), region.center)
-
-    def uncovered(self, patches: list[Patch], cover: float) -> ndarray | None:
-        """The highest point within `cover` of the top that lies outside all patches."""
-        data, top = self.data, patches[0].shape.top
-        radius = np.min([each.shape.radius(data.X) for each in patches], 0)
-        outside = (radius > tuning.NEW_PATCH) & (data.value > top - cover)
-        return data.X[np.where(outside, data.value, -np.inf).argmax()] if outside.any() else None
-
-    def _recentred(self, patch: Patch, shape: TrustRegion, others: list[Patch]) -> TrustRegion:
-        """A patch climbs, but not onto the ground of another."""
-        X, posterior = self.data.X, patch.posterior
-        apart = np.min([each.shape.radius(X) for each in others], 0)
-        X = X[(shape.radius(X) < 1) & (apart > tuning.NEW_PATCH)]
-        heights = posterior.unwarp(posterior.mean(X))[0]
-        if heights.max(initial=-np.inf) < shape.top + tuning.RECENTRE:
-            return shape
-        return shape.moved(X[heights.argmax()], heights.max())
-
-    def _own(self, region: TrustRegion, others: list[Patch]) -> Estimates:
-        """The estimates that are near a patch, and not deep in the ground of another."""
-        X = self.data.X
-        claims = [_claim(each, X) for each in (region, *(patch.shape for patch in others))]
-        own = (claims[0] > np.max(claims, 0) - tuning.FOREIGN) | (region.radius(X) < tuning.CORE)
-        data = self.data.rows(own if own.any() else ~own)
-        return data.rows(relevant(data, region, self._tuning))
-
-    def _fit(
-        self, region: TrustRegion, before: Patch | None, others: list[Patch], first: bool = False
-    ) -> Patch:
-        data, settings, score = self._own(region, others), self._tuning, before and before.score
-        if self._regress:
-            posterior: Posterior = regress(data, region, settings)
-        else:
-            posterior, score = train(
-                data, region, settings, score, guide=before and before.denoised
-            )
-        center = peak = region.center
-        if first:
-            peak = self._peak(posterior)
-            rise = np.diff(posterior.mean(np.stack([center, peak])))[0]
-            center = peak if rise > tuning.RECENTRE else center
-        shape = adaptation.reshaped(posterior, center, settings)
-        if posterior.likelihood.inflation > SUSPICIOUS:  # A poor fit is flat, and would grow.
-            shrunk = region._replace(axes=tuning.SHRINK * region.axes)
-            shape = adaptation.at_depth(shrunk, region.depth, settings).moved(center, shape.top)
-        return Patch(posterior, score, shape, len(data.X), peak)
-
-    def _peak(self, posterior: Posterior) -> ndarray:
-        """The highest point, unless its lead is in doubt. Along a ridge it would wander."""
-        region, settings = posterior.region, self._tuning
-        support = Support.of(self._all, region)
-        sound, fallen = region.to_local(support.sound), region.to_local(support.walls)
-        limits = Limits(region, settings.reach, sound, fallen, settings.daring, settings.brink)
-        near = np.vstack([region.center, self.data.X[region.radius(self.data.X) < settings.reach]])
-        X = np.vstack([near, find_peak(posterior, limits, near)])
-        belief = posterior.at(X)
-        doubt = posterior.contrast_variance(belief, posterior.at(X[:1])) ** 0.5
-        surest = (belief.mean - doubt).argmax()
-        return X[-1] if region.radius(X[-1]) < tuning.NEAR_PEAK else X[surest]
-
-
-def _claim(region: TrustRegion, X: ndarray) -> ndarray:
-    """The log density of a normal that is somewhat wider than the patch's own."""
-    fall = region.depth * norm2(region.to_local(X))
-    return -fall / tuning.OVERLAP - np.linalg.slogdet(region.axes)[1]
-
-
-def _merged(data: Estimates) -> tuple[Estimates, float | None]:
-    """With all values at one point as their mean; and the noise, if only repeats tell it."""
-    sloped, data = data.rows(data.has_gradient), data.rows(~data.has_gradient)
-    place, stderr, noise = data.places(), data.stderr, None
-    first, counts = np.unique(place, return_index=True, return_counts=True)[1:]
-    if np.isnan(stderr).any():
-        if len(place) - len(first) < tuning.MEASURING:
-            return data.joined(sloped), None
-        scatter = norm2(data.value - (np.bincount(place, data.value) / counts)[place])
-        noise = float(scatter / (len(place) - len(first))) ** 0.5
-        stderr = np.where(np.isnan(stderr), noise, stderr)
-    precision = stderr.clip(1e-9) ** -2.0
-    total, order = np.bincount(place, precision), first.argsort()
-    value = np.bincount(place, precision * data.value) / total
-    return Estimates.of(data.X[first], value, total**-0.5).rows(order).joined(sloped), noise
 
 
 def _in_chunks(

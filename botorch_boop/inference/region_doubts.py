@@ -1,0 +1,59 @@
+"""What a user must be told about a confidence region."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from botorch_boop.inference import limits, tuning
+from botorch_boop.inference.intervals import Intervals
+from botorch_boop.inference.rounds import Round
+from botorch_boop.search.doubts import warn
+from botorch_boop.search.driver import Search
+from botorch_boop.search.result import Result
+from botorch_boop.threads import modelling
+
+# Nats. A point that beats the search's answer by more is reported.
+_BETTER = 0.5
+
+
+def advice_for(last: Round[Intervals], search: Search) -> str:
+    if search.reason == "failing":
+        return "mend the objective"
+    if (limit := last.limit or search.reason) in ("budget", "max_evaluations") and search.may_go_on:
+        return f"raise {limit}"
+    return "the surrogate cannot follow it, so try another parametrisation or more precise values"
+
+
+def warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
+    found, names = last.findings, np.array(result.space.free_names)
+
+    def listed(chosen: np.ndarray) -> str:
+        return ", ".join(names[chosen.reshape(-1, len(names)).any(0)])
+
+    confirmed = np.full(len(found.ends), last.passed)
+    if last.tested is not None and not last.passed:
+        with modelling():
+            confirmed = last.tested[0].confirmed(last.tested[1], last.surface)
+    if found.doubtful.any() or found.edge_doubt > 2 * tuning.EDGE_SHARE * found.goal.joint:
+        doubt = found.doubts[found.doubtful].max() if found.doubtful.any() else found.edge_doubt
+        where = f" at the ends of {listed(found.doubtful)}" if found.doubtful.any() else ""
+        warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats{where}; {advice}")
+    elif not confirmed.all():
+        which = listed(~confirmed)
+        warn(f"the edge of the confidence region is not confirmed at the ends of {which}; {advice}")
+    elif (vague := found.stderr_doubts > tuning.STDERR_DOUBTFUL).any():
+        share = np.nanmax(found.stderr_doubts)
+        warn(f"the standard errors of {listed(vague)} are uncertain by up to {share:.0%}; {advice}")
+    if last.surface.uncovered:
+        warn("the region is longer than the surrogate can follow, so its ends are uncertain")
+    ridges = list(limits.unidentified(found, result.space))
+    for message in ridges:
+        warn(message)
+    if (irregular := np.isnan(found.stderr_doubts)).any() and not ridges:
+        warn(
+            f"the top is nearly flat along {listed(irregular)}, or too close to a bound, so the "
+            "standard errors mean little; use the intervals"
+        )
+    gain = last.surface.top - last.surface.mean(result.space.to_unit(result.x).numpy()[None])[0]
+    if gain > _BETTER:
+        warn(f"the search ended {gain:.2g} nats below a better point nearby; search for longer")
