@@ -7,8 +7,8 @@ import sys
 import warnings
 
 from botorch_boop import EarlyStopping, maximize
-from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.bvar_objective import BOUNDS, CUSTOMARY, WithHyperprior
+from botorch_boop.cli.bvar.model import load_model
+from botorch_boop.cli.bvar.objective import BOUNDS, CUSTOMARY, WithHyperprior
 
 CASES = [("medium", "1989Q4"), ("medium", "1999Q4"), ("medium", "2009Q4"), ("large", "1999Q4")]
 

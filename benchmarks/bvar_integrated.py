@@ -15,8 +15,8 @@ sys.path.append(str(Path(__file__).parent / "race"))
 from heats import in_parallel
 
 from botorch_boop import EarlyStopping, maximize, sample_posterior
-from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.bvar_objective import BOUNDS
+from botorch_boop.cli.bvar.model import load_model
+from botorch_boop.cli.bvar.objective import BOUNDS
 from botorch_boop.threads import limited_threads
 
 # A box in log λ1, log λ2 and λ3 that holds the mass.

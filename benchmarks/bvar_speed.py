@@ -11,7 +11,7 @@ from pathlib import Path
 
 from bvar_dense import DenseBVAR
 
-from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.bvar.model import load_model
 
 CASES = {"medium": ((0.267, 0.4, 0.667), 0.02), "large": ((0.51, 0.094, 1.48), 0.1)}
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.bvar.model import load_model
 
 OPTIMA = {"medium": (0.267, 0.4, 0.667), "large": (0.51, 0.094, 1.48)}
 CORNERS = [(5, 1, 0), (0.01, 0.01, 5)]

@@ -74,8 +74,8 @@ def history():
 
 
 def bvar(path):
-    from botorch_boop.cli.bvar_model import load_model
-    from botorch_boop.cli.bvar_objective import BOUNDS
+    from botorch_boop.cli.bvar.model import load_model
+    from botorch_boop.cli.bvar.objective import BOUNDS
 
     objective, seconds = load_model(path, "large", "2017Q2").log_evidence, []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool, limited_threads():

@@ -6,8 +6,8 @@ import torch
 from problems import Problem
 from scipy import optimize
 
-from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.bvar_objective import BOUNDS
+from botorch_boop.cli.bvar.model import load_model
+from botorch_boop.cli.bvar.objective import BOUNDS
 from botorch_boop.search.space import Space
 from estimators.bvar.chains import Chains
 

@@ -15,8 +15,8 @@ from scipy import optimize, special, stats
 from sloped import sloped
 
 from botorch_boop import confidence_region, maximize
-from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.bvar_objective import BOUNDS
+from botorch_boop.cli.bvar.model import load_model
+from botorch_boop.cli.bvar.objective import BOUNDS
 from botorch_boop.inference.region import findings
 from botorch_boop.search.space import Space
 from estimators import smc

@@ -7,9 +7,9 @@ import torch
 from bvar_integrated import by_quadrature
 
 from botorch_boop.cli import main
-from botorch_boop.cli.bvar_model import load_model
-from botorch_boop.cli.bvar_objective import Tuning
-from botorch_boop.cli.model_file import ModelSpec
+from botorch_boop.cli.bvar.model import load_model
+from botorch_boop.cli.bvar.model_file import ModelSpec
+from botorch_boop.cli.bvar.objective import Tuning
 from estimators.bvar import SteadyStateBVAR
 
 DATA = torch.randn(60, 3, generator=torch.Generator().manual_seed(0)).double()

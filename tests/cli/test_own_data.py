@@ -10,8 +10,8 @@ import pytest
 
 from botorch_boop.cli import main
 from botorch_boop.cli.advice import with_options
-from botorch_boop.cli.bvar_model import build_model
-from botorch_boop.cli.model_file import format_model, parse_model, preset_text
+from botorch_boop.cli.bvar.model import build_model
+from botorch_boop.cli.bvar.model_file import format_model, parse_model, preset_text
 from botorch_boop.cli.tables import Table
 
 pytestmark = pytest.mark.filterwarnings("ignore:the optimum lies on")

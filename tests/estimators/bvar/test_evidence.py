@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from botorch_boop.cli.bvar_model import load_model
+from botorch_boop.cli.bvar.model import load_model
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import SteadyStateBVAR, chains
 

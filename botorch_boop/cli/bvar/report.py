@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_boop.cli.model_file import ModelSpec, format_model
+from botorch_boop.cli.bvar.model_file import ModelSpec, format_model
 from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows

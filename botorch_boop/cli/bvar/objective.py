@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 from torch import Tensor
 
-from botorch_boop.cli.model_file import ModelSpec
+from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.names import among
 from botorch_boop.cli.running import fingerprint
 from botorch_boop.inference.posterior import require_size

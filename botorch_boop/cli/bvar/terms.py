@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.model_file import ModelSpec
+from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.names import show
 from botorch_boop.cli.sample import between, is_dummy
 from botorch_boop.cli.tables import Table

@@ -1,4 +1,4 @@
-"""`boop bvar`: tune a steady-state BVAR, and forecast with it."""
+"""The command, from its options to its output."""
 
 from __future__ import annotations
 
@@ -7,14 +7,11 @@ from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
-from botorch_boop.cli import bvar_report
 from botorch_boop.cli.advice import with_options
-from botorch_boop.cli.bvar_forecast import Forecaster
-from botorch_boop.cli.bvar_model import build_model, builtin_table
-from botorch_boop.cli.bvar_objective import Tuning
-from botorch_boop.cli.bvar_search import gain, tune_best
-from botorch_boop.cli.inference import posterior_rows, save_posterior
-from botorch_boop.cli.model_file import (
+from botorch_boop.cli.bvar import report as bvar_report
+from botorch_boop.cli.bvar.forecast import Forecaster
+from botorch_boop.cli.bvar.model import build_model, builtin_table
+from botorch_boop.cli.bvar.model_file import (
     ModelSpec,
     Regime,
     SeriesSpec,
@@ -23,6 +20,9 @@ from botorch_boop.cli.model_file import (
     preset_text,
     read_model_file,
 )
+from botorch_boop.cli.bvar.objective import Tuning
+from botorch_boop.cli.bvar.search import gain, tune_best
+from botorch_boop.cli.inference import posterior_rows, save_posterior
 from botorch_boop.cli.names import matching, regrouped, show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report

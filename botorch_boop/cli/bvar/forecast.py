@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_boop.cli.bvar_terms import deterministic_terms
-from botorch_boop.cli.model_file import ModelSpec
+from botorch_boop.cli.bvar.model_file import ModelSpec
+from botorch_boop.cli.bvar.terms import deterministic_terms
 from botorch_boop.cli.names import among
 from botorch_boop.cli.report import note
 from botorch_boop.cli.sample import between

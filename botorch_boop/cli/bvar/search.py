@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from botorch_boop.cli.bvar_objective import ERROR_BOUNDS, Tuning
+from botorch_boop.cli.bvar.objective import ERROR_BOUNDS, Tuning
 from botorch_boop.cli.inference import posterior_after, summarise_posterior
 from botorch_boop.cli.report import note, summarise
 from botorch_boop.cli.running import search_options

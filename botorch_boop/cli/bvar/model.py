@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_boop.cli.bvar_terms import deterministic_terms
-from botorch_boop.cli.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
+from botorch_boop.cli.bvar.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
+from botorch_boop.cli.bvar.terms import deterministic_terms
 from botorch_boop.cli.names import among, show
 from botorch_boop.cli.sample import between, complete_sample, every_period, is_dummy, periods_a_year
 from botorch_boop.cli.tables import Table, read_table
