@@ -15,7 +15,7 @@ from bvar_dense_errors import DenseErrors
 
 from botorch_boop import EarlyStopping, maximize
 from botorch_boop.cli.bvar.model import load_model
-from botorch_boop.cli.bvar.objective import BOUNDS, ERROR_BOUNDS
+from estimators.bvar.hyperparameters import BOUNDS, ERROR_BOUNDS
 
 # A point near the top, the standard error to reach, and the seconds after which a run is given up.
 CASES = {

@@ -16,8 +16,8 @@ from heats import in_parallel
 
 from botorch_boop import EarlyStopping, maximize, sample_posterior
 from botorch_boop.cli.bvar.model import load_model
-from botorch_boop.cli.bvar.objective import BOUNDS
 from botorch_boop.threads import limited_threads
+from estimators.bvar.hyperparameters import BOUNDS
 
 # A box in log λ1, log λ2 and λ3 that holds the mass.
 LOW, HIGH = np.array([np.log(0.11), np.log(0.1), 0]), np.array([np.log(0.8), 0, 2.1])

@@ -75,7 +75,7 @@ def history():
 
 def bvar(path):
     from botorch_boop.cli.bvar.model import load_model
-    from botorch_boop.cli.bvar.objective import BOUNDS
+    from estimators.bvar.hyperparameters import BOUNDS
 
     objective, seconds = load_model(path, "large", "2017Q2").log_evidence, []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool, limited_threads():

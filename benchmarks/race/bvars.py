@@ -7,9 +7,9 @@ from problems import Problem
 from scipy import optimize
 
 from botorch_boop.cli.bvar.model import load_model
-from botorch_boop.cli.bvar.objective import BOUNDS
 from botorch_boop.search.space import Space
 from estimators.bvar.chains import Chains
+from estimators.bvar.hyperparameters import BOUNDS
 
 # The preset, its last quarter, its lags, whether each series has a λ2, and a start near the top.
 BVARS = {

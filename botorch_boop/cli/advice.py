@@ -14,6 +14,7 @@ _OPTIONS = {
     r"([Uu])se the growth rates of series that trend": (
         r'\1se a --model file with transform = "growth" or "diff" for series that trend'
     ),
+    r"Allow more shocks": "Name more --shocks",
     r"take more draws": "raise --draws",
     r"stationary\(\)": "--stationary",
     r"drop it, or pass it as a deterministic term": "drop it, or name it in --deterministic",

@@ -78,6 +78,7 @@ def parser() -> argparse.ArgumentParser:
         help="'paper' takes the published search, box and estimator, for comparison",
     )
     _add_search_options(bvar)
+    bvar.set_defaults(seed=None)  # A model file may have one.
 
     about = "fit a diffusion by simulated maximum likelihood"
     sde = commands.add_parser("sde", help=about, description=about)
@@ -173,22 +174,45 @@ def _add_model_options(command: argparse.ArgumentParser) -> None:
 
 def _add_forecast_options(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("forecasts")
-    group.add_argument("--horizon", type=_count, default=12, metavar="N", help="default: 12")
-    group.add_argument("--draws", type=_count, default=2000, metavar="N", help="default: 2000")
-    group.add_argument(
+    add = group.add_argument
+    add("--horizon", type=_count, metavar="N", help="default: 12, or 8 in an evaluation")
+    add("--draws", type=_count, metavar="N", help="default: 4000, or 500 in an evaluation")
+    add(
         "--condition",
         type=_path,
         action="append",
         default=[],
-        metavar="NAME=4,4.25",
-        help="a series' next values; an empty one is free",
+        metavar="NAME[:UNITS][@DATE]=4,4.25",
+        help="a series' next values, as modelled or in the UNITS level, yoy, annual or "
+        "annual_growth; an empty one is free",
     )
+    add("--shocks", type=_names, metavar="A,B", help="only these meet the conditions")
+    add(
+        "--event",
+        dest="events",
+        action="append",
+        metavar="'NAME[:UNITS]<0 for 2'",
+        help="give its probability",
+    )
+    add(
+        "--sign",
+        dest="signs",
+        action="append",
+        metavar="policy=rate+,prices-",
+        help="identify a shock by the signs of its responses, and not by Cholesky",
+    )
+    add("--sign-periods", type=_count, metavar="N", help="how long those hold (default: 1)")
+    add("--impact", type=_values, metavar="SHOCK=0.25", help="scale its responses to this impact")
+    add("--cumulative", action="store_true", help="sum the responses of differenced series")
     group.add_argument("--stationary", action="store_true", help="drop the explosive draws")
     group.add_argument(
         "--responses-at",
         metavar="DATE",
         help="take responses at its volatility (default: the average)",
     )
+    add = command.add_argument_group("evaluation").add_argument
+    add("--evaluate", type=_count, metavar="N", help="score the forecasts from the last N origins")
+    add("--retune", type=_count, default=8, metavar="N", help="at every N origins (default: 8)")
 
 
 def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
@@ -292,9 +316,11 @@ def _values(text: str) -> dict[str, float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form nu=8,rho=0.9") from None
 
 
-def _path(text: str) -> tuple[str, list[float]]:
+def _path(text: str) -> str:
+    """Its name can be read only once the model is known."""
     try:
-        name, values = text.rsplit("=", 1)
-        return name.strip(), [float(value.strip() or "nan") for value in values.split(",")]
+        _, values = text.rsplit("=", 1)
+        list(map(float, filter(str.strip, values.split(","))))
+        return text
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form rate=4,4.25,4.5") from None

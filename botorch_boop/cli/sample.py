@@ -11,6 +11,7 @@ import pandas as pd
 from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, days_apart, span
 from botorch_boop.cli.tables.table import Table, read_table
+from estimators.bvar.calendar import periods_a_year
 
 
 def open_table(args: Namespace) -> Table:
@@ -22,7 +23,7 @@ def open_table(args: Namespace) -> Table:
 def _averaged(table: Table, frequency: str) -> Table:
     """Each series' mean over each period that it covers, and a dummy's maximum."""
     index, code = table.cells.index, FREQUENCIES[frequency]
-    own = 12 // year if (year := periods_a_year(index)) else 0
+    own = 12 // year if isinstance(index, pd.PeriodIndex) and (year := periods_a_year(index)) else 0
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or own > MONTHS[code]:
         raise ValueError(f"--frequency {frequency} needs dates that are at least {frequency}")
     periods, means = index.asfreq(code) if own else index.to_period(code), {}
@@ -132,7 +133,3 @@ def complete_sample(
             f"the sample ends at {table.where(last)}, where {(ends == last).idxmax()} does"
         )
     return sample
-
-
-def periods_a_year(index: pd.Index) -> int | None:
-    return 12 // MONTHS[index.freqstr[0]] if isinstance(index, pd.PeriodIndex) else None

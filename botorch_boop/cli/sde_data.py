@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.sample import complete_sample, every_period, open_table, periods_a_year
+from botorch_boop.cli.sample import complete_sample, every_period, open_table
 from botorch_boop.cli.tables import Table
+from estimators.bvar.calendar import periods_a_year
 
 _TRADING_DAY = 1 / 252
 

@@ -3,11 +3,14 @@
 from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage, volatility
 from botorch_boop.plots.inference import corner, profiles
 from botorch_boop.plots.search import evaluation, progress
+from botorch_boop.plots.structure import calibration, decomposition
 from botorch_boop.plots.surface import confidence, surrogate
 
 __all__ = [
+    "calibration",
     "confidence",
     "corner",
+    "decomposition",
     "evaluation",
     "fan_chart",
     "impulse_responses",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -48,3 +49,8 @@ def label_axis(axes: Axes, letter: str, name: str, low: float, high: float, log:
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
     axes.set(**{f"{letter}label": plain(name), f"{letter}lim": (low, high)})
+
+
+def positions(index: pd.Index) -> pd.Index:
+    """Labels as matplotlib can place them."""
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

@@ -5,15 +5,18 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain
+from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain, positions
 
 _MOST_SERIES, _MOST_LABELS = 7, 8
+# A value is imposed if its band is less than this share of the baseline's.
+_IMPOSED = 1e-6
 
 
 def fan_chart(
@@ -22,6 +25,7 @@ def fan_chart(
     *,
     steady_state: pd.DataFrame | None = None,
     units: Mapping[str, str] | None = None,
+    baseline: pd.DataFrame | None = None,
 ) -> Figure:
     """A panel a series, with its median and its intervals, after the end of its `history`.
 
@@ -31,6 +35,8 @@ def fan_chart(
             axis: it is written at the edge.
         steady_state: As `PosteriorDraws.long_run` gives it, for a line and a band.
         units: Of each series, for its axis.
+        baseline: If `forecast` is a scenario, the forecast without it. Its median is dotted. The
+            values that the scenario imposes are marked.
 
     Example:
         >>> index = pd.MultiIndex.from_product([["gdp"], [1, 2]])
@@ -50,16 +56,33 @@ def fan_chart(
                 axes.axhspan(level[low], level[high], color=ORANGE, alpha=0.12, linewidth=0)
             shown.append(level["median"])
         if history is not None:
+            # What has been released of a ragged edge is data, and no forecast.
             past = history[name].iloc[-max(3 * len(ahead), 20) :]
-            if past.index[-1] in ahead.index:  # A ragged edge is drawn as a forecast.
-                past = past.drop(ahead.index, errors="ignore")
-            axes.plot(_positions(past.index), past.to_numpy(), color="black", linewidth=1)
-            ahead = pd.concat([pd.DataFrame(past.iloc[-1], past.index[-1:], ahead.columns), ahead])
+            released = past.reindex(ahead.index).notna().cummin()
+            ahead = ahead[~released]
+            before = past[~past.index.isin(ahead.index)].dropna()
+            axes.plot(positions(past.index), past.to_numpy(), color="black", linewidth=1)
             _frame(axes, shown, past, history[name])
+        if baseline is not None:
+            usual = baseline.loc[name]["median"].reindex(ahead.index)
+            axes.plot(positions(usual.index), usual.to_numpy(), ":", color="black", linewidth=1.2)
+            spread, free = (
+                np.ptp(t.reindex(ahead.index).to_numpy(), axis=1)
+                for t in (ahead, baseline.loc[name])
+            )
+            imposed = ahead["median"][spread < _IMPOSED * free]
+            axes.plot(
+                positions(imposed.index), imposed.to_numpy(), "o", color=ORANGE, ms=4, zorder=3
+            )
+        if history is not None and len(before):
+            ahead = pd.concat(
+                [pd.DataFrame(before.iloc[-1], before.index[-1:], ahead.columns), ahead]
+            )
         _bands(axes, ahead)
         axes.set_title(plain(name), fontsize=10)
         axes.set_ylabel(plain((units or {}).get(name, "")), fontsize=8)
     more = "" if steady_state is None else "; dashed, the steady state"
+    more += "" if baseline is None else "; dotted, the baseline; dots, what is imposed"
     figure.suptitle(f"Forecasts: {_legend(forecast)}{more}", fontsize=10, wrap=True)
     return figure
 
@@ -77,14 +100,14 @@ def volatility(table: pd.DataFrame) -> Figure:
     """
     figure, (axes,) = panels(1, size=(5.0, 2.4))
     _bands(axes, table)
-    axes.plot(_positions(table.index), table["size"].to_numpy(), ".", color=GREY, markersize=2)
+    axes.plot(positions(table.index), table["size"].to_numpy(), ".", color=GREY, markersize=2)
     far = table["size"][table["outlier"]]
-    axes.plot(_positions(far.index), far.to_numpy(), "o", color=ORANGE, markersize=4)
+    axes.plot(positions(far.index), far.to_numpy(), "o", color=ORANGE, markersize=4)
     # Labels of near dates would overlap, so only the largest outlier among them gets one.
     sizes = table["size"].where(table["outlier"], 0)
     largest = sizes.rolling(1 + 2 * (len(sizes) // 20), center=True, min_periods=1).max()
     far = table["size"][table["outlier"] & (sizes == largest)].nlargest(_MOST_LABELS)
-    for label, x, size in zip(far.index, _positions(far.index), far, strict=True):
+    for label, x, size in zip(far.index, positions(far.index), far, strict=True):
         text = plain(label).removesuffix(" 00:00:00")
         axes.annotate(text, (x, size), (-4, 0), textcoords="offset points", ha="right", fontsize=7)
     axes.set_yscale("log", base=2)
@@ -120,8 +143,13 @@ def impulse_responses(
         if response == responses[0]:
             axes.set_title(f"shock to {plain(shock)}", fontsize=9)
         if shock == shocks[0]:
-            axes.set_ylabel(plain(response), fontsize=9)
+            summed = response in table.attrs.get("cumulative", ())
+            axes.set_ylabel(plain(response) + "\ncumulated" * summed, fontsize=9)
     at = f", at {table.attrs['volatility']}" if "volatility" in table.attrs else ""
+    sizes = ", ".join(
+        f"{size:g} for {plain(name)}" for name, size in table.attrs.get("impact", {}).items()
+    )
+    at += f" (but {sizes})" if sizes else ""
     figure.suptitle(f"Responses to a shock of one sd{at}: {_legend(table)}", fontsize=10, wrap=True)
     figure.supxlabel("periods after the shock", fontsize=9)
     return figure
@@ -144,7 +172,7 @@ def shrinkage(lambda2: Mapping[str, float] | pd.Series) -> Figure:
 
 
 def _bands(axes: Axes, table: pd.DataFrame) -> None:
-    x = _positions(table.index)
+    x = positions(table.index)
     for low, high in _intervals(table):
         axes.fill_between(x, table[low], table[high], color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, table["median"].to_numpy(), color=BLUE, linewidth=1.3)
@@ -166,7 +194,7 @@ def _frame(axes: Axes, shown: list[float], past: pd.Series, whole: pd.Series) ->
     axes.set_ylim(min(kept) - margin, max(kept) + margin)
     for side, edge, align in ((far[far < low], 0.01, "bottom"), (-far[far > high], 0.99, "top")):
         farthest = side.nsmallest(1).index
-        for x, value in zip(_positions(farthest), far[farthest], strict=True):
+        for x, value in zip(positions(farthest), far[farthest], strict=True):
             place = axes.get_xaxis_transform()
             axes.text(x, edge, f"  {value:.3g}", transform=place, va=align, fontsize=7, color=GREY)
 
@@ -179,7 +207,3 @@ def _intervals(table: pd.DataFrame) -> list[tuple[str, str]]:
 def _legend(table: pd.DataFrame) -> str:
     levels = (f"{100 - 2 * float(low[:-1]):g}%" for low, _ in reversed(_intervals(table)))
     return f"median, with {' and '.join(levels)} intervals"
-
-
-def _positions(index: pd.Index) -> pd.Index:
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

@@ -3,52 +3,34 @@
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from estimators._checks import Numbers, read_table, seeded_generator, whole_number
-from estimators.bvar import paths
-from estimators.bvar.errors import Errors
-from estimators.distributions import standard_normal
+from estimators.bvar import paths, structure
+from estimators.bvar.calendar import place
+from estimators.bvar.conditions import Conditions
+from estimators.bvar.forecasts import Simulation
+from estimators.bvar.parameters import Parameters
+from estimators.bvar.signs import Signs, rotations
+from estimators.bvar.tables import LEVELS, quantiles
+from estimators.bvar.units import factor
 from estimators.estimate import DoubtfulEstimateWarning
 
-_LEVELS = (0.68, 0.9)
 # Fewer stationary draws than this give no bands worth having.
 _FEWEST_DRAWS = 40
 _OUTLYING_SIZE = 3
-
-
-class Sample(Protocol):
-    """What draws need to know of their model: the data, and its labels."""
-
-    lags: int
-    data: Tensor
-    deterministic: Tensor
-    names: tuple[str, ...]
-    terms: tuple[str, ...]
-    foreign: tuple[str, ...]
-    index: pd.Index
-
-
-class Latent(NamedTuple):
-    """The missing cells (``draws x M``, row by row), and h and log τ (``draws x T``)."""
-
-    errors: Errors
-    cells: Tensor
-    log_volatility: Tensor
-    log_tail: Tensor
+_OTHERS = "other shocks"
 
 
 @dataclass(frozen=True, eq=False)
-class PosteriorDraws:
+class PosteriorDraws(Parameters):
     """Draws in the data's units. Draw i comes from chain ``i % chains``.
 
     Summaries have the median and the ends of central intervals at each of ``levels`` as columns,
@@ -61,6 +43,7 @@ class PosteriorDraws:
         steady_state: Ψ, ``draws x n x q``.
         model: The model that they are from.
         latent: The other unknowns, if it has missing cells or errors that are not normal.
+        identification: After ``with_signs``, its ``accepted`` is the share of rotations kept.
 
     Example:
         >>> from estimators.bvar import SteadyStateBVAR
@@ -70,29 +53,37 @@ class PosteriorDraws:
         ['5%', '16%', 'median', '84%', '95%']
     """
 
-    coefficients: Tensor = field(repr=False)
-    covariance: Tensor = field(repr=False)
-    steady_state: Tensor = field(repr=False)
-    model: Sample
-    latent: Latent | None = field(default=None, repr=False)
-
     @property
     def explosive_share(self) -> float:
         """The share of draws with a root on or outside the unit circle, and so no steady state."""
-        return int(self._explosive.sum()) / len(self.coefficients)
+        return int((self.largest_root >= 1).sum()) / len(self.coefficients)
 
     def stationary(self) -> PosteriorDraws:
         """The draws that are not explosive: the posterior under a prior that rules those out."""
-        keep, latent = ~self._explosive, self.latent
+        keep = self.largest_root < 1
         if keep.sum() < min(_FEWEST_DRAWS, len(keep)):
             raise ValueError(
                 f"only {int(keep.sum())} of {len(keep)} draws are stationary; take more draws, or "
                 "use the growth rates of series that trend"
             )
-        if latent is not None:
-            latent = Latent(latent.errors.of_draws(keep), *(each[keep] for each in latent[1:]))
-        kept = self.coefficients[keep], self.covariance[keep], self.steady_state[keep]
-        return PosteriorDraws(*kept, self.model, latent)
+        return self.take(keep)
+
+    def with_signs(self, signs: Signs, *, periods: int = 1, seed: int = 0) -> PosteriorDraws:
+        """Draws whose shocks are identified by the signs of their responses, and not by Cholesky.
+
+        Responses, decompositions and scenarios then use these shocks.
+
+        Args:
+            signs: For each shock, the sign of some series' responses, as in
+                ``{"policy": {"rate": "+", "inflation": "-"}}``. A shock that must move a foreign
+                series is a foreign one.
+            periods: How many periods they hold for, from the impact on.
+            seed: For the rotations.
+        """
+        plain, periods = replace(self, identification=None), whole_number("periods", periods, 1)
+        generator = seeded_generator(seed, self.covariance.device)
+        rows, identification = rotations(plain, signs, periods, generator)
+        return replace(plain.take(rows), identification=identification)
 
     def to_frame(self) -> pd.DataFrame:
         """A row a draw, with columns such as ``lag1[equation, series]``."""
@@ -112,17 +103,17 @@ class PosteriorDraws:
         )
         return pd.DataFrame(values.cpu().numpy(), columns=columns).rename_axis("draw")
 
-    def steady_state_summary(self, levels: Sequence[float] = _LEVELS) -> pd.DataFrame:
+    def steady_state_summary(self, levels: Sequence[float] = LEVELS) -> pd.DataFrame:
         """Ψ, with a row for each (series, term)."""
-        return _quantiles(self.steady_state, levels, series=self.model.names, term=self.model.terms)
+        return quantiles(self.steady_state, levels, series=self.model.names, term=self.model.terms)
 
     def long_run(
-        self, deterministic: Numbers | None = None, levels: Sequence[float] = _LEVELS
+        self, deterministic: Numbers | None = None, levels: Sequence[float] = LEVELS
     ) -> pd.DataFrame:
         """Each series' steady state Ψx, at ``1 x q`` terms x; by default at the last row's."""
         last = self.model.deterministic[-1:]
         terms = last if deterministic is None else self._future_terms(1, deterministic)
-        table = _quantiles(self.steady_state @ terms.mT, levels, series=self.model.names)
+        table = quantiles(self.steady_state @ terms.mT, levels, series=self.model.names)
         return table.set_axis(table.index.get_level_values(0))
 
     def forecast(
@@ -130,8 +121,10 @@ class PosteriorDraws:
         horizon: int,
         *,
         deterministic: Numbers | None = None,
-        conditions: Mapping[str, Numbers] | None = None,
-        levels: Sequence[float] = _LEVELS,
+        conditions: Conditions | None = None,
+        shocks: Sequence[str] | None = None,
+        units: str = "model",
+        levels: Sequence[float] = LEVELS,
         seed: int = 0,
     ) -> pd.DataFrame:
         """The predictive distribution, with a row for each (series, date).
@@ -143,83 +136,200 @@ class PosteriorDraws:
             horizon: How many periods after the data's last row.
             deterministic: The ``horizon x q`` future terms. By default the last ones stay, which
                 suits a constant and regime dummies; a trend or seasons must be passed.
-            conditions: For some series, the values that they will take from the first of those
-                periods on; NaN leaves one free. They move the shocks, but not the parameters or
-                the volatility.
+            conditions: For some series, the values that they will take. A list starts after the
+                data's last row, and NaN leaves a period free. A dict or a Series goes by its dates,
+                which may be those of unreleased cells. A key such as ``("gdp", "level")`` gives
+                other units. Conditions move the shocks, but not the parameters or the volatility.
+            shocks: The only ones that move to meet the conditions. The default is all.
+            units: ``"model"``; ``"level"``, with the model's transforms undone; ``"yoy"``, the
+                change over a year; ``"annual"``, each calendar year's average level; or
+                ``"annual_growth"``, the change in that. Changes of series in logs are in per cent.
             levels: Of the intervals.
             seed: For the future shocks.
 
         Warns:
             DoubtfulEstimateWarning: If most draws are explosive.
         """
-        model, generator = self.model, seeded_generator(seed, self.covariance.device)
-        terms = self._future_terms(whole_number("horizon", horizon, 1), deterministic)
-        wanted = paths.read_conditions(
-            {} if conditions is None else conditions, model.names, horizon
-        )
-        if self.explosive_share > 0.5:
-            warnings.warn(
-                f"{self.explosive_share:.0%} of the draws are explosive, so the forecasts do not "
-                "return to the steady state. Use the growth rates of series that trend, or keep "
-                "the other draws alone with stationary()",
-                DoubtfulEstimateWarning,
-                stacklevel=2,
-            )
-        recent = (
-            self._last_rows(model.lags) - model.deterministic[-model.lags :] @ self.steady_state.mT
-        )
-        noise = standard_normal((horizon, *self.covariance.shape[:2]), generator)
-        root, scales = torch.linalg.cholesky(self.covariance), torch.ones_like(noise[..., 0])
-        if (latent := self.latent) is not None:
-            scales = latent.errors.future_scales(latent.log_volatility[:, -1], horizon, generator)
+        future = self._simulation(horizon, deterministic, conditions, shocks, seed)
+        values = future.values(units, smooth=True)
+        return quantiles(values, levels, series=self.model.names, date=future.labels(units))
 
-        def simulate(noise: Tensor) -> Tensor:
-            shocks = root @ (noise * scales[..., None])[..., None]
-            path = paths.propagate(self.coefficients, list(recent[..., None].unbind(1)), shocks)
-            return path[:, :, 0] + self.steady_state @ terms.mT
+    def paths(
+        self,
+        horizon: int,
+        *,
+        deterministic: Numbers | None = None,
+        conditions: Conditions | None = None,
+        shocks: Sequence[str] | None = None,
+        units: str = "model",
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A predictive path for each draw: rows (draw, date), and a column for each series.
 
-        values, wanted = simulate(noise), wanted.to(noise)
-        if not wanted.isnan().all():
-            change = paths.least_change(self.coefficients, root, scales, wanted - values)
-            values = simulate(noise + change).where(wanted.isnan(), wanted)
-        dates = future_index(model.index, horizon)
-        if ragged := int(model.data.isnan().any(1).flip(0).cumprod(0).sum()):
-            values = torch.cat([self._last_rows(ragged).mT, values], 2)
-            dates = model.index[-ragged:].append(dates)
-        return _quantiles(values, levels, series=model.names, date=dates)
+        The arguments are those of ``forecast``.
+        """
+        future = self._simulation(horizon, deterministic, conditions, shocks, seed)
+        values = future.values(units, smooth=False).mT
+        axes = range(len(values)), future.labels(units)
+        index = pd.MultiIndex.from_product(axes, names=["draw", "date"])
+        return pd.DataFrame(values.flatten(0, 1).cpu().numpy(), index, self.model.names)
+
+    def probability(
+        self,
+        series: str,
+        horizon: int,
+        *,
+        below: float = math.inf,
+        above: float = -math.inf,
+        periods: int = 1,
+        deterministic: Numbers | None = None,
+        conditions: Conditions | None = None,
+        shocks: Sequence[str] | None = None,
+        units: str = "model",
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The probability that a series is ``below`` or ``above`` a value, ``periods`` in a row.
+
+        Two quarters of contraction are ``below=0, periods=2``. The data count towards such a run.
+        For each date, the column ``at`` is for a run that ends then, and ``by`` for one that has
+        ended by then, at a date that had not been released. The rest is as in ``forecast``.
+        """
+        if series not in self.model.names:
+            raise ValueError(f"{series} is not among {', '.join(self.model.names)}")
+        if not above < below or (above, below) == (-math.inf, math.inf):
+            raise ValueError("pass below or above; with both, above must be the smaller")
+        future = self._simulation(horizon, deterministic, conditions, shocks, seed)
+        dates, column = future.labels(units), self.model.names.index(series)
+        values = future.values(units, True, whole_number("periods", periods, 1) - 1)[:, column]
+        if values.shape[1] < len(dates) + periods - 1 or values.isnan().any():
+            raise ValueError(f"a run of {periods} periods reaches further back than is known")
+        runs = ((above < values) & (values < below)).unfold(1, periods, 1).all(-1)
+        new = runs & ~future.is_released(column, units)
+        table = torch.stack([runs, new.cummax(1).values], -1).double().mean(0).cpu().numpy()
+        return pd.DataFrame(table, dates.rename("date"), ["at", "by"])
+
+    def plausibility(
+        self,
+        horizon: int,
+        *,
+        conditions: Conditions,
+        shocks: Sequence[str] | None = None,
+        deterministic: Numbers | None = None,
+        seed: int = 0,
+    ) -> pd.Series:
+        """How far the shocks must move to meet a scenario. The arguments are ``forecast``'s.
+
+        ``size`` is the length of that move and ``largest_shock`` its largest part, in sds and as
+        medians over the draws. ``probability`` is the chance that those shocks would by themselves
+        go at least as far in the conditions' directions. Below about 0.05, the model does not
+        believe the scenario.
+        """
+        return self._simulation(horizon, deterministic, conditions, shocks, seed).plausibility()
 
     def impulse_responses(
-        self, horizon: int, levels: Sequence[float] = _LEVELS, *, at: Hashable | None = None
+        self,
+        horizon: int,
+        levels: Sequence[float] = LEVELS,
+        *,
+        at: Hashable | None = None,
+        cumulative: bool | Sequence[str] = False,
+        impact: Mapping[str, float] | None = None,
     ) -> pd.DataFrame:
-        """Responses to Cholesky shocks of one sd, with a row for each (shock, response, horizon).
+        """Responses to shocks of one sd, with a row for each (shock, response, horizon).
 
-        A shock moves its own series and later ones on impact, so the order of the series matters.
-        Foreign series count as first. If rows differ in scale, shocks have τ = 1 and the sample's
-        average h, or the h of the row labelled ``at``. The table's ``attrs["volatility"]`` says so.
+        A Cholesky shock moves its own series and later ones on impact, so the order of the series
+        matters. Foreign series count as first.
+
+        Args:
+            horizon: The last period after the impact.
+            levels: Of the intervals.
+            at: If rows differ in scale, shocks have τ = 1 and the sample's average h, or the h of
+                the row with this label. The table's ``attrs["volatility"]`` says so.
+            cumulative: The series whose responses are summed over time, or True for all. For the
+                transform ``"growth"`` the sum is the level's response, in per cent.
+            impact: For some shocks, by how much they move their own series on impact. Under sign
+                restrictions that is the first series that they name.
         """
-        model, covariance, said = self.model, self.covariance, {}
-        if (latent := self.latent) is not None and not latent.errors.is_normal:
-            h, dates = latent.log_volatility, model.index[model.lags :]
-            if at is not None and not (at in dates and isinstance(dates.get_loc(at), int)):
-                raise ValueError(f"at must be one row from {dates[0]} to {dates[-1]}, not {at}")
-            level = h.mean(1) if at is None else h[:, dates.get_loc(at)]
-            covariance = covariance * level.exp()[:, None, None]
-            said["volatility"] = (
-                "the sample's average volatility" if at is None else f"the volatility of {at}"
+        model, names, (scale, said) = self.model, self.model.names, self._scale(at)
+        summed = (
+            names
+            if cumulative is True
+            else [cumulative]
+            if isinstance(cumulative, str)
+            else cumulative or ()
+        )
+        if unknown := set(summed) - set(names):
+            raise ValueError(
+                f"cumulative names {unknown.pop()}, which is not among {', '.join(names)}"
             )
-        names = model.names
-        order = sorted(range(len(names)), key=lambda j: names[j] not in model.foreign)
-        back = np.argsort(order).tolist()
-        root = torch.linalg.cholesky(covariance[:, order][:, :, order])[:, back][:, :, back]
+        self.among_shocks(list(impact := impact or {}))
         steps, tables = range(whole_number("horizon", horizon, 0) + 1), []
-        for name, impact in zip(names, root.split(1, -1), strict=True):
-            path = paths.responses(self.coefficients, impact, len(steps))
-            tables.append(_quantiles(path, levels, shock=[name], response=names, horizon=steps))
+        for shock, column in zip(self.shocks, (self.impact * scale).split(1, -1), strict=False):
+            if shock in impact:
+                own = shock if self.identification is None else self.identification.shocks[shock]
+                column = column * impact[shock] / column[:, [names.index(own)]]
+            path = paths.responses(self.coefficients, column, len(steps))
+            for name in dict.fromkeys(summed):
+                yearly = model.transforms[name] == "growth"
+                each = path[:, names.index(name)]
+                each[:] = each.cumsum(-1) * (
+                    100 / factor("growth", model.index, name) if yearly else 1
+                )
+            tables.append(quantiles(path, levels, shock=[shock], response=names, horizon=steps))
         table = pd.concat(tables)
-        table.attrs = said
+        extra = {"cumulative": list(summed), "impact": dict(impact)}
+        table.attrs = said | {key: value for key, value in extra.items() if value}
         return table
 
-    def volatility(self, levels: Sequence[float] = _LEVELS) -> pd.DataFrame:
+    def variance_decomposition(
+        self, horizon: int, levels: Sequence[float] = LEVELS, *, mean: bool = False
+    ) -> pd.DataFrame:
+        """Each shock's share in the error of the forecast h steps ahead, at a steady volatility.
+
+        The rows are (shock, response, horizon), from horizon 1. Each draw's shares add up to 1, but
+        medians need not. With ``mean`` there is one column, of means, which do.
+        """
+        steps, tables = range(1, whole_number("horizon", horizon, 1) + 1), []
+        shares = structure.variance_shares(self, horizon)
+        for shock, each in zip([*self.shocks, _OTHERS], shares, strict=False):
+            each = each.mean(0, keepdim=True) if mean else each
+            tables.append(
+                quantiles(
+                    each,
+                    () if mean else levels,
+                    shock=[shock],
+                    response=self.model.names,
+                    horizon=steps,
+                )
+            )
+        return pd.concat(tables).rename(columns={"median": "mean"} if mean else {})
+
+    def historical_decomposition(self) -> pd.DataFrame:
+        """The part of each series at each date that is due to each cause.
+
+        The rows are (series, date). The columns are the shocks, the ``steady state``, and the
+        ``first rows``, whose effect fades. They are posterior means, so they add up to the data.
+
+        Warns:
+            DoubtfulEstimateWarning: If a few explosive draws may dominate those means.
+        """
+        model, dates = self.model, self.model.index[self.model.lags :]
+        if float(self.largest_root.max().log()) * len(dates) > math.log(1 + len(self.covariance)):
+            message = "a few explosive draws may dominate the means; drop them with stationary()"
+            warnings.warn(message, DoubtfulEstimateWarning, stacklevel=2)
+        others = [_OTHERS] * (len(self.shocks) < len(model.names))
+        index = pd.MultiIndex.from_product([model.names, dates], names=["series", "date"])
+        parts = structure.history(self).flatten(0, 1).cpu().numpy()
+        return pd.DataFrame(parts, index, [*self.shocks, *others, "steady state", "first rows"])
+
+    def structural_shocks(self, levels: Sequence[float] = LEVELS) -> pd.DataFrame:
+        """The shocks behind the sample, in sds at its average volatility: rows (shock, date)."""
+        shocks = (structure.past_shocks(self) / self._scale(None)[0])[..., : len(self.shocks)]
+        return quantiles(
+            shocks.mT, levels, shock=self.shocks, date=self.model.index[self.model.lags :]
+        )
+
+    def volatility(self, levels: Sequence[float] = LEVELS) -> pd.DataFrame:
         """exp(h / 2) over its sample average, with a row for each date.
 
         The column ``size`` is the median of that times √τ: how large the row's shocks were. An
@@ -228,27 +338,43 @@ class PosteriorDraws:
         if (latent := self.latent) is None or latent.errors.is_normal:
             raise ValueError('normal errors have one volatility; use errors="t-sv"')
         h = latent.log_volatility - latent.log_volatility.mean(1, keepdim=True)
-        table = _quantiles((h / 2).exp(), levels, date=self.model.index[self.model.lags :])
+        table = quantiles((h / 2).exp(), levels, date=self.model.index[self.model.lags :])
         size = ((h + latent.log_tail) / 2).exp().median(0).values.cpu().numpy()
         table = table.set_axis(table.index.get_level_values(0))
         return table.assign(size=size, outlier=size > _OUTLYING_SIZE)
 
-    @cached_property
-    def _explosive(self) -> Tensor:
-        _, lags, n, _ = self.coefficients.shape
-        explosive = []
-        for part in self.coefficients.split(64):
-            shift = torch.eye((lags - 1) * n, lags * n).to(part).expand(len(part), -1, -1)
-            companion = torch.cat([part.transpose(1, 2).flatten(2), shift], 1)
-            explosive.append(torch.linalg.eigvals(companion).abs().amax(1) >= 1)
-        return torch.cat(explosive)
+    def _simulation(
+        self,
+        horizon: int,
+        deterministic: Numbers | None,
+        conditions: Conditions | None,
+        shocks: Sequence[str] | None,
+        seed: int,
+    ) -> Simulation:
+        terms = self._future_terms(whole_number("horizon", horizon, 1), deterministic)
+        simulation = Simulation(self, terms, conditions, shocks, seed)
+        if self.explosive_share > 0.5:
+            warnings.warn(
+                f"{self.explosive_share:.0%} of the draws are explosive, so the forecasts do not "
+                "return to the steady state. Use the growth rates of series that trend, or keep "
+                "the other draws alone with stationary()",
+                DoubtfulEstimateWarning,
+                stacklevel=3,
+            )
+        return simulation
 
-    def _last_rows(self, count: int) -> Tensor:
-        """The end of the data, with each draw's missing cells, ``draws x count x n``."""
-        rows = self.model.data[-count:].repeat(len(self.covariance), 1, 1)
-        if self.latent is not None and (gaps := rows[0].isnan()).any():
-            rows[:, gaps] = self.latent.cells[:, -int(gaps.sum()) :]
-        return rows
+    def _scale(self, at: Hashable | None) -> tuple[Tensor, dict[str, str]]:
+        """exp(h / 2) on average or at one date, ``draws x 1 x 1``; and that in words."""
+        if (latent := self.latent) is None or latent.errors.is_normal:
+            return self.covariance.new_ones(1, 1, 1), {}
+        h, dates = latent.log_volatility, self.model.index[self.model.lags :]
+        if at is None:
+            level, said = h.mean(1), "the sample's average volatility"
+        elif (row := place(at, dates)) is None:
+            raise ValueError(f"at must be one row from {dates[0]} to {dates[-1]}, not {at}")
+        else:
+            level, said = h[:, row], f"the volatility of {at}"
+        return (level / 2).exp()[:, None, None], {"volatility": said}
 
     def _future_terms(self, horizon: int, given: Numbers | None) -> Tensor:
         past = self.model.deterministic
@@ -256,33 +382,11 @@ class PosteriorDraws:
             if ((past.diff(dim=0) != 0).double().mean(0) > 0.1).any():
                 raise ValueError("the deterministic terms vary often; pass their future values")
             return past[-1:].expand(horizon, -1)
+        if isinstance(given, pd.DataFrame) and set(given.columns) == set(self.model.terms):
+            given = given[list(self.model.terms)]
         terms, _ = read_table("deterministic", given, prefix="x", device=past.device)
         if terms.shape != (horizon, past.shape[1]):
             raise ValueError(
                 f"deterministic must be {horizon} x {past.shape[1]}, not {tuple(terms.shape)}"
             )
         return terms
-
-
-def future_index(index: pd.Index, horizon: int) -> pd.Index:
-    """The labels that follow ``index``; or 1, 2, ... steps ahead, if it has no pattern."""
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=horizon)
-    if isinstance(index, pd.DatetimeIndex):
-        step = index.inferred_freq or (index[1:] - index[:-1]).median()
-        return pd.date_range(index[-1], periods=horizon + 1, freq=step)[1:]
-    steps = np.arange(1, horizon + 1)
-    if pd.api.types.is_numeric_dtype(index):
-        return pd.Index(index[-1] + steps * np.median(np.diff(index)).astype(index.dtype))
-    return pd.Index(steps)
-
-
-def _quantiles(draws: Tensor, levels: Sequence[float], **axes: Any) -> pd.DataFrame:
-    if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"levels must be between 0 and 1, such as 0.9, not {levels}")
-    shares = sorted({0.5, *((1 + sign * level) / 2 for level in levels for sign in (-1, 1))})
-    columns = ["median" if share == 0.5 else f"{100 * share:g}%" for share in shares]
-    index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    return pd.DataFrame(
-        np.quantile(draws.flatten(1).cpu().numpy(), shares, axis=0).T, index, columns
-    )

@@ -2,29 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor
+from estimators.bvar.calendar import every_period
 from estimators.bvar.errors import ERRORS, Errors
+from estimators.bvar.units import DIFFERENCED, transformed
 
+Prior: TypeAlias = Numbers | Mapping[str, Any]
 MOST_COEFFICIENTS, _MOST_REGRESSORS = 15_000, 500
 _MOST_DENSE, _MOST_MISSING = 1_500, 500
 
 
 def read_prior(
     what: str,
-    values: Numbers,
+    values: Prior,
     names: Sequence[str],
-    terms: int,
+    terms: Sequence[str],
     device: torch.device,
     *,
     positive: bool = False,
 ) -> Tensor:
     """Return one finite number per series and term, ``n x terms``; a scalar serves for all."""
-    prior, n = as_tensor(what, values, device), len(names)
+    prior = as_tensor(what, _by_name(what, values, names, terms), device)
+    return _checked(what, prior, names, len(terms), positive)
+
+
+def _by_name(what: str, values: Prior, names: Sequence[str], terms: Sequence[str]) -> Any:
+    """What has labels, in the order of the series and of the terms."""
+    if isinstance(values, pd.DataFrame):
+        columns = _order(what, values.columns, terms) if len(terms) > 1 else slice(None)
+        return values.iloc[_order(what, values.index, names), columns]
+    if isinstance(values, pd.Series):
+        return values.iloc[_order(what, values.index, names)]
+    if isinstance(values, Mapping):
+        rows = list(values.values())
+        return [rows[i] for i in _order(what, pd.Index(list(values)), names, strict=True)]
+    return values
+
+
+def _order(what: str, labels: pd.Index, names: Sequence[str], strict: bool = False) -> Any:
+    """Where each name is among the labels. Made-up ones go by their places."""
+    given = [str(label) for label in labels]
+    made_up = all(re.fullmatch(rf"[xy]{i}", name) for i, name in enumerate(names, 1))
+    counted = labels.equals(pd.RangeIndex(len(labels)))
+    if not strict and not set(given) & set(names) and (made_up or counted):
+        return slice(None)
+    for label in (label for label in given if label not in names or given.count(label) > 1):
+        fault = "twice" if label in names else f"but it is not among {', '.join(names)}"
+        raise ValueError(f"{what} names {label}, {fault}")
+    for name in (name for name in names if name not in given):
+        raise ValueError(f"{what} has no value for {name}")
+    return [given.index(name) for name in names]
+
+
+def _checked(what: str, prior: Tensor, names: Sequence[str], terms: int, positive: bool) -> Tensor:
+    n = len(names)
     if prior.ndim == 0:
         prior = prior.expand(n, terms)
     elif prior.shape == (n,) and terms == 1:
@@ -113,3 +153,55 @@ def require_size(series: int, lags: int) -> None:
             f"{MOST_COEFFICIENTS:,} coefficients (series² x lags) and {_MOST_REGRESSORS} an "
             "equation; choose fewer lags or series"
         )
+
+
+def with_every_period(
+    data: Numbers, deterministic: Numbers | None
+) -> tuple[Numbers, Numbers | None]:
+    """Give absent months, quarters or years rows of NaN, so that no lag jumps over them."""
+    if not isinstance(data, pd.DataFrame):
+        return data, deterministic
+    index = data.index
+    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+        if not (index.is_monotonic_increasing and index.is_unique):
+            raise ValueError("the dates must increase, each once; use data.sort_index()")
+        if len(absent := (whole := every_period(index)).difference(index)):
+            first = str(absent[0]).removesuffix(" 00:00:00")
+            if deterministic is not None and len(deterministic) == len(index):  # type: ignore[arg-type]
+                terms = pd.DataFrame(
+                    deterministic
+                    if isinstance(deterministic, pd.DataFrame)
+                    else as_tensor("deterministic", deterministic).cpu().numpy()
+                )
+                terms = terms.set_axis(index).reindex(whole)
+                if not terms.ffill().equals(terms.bfill()):
+                    raise ValueError(f"the dates lack {first}; give deterministic a row for it too")
+                deterministic = (
+                    terms.ffill()
+                    if isinstance(deterministic, pd.DataFrame)
+                    else terms.ffill().to_numpy()
+                )
+            message = (
+                f"{len(absent)} periods from {first} on have no row, so their values are unknowns"
+            )
+            warnings.warn(message, stacklevel=3)
+            data = data.reindex(whole)
+    return data, deterministic
+
+
+def read_transforms(transforms: Mapping[str, str] | None, names: Sequence[str]) -> dict[str, str]:
+    """One for each series, in their order."""
+    for name in (name for name in transforms or () if name not in names):
+        raise ValueError(f"transforms names {name}, but it is not among {', '.join(names)}")
+    return {name: (transforms or {}).get(name, "level") for name in names}
+
+
+def transformed_table(levels: pd.DataFrame, transforms: Mapping[str, str]) -> pd.DataFrame:
+    """The series as they are modelled. A difference costs the first row."""
+    table = pd.DataFrame(
+        {name: transformed(levels[name], each) for name, each in transforms.items()}
+    )
+    for name, each in transforms.items():
+        for label in levels.index[levels[name] <= 0] if each in ("log", "dlog", "growth") else ():
+            raise ValueError(f"{name} is {levels[name][label]:g} at {label}, which has no log")
+    return table.iloc[int(any(each in DIFFERENCED for each in transforms.values())) :]

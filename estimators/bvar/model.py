@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 import torch
@@ -23,7 +23,7 @@ from estimators._checks import (
 )
 from estimators.bvar import gradients
 from estimators.bvar.coefficients import MinnesotaPrior
-from estimators.bvar.draws import Latent, PosteriorDraws
+from estimators.bvar.draws import PosteriorDraws
 from estimators.bvar.errors import ERRORS, Errors
 from estimators.bvar.evidence import (
     Target,
@@ -32,17 +32,24 @@ from estimators.bvar.evidence import (
     chib_stream,
     difference_stream,
 )
+from estimators.bvar.hyperparameters import BOUNDS, ERROR_BOUNDS
 from estimators.bvar.inputs import (
+    Prior,
     read_foreign,
     read_hyperparameters,
     read_prior,
+    read_transforms,
     require_few_gaps,
     require_size,
+    transformed_table,
+    with_every_period,
 )
 from estimators.bvar.latent import LatentPosterior
 from estimators.bvar.outliers import describe_outliers, outlying_rows
 from estimators.bvar.panel import Panel
+from estimators.bvar.parameters import Latent
 from estimators.bvar.posterior import Posterior
+from estimators.bvar.units import Timeline
 from estimators.distributions import Normal
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 
@@ -62,10 +69,11 @@ class SteadyStateBVAR:
 
     Args:
         data: ``rows x n``, oldest row first: a tensor, an array or a DataFrame. The likelihood
-            conditions on the first ``lags`` rows. After them a NaN is an unknown. Work is done on
-            a tensor's device.
+            conditions on the first ``lags`` rows. After them a NaN is an unknown, and so is a
+            month, a quarter or a year that the dates skip. Work is done on a tensor's device.
         lags: The order of the VAR.
         steady_state_mean: Prior means of Ψ, ``n x q``; or ``n`` if q = 1; or one number for all.
+            A dict, a Series or a DataFrame goes by the series' names.
         steady_state_sd: Its prior standard deviations, likewise.
         own_lag_mean: Prior mean of each series' own first lag, ``n`` or one number. All other
             coefficients have mean zero.
@@ -84,6 +92,7 @@ class SteadyStateBVAR:
     Attributes:
         observations: T, the rows after the first ``lags``.
         index, terms: The labels of the rows, and the names of the deterministic terms.
+        transforms, levels: See ``from_levels``. Otherwise the data are their own levels.
 
     Raises:
         ValueError: For too few rows, constant or collinear series, or a bad prior.
@@ -100,9 +109,9 @@ class SteadyStateBVAR:
         data: Numbers,
         *,
         lags: int,
-        steady_state_mean: Numbers,
-        steady_state_sd: Numbers,
-        own_lag_mean: Numbers = 0.0,
+        steady_state_mean: Prior,
+        steady_state_sd: Prior,
+        own_lag_mean: Prior = 0.0,
         deterministic: Numbers | None = None,
         names: Sequence[str] | None = None,
         errors: str = "normal",
@@ -110,6 +119,7 @@ class SteadyStateBVAR:
         foreign: Sequence[str] = (),
     ) -> None:
         self.lags = whole_number("lags", lags, 1)
+        data, deterministic = with_every_period(data, deterministic)
         y, self.names = read_table("data", data, prefix="y", names=names, gaps_from=self.lags)
         require_size(y.shape[1], self.lags)
         require_few_gaps(y, self.names)
@@ -118,23 +128,74 @@ class SteadyStateBVAR:
         self.errors, self.sigma_prior = errors, sigma_prior
         self.foreign = read_foreign(foreign, self.names, self.lags)
         self.index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(y))
-        dated = isinstance(self.index, pd.PeriodIndex | pd.DatetimeIndex)
-        if dated and not (self.index.is_monotonic_increasing and self.index.is_unique):
-            raise ValueError("the dates must increase, each once; use data.sort_index()")
         if deterministic is None:
             deterministic = pd.DataFrame({"constant": [1.0] * len(y)})
         x, self.terms = read_table("deterministic", deterministic, prefix="x", device=y.device)
         if len(x) != len(y):
             raise ValueError(f"deterministic has {len(x)} rows, but data has {len(y)}")
-        q, device = x.shape[1], y.device
+        q, device = self.terms, y.device
         mean = read_prior("steady_state_mean", steady_state_mean, self.names, q, device)
         sd = read_prior("steady_state_sd", steady_state_sd, self.names, q, device, positive=True)
-        self.own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, 1, device)[:, 0]
-        self.data, self.deterministic = y, x
+        self.own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, ["lag"], device)[
+            :, 0
+        ]
+        self.data, self.deterministic, self.levels = y, x, y
+        self.transforms: Mapping[str, str] = read_transforms(None, self.names)
         self.steady_state_mean, self.steady_state_sd = mean, sd
 
         self._panel = self._reduce(len(y))
         self.observations = self._panel.observations
+
+    @classmethod
+    def from_levels(
+        cls, levels: pd.DataFrame, transforms: Mapping[str, str], **settings: Any
+    ) -> SteadyStateBVAR:
+        """A model of transformed series, whose forecasts can be turned back into levels.
+
+        Args:
+            levels: The series as they are published.
+            transforms: For some of them, ``"diff"``; ``"log"``; ``"dlog"``, which is 100 times the
+                log difference; or ``"growth"``, which is that at a yearly rate.
+            settings: The other arguments, for the transformed series. A difference costs the first
+                row, of ``deterministic`` too.
+
+        Example:
+            >>> noise = torch.randn(40, generator=torch.Generator().manual_seed(0)).numpy()
+            >>> dates = pd.period_range("2000Q1", periods=40, freq="Q")
+            >>> levels = pd.DataFrame({"gdp": 100 + (0.5 + noise).cumsum()}, dates)
+            >>> priors = {"lags": 1, "steady_state_mean": 2, "steady_state_sd": 1}
+            >>> SteadyStateBVAR.from_levels(levels, {"gdp": "growth"}, **priors).observations
+            38
+        """
+        whole, terms = with_every_period(levels, settings.pop("deterministic", None))
+        levels = pd.DataFrame(whole).rename(columns=str)
+        data = transformed_table(levels, read_transforms(transforms, list(levels.columns)))
+        if terms is not None and len(terms) == len(levels):  # type: ignore[arg-type]
+            terms = terms[len(levels) - len(data) :]  # type: ignore[index]
+        return with_levels(cls(data, deterministic=terms, **settings), levels, transforms)
+
+    @property
+    def bounds(self) -> dict[str, tuple[Any, ...]]:
+        """A box in which to tune the hyperparameters, as ``botorch_boop.maximize`` takes it."""
+        return {**BOUNDS, **{name: ERROR_BOUNDS[name] for name in ERRORS[self.errors]}}
+
+    def history(self, units: str = "model") -> pd.DataFrame:
+        """The data in the ``units`` of ``PosteriorDraws.forecast``, as a fan chart takes them."""
+        timeline = Timeline(self.index, len(self.data), self.data, self.levels, self.transforms)
+        columns = [timeline.view(self.data[:0, j], j, units) for j in range(len(self.names))]
+        return pd.DataFrame(
+            torch.stack(columns, 1).cpu().numpy(), timeline.labels(units), self.names
+        )
+
+    def until(self, rows: int) -> SteadyStateBVAR:
+        """The same model and priors, on the first so many rows."""
+        other = copy.copy(self)
+        vars(other).pop("outliers", None)
+        for name in ("data", "levels", "deterministic", "index"):
+            setattr(other, name, getattr(self, name)[:rows])
+        other._panel = self._reduce(rows)
+        other.observations = other._panel.observations
+        return other
 
     def with_errors(self, errors: str) -> SteadyStateBVAR:
         """The same data and priors, with other ``errors``."""
@@ -268,7 +329,7 @@ class SteadyStateBVAR:
         lambdas: Numbers,
         seed: int,
         *,
-        draws: int = 1000,
+        draws: int = 4000,
         chains: int = 16,
         burn_in: int | None = None,
     ) -> PosteriorDraws:
@@ -346,3 +407,14 @@ class SteadyStateBVAR:
         )
         plain = errors == Errors() and not panel.missing.numel()
         return constant if plain else LatentPosterior(constant, errors)
+
+
+def with_levels(
+    model: SteadyStateBVAR, levels: pd.DataFrame, transforms: Mapping[str, str]
+) -> SteadyStateBVAR:
+    """Tell a new model what its data were made from."""
+    model.transforms = read_transforms(transforms, model.names)
+    model.levels = as_tensor(
+        "levels", levels.reindex(model.index)[list(model.names)], model.data.device
+    )
+    return model

@@ -31,7 +31,9 @@ def test_draws_are_averaged_over_rows_of_hyperparameters():
 @pytest.mark.parametrize("fix", [{}, {"lambda2[y2]": 0.3}])
 def test_the_hyperprior_is_normalised(fix):
     given = {"shrinkage": "series", "method": "boop", "hyperprior": 0.8, "objective": "evidence"}
-    args = Namespace(**given, **dict.fromkeys(["at", "holdout", "burn_in"]), seed=0, integrate=True)
+    args = Namespace(
+        fix={}, **given, **dict.fromkeys(["at", "holdout", "burn_in"]), seed=0, integrate=True
+    )
     tuning = Tuning(model(), ModelSpec(fix=fix), args)
     logs = np.random.default_rng(0).uniform(np.log(0.01), 0, (200_000, 3))
     logs[:, 1] = np.log(0.3) if fix else logs[:, 1]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import time
 from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path
 
 from botorch_boop.cli.advice import with_options
+from botorch_boop.cli.bvar import evaluation
 from botorch_boop.cli.bvar import report as bvar_report
 from botorch_boop.cli.bvar.forecast import Forecaster
 from botorch_boop.cli.bvar.model import build_model, builtin_table
@@ -34,13 +36,28 @@ from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
 from estimators.bvar.outliers import describe_outliers
 
+# Keys of the model file that an option of the same name overrides.
+_OVERRIDDEN: tuple[str, ...] = (
+    "lags",
+    "start",
+    "end",
+    "errors",
+    "sigma_prior",
+    "deterministic",
+    "foreign",
+)
+_OVERRIDDEN += ("stationary", "horizon", "draws", "shocks", "events", "signs", "sign_periods")
+_OVERRIDDEN += ("impact", "cumulative", "integrate")
+
 
 def run(args: Namespace) -> str:
-    start = time.perf_counter()
+    start, args.given_seed = time.perf_counter(), args.seed
     if args.print_model and args.file is None and args.model is None and args.columns is None:
         text, spec = preset_text(args.preset or "builtin"), _read_spec(args, [])
         print(text if parse_model(text) == spec else format_model(spec), end="")
         return "printed"
+    if args.evaluate is not None and not args.print_model:
+        return _evaluate(args)
     table, spec, model = _load_as_journalled(args) or _load(args)
     forecaster = Forecaster(model, table, spec, args)
     if args.print_model:
@@ -49,6 +66,53 @@ def run(args: Namespace) -> str:
     laws = ERRORS if spec.errors == "auto" else [model.errors]
     tunings = [Tuning(model.with_errors(law), spec, args) for law in laws]
     folder = None if args.out is None else Folder(args.out, [args.file, args.model, args.journal])
+    _introduce(table, spec, model)
+    if spec.fix and not args.fix and not tunings[0].free and args.at is None:
+        note("the model file holds every hyperparameter; delete its fix to tune them again")
+
+    with limited_threads():
+        tuning, result, summary, posterior = tune_best(tunings, args)
+        summary["errors"], draws, tables = tuning.model.errors, None, {}
+        if summary["reason"] != "interrupted":
+            try:
+                summary |= gain(tuning, summary, args.seed) if result else {}
+                at = list(summary["params"].values()) if posterior is None else posterior.draws
+                draws = forecaster.sample(tuning.model, at, summary)
+                tables = forecaster.outlook(draws, summary)
+            except KeyboardInterrupt:
+                summary["reason"], draws = "interrupted", None
+        summary["seconds"] = time.perf_counter() - start
+        rows = bvar_report.rows(summary, args.objective) + posterior_rows(
+            summary, tuning.hyperprior
+        )
+        rows += [] if draws is None else bvar_report.outlook(tables, model)
+        report(summary, rows, as_json=args.json)
+        if folder is not None:
+            folder.summary(summary)
+            if posterior is not None:
+                save_posterior(folder, posterior, summary["posterior"]["level"])
+            if draws is not None:
+                bvar_report.save(
+                    folder, draws, tables | forecaster.details(draws), spec, summary["params"]
+                )
+            if draws is not None and result is not None:
+                folder.search(result, tuning.objective)
+            if draws is not None:
+                note(f"the fan chart is in {folder.path / 'forecast.png'}")
+    return str(summary["reason"])
+
+
+def _evaluate(args: Namespace) -> str:
+    table, spec = _open(args)
+    unfilled, model = copy.deepcopy(spec), build_model(table, spec)
+    Tuning(model, spec, args)  # What it would refuse is refused at once.
+    folder = None if args.out is None else Folder(args.out, [args.file, args.model, args.journal])
+    table.notes[:] = [line for line in table.notes if not line.startswith("default prior")]
+    _introduce(table, spec, model)
+    return evaluation.run(evaluation.Past(table, unfilled, model, args), folder)
+
+
+def _introduce(table: Table, spec: ModelSpec, model: SteadyStateBVAR) -> None:
     for line in dict.fromkeys(table.notes):  # They wait until here, so that an error is one line.
         note(line)
     note(
@@ -58,36 +122,14 @@ def run(args: Namespace) -> str:
     if spec.errors in (None, "normal") and len(model.outliers):
         note(f"boop: warning: {with_options(describe_outliers(model.outliers))}")
 
-    with limited_threads():
-        tuning, result, summary, posterior = tune_best(tunings, args)
-        summary["errors"], draws, tables = tuning.model.errors, None, {}
-        if summary["reason"] != "interrupted" and (result or folder or forecaster.conditions):
-            try:
-                summary |= gain(tuning, summary, args.seed) if result else {}
-                at = list(summary["params"].values()) if posterior is None else posterior.draws
-                draws = forecaster.sample(tuning.model, at, summary)
-            except KeyboardInterrupt:
-                summary["reason"] = "interrupted"
-        summary["seconds"] = time.perf_counter() - start
-        if draws is not None:
-            tables = forecaster.tables(draws)
-            if level := tables["impulse_responses"].attrs.get("volatility"):
-                summary["responses_at"] = level
-        rows = bvar_report.rows(summary, args.objective) + posterior_rows(
-            summary, tuning.hyperprior
+
+def _open(args: Namespace) -> tuple[Table, ModelSpec]:
+    if args.file is None and args.preset is not None:
+        raise ValueError(
+            f"the {args.preset} preset needs a FRED-QD file: boop bvar FILE --preset ..."
         )
-        report(summary, rows + bvar_report.outlook(tables), as_json=args.json)
-        if folder is not None:
-            folder.summary(summary)
-            if posterior is not None:
-                save_posterior(folder, posterior, summary["posterior"]["level"])
-            if draws is not None:
-                bvar_report.save(folder, draws, tables, spec, summary["params"])
-            if draws is not None and result is not None:
-                folder.search(result, tuning.objective)
-            if draws is not None:
-                note(f"the fan chart is in {folder.path / 'forecast.png'}")
-    return str(summary["reason"])
+    table = builtin_table() if args.file is None else open_table(args)
+    return table, _read_spec(args, list(table.cells))
 
 
 def _load(args: Namespace, released: bool = False) -> tuple[Table, ModelSpec, SteadyStateBVAR]:
@@ -95,12 +137,7 @@ def _load(args: Namespace, released: bool = False) -> tuple[Table, ModelSpec, St
 
     It has no ragged edge, dummies are series, and the built-in bill rate is in levels.
     """
-    if args.file is None and args.preset is not None:
-        raise ValueError(
-            f"the {args.preset} preset needs a FRED-QD file: boop bvar FILE --preset ..."
-        )
-    table = builtin_table() if args.file is None else open_table(args)
-    spec = _read_spec(args, list(table.cells))
+    table, spec = _open(args)
     if released and args.file is None and args.model is None:
         for name in matching("tbilrate", spec.series):
             spec.series[name] = SeriesSpec(steady_state=(4.0, 6.0), own_lag_mean=0.6)
@@ -131,17 +168,10 @@ def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
             name: known.get(name.casefold(), SeriesSpec())
             for name in regrouped(args.columns, columns)
         }
-    for key in (
-        "lags",
-        "start",
-        "end",
-        "errors",
-        "sigma_prior",
-        "deterministic",
-        "foreign",
-        "stationary",
-    ):
+    for key in _OVERRIDDEN:
         setattr(spec, key, getattr(args, key) or getattr(spec, key))
+    spec.seed = spec.seed if args.given_seed is None else args.given_seed
+    args.seed, args.integrate = spec.seed or 0, spec.integrate
     spec.deterministic = regrouped(spec.deterministic, columns)
     spec.foreign = regrouped(spec.foreign, columns)
     spec.fix |= args.fix

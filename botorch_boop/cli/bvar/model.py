@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,15 @@ import torch
 from botorch_boop.cli.bvar.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
 from botorch_boop.cli.bvar.terms import deterministic_terms
 from botorch_boop.cli.names import among, show
-from botorch_boop.cli.sample import between, complete_sample, every_period, is_dummy, periods_a_year
+from botorch_boop.cli.sample import between, complete_sample, every_period, is_dummy
 from botorch_boop.cli.tables import Table, read_table
 from estimators.bvar import SteadyStateBVAR, select_lags
+from estimators.bvar.calendar import periods_a_year
 from estimators.bvar.inputs import require_size
+from estimators.bvar.model import with_levels
 from estimators.bvar.panel import too_few_rows
+from estimators.bvar.priors import default_priors, trending
+from estimators.bvar.units import DIFFERENCED, transformed
 
 
 def load_model(
@@ -40,10 +44,13 @@ def builtin_table() -> Table:
     return Table.of(frame.drop(columns=["year", "quarter"]).set_index(dates))
 
 
-def build_model(table: Table, spec: ModelSpec, plain: bool = False) -> SteadyStateBVAR:
+def build_model(
+    table: Table, spec: ModelSpec, plain: bool = False, checked: bool = True
+) -> SteadyStateBVAR:
     """Build the model. What `spec` leaves open is filled in, and said in the table's notes.
 
-    A `plain` reading takes complete rows alone, and dummies as series.
+    A `plain` reading takes complete rows alone, and dummies as series. Unless `checked`, trends
+    are not looked for.
     """
     spec.series = spec.series or _default_series(table, spec, plain)
     for name in spec.deterministic:
@@ -55,8 +62,12 @@ def build_model(table: Table, spec: ModelSpec, plain: bool = False) -> SteadySta
         require_size(len(spec.series), spec.lags if isinstance(spec.lags, int) else 1)
     except ValueError as error:
         raise ValueError(f"{error}, with --columns, --preset or --model") from None
-    columns = {name: _transformed(table, name, entry, spec) for name, entry in spec.series.items()}
-    differenced = any(entry.transform not in ("level", "log") for entry in spec.series.values())
+    levels = {name: _levels(table, name, entry, spec) for name, entry in spec.series.items()}
+    transforms = {name: entry.transform for name, entry in spec.series.items()}
+    columns = {
+        name: transformed(levels[name].rename(name), each) for name, each in transforms.items()
+    }
+    differenced = any(each in DIFFERENCED for each in transforms.values())
     data = complete_sample(table, columns, spec.start, spec.end, differenced, gaps=not plain)
     if not isinstance(spec.lags, int):
         terms = deterministic_terms(table, spec, data.index)
@@ -72,26 +83,32 @@ def build_model(table: Table, spec: ModelSpec, plain: bool = False) -> SteadySta
         )
     spec.foreign = [among(name, spec.series, "foreign") for name in spec.foreign]
 
-    priors = [_priors(data[name], entry, terms, table.notes) for name, entry in spec.series.items()]
+    usual, sds = (
+        default_priors(data),
+        [_half_width(each.coverage or spec.coverage) for each in spec.series.values()],
+    )
+    priors = [
+        _priors(usual.loc[name], entry, terms, sd, table.notes)
+        for (name, entry), sd in zip(spec.series.items(), sds, strict=True)
+    ]
     low, high = np.array(priors).transpose(2, 0, 1)
     model = SteadyStateBVAR(
         data,
         lags=spec.lags,
         steady_state_mean=(low + high) / 2,
-        steady_state_sd=(high - low) / 2,
+        steady_state_sd=(high - low) / 2 / np.array(sds)[:, None],
         own_lag_mean=np.array([entry.own_lag_mean for entry in spec.series.values()]),
         deterministic=terms,
         errors="normal" if spec.errors in (None, "auto") else str(spec.errors),
         sigma_prior=spec.sigma_prior or "improper",
         foreign=spec.foreign,
     )
-    if wandering := _with_unit_roots(data.interpolate(), terms, spec.lags):
+    if checked and (drifting := trending(data, terms, spec.lags)):
         table.notes.append(
-            f"boop: warning: {', '.join(wandering)} may be non-stationary (ADF p > 0.1), and a "
-            'steady state then means little; consider transform = "diff" or "growth" in a --model '
-            "file, or --shift"
+            f"boop: warning: {', '.join(drifting)} may be non-stationary, with a trend, and a "
+            'steady state then means little; consider transform = "growth" in a --model file'
         )
-    return model
+    return with_levels(model, pd.DataFrame(levels), transforms)
 
 
 def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, SeriesSpec]:
@@ -126,7 +143,7 @@ def _from_complete_rows(data: pd.DataFrame, lags: int, table: Table) -> pd.DataF
     return data
 
 
-def _transformed(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) -> pd.Series:
+def _levels(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) -> pd.Series:
     values = every_period(
         table.series(next(filter(table.has, [name, *entry.aliases]), name)), table.notes
     )
@@ -135,44 +152,29 @@ def _transformed(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) ->
         needed[:-1] |= needed[1:] & (entry.transform != "log")
         for label, value in values[needed & (values <= 0)].items():
             raise ValueError(f"{name} is {value:g} at {table.where(label)}, which has no log")
-        values = np.log(values.where(values > 0))
-    if entry.transform in ("level", "log"):
-        return values
-    if (year := periods_a_year(values.index)) is None and entry.transform == "growth":
-        raise ValueError(
-            f'the growth of {name} needs monthly, quarterly or yearly dates; use "dlog"'
-        )
-    return values.diff() * {"diff": 1, "dlog": 100, "growth": 100 * (year or 1)}[entry.transform]
+    return values
+
+
+def _half_width(coverage: float | None) -> float:
+    """How many sds a prior's interval reaches on each side."""
+    return 1.0 if coverage is None else NormalDist().inv_cdf((1 + coverage) / 2)
 
 
 def _priors(
-    values: pd.Series, entry: SeriesSpec, terms: pd.DataFrame, notes: list[str]
+    usual: pd.Series, entry: SeriesSpec, terms: pd.DataFrame, sds: float, notes: list[str]
 ) -> list[tuple[float, float]]:
     """Fill in a series' defaults, and return its interval for each deterministic term."""
-    # A constant or very short series is named by the model, which needs a valid prior first.
-    sd, chosen = float(values.std()) if values.nunique() > 1 else 1.0, []
+    (mean, sd, own_lag), chosen = map(float, usual), []
     if entry.steady_state is None:
-        entry.steady_state = (float(values.mean() - sd), float(values.mean() + sd))
-        chosen.append(f"steady state {values.mean():.4g} ± {sd:.3g}, the sample's mean and sd")
+        entry.steady_state = (mean - sds * sd, mean + sds * sd)
+        chosen.append(f"steady state {mean:.4g} ± {sd:.3g}, the sample's mean and sd")
     if entry.own_lag_mean is None:
-        centred = (values - values.mean()).fillna(0).to_numpy() / sd
-        persistence = centred[1:] @ centred[:-1] / len(centred)
-        entry.own_lag_mean = 0.9 if persistence > 0.85 else 0.6 if persistence > 0.5 else 0.0
-        chosen.append(f"own lag mean {entry.own_lag_mean:g}")
+        entry.own_lag_mean = own_lag
+        chosen.append(f"own lag mean {own_lag:g}")
     for term in (name for name in terms.columns[1:] if name not in entry.shifts):
         reach = sd / float(np.ptp(terms[term])) * (1 if is_dummy(terms[term]) else 4)
-        entry.shifts[term] = (-reach, reach)
+        entry.shifts[term] = (-sds * reach, sds * reach)
         chosen.append(f"shift in {term} 0 ± {reach:.3g}")
     if chosen:
-        notes.append(f"default prior for {values.name}: {'; '.join(chosen)}")
+        notes.append(f"default prior for {usual.name}: {'; '.join(chosen)}")
     return [entry.steady_state, *(entry.shifts[term] for term in terms.columns[1:])]
-
-
-def _with_unit_roots(data: pd.DataFrame, terms: pd.DataFrame, lags: int) -> list[str]:
-    from statsmodels.tsa.stattools import adfuller
-
-    rest = data - terms.to_numpy() @ np.linalg.lstsq(terms, data, rcond=None)[0]
-    if len(data) < 2 * lags + 10:
-        return []
-    with warnings.catch_warnings(action="ignore"):
-        return [name for name in data if adfuller(rest[name] / rest[name].std(), lags)[1] > 0.1]

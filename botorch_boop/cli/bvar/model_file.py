@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
 from importlib.resources import files
 from pathlib import Path
@@ -14,10 +14,23 @@ from typing import Any
 from botorch_boop.cli.arguments import ERROR_CHOICES, SIGMA_PRIORS
 from botorch_boop.cli.names import nearest
 from botorch_boop.cli.tables.cells import decode
+from estimators.bvar.units import TRANSFORMS
 
 Interval = tuple[float, float]
-TRANSFORMS = ("level", "diff", "log", "dlog", "growth")
 HYPERPARAMETERS = ("lambda1", "lambda2", "lambda3", "nu", "rho", "sigma")
+_LISTS = "deterministic", "foreign", "conditions", "shocks", "events", "signs"
+# Keys that hold one value, with its test and its description.
+_PLAIN: dict[str, tuple[Callable[[Any], bool], str]] = {
+    **dict.fromkeys(
+        ("stationary", "cumulative", "integrate"), (lambda v: type(v) is bool, "true or false")
+    ),
+    **dict.fromkeys(
+        ("horizon", "draws", "sign_periods"),
+        (lambda v: type(v) is int and v > 0, "a whole number of at least 1"),
+    ),
+    "seed": (lambda v: type(v) is int and v >= 0, "a whole number"),
+    "coverage": (lambda v: type(v) is float and 0 < v < 1, "between 0 and 1, as 0.95 is"),
+}
 
 
 @dataclass
@@ -31,6 +44,7 @@ class SeriesSpec:
     aliases: list[str] = field(default_factory=list)
     units: str | None = None
     path: list[float] = field(default_factory=list)
+    coverage: float | None = None
 
 
 @dataclass
@@ -57,6 +71,19 @@ class ModelSpec:
     foreign: list[str] = field(default_factory=list)
     stationary: bool = False
     fix: dict[str, float] = field(default_factory=dict)
+    coverage: float | None = None
+    # The round. Each is the option of the same name.
+    horizon: int | None = None
+    draws: int | None = None
+    seed: int | None = None
+    conditions: list[str] = field(default_factory=list)
+    shocks: list[str] = field(default_factory=list)
+    events: list[str] = field(default_factory=list)
+    signs: list[str] = field(default_factory=list)
+    sign_periods: int | None = None
+    impact: dict[str, float] = field(default_factory=dict)
+    cumulative: bool = False
+    integrate: bool = False
 
 
 def preset_text(name: str) -> str:
@@ -90,13 +117,17 @@ def parse_model(text: str) -> ModelSpec:
     for key, choices in (("errors", ERROR_CHOICES), ("sigma_prior", SIGMA_PRIORS)):
         if key in top and top[key] not in choices:
             raise ValueError(f"{key} cannot be {top[key]}{nearest(str(top[key]), choices)}")
-    if type(stationary := top.get("stationary", False)) is not bool:
-        raise ValueError(f"stationary must be true or false, not {stationary!r}")
-    for name, value in (fix := _table(top.get("fix", {}), "fix")).items():
-        if not _is_number(value):
-            raise ValueError(f"fix.{name} must be a number, not {value!r}")
-    deterministic, foreign = (_words(top.get(key, []), key) for key in ("deterministic", "foreign"))
-    terms = [*regimes, *deterministic]
+    plain: dict[str, Any] = {key: top[key] for key in top if key in _PLAIN}
+    for key, value in plain.items():
+        is_valid, kind = _PLAIN[key]
+        if not is_valid(value):
+            raise ValueError(f"{key} must be {kind}, not {value!r}")
+    for key in ("fix", "impact"):
+        for name, value in plain.setdefault(key, _table(top.get(key, {}), key)).items():
+            if not _is_number(value):
+                raise ValueError(f"{key}.{name} must be a number, not {value!r}")
+    plain |= {key: _words(top.get(key, []), key) for key in _LISTS}
+    terms = [*regimes, *plain["deterministic"]]
     return ModelSpec(
         lags,
         start,
@@ -106,10 +137,7 @@ def parse_model(text: str) -> ModelSpec:
         {name: _series(entry, f"series.{name}", terms) for name, entry in series.items()},
         top.get("errors"),
         top.get("sigma_prior"),
-        deterministic,
-        foreign,
-        stationary,
-        fix,
+        **plain,
     )
 
 
@@ -153,6 +181,8 @@ def _series(entry: Any, where: str, terms: Iterable[str]) -> SeriesSpec:
         spec.steady_state = _interval(spec.steady_state, f"{where}.steady_state")
     if spec.own_lag_mean is not None and not _is_number(spec.own_lag_mean):
         raise ValueError(f"{where}.own_lag_mean must be a number, not {spec.own_lag_mean!r}")
+    if spec.coverage is not None and not _PLAIN["coverage"][0](spec.coverage):
+        raise ValueError(f"{where}.coverage must be {_PLAIN['coverage'][1]}, not {spec.coverage!r}")
     _words(spec.aliases, f"{where}.aliases")
     if not isinstance(spec.units, str | None):
         raise ValueError(f"{where}.units must be text, not {spec.units!r}")

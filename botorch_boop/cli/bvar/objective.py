@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -22,11 +21,8 @@ from botorch_boop.inference.posterior import require_size
 from botorch_boop.search.objective import Objective
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
-from estimators.estimate import GradientEstimate, Stream
+from estimators.bvar.hyperparameters import BOUNDS, CUSTOMARY, ERROR_BOUNDS, WithHyperprior
 
-CUSTOMARY = (0.1, 0.5, 1.0)
-BOUNDS = {"lambda1": (0.01, 5.0, "log"), "lambda2": (0.01, 1.0, "log"), "lambda3": (0.0, 5.0)}
-ERROR_BOUNDS = {"nu": (2.0, 100.0, "log"), "rho": (0.0, 0.99), "sigma": (0.02, 2.0, "log")}
 # The paper's box is linear, and open at zero.
 PAPER_BOUNDS = {"lambda1": (1e-3, 5.0), "lambda2": (1e-3, 1.0), "lambda3": (0.0, 5.0)}
 PAPER_ESTIMATOR: dict[str, Any] = {
@@ -46,12 +42,12 @@ class Tuning:
         objective: The same, with any hyperprior.
         bounds: Their names and their box. One that is held has equal bounds.
         free: The names of those that are searched.
-        customary: The usual values of the λs.
+        customary: Each usual set of λs.
         label: What identifies all this in a journal.
     """
 
     def __init__(self, model: SteadyStateBVAR, spec: ModelSpec, args: Namespace) -> None:
-        self.model, self._series = model, model.names if args.shrinkage == "series" else ()
+        self.model, self._series = model, model.names if _each_series(spec, args) else ()
         if self._series and (len(self._series) < 2 or args.method == "paper"):
             raise ValueError("--shrinkage series needs two series or more, and --method boop")
         if args.hyperprior is not None and not self._series:
@@ -64,8 +60,8 @@ class Tuning:
         usual |= {name: ERROR_BOUNDS[name] for name in ERRORS[model.errors]}
         box = {name: (*spec.bounds.get(name, side[:2]), *side[2:]) for name, side in usual.items()}
         self.bounds = self._spread(box)
-        self.customary = self._spread(dict(zip(BOUNDS, CUSTOMARY, strict=True)))
-        held = self._held(args.at, spec)
+        self.customary = [self._spread(dict(zip(BOUNDS, at, strict=True))) for at in CUSTOMARY]
+        held = self._held(args.at, spec, args.fix)
         self.bounds |= {name: (value, value) for name, value in held.items()}
         self.free = [name for name in self.bounds if name not in held]
         if args.integrate:
@@ -123,14 +119,18 @@ class Tuning:
             for each in (names if name == "lambda2" else [name])
         }
 
-    def _held(self, at: tuple[float, ...] | None, spec: ModelSpec) -> dict[str, float]:
+    def _held(
+        self, at: tuple[float, ...] | None, spec: ModelSpec, options: Mapping[str, float]
+    ) -> dict[str, float]:
         held, short = {}, [*BOUNDS, *ERRORS[self.model.errors]]
         if at is not None:
-            forms = [[*BOUNDS], [*self.customary], [*self.bounds], short]
+            forms = [[*BOUNDS], [*self.customary[0]], [*self.bounds], short]
             if not (fitting := [names for names in forms if len(names) == len(at)]):
                 raise ValueError(f"--at needs {', '.join(self.bounds)}, not {len(at)} numbers")
             held = self._spread(dict(zip(fitting[0], at, strict=True)))
-        for name, value in self._spread(spec.fix).items():
+        # `--at` overrides a model file's values, but not `--fix`.
+        fixed = {k: v for k, v in self._spread(spec.fix).items() if k not in held}
+        for name, value in (fixed | self._spread(options)).items():
             if name in ERROR_BOUNDS and name not in self.bounds:
                 if spec.errors != "auto":
                     raise ValueError(
@@ -141,31 +141,10 @@ class Tuning:
         return held
 
 
-@dataclass(frozen=True)
-class WithHyperprior:
-    """An objective plus a normal log prior, with this `sd`, for each log λ2 about their mean."""
-
-    estimator: Any
-    series: int
-    sd: float
-
-    def __call__(self, x: Tensor, seed: int) -> Stream:
-        stream, (penalty, slope) = self.estimator(x, seed), self.penalty(x)
-
-        def lowered(items: Iterator[Any]) -> Iterator[Any]:
-            for item in items:
-                if isinstance(item, GradientEstimate):
-                    item = item._replace(gradient=item.gradient - slope)
-                yield item._replace(value=item.value - penalty)
-
-        return Stream(lambda: lowered(stream), lambda: lowered(stream.with_gradients()))
-
-    def penalty(self, x: Tensor) -> tuple[float, Tensor]:
-        """Minus the log prior but for a constant, and its gradient."""
-        cross, slope = x[1 : 1 + self.series], torch.zeros_like(x)
-        white = (cross.log() - cross.log().mean()) / self.sd
-        slope[1 : 1 + self.series] = white / (self.sd * cross)
-        return float(white @ white) / 2, slope
+def _each_series(spec: ModelSpec, args: Namespace) -> bool:
+    """A saved model holds a λ2 for each series, if they were tuned so."""
+    saved = all(f"lambda2[{name}]" in spec.fix for name in spec.series or [""])
+    return args.shrinkage == "series" or saved
 
 
 def _estimator(model: SteadyStateBVAR, args: Namespace) -> Objective:

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from botorch_boop.cli.bvar.forecast import Tables
 from botorch_boop.cli.bvar.model_file import ModelSpec, format_model
 from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows
 from estimators.bvar import PosteriorDraws
-
-_UNITS = {"diff": "change", "log": "log", "dlog": "per cent", "growth": "per cent a year"}
+from estimators.bvar.parameters import Sample
+from estimators.bvar.units import describe
 
 
 def rows(summary: dict[str, Any], objective: str) -> Rows:
@@ -27,15 +29,21 @@ def rows(summary: dict[str, Any], objective: str) -> Rows:
     label = "log predictive score" if objective == "score" else "log marginal likelihood"
     lines.append((label, f"{summary['value']:.3f} ± {summary['stderr']:.3f}"))
     if "gain" in summary:
-        lines.append(
-            ("gain over (0.1, 0.5, 1)", f"{summary['gain']:.2f} ± {summary['gain_stderr']:.2f}")
-        )
+        for at, each in summary["gains"].items():
+            lines.append((f"gain over {at}", f"{each['gain']:.2f} ± {each['gain_stderr']:.2f}"))
         lines.append(("search", f"{summary['reason']}, {summary['evaluations']} evaluations"))
     lines.append(("spent", f"{summary['effort']:,.0f} sweeps, {summary['seconds']:.1f} s"))
     if "explosive_share" in summary:
         lines.append(("explosive draws", f"{summary['explosive_share']:.1%}"))
     if "responses_at" in summary:
         lines.append(("responses are at", summary["responses_at"]))
+    if "rotations_accepted" in summary:
+        lines.append(("rotations accepted", f"{summary['rotations_accepted']:.1%}"))
+    if found := summary.get("plausibility"):
+        moves = f"shocks of {found['size']:.2g} sd in all, the largest {found['largest_shock']:.2g}"
+        lines.append(("the scenario takes", f"{moves}; probability {found['probability']:.2g}"))
+    for event, share in summary.get("events", {}).items():
+        lines.append((f"P({event})", f"{share:.1%} within the horizon"))
     return lines
 
 
@@ -57,48 +65,63 @@ def shrinkage(params: dict[str, float]) -> pd.Series:
     return series.sort_values(ascending=False, kind="stable")
 
 
-def outlook(frames: dict[str, pd.DataFrame]) -> Rows:
-    """Each series' first and last forecast, and its steady state at the last."""
-    if not frames:
-        return []
-    forecast, lines = frames["forecast"], []
-    for name in forecast.index.unique(0):
-        cells = (
-            forecast.loc[name].iloc[0],
-            forecast.loc[name].iloc[-1],
-            frames["long_run"].loc[name],
-        )
-        texts = (f"{c['median']:.4g} ({c['5%']:.3g}, {c['95%']:.3g})" for c in cells)
-        lines.append((name, "".join(f"{text:<25} " for text in texts).rstrip()))
+def outlook(frames: Tables, model: Sample) -> Rows:
+    """Each series' first and last forecast and its steady state; and any unreleased values."""
+    forecast, lines, unreleased = frames["forecast"], [], []
+    for j, name in enumerate(model.names):
+        table = forecast.loc[name]
+        ragged = int(table.index.isin(model.index).sum())
+        cells = table.iloc[ragged], table.iloc[-1], frames["long_run"].loc[name]
+        units = describe(model.transforms[name], "model")
+        lines.append((name, "".join(f"{_cell(cell):<25} " for cell in cells) + units))
+        missing = model.data[len(model.data) - ragged :, j].isnan().numpy()
+        for date, cell in table.iloc[:ragged][missing].iterrows():
+            unreleased.append((name, f"{_cell(cell):<25} in {show(date)}"))
     first, last = (show(cell.name) for cell in cells[:2])
-    return [("", ""), ("median (90% interval)", f"{first:<26}{last:<26}steady state"), *lines]
+    head = ("median (90% interval)", f"{first:<26}{last:<26}steady state")
+    return [
+        ("", ""),
+        head,
+        *lines,
+        *([("", ""), ("not yet released", "")] if unreleased else []),
+        *unreleased,
+    ]
+
+
+def _cell(row: pd.Series) -> str:
+    return f"{row['median']:.4g} ({row['5%']:.3g}, {row['95%']:.3g})"
 
 
 def save(
-    folder: Folder,
-    draws: PosteriorDraws,
-    frames: dict[str, pd.DataFrame],
-    spec: ModelSpec,
-    params: dict[str, float],
+    folder: Folder, draws: PosteriorDraws, frames: Tables, spec: ModelSpec, params: dict[str, float]
 ) -> None:
     from botorch_boop import plots
 
-    folder.text("model.toml", format_model(spec))
+    model = draws.model
+    # With the tuned values held, the file repeats the round. An integrated one has none to hold.
+    record = spec if spec.integrate else replace(spec, fix=params)
+    errors = model.errors if spec.errors == "auto" else spec.errors
+    folder.text("model.toml", format_model(replace(record, errors=errors)))
     for name, frame in frames.items():
-        folder.table(name, frame)
+        folder.table(name, frame, digits=6 if name == "paths" else 10)
     folder.table("draws", draws.to_frame(), digits=6)
     if len(cross := shrinkage(params)):
         folder.table("shrinkage", cross.to_frame())
         folder.figure("shrinkage", plots.shrinkage(cross))
-    model = draws.model
-    past = pd.DataFrame(model.data.numpy(), model.index, model.names)
-    units = {
-        name: each.units or _UNITS.get(each.transform, "") for name, each in spec.series.items()
-    }
-    folder.figure(
-        "forecast",
-        plots.fan_chart(frames["forecast"], past, steady_state=frames["long_run"], units=units),
-    )
+    for units, suffix in (("model", ""), ("level", "_level"), ("yoy", "_yoy")):
+        if (forecast := frames.get(f"forecast{suffix}")) is not None:
+            labels = {k: describe(v, units) for k, v in model.transforms.items()}
+            labels |= {k: v.units for k, v in spec.series.items() if v.units and not suffix}
+            chart = plots.fan_chart(
+                forecast,
+                model.history(units),
+                steady_state=None if suffix else frames["long_run"],
+                units=labels,
+                baseline=frames.get(f"baseline{suffix}"),
+            )
+            folder.figure(f"forecast{suffix}", chart)
     if "volatility" in frames:
         folder.figure("volatility", plots.volatility(frames["volatility"]))
     folder.figure("impulse_responses", plots.impulse_responses(frames["impulse_responses"]))
+    for name in ("variance_decomposition", "historical_decomposition"):
+        folder.figure(name, plots.decomposition(frames[name]))

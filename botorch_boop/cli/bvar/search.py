@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from botorch_boop.cli.bvar.objective import ERROR_BOUNDS, Tuning
+from botorch_boop.cli.bvar.objective import Tuning
 from botorch_boop.cli.inference import posterior_after, summarise_posterior
 from botorch_boop.cli.report import note, summarise
 from botorch_boop.cli.running import search_options
@@ -21,6 +21,7 @@ from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
 from botorch_boop.stopping import EarlyStopping
 from estimators import DoubtfulEstimateWarning
+from estimators.bvar.hyperparameters import CUSTOMARY, ERROR_BOUNDS
 
 # At these bounds a part of the model is switched off, and there is nothing beyond them to find.
 _SWITCHED_OFF = (
@@ -66,15 +67,18 @@ def tune_best(tunings: Sequence[Tuning], args: Namespace) -> Tuned:
     return best._replace(summary={**best.summary, "effort": effort, "comparison": table})
 
 
-def gain(tuning: Tuning, summary: dict[str, Any], seed: int) -> dict[str, float]:
-    """Over the customary λs, with the same ν, ρ and σ."""
-    at = (summary["params"] | tuning.customary).values()
-    customary = _read(tuning, at, seed, max(0.1, summary["stderr"]))
-    return {
-        "gain": summary["value"] - customary.value,
-        "gain_stderr": math.hypot(summary["stderr"], customary.stderr or 0.0),
-        "effort": summary["effort"] + customary.effort,
-    }
+def gain(tuning: Tuning, summary: dict[str, Any], seed: int) -> dict[str, Any]:
+    """Over each customary set of λs, with the same ν, ρ and σ."""
+    gains, effort = {}, summary["effort"]
+    for lambdas, values in zip(CUSTOMARY, tuning.customary, strict=True):
+        at = (summary["params"] | values).values()
+        usual = _read(tuning, at, seed, max(0.1, summary["stderr"]))
+        gains[f"({', '.join(f'{each:g}' for each in lambdas)})"] = {
+            "gain": summary["value"] - usual.value,
+            "gain_stderr": math.hypot(summary["stderr"], usual.stderr or 0.0),
+        }
+        effort += usual.effort
+    return {**next(iter(gains.values())), "gains": gains, "effort": effort}
 
 
 def _tune(tuning: Tuning, args: Namespace, journal: str | None) -> Tuned:

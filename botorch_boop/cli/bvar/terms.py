@@ -9,7 +9,7 @@ from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.names import show
 from botorch_boop.cli.sample import between, is_dummy
 from botorch_boop.cli.tables import Table
-from estimators.bvar.draws import future_index
+from estimators.bvar.calendar import future_index
 
 
 def deterministic_terms(

@@ -10,8 +10,8 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import PosteriorDraws, SteadyStateBVAR
-from estimators.bvar.draws import Latent
 from estimators.bvar.errors import Errors
+from estimators.bvar.parameters import Latent
 
 PRIORS = {"lags": 2, "steady_state_mean": 0.0, "steady_state_sd": 1.0}
 LAMBDAS, COUNT = (0.3, 0.5, 1.0), 20_000

@@ -1,0 +1,139 @@
+"""The predictive paths of posterior draws, in any units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from estimators._checks import seeded_generator
+from estimators.bvar.calendar import future_index, periods_a_year
+from estimators.bvar.conditions import Conditions, read_conditions, released
+from estimators.bvar.parameters import Parameters, Sample
+from estimators.bvar.scenario import Future, meet
+from estimators.bvar.units import YEARLY, Timeline
+from estimators.distributions import standard_normal
+
+# Quantiles are taken over about this many paths, so that a median moves by a hundredth of an sd
+# at most between seeds; but over no more than the second number of values.
+_PATHS, _MOST_VALUES = 64_000, 12_000_000
+# About this many numbers are worked on at once.
+_CHUNK = 2_000_000
+# Missing cells that are further back than this many rows are not revised by conditions.
+_LONGEST_EDGE = 24
+
+
+def timeline_of(model: Sample, horizon: int) -> Timeline:
+    """Simulation starts after the last `lags` complete rows, and two years before that are kept."""
+    gaps, start = model.data.isnan().any(1).tolist(), len(model.data)
+    while any(gaps[start - model.lags : start]) and len(gaps) - start < _LONGEST_EDGE:
+        start -= 1
+    first = max(0, start - 2 * max(periods_a_year(model.index) or 0, 4))
+    blank = model.data.new_full((horizon, len(model.names)), torch.nan)
+    data, levels = (torch.cat([each[first:], blank]) for each in (model.data, model.levels))
+    index = model.index[first:].append(future_index(model.index, horizon))
+    return Timeline(index, start - first, data, levels, model.transforms)
+
+
+class Simulation:
+    """The future of some draws over a `horizon`, at `terms` that are `horizon x q`."""
+
+    def __init__(
+        self,
+        draws: Parameters,
+        terms: Tensor,
+        conditions: Conditions | None,
+        shocks: Sequence[str] | None,
+        seed: int,
+    ) -> None:
+        model, self.horizon = draws.model, len(terms)
+        self.timeline = timeline = timeline_of(model, self.horizon)
+        self._released = released(timeline)
+        self._wanted = read_conditions(conditions, timeline, self.horizon)
+        self._allowed = draws.among_shocks(shocks)
+        self._generator = seeded_generator(seed, terms.device)
+        self._ragged = int(model.data.isnan().any(1).flip(0).cumprod(0).sum())
+
+        edge = len(timeline.index) - timeline.start - self.horizon
+        rows = edge + model.lags
+        steady_state = draws.steady_state @ torch.cat([model.deterministic[-rows:], terms]).mT
+        recent = (draws.filled(rows) - steady_state[..., :rows].mT)[:, : model.lags]
+        scales = draws.scales(edge, self.horizon, self._generator)
+        parts = draws.coefficients, draws.impact, recent, steady_state[..., model.lags :], scales
+        self.future = Future(*parts)
+
+    def labels(self, units: str) -> pd.Index:
+        """The ragged rows and the future, or the calendar years that they fall in."""
+        labels, first = self.timeline.labels(units), -self._ragged - self.horizon
+        if units not in YEARLY:
+            return labels[first:]
+        if (labels := labels[labels >= self.timeline.index[first].year]).empty:
+            raise ValueError(f"a horizon of {self.horizon} completes no calendar year")
+        return labels
+
+    def values(self, units: str, smooth: bool, past: int = 0) -> Tensor:
+        """`paths x n x dates`, from `past` periods before the `labels`.
+
+        There is a path for each draw; or if `smooth`, several antithetic pairs.
+        """
+        count, (draws, n, steps) = len(self.labels(units)) + past, self.future.steady_state.shape
+        pairs = min(_PATHS / draws, _MOST_VALUES / (draws * n * steps)) / 2 if smooth else 0
+        repeats, parts = max(1, 2 * math.floor(pairs)), []
+        for future in self._chunks(repeats):
+            shape = steps, len(future.scales), n, math.ceil(repeats / 2)
+            noise = standard_normal(shape, self._generator)
+            paths = future.paths(
+                self._met(future, torch.cat([noise, -noise], -1)[..., :repeats])[1]
+            )
+            views = [self._exact(paths[:, j], j, units)[..., -count:] for j in range(n)]
+            parts.append(torch.stack(views, 2).flatten(0, 1))
+        return torch.cat(parts)
+
+    def is_released(self, series: int, units: str) -> Tensor:
+        """Which of the `labels` have a value already."""
+        timeline = self.timeline
+        known = timeline.view(timeline.data[timeline.start :, series], series, units)
+        return known[-len(self.labels(units)) :].isfinite()
+
+    def plausibility(self) -> pd.Series:
+        """By how far the shocks' mean must move."""
+        if not (count := sum(len(target.places) for target in self._wanted)):
+            raise ValueError("without conditions there is no scenario to judge")
+        moves = []
+        for future in self._chunks(1):
+            draws, n, steps = future.steady_state.shape
+            baseline, scenario = self._met(future, future.scales.new_zeros(steps, draws, n, 1))
+            moves.append((scenario - baseline).transpose(0, 1).flatten(1))
+        size2 = (move := torch.cat(moves)).square().sum(1).cpu()
+        return pd.Series(
+            {
+                "size": float(size2.median().sqrt()),
+                "largest_shock": float(move.abs().amax(1).median()),
+                "probability": float(chi2.sf(size2, count).mean()),
+            }
+        )
+
+    def _met(self, future: Future, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The noise given what has been released, and given the conditions as well."""
+        noise = meet(future, self.timeline, noise, self._released, torch.ones_like(self._allowed))
+        targets = self._released + self._wanted if self._wanted else []
+        return noise, meet(future, self.timeline, noise, targets, self._allowed)
+
+    def _exact(self, paths: Tensor, series: int, units: str) -> Tensor:
+        """A view in which what is known or imposed has no rounding error."""
+        timeline, known = self.timeline, self.timeline.data[self.timeline.start :, series]
+        view = timeline.view(paths.where(known.isnan(), known), series, units)
+        for target in self._wanted:
+            if (target.series, target.units) == (series, units):
+                view[..., target.places] = timeline.from_state(target.values, series, units)
+        return view
+
+    def _chunks(self, repeats: int) -> Iterator[Future]:
+        n = self.future.steady_state.shape[1]
+        targets = sum(len(target.places) for target in self._released + self._wanted)
+        size = max(1, _CHUNK // (n * len(self.timeline.index) * (repeats + targets)))
+        return map(Future._make, zip(*(each.split(size) for each in self.future), strict=True))

@@ -1,0 +1,69 @@
+"""What each shock does: responses, shares of the forecast variance, and the sample's history."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from estimators.bvar import paths
+from estimators.bvar.parameters import Parameters
+
+# About this many numbers are worked on at once.
+_CHUNK = 4_000_000
+
+
+def variance_shares(draws: Parameters, horizon: int) -> Iterator[Tensor]:
+    """For each named shock, and then for any others together, ``draws x n x horizon`` shares."""
+
+    def variance(impact: Tensor) -> Tensor:
+        each = (paths.responses(draws.coefficients, one, horizon) for one in impact.split(1, -1))
+        return sum((path[:, :, 0].square().cumsum(-1) for path in each), torch.zeros(()))
+
+    total, named = variance(draws.impact), len(draws.shocks)
+    groups = [*draws.impact[..., :named].split(1, -1), draws.impact[..., named:]]
+    return (variance(group) / total for group in groups if group.shape[-1])
+
+
+def past_shocks(draws: Parameters) -> Tensor:
+    """The shocks behind the sample, ``draws x T x n``, in the units of ``impact``."""
+    return torch.cat([_shocks(part)[1] for part in _chunks(draws)])
+
+
+def history(draws: Parameters) -> Tensor:
+    """The mean part of each series that is due to each cause, ``n x T x causes``.
+
+    The causes are the named shocks, any others together, the steady state and the first rows.
+    """
+    model, named = draws.model, len(draws.shocks)
+    total = torch.zeros(())
+    for part in _chunks(draws):
+        deviations, shocks = _shocks(part)
+        # The last column starts from the first rows, and gets no shock.
+        impact = torch.nn.functional.pad(part.impact, (0, 1))
+        first = torch.nn.functional.pad(deviations[:, : model.lags, :, None], (len(model.names), 0))
+        past, sums = list(first.unbind(1)), []
+        for shock in torch.nn.functional.pad(shocks, (0, 1)).unbind(1):
+            now = paths.propagate(part.coefficients, past, [impact * shock[:, None]])[..., 0]
+            past = [*past[1:], now]
+            sums.append(now.sum(0))
+        total = total + torch.stack(sums, 1) / len(draws.covariance)
+    others = [total[..., named:-1].sum(-1, keepdim=True)] if named < len(model.names) else []
+    steady_state = draws.steady_state.mean(0) @ model.deterministic[model.lags :].T
+    return torch.cat([total[..., :named], *others, steady_state[..., None], total[..., -1:]], -1)
+
+
+def _shocks(draws: Parameters) -> tuple[Tensor, Tensor]:
+    """The deviations from the steady state in all rows, and the shocks after the first ones."""
+    model, lags = draws.model, draws.model.lags
+    deviations = draws.filled(len(model.data)) - model.deterministic @ draws.steady_state.mT
+    errors = deviations[:, lags:].clone()
+    for lag, matrix in enumerate(draws.coefficients.unbind(1), 1):
+        errors -= deviations[:, lags - lag : -lag] @ matrix.mT
+    return deviations, torch.linalg.solve(draws.impact, errors.mT).mT
+
+
+def _chunks(draws: Parameters) -> Iterator[Parameters]:
+    size = max(1, _CHUNK // draws.model.data.numel())
+    return map(draws.take, torch.arange(len(draws.covariance)).split(size))

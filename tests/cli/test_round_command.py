@@ -1,0 +1,114 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from botorch_boop.cli import main
+from botorch_boop.cli.bvar.model import build_model, builtin_table
+from botorch_boop.cli.bvar.model_file import parse_model
+
+SMALL = ["--columns", "realgdp,cpi,tbilrate", "--draws", "200"]
+
+
+@pytest.fixture
+def boop(capsys):
+    def run(*args, status=0):
+        assert main(["bvar", *map(str, args)]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_a_round_is_written_out_and_its_record_repeats_it(boop, tmp_path):
+    scenario = [
+        "--condition",
+        "tbilrate:level=0.5,1",
+        "--shocks",
+        "policy",
+        "--event",
+        "realgdp<0 for 2",
+    ]
+    signs = ["--sign", "policy=tbilrate+,cpi-", "--impact", "policy=0.25", "--cumulative"]
+    out, err = boop(*SMALL, *scenario, *signs, "--horizon", 6, "--seed", 3, "--out", tmp_path)
+    assert "the condition on tbilrate (level) is 0.5, 1" in err
+    assert all(
+        word in out for word in ("gain over (0.2, 0.5, 1)", "rotations accepted", "scenario takes")
+    )
+    levels = pd.read_csv(tmp_path / "forecast_level.csv", index_col=[0, 1])
+    assert levels.loc["tbilrate"].iloc[:2].to_numpy() == pytest.approx(
+        np.repeat([[0.5], [1]], 5, 1)
+    )
+    written = {path.stem for path in tmp_path.glob("*.csv")}
+    assert written >= {
+        "paths",
+        "baseline",
+        "forecast_annual",
+        "events",
+        "historical_decomposition",
+        "shocks",
+    }
+    again = boop("--model", tmp_path / "model.toml").out
+    assert again[again.index("explosive") :] == out[out.index("explosive") :]
+
+
+def test_held_values_print_a_forecast_and_a_conditions_units(boop):
+    out, err = boop(*SMALL, "--at", "0.2,0.5,1", "--condition", "tbilrate=0.25")
+    assert "on tbilrate (change) is 0.25; for levels, write tbilrate:level=" in err
+    assert "0.25 (0.25, 0.25)" in out
+
+
+def test_released_cells_are_not_printed_as_forecasts(boop, tmp_path):
+    data = builtin_table().cells[["infl", "unemp"]].astype(float)
+    data.iloc[-1, 0] = np.nan
+    data.to_csv(tmp_path / "ragged.csv")
+    out, err = boop(
+        tmp_path / "ragged.csv", "--at", "0.2,0.5,1", "--draws", 100, "--errors", "normal"
+    )
+    assert "9.6 (9.6" not in out
+    assert out.splitlines()[-1].startswith("infl")
+    assert out.endswith("in 2009Q3\n")
+    assert "non-stationary" not in err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--condition", "cpi:levels=1"], "did you mean level?"),
+        (["--condition", "cpi@2009Q1=1"], "known already"),
+        (["--condition", "cpi=1", "--shocks", "oil"], "--shocks names oil"),
+        (["--sign", "policy=tbilrate"], "not of the form"),
+        (["--event", "cpi"], "not of the form"),
+        (["--evaluate", 199], "at the first origin"),
+    ],
+)
+def test_a_slip_is_refused_before_the_search(boop, options, message):
+    assert message in boop(*SMALL, *options, status=1).err
+
+
+def test_an_interval_may_state_its_coverage():
+    text = "coverage = 0.95\n[series.infl]\nsteady_state = [1, 3]\n[series.unemp]\ncoverage = 0.5"
+    model = build_model(builtin_table(), parse_model(text))
+    assert model.steady_state_sd[:, 0].tolist() == pytest.approx(
+        [1 / 1.96, model.data[:, 1].std().item()], rel=1e-4
+    )
+
+
+def test_an_evaluation_takes_its_default_priors_from_the_past(boop, tmp_path):
+    data, forecasts = builtin_table().cells[["infl", "unemp"]].astype(float), []
+    for name in ("one", "other"):
+        data.to_csv(tmp_path / "data.csv")
+        options = ["--evaluate", 3, "--horizon", 2, "--draws", 50, "--at", "0.2,0.5,1", "--json"]
+        scores = json.loads(boop(tmp_path / "data.csv", *options, "--out", tmp_path / name).out)[
+            "scores"
+        ]
+        forecasts.append(pd.read_csv(tmp_path / name / "past_forecasts.csv")["forecast"])
+        data.iloc[-1] += 3
+    assert forecasts[0].equals(forecasts[1])
+    assert len(scores) == 5 * 2 * 2
+
+
+@pytest.mark.slow
+def test_an_evaluation_on_workers_is_the_serial_one(boop):
+    options = [*SMALL, "--evaluate", 4, "--retune", 2, "--horizon", 2]
+    assert boop(*options, "--workers", 2).out == boop(*options).out

@@ -1,0 +1,287 @@
+"""Paths, scenarios and decompositions, against dense NumPy on one and the same draw."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import stats
+
+from botorch_boop import plots
+from estimators.bvar import SteadyStateBVAR
+from estimators.bvar.calendar import future_index
+from estimators.bvar.priors import trending
+
+NAMES, LAMBDAS = ["gdp", "prices", "rate"], (2, 1, 0)
+PRIORS = {"lags": 2, "steady_state_mean": 0.0, "steady_state_sd": 1.0}
+TRANSFORMS = {"gdp": "growth", "prices": "dlog", "rate": "diff"}
+
+
+@pytest.fixture
+def table(simulate):
+    return pd.DataFrame(simulate(94, 3), pd.period_range("2000Q1", periods=94, freq="Q"), NAMES)
+
+
+@pytest.fixture
+def levels(table):
+    levels = table.cumsum()
+    return levels.assign(
+        gdp=100 * np.exp(levels["gdp"] / 400), prices=np.exp(levels["prices"] / 100)
+    )
+
+
+def one_draw(model, at=LAMBDAS, times=2000):
+    return model.sample(at, 0, draws=1).take(torch.zeros(times, dtype=torch.long))
+
+
+def dense(draws, past, steps):
+    """The mean and M of y = mean + M ε, with y and ε stacked by period."""
+    (A1, A2), psi = draws.coefficients[0].numpy(), draws.steady_state[0, :, 0].numpy()
+    H = np.eye(3 * steps) - np.kron(np.eye(steps, k=-1), A1) - np.kron(np.eye(steps, k=-2), A2)
+    before, last = np.asarray(past)[-2:] - psi
+    start = np.r_[A1 @ last + A2 @ before, A2 @ last, np.zeros(3 * steps - 6)]
+    root = np.kron(np.eye(steps), np.linalg.cholesky(draws.covariance[0].numpy()))
+    return np.linalg.solve(H, start) + np.tile(psi, steps), np.linalg.solve(H, root)
+
+
+def given(mean, M, cells, values, columns=slice(None)):
+    """The same, once some cells have been met by the least change in some shocks."""
+    gain = M[:, columns] @ np.linalg.pinv(M[cells][:, columns])
+    return mean + gain @ (values - mean[cells]), M - gain @ M[cells]
+
+
+def assert_normal(forecast, mean, M):
+    mean, sd = (each.reshape(-1, 3).T.ravel() for each in (mean, np.linalg.norm(M, axis=1)))
+    assert forecast["median"].to_numpy() == pytest.approx(mean, abs=1e-6)
+    assert (forecast["95%"] - mean).to_numpy() == pytest.approx(1.645 * sd, rel=0.025, abs=1e-6)
+
+
+@pytest.mark.parametrize("shocks", [None, ["rate"]])
+def test_conditions_revise_the_unreleased_cells(table, shocks):
+    table.iloc[-2:, 2] = table.iloc[-1, 0] = np.nan
+    draws = one_draw(SteadyStateBVAR(table, **PRIORS))
+    found = draws.forecast(3, conditions={"rate": {"2023Q2": 1.0, "2023Q3": 3.5}}, shocks=shocks)
+    known = [0, 1, 4]
+    values = table.to_numpy()[-2:].ravel()[known]
+    baseline = given(*dense(draws, table[:-2], 5), known, values)
+    # The shocks that may move do so within what leaves the released cells alone.
+    M = dense(draws, table[:-2], 5)[1][:, slice(2, None, 3) if shocks else slice(None)]
+    gain = M @ np.linalg.pinv(M[[*known, 5, 8]])[:, 3:]
+    mean, noise = baseline
+    assert_normal(found, mean + gain @ ([1, 3.5] - mean[[5, 8]]), noise - gain @ noise[[5, 8]])
+
+
+def test_a_scenario_moves_only_its_own_shocks(table):
+    draws = one_draw(SteadyStateBVAR(table, **PRIORS))
+    scenario = {"conditions": {"rate": [2, 3, 3]}, "shocks": ["rate"]}
+    mean, M = dense(draws, table, 5)
+    assert_normal(
+        draws.forecast(5, **scenario), *given(mean, M, [2, 5, 8], [2, 3, 3], slice(2, None, 3))
+    )
+    move = np.linalg.pinv(M[[2, 5, 8], 2::3]) @ ([2, 3, 3] - mean[[2, 5, 8]])
+    expected = np.linalg.norm(move), np.abs(move).max(), stats.chi2.sf(move @ move, 3)
+    assert draws.plausibility(5, **scenario).tolist() == pytest.approx(expected)
+
+
+def test_a_dated_condition_goes_by_its_dates(table):
+    draws = one_draw(SteadyStateBVAR(table, **PRIORS), times=10)
+    for index in (pd.PeriodIndex(["2024Q1"], freq="Q"), pd.to_datetime(["2024-02-15"]), ["2024Q1"]):
+        found = draws.paths(4, conditions={"rate": pd.Series([9.0], index)})["rate"]
+        assert (found.unstack() == 9).all().tolist() == [False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"conditions": {"rate": {"2023Q2": 1}}}, "known already in 2023Q2"),
+        ({"conditions": {"rate": {"2030Q1": 1}}}, "has the date 2030Q1"),
+        ({"conditions": {"rate": {"2024": 1}}}, "has the date 2024"),
+        ({"conditions": {("rate", "weekly"): [1]}}, "units must be one of"),
+        (
+            {"conditions": {"gdp": [1]}, "shocks": ["rate"]},
+            "cannot all be met, as for gdp in 2023Q3",
+        ),
+        ({"conditions": {"gdp": [1], ("gdp", "level"): [2]}}, "cannot all be met"),
+        ({"conditions": {"gdp": [1]}, "shocks": ["oil"]}, "there is no shock oil"),
+    ],
+)
+def test_a_scenario_that_cannot_be_is_refused(table, settings, message):
+    with pytest.raises(ValueError, match=message):
+        one_draw(SteadyStateBVAR(table, **PRIORS), times=4).forecast(6, **settings)
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+def test_other_units_undo_the_transforms_and_join_the_history(levels, ragged):
+    levels.iloc[-1, 0] = np.nan if ragged else levels.iloc[-1, 0]
+    draws = SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS).sample(LAMBDAS, 0, draws=3)
+    path, exact = (
+        draws.paths(7).loc[2],
+        levels.reindex(pd.period_range("2000Q1", "2025Q1", freq="Q")),
+    )
+    for date, row in path.iterrows():
+        exact.loc[date] = exact.loc[date - 1] * np.exp(row / [400, 100, np.inf]) + row * [0, 0, 1]
+    years = exact[:"2024Q4"].groupby(lambda date: date.year).mean()
+
+    def change(frame, lag):
+        return (100 * frame.pct_change(lag)).assign(rate=frame["rate"].diff(lag))
+
+    views = {
+        "level": exact,
+        "yoy": change(exact, 4),
+        "annual": years,
+        "annual_growth": change(years, 1),
+    }
+    for units, expected in views.items():
+        found = draws.paths(7, units=units).loc[2]
+        assert len(found) == (2 if units.startswith("annual") else 7 + ragged)
+        assert found.to_numpy() == pytest.approx(expected.loc[found.index].to_numpy())
+
+
+def test_conditions_in_other_units_are_met_by_the_paths_themselves(levels):
+    draws = SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS).sample(LAMBDAS, 0, draws=50)
+    wanted = {
+        ("rate", "level"): [4, 4.5],
+        ("gdp", "annual_growth"): {2024: 2.0},
+        ("prices", "yoy"): [np.nan, 3],
+    }
+    paths = draws.paths(6, conditions=wanted)
+    rate = levels["rate"].iloc[-1] + paths["rate"].unstack().cumsum(axis=1)
+    assert rate.iloc[:, :2].to_numpy() == pytest.approx(np.tile([4, 4.5], (50, 1)))
+    gdp = levels["gdp"].iloc[-1] * np.exp(paths["gdp"].unstack().cumsum(axis=1).to_numpy() / 400)
+    assert gdp[:, 2:].sum(1) / (levels["gdp"].iloc[-2:].sum() + gdp[:, :2].sum(1)) == pytest.approx(
+        1.02
+    )
+    prices = levels["prices"].iloc[-1] * np.exp(
+        paths["prices"].unstack().iloc[:, :2].sum(axis=1) / 100
+    )
+    assert prices.to_numpy() == pytest.approx(1.03 * levels["prices"].iloc[-3])
+
+
+def test_the_probability_of_a_run_counts_the_data(table):
+    table.iloc[-1, 0] = -1.0
+    draws = one_draw(SteadyStateBVAR(table, **PRIORS))
+    mean, M = (each[[0, 3]] for each in dense(draws, table, 2))
+    found = draws.probability("gdp", 2, below=0, periods=2)
+    first, both = (
+        stats.norm.cdf(0, mean[0], np.linalg.norm(M[0])),
+        stats.multivariate_normal(mean, M @ M.T).cdf([0, 0]),
+    )
+    assert found.to_numpy().ravel() == pytest.approx([first, first, both, first], abs=0.01)
+
+
+def test_the_decompositions_are_the_dense_ones(table):
+    draws, T = one_draw(SteadyStateBVAR(table, **PRIORS), times=2), len(table) - 2
+    mean, M = dense(draws, table[:2], T)
+    shocks = np.linalg.solve(M, table[2:].to_numpy().ravel() - mean)
+    found = draws.historical_decomposition()
+    for k, name in enumerate(NAMES):
+        assert found[name].to_numpy() == pytest.approx(
+            (M[:, k::3] @ shocks[k::3]).reshape(T, 3).T.ravel()
+        )
+        share = np.square(M[:12, k::3]).sum(1) / np.square(M[:12]).sum(1)
+        assert draws.variance_decomposition(4).xs(name)["median"].to_numpy() == pytest.approx(
+            share.reshape(4, 3).T.ravel()
+        )
+    assert draws.structural_shocks()["median"].to_numpy() == pytest.approx(
+        shocks.reshape(T, 3).T.ravel()
+    )
+
+
+@pytest.mark.parametrize("signs", [None, {"policy": {"rate": "+", "prices": "-"}}])
+def test_everything_holds_under_volatility_regimes_a_foreign_block_and_a_ragged_edge(table, signs):
+    table.iloc[-1, 1] = table.iloc[40, 0] = np.nan
+    terms = pd.DataFrame({"constant": 1.0, "late": (np.arange(94) > 50) * 1.0})
+    model = SteadyStateBVAR(table, **PRIORS, deterministic=terms, errors="t-sv", foreign=["gdp"])
+    draws = model.sample((0.3, 0.5, 1, 6, 0.8, 0.2), 0, draws=200).stationary()
+    draws = draws if signs is None else draws.with_signs(signs, periods=2)
+    shock, parts = draws.shocks[-1], draws.historical_decomposition()
+    assert (parts.sum(axis=1).unstack(0)[NAMES] - table).abs().max(axis=None) < 1e-9
+    shares = draws.variance_decomposition(3, mean=True)
+    assert shares["mean"].groupby(level=[1, 2]).sum().to_numpy() == pytest.approx(1)
+    usual, moved = draws.paths(3), draws.paths(3, conditions={"rate": [3, 3]}, shocks=[shock])
+    assert (moved["rate"].unstack().iloc[:, 1:3] == 3).all(axis=None)
+    assert moved["gdp"].to_numpy() == pytest.approx(usual["gdp"].to_numpy())
+    assert len(plots.decomposition(parts).axes) == len(plots.decomposition(shares).axes) == 3
+
+
+def test_sign_restrictions_are_uniform_over_the_angles_that_meet_them(table):
+    draws = one_draw(SteadyStateBVAR(table[NAMES[:2]], **PRIORS), times=4000)
+    found = draws.with_signs({"supply": {"gdp": "+", "prices": "-"}})
+    angles = np.linspace(0, 2 * np.pi, 100_000)
+    impacts = draws.impact[0].numpy() @ [np.cos(angles), np.sin(angles)]
+    kept = (impacts[0] > 0) & (impacts[1] < 0)
+    assert found.identification.accepted == pytest.approx(2 * kept.mean(), abs=0.02)
+    assert stats.ks_2samp(found.impact[:, 0, 0], impacts[0, kept]).pvalue > 0.001
+    assert torch.allclose(found.impact @ found.impact.mT, found.covariance)
+
+
+def test_responses_are_cumulated_and_scaled(levels):
+    draws = one_draw(SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS), times=2)
+    plain = draws.impulse_responses(4).xs("rate")["median"].unstack(0)
+    found = draws.impulse_responses(4, cumulative=["gdp"], impact={"rate": 0.25}).xs("rate")[
+        "median"
+    ]
+    assert found["rate"].iloc[0] == pytest.approx(0.25)
+    assert found["gdp"].to_numpy() == pytest.approx(
+        plain["gdp"].cumsum() / 4 * 0.25 / plain["rate"].iloc[0]
+    )
+
+
+def test_the_chart_draws_released_cells_as_data_and_marks_what_is_imposed(table):
+    table.iloc[-1, 0] = np.nan
+    draws = SteadyStateBVAR(table, **PRIORS).sample(LAMBDAS, 0, draws=32)
+    scenario = draws.forecast(3, conditions={"rate": [2, np.nan, 3]})
+    past, baseline, imposed, median = (
+        plots.fan_chart(scenario, table, baseline=draws.forecast(3)).axes[2].lines
+    )
+    assert past.get_ydata()[-1] == median.get_ydata()[0] == table["rate"].iloc[-1]
+    assert (len(baseline.get_ydata()), imposed.get_ydata().tolist()) == (3, [2, 3])
+
+
+def test_priors_go_by_name(table):
+    means = pd.Series({"rate": 3.0, "gdp": 1.0, "prices": 2.0})
+    for prior in (means, means.to_dict(), means.to_frame()):
+        model = SteadyStateBVAR(
+            table, **PRIORS | {"steady_state_mean": prior}, own_lag_mean=means / 10
+        )
+        assert (model.steady_state_mean[:, 0].tolist(), model.own_lag_mean.tolist()) == (
+            [1, 2, 3],
+            [0.1, 0.2, 0.3],
+        )
+    for prior, message in (
+        (means.rename({"gdp": "GNP"}), "names GNP"),
+        (means[:2], "no value for prices"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            SteadyStateBVAR(table, **PRIORS | {"steady_state_mean": prior})
+
+
+@pytest.mark.parametrize("stamps", [False, True])
+def test_absent_quarters_are_unknowns(table, stamps):
+    table = table.to_timestamp(how="end").rename(pd.Timestamp.normalize) if stamps else table
+    with pytest.warns(UserWarning, match="20 periods from 2010"):
+        model = SteadyStateBVAR(table.drop(table.index[40:60]), **PRIORS)
+    assert model.index.equals(table.index)
+    assert model.data.isnan().all(1).nonzero()[:, 0].tolist() == list(range(40, 60))
+
+
+@pytest.mark.parametrize(
+    ("dates", "following"),
+    [
+        (
+            pd.bdate_range("2024-06-24", "2024-07-12").drop("2024-07-04"),
+            ["2024-07-15", "2024-07-16"],
+        ),
+        (["2023-11-15", "2023-12-15", "2024-01-15"], ["2024-02-15", "2024-03-15"]),
+        (["2023-10-30", "2023-11-30", "2023-12-30", "2024-01-30"], ["2024-02-29", "2024-03-30"]),
+        (["2023-06-30", "2023-09-29", "2023-12-29"], ["2024-03-29", "2024-06-28"]),
+        (["2024-01-05", "2024-01-12", "2024-01-19"], ["2024-01-26", "2024-02-02"]),
+    ],
+)
+def test_dates_go_on_as_they_went(dates, following):
+    assert future_index(pd.DatetimeIndex(dates), 2).tolist() == pd.to_datetime(following).tolist()
+
+
+def test_a_wandering_rate_is_no_trend():
+    steps = np.random.default_rng(0).normal([0, 0.6], size=(160, 2))
+    data = pd.DataFrame(steps.cumsum(0), columns=["rate", "output"])
+    assert trending(data, pd.DataFrame({"constant": np.ones(160)}), 2) == ["output"]
