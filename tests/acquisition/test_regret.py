@@ -141,6 +141,7 @@ def test_another_model_needs_the_value_to_beat():
         EarlyStopping.from_model(SingleTaskGP(CUBE, CUBE[:, :1]), CUBE[0])
 
 
+@pytest.mark.slow
 def test_a_plain_loop_finds_the_top():
     with manual_seed(0):
         X = torch.rand(6, 2, dtype=torch.float64)

@@ -42,6 +42,7 @@ def boop(capsys):
 
 
 @pytest.mark.parametrize(("preset", "at", "expected"), REFERENCE)
+@pytest.mark.slow
 def test_at_reproduces_the_reference(boop, shared_data, preset, at, expected):
     out = boop(shared_data("fred_qd.csv"), "--preset", preset, "--end", "2017Q2", "--at", at)
     assert out["stderr"] <= {"medium": 0.03, "large": 0.1}[preset]

@@ -9,8 +9,9 @@ from calibration import exact, posteriordb, simulated
 
 from estimators import DoubtfulEstimateWarning
 
-QUICK = ["funnel, 10", "schools, non-centred", "two modes", "overdispersed, 550", "local level"]
-SLOW = ["schools, centred", "funnel, 10, draws", "unlike modes", "unlike modes, draws"]
+QUICK = ["two modes", "local level"]
+SLOW = ["funnel, 10", "schools, non-centred", "overdispersed, 550"]
+SLOW += ["schools, centred", "funnel, 10, draws", "unlike modes", "unlike modes, draws"]
 SLOW += ["two funnels", "cauchy", "overdispersed, binomial"]
 
 

@@ -166,6 +166,7 @@ def bvar():
         pytest.param("log_score", [0.2, 0.5, 1.0], 1, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_bvar_against_differences_of_its_values(bvar, objective, at, index):
     objective = getattr(bvar, objective)
 
