@@ -32,8 +32,10 @@ class Audit:
         data, elsewhere = fit.snapshot.data, ~fit.snapshot.ours
         self._checks, self._fall = fit.snapshot.during(Phase.AUDIT), model.fall(data.X)
         # An evaluation from elsewhere has no phase, but it checks as well as ours if it is alike.
+        # An exact copy may be a row that was given twice.
         for repeats in (fit.calibration.values, fit.calibration.gradients):
-            self._checks[repeats.rows] |= elsewhere[repeats.rows]
+            differs = (repeats.surprises >= _EXACT).any(1)
+            self._checks[repeats.rows] |= elsewhere[repeats.rows] & differs
         at_the_peak = self._fall < tuning.AT_THE_PEAK * fit.tolerance
         tries = np.flatnonzero((self._checks | elsewhere) & at_the_peak)
         self._x: ndarray | None = None
