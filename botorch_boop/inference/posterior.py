@@ -230,7 +230,8 @@ def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, floa
             f"{mass.distance:.2g} in probability, for a tolerance of {mass.goal.distance:g}{advice}"
         )
     if last.doubt:
-        warn(f"the posterior may lack a mode, since {last.doubt}; raise its limits")
+        mend = "start again with higher limits, and with a new journal if you use one"
+        warn(f"the posterior may lack a mode, since {last.doubt}; {mend}")
     return reason, tested.test_cloud.log_integral + found.correction, found.stderr
 
 

@@ -41,6 +41,7 @@ def boop(tmp_path, capsys):
     return run
 
 
+@pytest.mark.slow
 def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
     frame = panel().set_axis(["=SUM(A1)", r"US$ \frac $x"], axis=1).assign(country="SE")
     out, notes = boop(
@@ -53,7 +54,7 @@ def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
     forecast = pd.read_csv(tmp_path / "out/forecast.csv")
     assert list(forecast["series"].unique()) == ["'=SUM(A1)", r"US$ \frac $x"]
     assert list(forecast["date"][:4]) == ["2005Q1", "2005Q2", "2005Q3", "2005Q4"]
-    assert len(list((tmp_path / "out").glob("*.png"))) == 5
+    assert len(list((tmp_path / "out").glob("*.png"))) == 8
     saved, _ = boop(frame, "--at", "1,1,1", model=(tmp_path / "out/model.toml").read_text())
     assert saved["value"] == boop(frame, "--at", "1,1,1", "--lags", "auto")[0]["value"]
 

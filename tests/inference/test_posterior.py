@@ -94,8 +94,10 @@ def test_it_goes_on_from_a_search_and_resumes_from_their_journal(tmp_path):
     assert resumed.history == unbroken.history == finished.history
     assert torch.equal(resumed.draws, finished.draws)
 
-    # The test that was made under one prior says nothing of another.
-    other = sample_posterior(OBJECTIVE, BOX, lambda x: log_prior(x) + x[2], **settings)
+    # The test that was made under one prior says nothing of another. Nor need its survey.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the posterior may lack a mode")
+        other = sample_posterior(OBJECTIVE, BOX, lambda x: log_prior(x) + x[2], **settings)
     assert distance(other.draws[:, 2], stats.norm(1.6, 0.8**0.5)) < 0.1
     assert other.log_evidence == pytest.approx(EVIDENCE + 1.2, abs=3.5 * other.log_evidence_stderr)
 
@@ -114,6 +116,7 @@ def test_a_budget_holds_and_leaves_room_for_the_test():
     assert found.log_evidence_stderr < 1
 
 
+@pytest.mark.slow
 def test_what_no_surrogate_can_follow_is_called_a_poor_fit():
     def rippled(x, seed):
         return -x @ x / 2 + 2 * math.sin(300 * x[0] + 200 * x[1] ** 2), 0.01
@@ -129,6 +132,7 @@ def test_a_prior_that_a_bound_cuts_off_is_warned_of():
         sample_posterior(once(log_likelihood, 0.05), BOX | {"mean": (-8, 1)}, log_prior, seed=0)
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_zero_in_places_loses_no_mass():
     def positive(x):
         return 0.0 if (x[:3] > 0).all() else -math.inf

@@ -51,7 +51,7 @@ _OVERRIDDEN += ("impact", "cumulative", "integrate")
 
 
 def run(args: Namespace) -> str:
-    start, args.given_seed = time.perf_counter(), args.seed
+    start = time.perf_counter()
     if args.print_model and args.file is None and args.model is None and args.columns is None:
         text, spec = preset_text(args.preset or "builtin"), _read_spec(args, [])
         print(text if parse_model(text) == spec else format_model(spec), end="")
@@ -170,7 +170,8 @@ def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
         }
     for key in _OVERRIDDEN:
         setattr(spec, key, getattr(args, key) or getattr(spec, key))
-    spec.seed = spec.seed if args.given_seed is None else args.given_seed
+    given = vars(args).setdefault("given_seed", args.seed)  # The model may be read twice.
+    spec.seed = spec.seed if given is None else given
     args.seed, args.integrate = spec.seed or 0, spec.integrate
     spec.deterministic = regrouped(spec.deterministic, columns)
     spec.foreign = regrouped(spec.foreign, columns)
