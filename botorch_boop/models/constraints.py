@@ -125,7 +125,8 @@ class Constraints:
         missed = self.names[(self(u[None])[0] / scale).argmin()]
         raise ValueError(
             f"no point was found that lies within the bounds and strictly inside the constraints; "
-            f"the nearest misses {missed}. For an equality, leave one parameter out instead"
+            f"the nearest misses {missed}. For an equality, leave one parameter out instead. "
+            "With an open bound, `plausible` must hold a feasible point"
         )
 
     def share(self, points: int) -> tuple[float, float]:

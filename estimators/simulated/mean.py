@@ -73,11 +73,13 @@ class _Moments:
         self.count, self.mean, self._scatter = 0, torch.zeros(()), torch.zeros(())
 
     def add(self, rows: Tensor) -> None:
-        mean, total = rows.mean(0), self.count + len(rows)
+        # Taken about a row, the mean of equal rows is exact, and so their scatter is 0.
+        origin = rows[0].nan_to_num(posinf=0, neginf=0)
+        mean, total = origin + (rows - origin).mean(0), self.count + len(rows)
         centred, shift = rows - mean, mean - self.mean
         between = shift.outer(shift) * self.count * len(rows) / total
         self._scatter = self._scatter + centred.T @ centred + between
-        self.mean, self.count = self.mean + shift * len(rows) / total, total
+        self.mean, self.count = self.mean + shift * (len(rows) / total), total
 
     @property
     def covariance_of_mean(self) -> Tensor:

@@ -12,12 +12,10 @@ from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor, seeded_generator, whole_number
 from estimators.gradient import scores
+from estimators.simulated.smoothness import is_followed
 
 # What code for the one library raises when it is handed the other's objects.
 _MISMATCH = (AttributeError, TypeError)
-# Autograd is checked against a difference over this share of each parameter, or of this many
-# units at least. They must agree within the third share.
-_STEP, _LEAST, _AGREEMENT = 1e-4, 0.01, 0.05
 
 
 class Simulator:
@@ -69,24 +67,17 @@ class Simulator:
         return kept[0].detach(), each.view(*kept[0].shape, -1)
 
     def is_differentiable(self, n: int) -> bool:
-        """Whether autograd works, and agrees with a difference on the same random numbers.
-
-        It would be wrong in silence after a `float(x[0])`, or a `torch.normal(x[0], ...)`.
-        """
+        """Whether autograd works, and misses nothing."""
         if not self._in_torch:
             return False
-        x, state = self._x, self._torch.get_state()
-        weights = torch.linspace(1, 2, len(x)).to(x)  # Unequal, so that errors cannot cancel.
-        step = _STEP * weights * x.abs().clamp_min(_LEAST)
+        state = self._torch.get_state()
         try:
             with warnings.catch_warnings(action="ignore"):
-                values, slopes = self.scored(n)
+                self.scored(n)
                 self._torch.set_state(state)
-                rise = self._function(x + step, n, self._torch).double() - values
+                return is_followed(lambda x: self._function(x, n, self._torch), self._x)
         except (*_MISMATCH, RuntimeError, ValueError):
             return False
-        foreseen, sound = slopes @ step, values.isfinite()
-        return bool((rise - foreseen)[sound].norm() < _AGREEMENT * foreseen[sound].norm())
 
     def _first(self, what: int | Tensor) -> Any:
         try:

@@ -169,3 +169,41 @@ def test_a_search_reaches_the_exact_top():
 def test_a_mixed_logit_reaches_its_top(seed):
     result = maximize(SimulatedLikelihood(logit_log_density), LOGIT_BOUNDS, seed=seed)
     assert mixed_logit(24)[0](result.x) == pytest.approx(LOGIT_TOP, abs=0.06)
+
+
+def test_equal_draws_are_not_taken_for_exact_by_rounding():
+    objective = SimulatedMean(lambda x, n, rng: x[0] - 1000 * (rng.random(n) < 0.002))
+    assert min(next(objective([0.3], seed)).stderr for seed in range(20)) > 0.1
+
+
+def in_place(x, z):
+    result = x[0] * z
+    result[z > x[1]] = 0
+    return result
+
+
+@pytest.mark.parametrize(
+    ("function", "followed"),
+    [
+        (lambda x, z: x[0] * (z > x[1]), False),
+        (lambda x, z: x[0] * z + float(x[1]), False),
+        (lambda x, z: x[0] * z + x[0].detach() * x[1], False),
+        (lambda x, z: (x[0] + z).floor() + x[1], False),
+        (lambda x, z: x[0] * torch.stack([z, x[1] - z]).argmax(0), False),
+        (in_place, False),
+        (lambda x, z: torch.minimum(x[0], z.to(x)) + x[1] * torch.ones_like(x[0] * z), True),
+        (lambda x, z: x[0] * (z > 0) + torch.stack([z, x[1] - z]).max(0).values, True),
+        (lambda x, z: torch.distributions.Normal(x[0] + z, x[1]).log_prob(torch.tensor(1)), True),
+        (
+            lambda x, z: torch.distributions.Poisson((x[0] + z).exp()).log_prob(z.abs().round()),
+            True,
+        ),
+    ],
+)
+def test_a_gradient_is_given_only_if_autograd_misses_nothing(function, followed):
+    def simulate(x, n, generator):
+        assert x[0] + x[1] <= 1  # The point lies on a constraint.
+        return function(x, torch.randn(n, generator=generator))
+
+    estimate = next(SimulatedMean(simulate)([0.75, 0.25], 0).with_gradients())
+    assert hasattr(estimate, "gradient") == followed
