@@ -7,7 +7,7 @@ import csv
 import math
 import re
 from contextlib import suppress
-from typing import NoReturn
+from typing import Any, NoReturn
 
 ERROR_CHOICES = ("normal", "t", "sv", "t-sv", "auto")
 SIGMA_PRIORS = ("improper", "proper")
@@ -60,7 +60,12 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_forecast_options(bvar)
     bvar.add_argument(
-        "--fix", type=_values, default={}, metavar="nu=8,rho=0.9", help="hold these hyperparameters"
+        "--fix",
+        type=_values,
+        action=_Merge,
+        default={},
+        metavar="nu=8,rho=0.9",
+        help="hold these hyperparameters",
     )
     bvar.add_argument(
         "--burn-in", type=_count, metavar="N", help="sweeps a chain (default: as mixing demands)"
@@ -202,7 +207,13 @@ def _add_forecast_options(command: argparse.ArgumentParser) -> None:
         help="identify a shock by the signs of its responses, and not by Cholesky",
     )
     add("--sign-periods", type=_count, metavar="N", help="how long those hold (default: 1)")
-    add("--impact", type=_values, metavar="SHOCK=0.25", help="scale its responses to this impact")
+    add(
+        "--impact",
+        type=_values,
+        action=_Merge,
+        metavar="SHOCK=0.25",
+        help="scale its responses to this impact",
+    )
     add("--cumulative", action="store_true", help="sum the responses of differenced series")
     group.add_argument("--stationary", action="store_true", help="drop the explosive draws")
     group.add_argument(
@@ -304,6 +315,13 @@ def _lambdas(text: str) -> tuple[float, ...]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not three numbers, as in 0.1,0.5,1")
+
+
+class _Merge(argparse.Action):
+    """An option that is given again adds to what it has."""
+
+    def __call__(self, _: Any, namespace: Any, values: Any, option: str | None = None) -> None:
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | values)
 
 
 def _values(text: str) -> dict[str, float]:

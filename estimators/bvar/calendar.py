@@ -65,9 +65,11 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
 
 def place(label: object, index: pd.Index) -> int | None:
     """The row of ``index`` that a date falls in, whichever way the date is written."""
+    # Its own labels come first, since a fiscal 2010Q1 is not the calendar's.
+    if len(own := np.flatnonzero(index.map(str) == str(label))):
+        return int(own[0])
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
-        found = [i for i, each in enumerate(index) if str(each) == str(label) or each == label]
-        return found[0] if found else None
+        return next((i for i, each in enumerate(index) if each == label), None)
     try:
         period = label if isinstance(label, pd.Period) else pd.Period(str(label))
     except ValueError:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from estimators._checks import as_tensor
 from estimators.bvar.calendar import place
-from estimators.bvar.units import YEARLY, Timeline
+from estimators.bvar.units import TOTAL, YEARLY, Timeline
 
 # A key is a series' name, or that and its units.
 Conditions: TypeAlias = Mapping[Any, Any]
@@ -27,11 +27,16 @@ class Target(NamedTuple):
 
 
 def released(timeline: Timeline) -> list[Target]:
-    """The cells of the simulated rows that are known already."""
+    """What is known already of the simulated rows: cells, and changes across a missing level."""
     data, targets = timeline.data, []
     for series, column in enumerate(data.T):
         places = column[timeline.start :].isfinite().nonzero()[:, 0] + timeline.start
         targets += [Target(series, "model", places, column[places])] if len(places) else []
+        totals = timeline.known_totals(series)
+        ends = (totals.isfinite() & column.isnan())[timeline.start :].nonzero()[
+            :, 0
+        ] + timeline.start
+        targets += [Target(series, TOTAL, ends, totals[ends])] if len(ends) else []
     return targets
 
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, as_completed
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -89,8 +90,8 @@ def evaluate(
         horizon: The most periods ahead.
         retune: ``tune`` is called at every so many origins. Each origin is estimated again.
         fixed: The λs to compare with. They share any tuned ν, ρ and σ.
-        rebuild: Gives the model on the first so many rows. By default the priors stay as they are,
-            so pass this if yours came from the data.
+        rebuild: Gives the model on the first so many rows of ``model.data``. By default the priors
+            stay as they are, so pass this if yours came from the data.
         draws: Of the posterior, at each origin.
         seed: The same seed gives the same forecasts.
         executor: A ``concurrent.futures.Executor`` or a Dask ``Client``. ``tune`` must then pickle.
@@ -107,7 +108,7 @@ def evaluate(
     """
     for name, value in {"origins": origins, "horizon": horizon, "retune": retune}.items():
         whole_number(name, value, 1)
-    last, rebuild = len(model.data), rebuild or model.until
+    last, rebuild = len(model.data), partial(_checked, rebuild or model.until, model)
     if origins >= model.observations:
         raise ValueError(f"there cannot be {origins} origins in {model.observations} observations")
     try:
@@ -126,6 +127,18 @@ def evaluate(
             done.add(start, result)
             bar.update(len(blocks[start]))
     return job.tables(blocks, done.found)
+
+
+def _checked(
+    rebuild: Callable[[int], SteadyStateBVAR], whole: SteadyStateBVAR, rows: int
+) -> SteadyStateBVAR:
+    """A model that ends elsewhere would be stale, or would know the future."""
+    past, end = rebuild(rows), whole.index[rows - 1]
+    if past.index[-1] != end:
+        raise ValueError(f"rebuild({rows}) must end in {end}, and not in {past.index[-1]}")
+    if (past.names, past.terms) != (whole.names, whole.terms):
+        raise ValueError("the model has other series or terms; take fewer origins")
+    return past
 
 
 def _results(job: _Job, blocks: Mapping[int, range], executor: Any) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
@@ -17,6 +18,7 @@ from estimators.bvar.parameters import Parameters, Sample
 from estimators.bvar.scenario import Future, meet
 from estimators.bvar.units import YEARLY, Timeline
 from estimators.distributions import standard_normal
+from estimators.estimate import DoubtfulEstimateWarning
 
 # Quantiles are taken over about this many paths, so that a median moves by a hundredth of an sd
 # at most between seeds; but over no more than the second number of values.
@@ -29,10 +31,13 @@ _LONGEST_EDGE = 24
 
 def timeline_of(model: Sample, horizon: int) -> Timeline:
     """Simulation starts after the last `lags` complete rows, and two years before that are kept."""
-    gaps, start = model.data.isnan().any(1).tolist(), len(model.data)
+    gaps, year = model.data.isnan().any(1).tolist(), periods_a_year(model.index) or 0
+    # Yearly units need the cells of this year and the last, so any gap there is simulated too.
+    recent = range(max(model.lags, len(gaps) - 2 * year + 1), len(gaps))
+    start = next((row for row in recent if gaps[row]), len(gaps))
     while any(gaps[start - model.lags : start]) and len(gaps) - start < _LONGEST_EDGE:
         start -= 1
-    first = max(0, start - 2 * max(periods_a_year(model.index) or 0, 4))
+    first = max(0, start - 2 * max(year, 4))
     blank = model.data.new_full((horizon, len(model.names)), torch.nan)
     data, levels = (torch.cat([each[first:], blank]) for each in (model.data, model.levels))
     index = model.index[first:].append(future_index(model.index, horizon))
@@ -82,16 +87,21 @@ class Simulation:
         """
         count, (draws, n, steps) = len(self.labels(units)) + past, self.future.steady_state.shape
         pairs = min(_PATHS / draws, _MOST_VALUES / (draws * n * steps)) / 2 if smooth else 0
-        repeats, parts = max(1, 2 * math.floor(pairs)), []
+        repeats, parts, misses = max(1, 2 * math.floor(pairs)), [], []
         for future in self._chunks(repeats):
             shape = steps, len(future.scales), n, math.ceil(repeats / 2)
             noise = standard_normal(shape, self._generator)
-            paths = future.paths(
-                self._met(future, torch.cat([noise, -noise], -1)[..., :repeats])[1]
-            )
-            views = [self._exact(paths[:, j], j, units)[..., -count:] for j in range(n)]
+            _, noise, missed = self._met(future, torch.cat([noise, -noise], -1)[..., :repeats])
+            paths = future.paths(noise)
+            views = [self._exact(paths[:, j], j, units, missed)[..., -count:] for j in range(n)]
             parts.append(torch.stack(views, 2).flatten(0, 1))
-        return torch.cat(parts)
+            misses.append(missed)
+        _warn_of_misses(torch.cat(misses))
+        values = torch.cat(parts)
+        for name, each in zip(self.timeline.transforms, values.unbind(1), strict=True):
+            if each[:, past:].isnan().all(0).any():
+                _warn(f"some values of {name} are NaN: they need missing cells too far back")
+        return values
 
     def is_released(self, series: int, units: str) -> Tensor:
         """Which of the `labels` have a value already."""
@@ -103,11 +113,15 @@ class Simulation:
         """By how far the shocks' mean must move."""
         if not (count := sum(len(target.places) for target in self._wanted)):
             raise ValueError("without conditions there is no scenario to judge")
-        moves = []
+        moves, misses = [], []
         for future in self._chunks(1):
             draws, n, steps = future.steady_state.shape
-            baseline, scenario = self._met(future, future.scales.new_zeros(steps, draws, n, 1))
+            baseline, scenario, missed = self._met(
+                future, future.scales.new_zeros(steps, draws, n, 1)
+            )
+            misses.append(missed)
             moves.append((scenario - baseline).transpose(0, 1).flatten(1))
+        _warn_of_misses(torch.cat(misses))
         size2 = (move := torch.cat(moves)).square().sum(1).cpu()
         return pd.Series(
             {
@@ -117,19 +131,24 @@ class Simulation:
             }
         )
 
-    def _met(self, future: Future, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The noise given what has been released, and given the conditions as well."""
-        noise = meet(future, self.timeline, noise, self._released, torch.ones_like(self._allowed))
+    def _met(self, future: Future, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The noise given what is released; given the conditions too; and which draws miss."""
+        noise, _ = meet(
+            future, self.timeline, noise, self._released, torch.ones_like(self._allowed)
+        )
         targets = self._released + self._wanted if self._wanted else []
-        return noise, meet(future, self.timeline, noise, targets, self._allowed)
+        return noise, *meet(future, self.timeline, noise, targets, self._allowed)
 
-    def _exact(self, paths: Tensor, series: int, units: str) -> Tensor:
+    def _exact(self, paths: Tensor, series: int, units: str, missed: Tensor) -> Tensor:
         """A view in which what is known or imposed has no rounding error."""
         timeline, known = self.timeline, self.timeline.data[self.timeline.start :, series]
         view = timeline.view(paths.where(known.isnan(), known), series, units)
         for target in self._wanted:
             if (target.series, target.units) == (series, units):
-                view[..., target.places] = timeline.from_state(target.values, series, units)
+                wanted = timeline.from_state(target.values, series, units)
+                view[..., target.places] = view[..., target.places].where(
+                    missed[:, None, None], wanted
+                )
         return view
 
     def _chunks(self, repeats: int) -> Iterator[Future]:
@@ -137,3 +156,16 @@ class Simulation:
         targets = sum(len(target.places) for target in self._released + self._wanted)
         size = max(1, _CHUNK // (n * len(self.timeline.index) * (repeats + targets)))
         return map(Future._make, zip(*(each.split(size) for each in self.future), strict=True))
+
+
+def _warn_of_misses(missed: Tensor) -> None:
+    if missed.any():
+        _warn(
+            f"{int(missed.sum()):,} of the {len(missed):,} draws cannot meet the conditions, as "
+            "their shocks would explode, and they go only as near as they can. Allow more shocks, "
+            "or impose fewer periods"
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DoubtfulEstimateWarning, stacklevel=4)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from estimators.bvar.conditions import Target
 from estimators.bvar.paths import propagate
-from estimators.bvar.units import Timeline
+from estimators.bvar.units import TOTAL, Timeline
 
 # Numerical settings: corrections at most, the miss in sds at which they end and that which is an
 # error, and the eigenvalue of the conditions' correlations below which they repeat each other.
@@ -50,10 +50,13 @@ class Future(NamedTuple):
 
 def meet(
     future: Future, timeline: Timeline, noise: Tensor, targets: Sequence[Target], allowed: Tensor
-) -> Tensor:
-    """The noise with the least change, in the `allowed` shocks, at which all targets are met."""
+) -> tuple[Tensor, Tensor]:
+    """The noise with the least change, in the `allowed` shocks, at which all targets are met.
+
+    The second tensor says which draws miss them all the same.
+    """
     if not targets:
-        return noise
+        return noise, noise.new_zeros(noise.shape[1], dtype=torch.bool)
 
     def misses(noise: Tensor) -> Tensor:
         """`draws x k x m`."""
@@ -79,17 +82,18 @@ def meet(
         if not ((worst > _EXACT) & (worst < before / 2)).any():
             break
         noise = noise + (inverse @ miss).unflatten(1, (len(noise), -1)).transpose(0, 1)
-    # A few explosive draws may be out of reach for rounding alone.
-    if (~(worst < _MISSED)).double().mean() > 0.5:
+    # Some draws would need shocks that explode.
+    if (missed := ~(worst < _MISSED)).double().mean() > 0.5:
         raise ValueError(
             _out_of_reach(timeline, targets, int(miss.abs().amax(2).median(0).values.argmax()))
         )
-    return noise
+    return noise, missed
 
 
 def _out_of_reach(timeline: Timeline, targets: Sequence[Target], row: int) -> str:
     target, place = [(each, place) for each in targets for place in each.places.tolist()][row]
-    name, date = list(timeline.transforms)[target.series], timeline.labels(target.units)[place]
+    labels = timeline.index if target.units == TOTAL else timeline.labels(target.units)
+    name, date = list(timeline.transforms)[target.series], labels[place]
     return (
         f"the conditions cannot all be met, as for {name} in {date}: they contradict each other, "
         "or the shocks that may move do not reach it by then. Allow more shocks, or leave it free"

@@ -17,6 +17,8 @@ TRANSFORMS = ("level", "diff", "log", "dlog", "growth")
 DIFFERENCED, _LOGGED = ("diff", "dlog", "growth"), ("log", "dlog", "growth")
 UNITS = ("model", "level", "yoy", "annual", "annual_growth")
 YEARLY = ("annual", "annual_growth")
+# Not for users: the running sum of the simulated rows.
+TOTAL = "total"
 _AS_MODELLED = {"diff": "change", "log": "log", "dlog": "per cent", "growth": "per cent a year"}
 
 
@@ -86,6 +88,8 @@ class Timeline:
         """The same in logs, if the series is modelled in logs. That is linear, or nearly."""
         if units == "model":
             return self.view(paths, series, units)
+        if units == TOTAL:
+            return _joined(paths.new_zeros(self.start), paths.cumsum(-1))
         state = self._log_levels(paths, series)
         if units in YEARLY:
             years = state[..., torch.as_tensor(self._whole_years())].unflatten(
@@ -97,6 +101,15 @@ class Timeline:
             unknown = torch.full_like(state[..., :lag], torch.nan)
             state = torch.cat([unknown, state[..., lag:] - state[..., :-lag]], -1)
         return state
+
+    def known_totals(self, series: int) -> Tensor:
+        """The `TOTAL`s of a differenced series that its released levels give; NaN elsewhere."""
+        transform, known = self._transform(series), self.levels[:, series]
+        if transform not in DIFFERENCED:
+            return torch.full_like(known, torch.nan)
+        known = known.log() if transform in _LOGGED else known
+        scale = factor(transform, self.index, list(self.transforms)[series])
+        return scale * (known - known[self.start - 1])
 
     def from_state(self, state: Tensor, series: int, units: str) -> Tensor:
         if units == "model" or self._transform(series) not in _LOGGED:
@@ -115,7 +128,8 @@ class Timeline:
             name = list(self.transforms)[series]
             sums = _joined(known.new_zeros(self.start), paths / factor(transform, self.index, name))
             # The sums go on from the last level that has been released.
-            last, sums = int(known.isfinite().nonzero()[-1]), sums.cumsum(-1)
+            last = max([self.start - 1, *known.isfinite().nonzero()[:, 0].tolist()])
+            sums = sums.cumsum(-1)
             paths = (sums - sums[..., [last]] + known[last])[..., self.start :]
         joined = _joined(known[: self.start], paths)
         return joined.where(known.isnan(), known)

@@ -112,3 +112,12 @@ def test_an_evaluation_takes_its_default_priors_from_the_past(boop, tmp_path):
 def test_an_evaluation_on_workers_is_the_serial_one(boop):
     options = [*SMALL, "--evaluate", 4, "--retune", 2, "--horizon", 2]
     assert boop(*options, "--workers", 2).out == boop(*options).out
+
+
+def test_a_repeated_fix_adds_up_and_an_evaluation_doubts_a_saved_one(boop, tmp_path):
+    held = ["--fix", "lambda1=0.3", "--fix", "lambda2=0.4,lambda3=1"]
+    (tmp_path / "model.toml").write_text(text := boop(*SMALL, *held, "--print-model").out)
+    assert parse_model(text).fix == {"lambda1": 0.3, "lambda2": 0.4, "lambda3": 1}
+    out, err = boop("--model", tmp_path / "model.toml", "--evaluate", 2, "--draws", 20)
+    assert "these scores are too good" in err
+    assert "retuned" not in out

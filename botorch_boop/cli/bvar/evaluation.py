@@ -15,7 +15,7 @@ from botorch_boop.cli.bvar.model_file import ModelSpec, format_model
 from botorch_boop.cli.bvar.objective import Tuning
 from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.report import Rows, finite, report
+from botorch_boop.cli.report import Rows, finite, note, report
 from botorch_boop.cli.running import search_options
 from botorch_boop.cli.tables import Table
 from botorch_boop.search.doubts import SearchWarning
@@ -42,14 +42,7 @@ class Past:
     def rebuild(self, rows: int) -> SteadyStateBVAR:
         spec, table = copy.deepcopy(self.spec), replace(self.table, notes=[])
         spec.end = show(self.whole.index[rows - 1])
-        past = build_model(table, spec, checked=False)
-        if (past.names, past.terms, past.index[-1]) != (
-            self.whole.names,
-            self.whole.terms,
-            self.whole.index[rows - 1],
-        ):
-            raise ValueError("the model has other series, terms or rows; take fewer origins")
-        return past
+        return build_model(table, spec, checked=False)
 
     def tune(self, model: SteadyStateBVAR) -> list[float]:
         tuning = Tuning(model, self.spec, self.args)
@@ -80,6 +73,15 @@ def run(past: Past, folder: Folder | None) -> str:
     args, spec = past.args, past.spec
     if spec.errors == "auto" or args.integrate or args.method == "paper":
         raise ValueError("--evaluate takes neither --errors auto, --integrate nor --method paper")
+    if args.model is not None:
+        note("every origin takes the model file as it is, so none of it may come from later data")
+    if spec.fix and not args.fix:
+        note(
+            f"boop: warning: the model file holds {', '.join(spec.fix)}. If they were tuned on the "
+            "whole sample, these scores are too good; delete its fix"
+        )
+    if spec.stationary or args.burn_in:
+        note("an evaluation keeps the explosive draws, and chooses its own burn-in")
     options = (
         args.objective,
         args.holdout,
@@ -124,9 +126,9 @@ def run(past: Past, folder: Folder | None) -> str:
 def _rows(found: ForecastEvaluation, args: Namespace) -> Rows:
     scores, origins = found.scores(), found.forecasts.index.unique("origin")
     rivals, horizons = scores.index.unique(0)[1:], scores.index.unique(2)
-    rows = [
-        ("origins", f"{show(origins.min())} to {show(origins.max())}, retuned every {args.retune}")
-    ]
+    varied = len(found.hyperparameters.drop_duplicates()) > 1
+    retuned = f", retuned every {args.retune}" * varied
+    rows = [("origins", f"{show(origins.min())} to {show(origins.max())}{retuned}")]
     for horizon in sorted({horizons.min(), horizons.max()}):
         heads = "".join(f"{each:<15}" for each in rivals)
         rows += [("", ""), (f"horizon {horizon}", f"{'RMSE':<9}{'90% band':<10}{heads}")]

@@ -62,14 +62,13 @@ def in_words(conditions: dict[Any, Any], model: SteadyStateBVAR) -> Iterable[str
 
 
 def read_event(text: str, names: Sequence[str]) -> Event:
-    found = re.fullmatch(r"(.+?)([<>])=?\s*([-+]?[\d.]+(?:e[-+]?\d+)?)(?:\s+for\s+(\d+))?\s*", text)
+    found = re.fullmatch(r"(.+?)([<>]=?)\s*([-+]?[\d.]+(?:e[-+]?\d+)?)(?:\s+for\s+(\d+))?\s*", text)
     if found is None:
         raise ValueError(f"the event {text!r} is not of the form 'gdp<0' or 'gdp<0 for 2'")
     series, units = _series_and_units(found[1], names, "--event")
-    side = "below" if found[2] == "<" else "above"
-    return Event(
-        text, series, {side: float(found[3]), "periods": int(found[4] or 1), "units": units}
-    )
+    side, outward = ("below", math.inf) if "<" in found[2] else ("above", -math.inf)
+    limit = math.nextafter(float(found[3]), outward) if "=" in found[2] else float(found[3])
+    return Event(text, series, {side: limit, "periods": int(found[4] or 1), "units": units})
 
 
 def read_signs(texts: Sequence[str], names: Sequence[str]) -> dict[str, dict[str, str]]:

@@ -7,8 +7,9 @@ import torch
 from scipy import stats
 
 from botorch_boop import plots
-from estimators.bvar import SteadyStateBVAR
-from estimators.bvar.calendar import future_index
+from estimators import DoubtfulEstimateWarning
+from estimators.bvar import SteadyStateBVAR, evaluate
+from estimators.bvar.calendar import future_index, place
 from estimators.bvar.priors import trending
 
 NAMES, LAMBDAS = ["gdp", "prices", "rate"], (2, 1, 0)
@@ -285,3 +286,48 @@ def test_a_wandering_rate_is_no_trend():
     steps = np.random.default_rng(0).normal([0, 0.6], size=(160, 2))
     data = pd.DataFrame(steps.cumsum(0), columns=["rate", "output"])
     assert trending(data, pd.DataFrame({"constant": np.ones(160)}), 2) == ["output"]
+
+
+def test_draws_that_miss_a_scenario_are_counted_and_shown_as_they_are(table):
+    draws = SteadyStateBVAR(table, **PRIORS).sample(LAMBDAS, 0, draws=10)
+    # The rate moves gdp by 0.01 after one period and by 0.5 after two, so its shocks must explode.
+    draws.coefficients[:], draws.covariance[:] = 0, torch.eye(3)
+    draws.coefficients[:, 0, 0, 2] = 0.5
+    draws.coefficients[:2, :, 0, 2] = torch.tensor([0.01, 0.5])
+    with pytest.warns(DoubtfulEstimateWarning, match="2 of the 10 draws cannot meet"):
+        paths = draws.paths(12, conditions={"gdp": [np.nan] + [2] * 11}, shocks=["rate"])
+    met = (paths["gdp"].unstack().iloc[:, 1:] == 2).all(axis=1)
+    assert met.tolist() == [False] * 2 + [True] * 8
+
+
+def test_the_change_across_a_missing_level_is_kept(levels):
+    change = 400 * np.log(levels["gdp"].iloc[-1] / levels["gdp"].iloc[-3])
+    levels.iloc[-2, 0] = np.nan
+    draws = SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS).sample(LAMBDAS, 0, draws=20)
+    rates = draws.paths(1)["gdp"].unstack().iloc[:, :2]
+    np.testing.assert_allclose(rates.sum(axis=1), change)
+    assert rates.std().min() > 0.01
+
+
+def test_a_gap_earlier_in_the_year_counts_in_its_average(table):
+    table = table.iloc[:-3].copy()
+    table.iloc[-3, 0] = np.nan
+    draws = SteadyStateBVAR(table, **PRIORS | {"lags": 1}).sample(LAMBDAS, 0, draws=20)
+    assert draws.forecast(5, units="annual").notna().all(axis=None)
+
+
+def test_levels_beyond_a_very_long_edge_are_not_made_up(levels):
+    levels.iloc[-28:, 0] = np.nan
+    draws = SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS).sample(LAMBDAS, 0, draws=5)
+    with pytest.warns(DoubtfulEstimateWarning, match="some values of gdp are NaN"):
+        assert draws.paths(1, units="level")["gdp"].isna().all()
+
+
+def test_a_fiscal_quarter_goes_by_its_own_label():
+    assert place("2010Q1", pd.period_range("2009Q4", periods=6, freq="Q-JUN")) == 1
+
+
+def test_an_origin_must_end_where_it_says(table):
+    model = SteadyStateBVAR(table, **PRIORS)
+    with pytest.raises(ValueError, match="must end in 2022Q4, and not in 2023Q1"):
+        evaluate(model, lambda _: LAMBDAS, origins=2, rebuild=lambda rows: model.until(rows + 1))
