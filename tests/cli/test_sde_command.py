@@ -88,10 +88,12 @@ def test_an_outlier_that_no_fit_suits_is_named(capsys, file_of):
 
 
 @pytest.mark.slow
-def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of):
+def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of, tmp_path):
     data = smc.cir.simulate((0.2, -1, 1), 1.0, steps=500, dt=0.1, seed=1)
-    out = boop(file_of(data), "--model", "cev", "--dt", 0.1, "--proposal", "exact")
-    assert "widening" in out["notes"]
+    options = "--dt", 0.1, "--proposal", "exact", "--journal", tmp_path / "journal"
+    out = boop(file_of(data), "--model", "cev", *options)
+    lines = (tmp_path / "journal").read_text().splitlines()
+    assert "box" in [json.loads(line).get("type") for line in lines]
     assert out["value"] == pytest.approx(exact_maximum(smc.cev, data, 0.1, (1, 1, 0.7)), abs=0.1)
 
 

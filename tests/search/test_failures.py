@@ -133,6 +133,7 @@ def finish(optimizer, objective=noisy):
 )
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*were taken for penalties")
 def test_awkward_histories(told, seed):
     assert hill(finish(Optimizer(BOX, seed=seed, warm_start=told)).x) > -0.1
 
