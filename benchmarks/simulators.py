@@ -22,7 +22,7 @@ from botorch_boop import maximize
 from botorch_boop.threads import limited_threads
 from estimators import InverseBinomial, SimulatedLikelihood
 
-GAPS, LOGIT_TOP = weak.choices(), -736.36
+GAPS, LOGIT_TOP = weak.choices(), -736.365
 
 
 def logit_log_density(x, n, generator):

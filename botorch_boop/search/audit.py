@@ -39,11 +39,15 @@ class Audit:
         at_the_peak = self._fall < tuning.AT_THE_PEAK * fit.tolerance
         tries = np.flatnonzero((self._checks | elsewhere) & at_the_peak)
         self._x: ndarray | None = None
-        self._needs_value, self.is_open = True, True
+        self._needs_value, self.is_open, self._stderr = True, True, math.inf
         if self._lacks_gradient_errors():
             self._x, self._needs_value = model.incumbent, False
             return
         if (arrived or model.located) and self._wants_flanks():
+            return
+        by_values = arrived and not data.has_gradient.any() and not self._keeps_checking()
+        if by_values and (side := model.unseen_side(data.X)) is not None:
+            self._x, self._stderr = side, tuning.SIDE_STDERR * fit.tolerance
             return
         # A peak between the data can beat all its neighbours for sure, and yet be an illusion.
         if arrived and not len(tries) and not self._keeps_checking():
@@ -55,14 +59,14 @@ class Audit:
         self.is_open = self._needs_value or self._doubts_gradients()
 
     def propose(self, rng: np.random.Generator) -> Proposal:
-        """One item is read, or as many as it takes to get a value."""
+        """Most checks read one item, or as many as it takes to get a value."""
         model = self._model
         x = model.flank(rng) if self._x is None else self._x
         forecast = Forecast(*model.forecast(x), np.nan_to_num(model.top), purpose=Phase.AUDIT.value)
         goal = GradientGoal(
             needs_value=self._needs_value or not self._fit.snapshot.data.values_come_late
         )
-        return Proposal(x, forecast, EarlyStopping(tolerance=math.inf, gradient_goal=goal))
+        return Proposal(x, forecast, EarlyStopping(tolerance=self._stderr, gradient_goal=goal))
 
     @property
     def _most_checks(self) -> int:

@@ -126,6 +126,12 @@ AGAINST_INFLATION, AGAINST_VAGUE = 2.0, 1.0
 BIASES = (5, 40, 400, 10_000)
 # Tolerances, and depths of the local model. Values between these falls test the gradients best.
 FLANK = 4.0, 4.0
+# Tolerances. A peak on a constraint is probed where the model expects this fall along it, to the
+# second standard error. That is near enough to be its own hill, and a rise shows at five errors.
+SIDE_FALL, SIDE_STDERR = 10.0, 2.0
+# An evaluation stands in for such a probe if its distance is within this factor of the probe's, and
+# its direction within 45°. The probes turn with each fit, so a closer match would keep them coming.
+SIDE_RANGE, SIDE_COSINE = 2.0, 0.7
 # Values on the flanks that are wanted: so many for each parameter, so many more, and at most so
 # many. Few do once the gradients are cleared, and many are spent on a suspicion.
 PAIRS_IF_CLEARED, PAIRS_IF_OPEN, PAIRS_IF_SUSPECTED = (1, 1, 24), (2, 6, 40), (6, 30, 600)

@@ -17,6 +17,9 @@ from botorch_boop import (
     maximize,
     sample_posterior,
 )
+from botorch_boop.models.constraints import Constraints
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.search.face import unseen_side
 
 BOX = {"a": (-3, 3), "b": (-3, 3)}
 
@@ -152,13 +155,21 @@ def test_a_posterior_is_cut_off_by_a_constraint():
     )
 
 
+def test_a_peak_on_a_constraint_is_probed_on_the_side_that_has_no_data():
+    rule = Constraints(lambda x: 1 - x.sum(), lambda u: u, 2)
+    peak, along = np.array([0.5, 0.5 - 1e-9]), np.array([0.1, -0.1]) / 2**0.5
+    region = TrustRegion.of(peak, 0.1 * np.eye(2), np.zeros(2), 0, 1).within(rule)
+    seen = np.array([peak, peak + along, peak - 0.07])
+    np.testing.assert_allclose(unseen_side(region, peak, seen, 1), peak - along, atol=1e-4)
+    assert unseen_side(region, peak, np.vstack([seen, peak - along]), 1) is None
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 100, 116])  # The last two need those probes.
 def test_a_state_space_model_at_its_unit_root(seed):
+    rule = LinearConstraint([[1, 1, 0, 0]], -np.inf, 1)
     with pytest.warns(SearchWarning, match="lies on constraint 1"):
-        result = maximize(
-            once(unit_root, 0.1), UNIT_ROOT_BOUNDS, constraints=lambda x: 1 - x[0] - x[1], seed=seed
-        )
+        result = maximize(once(unit_root, 0.1), UNIT_ROOT_BOUNDS, constraints=rule, seed=seed)
     assert result.reason == "converged"
     assert not any(e.failed for e in result.history)
     assert unit_root(result.x) == pytest.approx(UNIT_ROOT_TOP, abs=0.06)

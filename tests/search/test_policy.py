@@ -49,6 +49,9 @@ class Known:
     def forecast(self, x):
         return -self.fall(x), 0.05
 
+    def unseen_side(self, X):
+        return None
+
     def flank(self, rng):
         return self.best + 0.1 * rng.normal(size=2)
 

@@ -68,6 +68,9 @@ class LocalModel(Protocol):
     def flank(self, rng: np.random.Generator) -> ndarray:
         """A random point that is clearly below the top, and where the model still holds."""
 
+    def unseen_side(self, X: ndarray) -> ndarray | None:
+        """If the peak lies on a constraint, a point along it on a side that `X` leaves out."""
+
     def noise_odds(self) -> float:
         """The log odds, from the fit's own scatter, that the values' errors are understated."""
 

@@ -17,6 +17,7 @@ from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.model import peak_gp
 from botorch_boop.models.peak.training import log_odds_of_noise
 from botorch_boop.search import tuning
+from botorch_boop.search.face import unseen_side
 from botorch_boop.search.step import Proposal, goal_for
 from botorch_boop.search.tuning import Parts
 from botorch_boop.stopping import EarlyStopping
@@ -78,6 +79,9 @@ class GPModel:
         limits = self.gp.limits
         X = self.gp.region.sample(rng, tuning.RANDOM_CANDIDATES, limits.reach)
         return X[np.where(limits.allows(X), self.fall(X), -math.inf).argmax()]
+
+    def unseen_side(self, X: ndarray) -> ndarray | None:
+        return unseen_side(self.gp.region, self.best, X, tuning.SIDE_FALL * self.gp.tolerance)
 
     def noise_odds(self) -> float:
         gp = self.gp

@@ -112,6 +112,9 @@ class NewtonModel:
         wide = max(self._close, min(0.5**self._failures * wide, 2 * self.depth))
         return self._probe(wide, tuning.LONGEST_WIDE, rng)
 
+    def unseen_side(self, X: ndarray) -> None:
+        """Gradients see every side."""
+
     def noise_odds(self) -> float:
         return 0.0
 
