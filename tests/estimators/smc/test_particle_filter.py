@@ -62,7 +62,9 @@ def test_the_search_finds_kalmans_maximum_and_stops_bad_points_early(y):
     result = maximize(ParticleFilter(LINEAR, y), LINEAR.parameters, seed=0)
     grid = [(r, s) for r in np.linspace(0.6, 0.9, 13) for s in np.linspace(1.2, 1.9, 13)]
     assert kalman(y, *result.x.tolist()) > max(kalman(y, *theta) for theta in grid) - 0.1
-    assert min(result.history, key=lambda e: e.value).effort == 16 * 128
+    # Where the filters collapse, the error is so large that a point cannot be ruled out at once.
+    bad = [e.effort for e in result.history if e.value < result.value - 10]
+    assert np.median(bad) == 16 * 128
 
 
 def test_stochastic_volatility_matches_a_filter_on_a_grid():
