@@ -38,18 +38,18 @@ def history(draws: Parameters) -> Tensor:
     """
     model, named = draws.model, len(draws.shocks)
     total = torch.zeros(())
-    for part in _chunks(draws):
+    n, lags = len(model.names), model.lags
+    for part in _chunks(draws, n + 1):
         deviations, shocks = _shocks(part)
-        # The last column starts from the first rows, and gets no shock.
-        impact = torch.nn.functional.pad(part.impact, (0, 1))
-        first = torch.nn.functional.pad(deviations[:, : model.lags, :, None], (len(model.names), 0))
-        past, sums = list(first.unbind(1)), []
-        for shock in torch.nn.functional.pad(shocks, (0, 1)).unbind(1):
-            now = paths.propagate(part.coefficients, past, [impact * shock[:, None]])[..., 0]
-            past = [*past[1:], now]
-            sums.append(now.sum(0))
-        total = total + torch.stack(sums, 1) / len(draws.covariance)
-    others = [total[..., named:-1].sum(-1, keepdim=True)] if named < len(model.names) else []
+        # The last cause starts from the first rows, and gets no shock.
+        parts = deviations.new_zeros(*deviations.shape, n + 1)
+        parts[:, :lags, :, -1] = deviations[:, :lags]
+        parts[:, lags:, :, :-1] = part.impact[:, None] * shocks[:, :, None]
+        oldest_first = part.coefficients.flip(1).transpose(1, 2).flatten(2)
+        for row in range(lags, len(model.data)):
+            parts[:, row] += oldest_first @ parts[:, row - lags : row].flatten(1, 2)
+        total = total + parts[:, lags:].sum(0).transpose(0, 1) / len(draws.covariance)
+    others = [total[..., named:-1].sum(-1, keepdim=True)] if named < n else []
     steady_state = draws.steady_state.mean(0) @ model.deterministic[model.lags :].T
     return torch.cat([total[..., :named], *others, steady_state[..., None], total[..., -1:]], -1)
 
@@ -64,6 +64,6 @@ def _shocks(draws: Parameters) -> tuple[Tensor, Tensor]:
     return deviations, torch.linalg.solve(draws.impact, errors.mT).mT
 
 
-def _chunks(draws: Parameters) -> Iterator[Parameters]:
-    size = max(1, _CHUNK // draws.model.data.numel())
+def _chunks(draws: Parameters, copies: int = 1) -> Iterator[Parameters]:
+    size = max(1, _CHUNK // (copies * draws.model.data.numel()))
     return map(draws.take, torch.arange(len(draws.covariance)).split(size))
