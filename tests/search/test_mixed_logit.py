@@ -6,23 +6,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from inference.weak import LOGIT_BOUNDS, choices
 
 from botorch_boop import maximize
 
-BOUNDS = {f"b{i}": (-5, 5) for i in range(6)}
-BOUNDS |= {"l11": (0.001, 10, "log"), "l21": (-3, 3), "l22": (0.001, 10, "log")}
 TOP = -736.36
-
-
-def against_chosen(people=150, tasks=6):
-    """Each alternative's attributes, less those of the one that was chosen."""
-    rng = np.random.default_rng(1)
-    X, z = rng.normal(size=(people, tasks, 3, 6)), rng.normal(size=(people, 2))
-    tastes = np.array([-1, 0.8, 0.5, -0.5, 0.3, 0]) + np.pad(
-        z @ [[1, 0.3], [0, 0.7]], [(0, 0), (0, 4)]
-    )
-    utility = np.einsum("ntjk,nk->ntj", X, tastes) + rng.gumbel(size=(people, tasks, 3))
-    return torch.tensor(X - np.take_along_axis(X, utility.argmax(-1)[..., None, None], 2))
 
 
 def log_likelihood(x, gaps):
@@ -38,7 +26,7 @@ def log_likelihood(x, gaps):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sound_gradient_is_kept_and_the_bound_is_left(seed):
-    gaps = against_chosen()
+    gaps = choices()
 
     def objective(x, seed):
         value = log_likelihood(x.requires_grad_(), gaps)
@@ -51,5 +39,5 @@ def test_a_sound_gradient_is_kept_and_the_bound_is_left(seed):
 
     x0 = [-1, 0.7, 0.4, -0.4, 0.3, 0, 0.001, 0.3, 0.7] if seed % 2 else None
     with warnings.catch_warnings(action="error"):
-        result = maximize(objective, BOUNDS, x0=x0, seed=seed)
+        result = maximize(objective, LOGIT_BOUNDS, x0=x0, seed=seed)
     assert log_likelihood(result.x, gaps) == pytest.approx(TOP, abs=0.15)
