@@ -47,6 +47,8 @@ _TOO_MANY = (
 # The draws are picked from an importance sample that is effectively this many times their number,
 # but that has no more than the second number of points for each.
 _SURPLUS, _MOST_PROPOSED = 2, 25
+# A share of the draws. If their effective number is less, they repeat enough to be warned of.
+_LEAST_WORTH = 0.1
 # Standard deviations, and a share. A bound cuts the posterior off if that share is so near to it.
 _NEAR_A_BOUND = 0.25, 0.02
 # Points that measure how much of the box the constraints allow.
@@ -245,7 +247,7 @@ def _draws(mass: Mass, prior: Prior, n: int, rng: np.random.Generator) -> np.nda
     if np.isneginf(prior(cloud.X[rows])).any():
         weights = np.where(np.isneginf(prior(cloud.X)), 0.0, weights)
         rows = resample(weights, n, rng)
-    if (worth := effective(weights)) < n / 10:
+    if (worth := effective(weights)) < _LEAST_WORTH * n:
         warn(
             f"the {n:,} draws are worth only {worth:.0f}, since the posterior is hard to draw from"
         )

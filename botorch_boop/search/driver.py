@@ -254,7 +254,7 @@ class Search:
         """Widen the box, if it is time to."""
         if self._ledger.space is self.space and (sides := self._sides()) is not None:
             fresh = len(self.history) - self._ledger.boxes[-1].rows
-            due = self.step.converged if self.design_is_done else False
+            due = self.design_is_done and self.step.converged
             if (due or fresh >= self.space.dimension + 2) and (wider := sides.widened()):
                 self._ledger.widen(wider)
         if self._ledger.space is not self.space:

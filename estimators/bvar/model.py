@@ -133,12 +133,13 @@ class SteadyStateBVAR:
         x, self.terms = read_table("deterministic", deterministic, prefix="x", device=y.device)
         if len(x) != len(y):
             raise ValueError(f"deterministic has {len(x)} rows, but data has {len(y)}")
-        q, device = self.terms, y.device
-        mean = read_prior("steady_state_mean", steady_state_mean, self.names, q, device)
-        sd = read_prior("steady_state_sd", steady_state_sd, self.names, q, device, positive=True)
-        self.own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, ["lag"], device)[
-            :, 0
-        ]
+        terms, device = self.terms, y.device
+        mean = read_prior("steady_state_mean", steady_state_mean, self.names, terms, device)
+        sd = read_prior(
+            "steady_state_sd", steady_state_sd, self.names, terms, device, positive=True
+        )
+        own_lag_mean = read_prior("own_lag_mean", own_lag_mean, self.names, ["lag"], device)
+        self.own_lag_mean = own_lag_mean[:, 0]
         self.data, self.deterministic, self.levels = y, x, y
         self.transforms: Mapping[str, str] = read_transforms(None, self.names)
         self.steady_state_mean, self.steady_state_sd = mean, sd
@@ -360,10 +361,8 @@ class SteadyStateBVAR:
         rows, chains = (
             (given[:_MOST_ROWS], 2) if given.ndim == 2 and len(given) else ([given], chains)
         )
-        posteriors, generator = (
-            list(map(self._posterior, rows)),
-            seeded_generator(seed, self.data.device),
-        )
+        posteriors = [self._posterior(row) for row in rows]
+        generator = seeded_generator(seed, self.data.device)
         if self.errors == "normal" and len(self.outliers):
             warnings.warn(describe_outliers(self.outliers), DoubtfulEstimateWarning, stacklevel=2)
         steps, runs = math.ceil(draws / chains / len(rows)), []

@@ -45,6 +45,7 @@ def history(draws: Parameters) -> Tensor:
         parts = deviations.new_zeros(*deviations.shape, n + 1)
         parts[:, :lags, :, -1] = deviations[:, :lags]
         parts[:, lags:, :, :-1] = part.impact[:, None] * shocks[:, :, None]
+        # One product a row takes half the time of `paths.propagate`, which makes one a lag.
         oldest_first = part.coefficients.flip(1).transpose(1, 2).flatten(2)
         for row in range(lags, len(model.data)):
             parts[:, row] += oldest_first @ parts[:, row - lags : row].flatten(1, 2)

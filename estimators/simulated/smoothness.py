@@ -53,6 +53,8 @@ class _Trace(TorchFunctionMode):
         self.escaped |= name in _EXITS and not isinstance(result, bool)
         outputs = list(_tensors(args[0] if name == "setitem" else result))
         followed = any(each.requires_grad for each in outputs) and name not in _STEPS
+        # Of an operation with several results, some may be hidden, as are the indices of a `max`.
+        # But the data that are broadcast beside x owe nothing to it.
         for each in outputs:
             if hidden or not followed or (name != "broadcast_tensors" and not each.requires_grad):
                 changed = each._base if any(each is one for one in inputs) else None
