@@ -7,8 +7,8 @@ sampler, and ``estimators.smc`` the likelihoods of diffusions and state-space mo
 """
 
 from estimators.estimate import DoubtfulEstimateWarning, Estimate
+from estimators.evidence import log_evidence
 from estimators.gradient import fisher_gradient
-from estimators.imh.evidence import log_evidence
 from estimators.modes.find import Mode, find_mode
 from estimators.simulated.binomial import InverseBinomial
 from estimators.simulated.likelihood import SimulatedLikelihood

@@ -20,7 +20,9 @@ from estimators._checks import (
     seeded_generator,
 )
 from estimators.density import Density
+from estimators.draws.draws import Draws
 from estimators.estimate import DoubtfulEstimateWarning, Stream
+from estimators.evidence import check_method, evidence_stream
 from estimators.glmm.collapsed import Collapsed
 from estimators.glmm.effects import Effect
 from estimators.glmm.families import Counts, Gaussian
@@ -29,12 +31,10 @@ from estimators.glmm.joint import FullCovariance, Joint
 from estimators.glmm.latent import Latent
 from estimators.glmm.layout import Layout
 from estimators.glmm.nested import NestedProposal
-from estimators.imh.draws import Draws
-from estimators.imh.evidence import check_method, evidence_stream
 from estimators.imh.gibbs import MOVES, sample_within_gibbs
-from estimators.imh.laplace import laplace
 from estimators.imh.sample import Run, check_size, from_laplace, from_proposal
 from estimators.modes.find import find_mode
+from estimators.proposals.laplace import laplace
 
 _CPU = torch.device("cpu")
 _SAMPLERS = ("nested", "imh", *MOVES, "gibbs")

@@ -18,8 +18,8 @@ from estimators.distributions import Normal, chi_square, half_log_det, log_stude
 from estimators.glmm.families import Expansion, Gaussian
 from estimators.glmm.latent import Latent
 from estimators.glmm.skewed import Skewed
-from estimators.imh.laplace import Laplace, approximate
 from estimators.modes.find import find_mode
+from estimators.proposals.laplace import Laplace, approximate
 
 # Numbers in the precision matrices that are factorised at once.
 _CACHE = 2**18

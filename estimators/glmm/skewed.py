@@ -8,7 +8,7 @@ from torch.nn.functional import interpolate
 
 from estimators.density import Density
 from estimators.distributions import StudentT, half_log_det
-from estimators.imh.laplace import Laplace
+from estimators.proposals.laplace import Laplace
 
 # The density is tabulated this many sds each way, at this many points, and cut into finer bins.
 _REACH, _POINTS, _BINS = 12.0, 33, 480

@@ -11,9 +11,9 @@ from torch import Tensor
 from estimators._checks import require_choice, seeded_generator, whole_number
 from estimators.density import Density, LogDensity
 from estimators.distributions import StudentT, standard_normal
-from estimators.imh.draws import Draws
-from estimators.imh.laplace import Laplace
+from estimators.draws.draws import Draws
 from estimators.imh.sample import check_size
+from estimators.proposals.laplace import Laplace
 
 Conditional = Callable[[Tensor, torch.Generator], Tensor]
 

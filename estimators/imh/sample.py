@@ -10,11 +10,13 @@ from torch import Tensor
 
 from estimators._checks import Numbers, seeded_generator, whole_number
 from estimators.density import Constraints, Density, LogDensity
-from estimators.imh.draws import Draws, effective_size
-from estimators.imh.fallback import Fallback
-from estimators.imh.laplace import Laplace
-from estimators.imh.mixture import Mixture, fit_mixture, serves
-from estimators.imh.weights import Proposal, metropolis
+from estimators.draws.diagnostics import effective_size
+from estimators.draws.draws import Draws
+from estimators.hmc.fallback import Fallback
+from estimators.imh.metropolis import metropolis
+from estimators.proposals.laplace import Laplace
+from estimators.proposals.mixture import Mixture, fit_mixture, serves
+from estimators.proposals.weights import Proposal
 
 _BURN_IN = 50
 _PILOT = 500

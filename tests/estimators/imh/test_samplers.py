@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from estimators import DoubtfulEstimateWarning
 from estimators.imh import Draws, laplace, sample, sample_within_gibbs
-from estimators.imh.weights import metropolis
+from estimators.imh.metropolis import metropolis
 
 PRECISION = torch.tensor([[2.0, 0.6], [0.6, 1e-0]]).double()
 

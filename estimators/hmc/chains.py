@@ -9,10 +9,10 @@ from torch import Tensor
 
 from estimators.density import Density
 from estimators.distributions import StudentT, standard_normal
-from estimators.imh.draws import split_rhat
-from estimators.imh.mixture import Mixture
-from estimators.imh.transport import Transport, Transported, has_heavy_tails
-from estimators.imh.weights import Proposal
+from estimators.draws.diagnostics import split_rhat
+from estimators.hmc.transport import Transport, Transported, has_heavy_tails
+from estimators.proposals.mixture import Mixture
+from estimators.proposals.weights import Proposal
 
 _CHAINS = 48
 _WINDOWS = (15, 15, 30, 60, 60, 120, 240)

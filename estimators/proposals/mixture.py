@@ -10,8 +10,8 @@ from torch import Tensor
 
 from estimators.density import Density
 from estimators.distributions import StudentT
-from estimators.imh.modes import find_modes
-from estimators.imh.weights import Proposal, efficiency, tail_index, trusted
+from estimators.proposals.mass import find_modes
+from estimators.proposals.weights import Proposal, efficiency, tail_index, trusted
 
 _DEGREES = (1.0, 2.0, 4.0, 8.0, 16.0, 50.0)
 _REFITS = 4

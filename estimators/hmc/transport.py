@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from estimators.density import Density
-from estimators.imh.weights import Proposal
+from estimators.proposals.weights import Proposal
 
 _MOST_DRIVERS, _MOST_REGRESSORS = 6, 24
 # The 99.5% quantile of the distance from the median, over its median. It is 4.2 for a normal.

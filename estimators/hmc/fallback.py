@@ -14,9 +14,9 @@ from estimators.bridge import bridge
 from estimators.density import Density
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate
 from estimators.gradient import chain_mean
-from estimators.imh.hamiltonian import Hamiltonian
-from estimators.imh.mixture import Mixture
-from estimators.imh.weights import Proposal
+from estimators.hmc.chains import Hamiltonian
+from estimators.proposals.mixture import Mixture
+from estimators.proposals.weights import Proposal
 
 Score = Callable[[Tensor], Tensor]
 """Maps `n x k` draws to the `n x d` gradients of their log density by the hyperparameters."""

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from estimators.density import Density
 from estimators.distributions import standard_normal
-from estimators.imh.laplace import Laplace, approximate
 from estimators.modes.find import Mode, find_mode
+from estimators.proposals.laplace import Laplace, approximate
 
 # A mode is left out if its mass is under exp(−15) of the best one's. That mass is only a guess, so
 # one of like height stays all the same.

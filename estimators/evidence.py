@@ -21,9 +21,10 @@ from estimators.estimate import (
     long_run_variance,
 )
 from estimators.gradient import draw_scores, weighted_mean
-from estimators.imh.fallback import Fallback, Score
-from estimators.imh.mixture import fit_mixture, serves
-from estimators.imh.weights import Proposal, metropolis
+from estimators.hmc.fallback import Fallback, Score
+from estimators.imh.metropolis import metropolis
+from estimators.proposals.mixture import fit_mixture, serves
+from estimators.proposals.weights import Proposal
 
 _GROWTH = 0.4
 # Draws that are held in memory at once. Only their weights are kept.

@@ -1,0 +1,1 @@
+"""Posterior draws as users get them, and their diagnostics."""

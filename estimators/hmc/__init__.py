@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo, which takes over where no independent proposal fits."""
