@@ -23,14 +23,14 @@ from estimators.density import Density
 from estimators.draws.draws import Draws
 from estimators.estimate import DoubtfulEstimateWarning, Stream
 from estimators.evidence import check_method, evidence_stream
-from estimators.glmm.collapsed import Collapsed
 from estimators.glmm.effects import Effect
-from estimators.glmm.families import Counts, Gaussian
 from estimators.glmm.inputs import read_blocks, read_response, require_one_index
-from estimators.glmm.joint import FullCovariance, Joint
-from estimators.glmm.latent import Latent
 from estimators.glmm.layout import Layout
-from estimators.glmm.nested import NestedProposal
+from estimators.glmm.posterior.collapsed import Collapsed
+from estimators.glmm.posterior.families import Counts, Gaussian
+from estimators.glmm.posterior.joint import FullCovariance, Joint
+from estimators.glmm.posterior.latent import Latent
+from estimators.glmm.posterior.nested import NestedProposal
 from estimators.imh.gibbs import MOVES, sample_within_gibbs
 from estimators.imh.sample import Run, check_size, from_laplace, from_proposal
 from estimators.modes.find import find_mode

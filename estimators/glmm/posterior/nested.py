@@ -15,11 +15,11 @@ from torch.linalg import solve_triangular
 
 from estimators.density import Density
 from estimators.distributions import Normal, chi_square, half_log_det, log_student, standard_normal
-from estimators.glmm.families import Expansion, Gaussian
-from estimators.glmm.latent import Latent
-from estimators.glmm.skewed import Skewed
+from estimators.glmm.posterior.families import Expansion, Gaussian
+from estimators.glmm.posterior.latent import Latent
 from estimators.modes.find import find_mode
 from estimators.proposals.laplace import Laplace, approximate
+from estimators.proposals.skewed import Skewed
 
 # Numbers in the precision matrices that are factorised at once.
 _CACHE = 2**18

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import chi_square
-from estimators.glmm.families import Gaussian, Likelihood
+from estimators.glmm.posterior.families import Gaussian, Likelihood
 from estimators.glmm.prior import Prior
 
 

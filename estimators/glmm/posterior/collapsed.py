@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import standard_normal
-from estimators.glmm.families import Expansion
-from estimators.glmm.groups import Given, Integral, tiles
-from estimators.glmm.latent import Latent
 from estimators.glmm.layout import Layout
+from estimators.glmm.posterior.families import Expansion
+from estimators.glmm.posterior.groups import Given, Integral, tiles
+from estimators.glmm.posterior.latent import Latent
 from estimators.glmm.response import Response
 
 _ORDERS, _MOST_NODES = (2, 3, 5, 7, 10, 14, 20, 30, 45, 70, 110, 170), 8000

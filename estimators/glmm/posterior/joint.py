@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import InverseWishart
-from estimators.glmm.latent import Latent
+from estimators.glmm.posterior.latent import Latent
 
 
 @dataclass(frozen=True)
