@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -13,9 +13,14 @@ from torch.distributions import biject_to, transforms
 from torch.distributions.constraints import Constraint, real
 
 from estimators._checks import Numbers, as_tensor, whole_number
+from estimators.blocks import Blocks
+from estimators.progress import advance
 
-LogDensity: TypeAlias = Callable[[Tensor], Tensor]
-Constraints: TypeAlias = Constraint | Sequence[Constraint | None] | None
+LogDensity: TypeAlias = Callable[[Any], Tensor]
+Constraints: TypeAlias = (
+    Constraint | Sequence[Constraint | None] | Mapping[str, Constraint | None] | None
+)
+Start: TypeAlias = Numbers | int | Mapping[str, Numbers]
 
 _RANDOM_STARTS = 100
 # Rows in one call, so that memory does not grow with the number of draws.
@@ -34,10 +39,16 @@ class Density:
     """
 
     def __init__(
-        self, log_density: LogDensity, constraints: Constraints = None, jacobian: bool = True
+        self,
+        log_density: LogDensity,
+        constraints: Constraints = None,
+        jacobian: bool = True,
+        start: Start | None = None,
     ) -> None:
+        """A `start` that is a dict makes the parameters named blocks of its shapes."""
         self._log_density, self._jacobian = log_density, jacobian and constraints is not None
-        self._constraints, self.constrain = constraints, _bijection(constraints)
+        self._constraints = constraints
+        self.constrain: Any = _bijection(constraints, start)
         self.evaluations = 0
         self._unchecked: Tensor | None = None  # A start, until a batch of it has been tried.
 
@@ -57,7 +68,7 @@ class Density:
             halves = u.flatten(0, -2).chunk(2)  # Find the rows that are at fault.
             return torch.cat([self(half) for half in halves]).view(u.shape[:-1])
 
-    def start(self, start: Numbers | int, generator: torch.Generator) -> Tensor:
+    def start(self, start: Start, generator: torch.Generator) -> Tensor:
         """The user's start, unconstrained; or, given a dimension, a random one in (−2, 2)."""
         if isinstance(start, Integral):
             shape = self._unconstrained_shape(whole_number("the dimension", start, 1))
@@ -70,16 +81,22 @@ class Density:
                 )
             self._unchecked = found
             return found
+        point: Tensor = (
+            self.constrain.start if isinstance(start, Mapping) else self._unconstrained(start)
+        )
+        if not (value := self._evaluate(point)).isfinite():
+            raise ValueError(f"the log density is {float(value.detach())} at the start")
+        self._unchecked = point
+        return point
+
+    def _unconstrained(self, start: Numbers) -> Tensor:
         x = as_tensor("start", start)
         if x.ndim != 1 or len(x) == 0 or not x.isfinite().all():
             raise ValueError(f"start must be a dimension or a finite vector, not {x.tolist()}")
         self._unconstrained_shape(len(x))
-        point = self.constrain.inv(x)
+        point: Tensor = self.constrain.inv(x)
         if not torch.allclose(self.constrain(point), x, atol=1e-6) or not point.isfinite().all():
             raise ValueError(f"start must lie strictly inside the constraints, but is {x.tolist()}")
-        if not (value := self._evaluate(point)).isfinite():
-            raise ValueError(f"the log density is {float(value.detach())} at the start")
-        self._unchecked = point
         return point
 
     def with_gradient(self, u: Tensor) -> tuple[Tensor, Tensor]:
@@ -152,13 +169,14 @@ class Density:
 
     def _evaluate(self, u: Tensor) -> Tensor:
         self.evaluations += u.shape[:-1].numel()
+        advance(u.shape[:-1].numel())
         x = self.constrain(u)
         value = self._log_density(x)
-        if not isinstance(value, Tensor) or value.shape != x.shape[:-1]:
+        if not isinstance(value, Tensor) or value.shape != u.shape[:-1]:
             found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
             raise _ShapeError(
                 f"log_density must map a ... x d tensor to a tensor of shape ..., but for shape "
-                f"{tuple(x.shape)} it gave {found}; {_ADVICE}"
+                f"{tuple(u.shape)} it gave {found}; {_ADVICE}"
             )
         if self._jacobian:
             volume = self.constrain.log_abs_det_jacobian(u, x)
@@ -175,9 +193,19 @@ class _ShapeError(ValueError):
     """A mistake in the user's code, which no backing off would cure."""
 
 
-def _bijection(constraints: Constraints) -> transforms.Transform:
+def _bijection(constraints: Constraints, start: Start | None) -> transforms.Transform | Blocks:
+    if isinstance(start, Mapping) and isinstance(constraints, Mapping | None):
+        return Blocks(start, constraints or {})
+    if isinstance(start, Mapping) or isinstance(constraints, Mapping):
+        raise ValueError("for named blocks, both start and constraints must be dicts")
     if constraints is None or isinstance(constraints, Constraint):
         return biject_to(constraints or real)
+    if joint := [each for each in constraints if each is not None and each.event_dim > 0]:
+        raise ValueError(
+            f"{joint[0]} ties several numbers together, so it cannot stand in a list. Name the "
+            'blocks instead, as in start={"w": [0.5, 0.5], "s": 1.0} and '
+            'constraints={"w": simplex, "s": positive}; the density then gets a dict'
+        )
     return transforms.CatTransform([biject_to(each or real) for each in constraints], dim=-1)
 
 

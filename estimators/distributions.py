@@ -147,8 +147,11 @@ class InverseWishart:
 
     def log_prob(self, value: Tensor) -> Tensor:
         """Map ``... x batch x n x n`` to ``... x batch``."""
-        df, n = self.df, value.shape[-1]
-        root = torch.linalg.cholesky(value)
+        return self.log_prob_of_root(torch.linalg.cholesky(value))
+
+    def log_prob_of_root(self, root: Tensor) -> Tensor:
+        """The same, given the matrices' lower Cholesky factors."""
+        df, n = self.df, root.shape[-1]
         trace: Tensor = solve_triangular(root, self.scale_root, upper=False).square().sum((-2, -1))
         constant = df * (half_log_det(self.scale_root) - n / 2 * math.log(2)) - (df / 2).mvlgamma(n)
         return constant - (df + n + 1) * half_log_det(root) - trace / 2

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor, require_choice, seeded_generator, whole_number
 from estimators.bridge import bridge
-from estimators.density import Constraints, Density
+from estimators.density import Constraints, Density, Start
 from estimators.estimate import (
     Estimate,
     GradientEstimate,
@@ -33,7 +33,7 @@ _CHUNK = 4096
 
 def log_evidence(
     log_density: Callable[..., Tensor],
-    start: Numbers | int,
+    start: Start,
     *,
     seed: int,
     method: str = "importance",
@@ -74,12 +74,16 @@ def log_evidence(
     whole_number("restarts", restarts, 0)
     x = None if hyperparameters is None else as_tensor("hyperparameters", hyperparameters)
     density = Density(
-        log_density if x is None else lambda theta: log_density(theta, x), constraints
+        log_density if x is None else lambda theta: log_density(theta, x), constraints, start=start
     )
     generator = seeded_generator(seed, getattr(start, "device", "cpu"))
     with torch.no_grad():
         proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
-    score = None if x is None else lambda u: draw_scores(log_density, density.constrain(u), x)
+
+    def joint(u: Tensor, x: Tensor) -> Tensor:
+        return log_density(density.constrain(u), x)
+
+    score = None if x is None else lambda u: draw_scores(joint, u, x)
     return evidence_stream(density, proposal, method, generator, 1000, score)
 
 

@@ -2,60 +2,62 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
+import pandas as pd
 import torch
 from torch import Tensor
 
-from estimators._checks import (
-    Numbers,
-    as_tensor,
-    require_choice,
-    require_positive,
-    seeded_generator,
-)
+from estimators._checks import Numbers, require_choice, require_positive, seeded_generator
 from estimators.density import Density
-from estimators.draws.draws import Draws
-from estimators.estimate import DoubtfulEstimateWarning, Stream
+from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.evidence import check_method, evidence_stream
-from estimators.glmm.effects import Effect
-from estimators.glmm.inputs import read_blocks, read_response, require_one_index
-from estimators.glmm.layout import Layout
-from estimators.glmm.posterior.collapsed import Collapsed
-from estimators.glmm.posterior.families import Counts, Gaussian
+from estimators.glmm import conflict, holding
+from estimators.glmm.formula import Formula
+from estimators.glmm.inputs import Rows, read_column, read_family
+from estimators.glmm.layout import Layout, Priors
+from estimators.glmm.maximum.estimate import Maximum
+from estimators.glmm.posterior import paper
+from estimators.glmm.posterior.base import Posterior
+from estimators.glmm.posterior.choice import fit_posterior, require_size
 from estimators.glmm.posterior.joint import FullCovariance, Joint
-from estimators.glmm.posterior.latent import Latent
-from estimators.glmm.posterior.nested import NestedProposal
-from estimators.imh.gibbs import MOVES, sample_within_gibbs
-from estimators.imh.sample import Run, check_size, from_laplace, from_proposal
-from estimators.modes.find import find_mode
-from estimators.proposals.laplace import laplace
+from estimators.glmm.prior import Prior
+from estimators.glmm.response import Response
+from estimators.glmm.results.draws import MixedDraws
+from estimators.glmm.results.fit import MixedFit
+from estimators.glmm.results.parameters import Study
+from estimators.imh.sample import check_size, from_proposal
+from estimators.progress import expect, showing
 
-_CPU = torch.device("cpu")
-_SAMPLERS = ("nested", "imh", *MOVES, "gibbs")
-_GIBBS_BURN_IN = 200
-# Every draw factorises a matrix with a row for each coefficient that is not integrated out.
-_MOST_COEFFICIENTS = 2000
+Family = Literal["normal", "lognormal", "binomial", "poisson", "negative_binomial"]
+
+_FIRST_DRAWS = 500
 
 
 class MixedModel:
     """Data whose linear predictor is X β + Σ_j S_j δ_j, with normal β and random effects δ_j.
 
+    Most users want `from_formula`. This constructor takes arrays, and by default the priors of
+    Simpson's paper, which suit only data of about unit scale.
+
     Args:
         y: n responses: successes, counts, or measurements.
         fixed: X, `n x p`, as an array or a DataFrame, without the intercept.
         effects: By name, an `Effect`, or just its group labels or basis.
-        family: `"binomial"` (logit link; Bernoulli without `trials`), `"poisson"` (log link),
-            `"normal"` or `"lognormal"`.
-        trials, exposure: n numbers, for binomial and for Poisson data. They are 1 by default.
+        family: `"binomial"` (logit link; Bernoulli without `trials`), `"poisson"` or
+            `"negative_binomial"` (log link), `"normal"` or `"lognormal"`.
+        trials, exposure: n numbers, for binomial data and for other counts. They are 1 by default.
+        offset: n numbers that are added to the linear predictor.
         intercept: Whether X gets a column of ones.
-        fixed_sd: The prior sd of each entry of β, whose mean is zero. Scale X to suit it.
-        residual_prior: The inverse gamma's shape and scale for a residual variance.
+        priors: `"paper"`; or `"scaled"`, for weak priors that follow the data's scale. Either
+            gives way to a prior that you set yourself.
+        fixed_sd: The prior sd of each entry of β, whose mean is then zero. The paper's is 10.
+        residual_prior: The inverse gamma's shape and scale for a residual variance. The paper's
+            are 1 and 1.
 
     Attributes:
         dimension: The length of the vectors that `log_density` takes.
@@ -72,77 +74,93 @@ class MixedModel:
         fixed: Numbers | None = None,
         effects: Mapping[str, Any] | None = None,
         *,
-        family: Literal["binomial", "poisson", "lognormal", "normal"],
+        family: Family,
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
+        offset: Numbers | None = None,
         intercept: bool = True,
-        fixed_sd: float = 10.0,
-        residual_prior: tuple[float, float] = (1.0, 1.0),
+        priors: Literal["paper", "scaled"] = "paper",
+        fixed_sd: float | None = None,
+        residual_prior: tuple[float, float] | None = None,
     ) -> None:
-        require_positive(fixed_sd=fixed_sd, residual_prior=min(residual_prior))
-        self._effects = {
-            name: each if isinstance(each, Effect) else Effect(each)
-            for name, each in (effects or {}).items()
-        }
-        require_one_index(
-            y=y,
-            fixed=fixed,
-            trials=trials,
-            exposure=exposure,
-            **{f"the slope of {k}": e.slope for k, e in self._effects.items()},
-            **{f"effect {k}": e.design for k, e in self._effects.items()},
+        require_choice("priors", priors, ("paper", "scaled"))
+        require_positive(
+            fixed_sd=1 if fixed_sd is None else fixed_sd, residual_prior=min(residual_prior or [1])
         )
-        self._response = read_response(family, y, {"trials": trials, "exposure": exposure})
-        blocks = read_blocks(len(self._response.y), fixed, intercept, self._effects)
-        residual = residual_prior if self._response.is_gaussian else None
-        self._layout = layout = Layout(blocks, self._effects, fixed_sd, residual)
-        _require_size(
-            len(layout.prior.owner) - sum(layout.places[k].numel() for k in layout.local),
-            "besides those of one grouping",
-        )
-        self._full = {
-            name: FullCovariance(layout.slots[name][0], r, r - 1 + 2 * effect.shape, effect.scale)
-            for name, effect in self._effects.items()
-            if effect.covariance == "full" and (r := len(blocks[name].labels))
-        }
-        self.dimension = len(layout.prior.owner) + int(layout.prior.free.sum())
+        name, values = read_family(family), read_column("y", y)
+        columns = {"trials": trials, "exposure": exposure, "offset": offset}
+        rows = Rows.read(name, intercept, y, fixed=fixed, effects=effects, **columns)
+        response = Response.checked(name, values, rows.size, rows.offset, rows.index)
+        self._study, self._scaled = Study(name, intercept, rows, response), priors == "scaled"
+        self._priors = Priors.of(rows, self._scaled, fixed_sd, residual_prior)
+        self._layout = Layout(response, rows, self._priors)
+        require_size(self._layout)
+        self._full = FullCovariance.among(rows.effects, self._layout.prior)
+        self.dimension = self._layout.prior.size + int(self._layout.prior.free.sum())
         self.dimension += sum(each.dimension - 1 for each in self._full.values())
 
-    def log_density(self, x: Tensor) -> Tensor:
-        """The log joint density of the data and all parameters: `... x dimension` to `...`.
-
-        The order is β; each δ; the log variances of iid effects (for a correlated one, the slots of
-        `estimators.glmm.prior`), and then of a residual; and
-        the lower Cholesky factor of each full precision, by rows, with the logs of
-        its diagonal.
-        """
-        return self._joint.log_density(x)
-
-    def log_evidence(
-        self,
-        variances: Numbers | Mapping[str, float] | None = None,
-        seed: int = 0,
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame | Mapping[str, Any],
+        family: Family = "normal",
         *,
-        method: str = "importance",
-    ) -> Stream:
-        """An endless stream of estimates of the log marginal likelihood, by the nested proposal.
-
-        The bound method is an objective for `botorch_boop.maximize`, over the variances. The
-        stream's `with_gradients()` gives the gradient by those that are held, in the order given.
+        trials: str | None = None,
+        exposure: str | None = None,
+        priors: Literal["paper", "scaled"] = "scaled",
+        fixed_sd: float | None = None,
+        residual_prior: tuple[float, float] | None = None,
+    ) -> MixedModel:
+        """A model from one of lme4's formulas, with priors that follow the data's scale.
 
         Args:
-            variances: Values at which to hold iid effects' variances: all of them in order, or
-                some by name. Those that are not given are integrated out.
-            seed, method: As for `estimators.log_evidence`.
+            formula: Such as `"y ~ x * factor(f) + offset(log(t)) + (x | a) + (1 | b / c)"`. The
+                response may be `cbind(successes, failures)`, or for a binomial two labels, of
+                which the later is the success.
+            data: A table with the formula's columns.
+            trials, exposure: The name of a column.
+            family, priors, fixed_sd, residual_prior: As for the constructor.
+
+        Warns:
+            UserWarning: If it drops rows with missing values, or columns that others make up.
         """
-        check_method(method)
-        known, held = self._holding({} if variances is None else variances)
-        latent, proposal = self._fit(known) if held else self._fitted
-        scorer = latent.likelihood if isinstance(latent.likelihood, Collapsed) else latent
-        density = Density(latent.log_density)
-        density.evaluations = proposal.effort
-        score = partial(scorer.score, held) if held else None
-        return evidence_stream(density, proposal, method, seeded_generator(seed, _CPU), 500, score)
+        columns = {"trials": trials, "exposure": exposure}
+        for name, column in columns.items():
+            if not isinstance(column, str | None):
+                raise ValueError(f"{name} must be the name of a column of the data")
+        read = Formula(formula, data, read_family(family), {k: v for k, v in columns.items() if v})
+        for note in read.notes:
+            warnings.warn(note, stacklevel=2)
+        options: dict[str, Any] = {"fixed_sd": fixed_sd, "residual_prior": residual_prior}
+        model = cls(**read.training, family=family, priors=priors, **options)
+        model._study = replace(model._study, formula=read)
+        return model
+
+    @torch.no_grad()
+    def fit(self, *, quadrature: bool = True, progress: bool | None = None) -> MixedFit:
+        """Maximum likelihood, which uses no prior. It is ML, not REML.
+
+        For normal data the likelihood is exact. For counts in one grouping it is found by
+        adaptive quadrature, and in several by Laplace's approximation.
+
+        Args:
+            quadrature: False keeps to Laplace's approximation, as lme4 and glmmTMB do by default.
+            progress: Whether to show a progress bar. The default shows one in a terminal.
+
+        Warns:
+            DoubtfulEstimateWarning: If the fit is singular, is not identified, or has no maximum.
+        """
+        if self._full:
+            raise ValueError(
+                f"{next(iter(self._full))} has a full covariance, which one vector of effects "
+                "cannot estimate; use sample()"
+            )
+        with showing("fitting", progress):
+            maximum = Maximum(self._study.response, self._study.rows, quadrature)
+        for doubt in maximum.doubts:
+            warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
+        return MixedFit(self._study, maximum)
 
     @torch.no_grad()
     def sample(
@@ -154,143 +172,159 @@ class MixedModel:
         method: str = "nested",
         mode: Numbers | None = None,
         df: float = 10.0,
-    ) -> Draws:
+        progress: bool | None = None,
+    ) -> MixedDraws:
         """Draw from the posterior.
 
         Args:
-            seed, draws, chains, df: As for `estimators.imh.sample`.
+            seed, draws, chains, df, progress: As for `estimators.imh.sample`.
             method: `"nested"`; or one of the paper's samplers: `"imh"`, `"imh-gibbs"`,
                 `"rw-gibbs"`, `"block-rw-gibbs"`, or for Gaussian data the conjugate `"gibbs"`.
             mode: The joint mode for the paper's Metropolis samplers. By default it is found.
 
         Returns:
-            `fixed`; each effect by its name, with `<name>_variance` or `<name>_covariance`; and for
-            Gaussian data `residual_variance`. A correlated effect has a last axis, intercept first.
+            `fixed`; each effect by its name, with `<name>_variance` or `<name>_covariance`; and
+            `residual_variance` or a negative binomial's `size`. A correlated effect has a last
+            axis, intercept first.
+
+        Warns:
+            UserWarning: If a prior decides the answer.
         """
-        require_choice("method", method, _SAMPLERS)
+        require_choice("method", method, ("nested", *paper.SAMPLERS))
         check_size(draws, chains)
-        generator, prior = seeded_generator(seed, _CPU), self._layout.prior
-        size = len(prior.owner)
-        if "gibbs" in method and prior.links.numel():
-            raise ValueError(f"{method} cannot draw correlated effects; use the default method")
-        if method in ("nested", "gibbs"):
-            if method == "gibbs":
-                latent, run = self._latent, self._conjugate(draws, chains, generator)
+        if "gibbs" in method:
+            paper.require_conjugacy(self._layout, method)
+        generator, layout, doubt = seeded_generator(seed, "cpu"), self._layout, None
+        with showing("sampling", progress):
+            if method == "nested":
+                found, method, doubt = self._nested(draws, chains, generator)
+            elif method == "gibbs":
+                found = paper.conjugate(layout, self._joint, draws, chains, generator)
             else:
-                latent, proposal = self._fitted
-                run = from_proposal(Density(latent.log_density), proposal, draws, chains, generator)
-            if isinstance(latent.likelihood, Collapsed):
-                whole = latent.likelihood.complete(run.x.flatten(0, 1), generator)
-                u, slots = (each.unflatten(0, (chains, draws)) for each in whole)
-            else:
-                u, slots = run.x[..., :size], prior.slots(run.x[..., size:])
-            matrices = [
-                f.draw(u[..., prior.owner == f.variance], generator) for f in self._full.values()
-            ]
-            name = "nested" if run.method == "imh" else run.method
-            return self._named(u, slots, matrices, run.acceptance, name)._checked(run.doubt)
-
-        if mode is None:
-            mode = find_mode(self.log_density, torch.zeros(self.dimension), method="bfgs").x
-            mode = find_mode(self.log_density, mode, method="newton", iter=50).x
-        around = laplace(self.log_density, mode)
-        if method == "imh":
-            x, acceptance, *_ = from_laplace(
-                Density(self.log_density), around, df, draws, chains, generator
-            )
-        else:
-            plain = sample_within_gibbs(
-                self.log_density, around, range(size, self.dimension), self._joint.draw_variances,
-                seed=seed, method=method, draws=draws, chains=chains, df=df,
-            )  # fmt: skip
-            x, acceptance = torch.from_numpy(plain.posterior["x"]), plain.acceptance
-        u, theta, packed = self._joint.split(x)
-        matrices = [f.covariance(p) for f, p in zip(self._joint.full, packed, strict=True)]
-        named = self._named(u, prior.slots(theta), matrices, acceptance, method)
-        return named._checked() if method == "imh" else named
-
-    @cached_property
-    def _latent(self) -> Latent:
-        """The model with no effect integrated out."""
-        _require_size(len(self._layout.prior.owner), "for log_density and the paper's samplers")
-        kind = Gaussian if self._response.is_gaussian else Counts
-        return Latent(
-            **vars(self._layout.prior), likelihood=kind(self._response, self._layout.design)
+                mode = paper.joint_mode(self._joint, self.dimension) if mode is None else mode
+                found = paper.around_mode(
+                    layout, self._joint, method, mode, seed, draws, chains, df
+                )
+            self._warn_of_priors()
+        matrices = found.matrices or {
+            name: full.draw(found.parts[name][..., 0], generator)
+            for name, full in self._full.items()
+        }
+        named = layout.coefficients({name: found.parts[name] for name in layout.blocks})
+        named |= self._study.variances(
+            layout.covariances(layout.prior.roots(found.slots)) | matrices
         )
+        posterior = {name: values.numpy() for name, values in named.items() if values.numel()}
+        result = MixedDraws(
+            posterior, found.acceptance, method, self._study.labels, _study=self._study
+        )
+        # The samplers within Gibbs have checked their own draws.
+        return result if method.endswith("-gibbs") else result._checked(doubt)
+
+    def log_evidence(
+        self,
+        variances: Numbers | Mapping[str, float] | None = None,
+        seed: int = 0,
+        *,
+        method: str = "importance",
+    ) -> Stream:
+        """A stream of estimates of the log marginal likelihood, by the nested proposal.
+
+        The bound method is an objective for `botorch_boop.maximize`, over `variance_bounds()`.
+        The stream's `with_gradients()` gives the gradient by the held values, in the order given.
+        For normal data with everything held, its one item is exact.
+
+        Args:
+            variances: Values at which to hold variances and correlations. The rest, and the
+                coefficients, are integrated out. Give a dict with some of the names in
+                `variance_bounds()`, where `_sd` may stand for `_variance`. Or give numbers, for
+                all of those names in order, or for the iid effects alone.
+            seed, method: As for `estimators.log_evidence`.
+
+        Warns:
+            UserWarning: If a prior decides the answer.
+        """
+        check_method(method)
+        generator, study = seeded_generator(seed, "cpu"), self._study
+        known = holding.parameters(study.rows, study.response)
+        held = holding.Held({} if variances is None else variances, known)
+        posterior, score = self._hold(held) if held.terms else (self._posterior, None)
+        self._warn_of_priors(held.terms)
+        if posterior.proposal is None:
+            exact = partial(_exact, posterior)
+            return Stream(lambda: exact(None), lambda: exact(score))
+        density = Density(posterior.log_density)
+        density.evaluations = posterior.effort
+        return evidence_stream(density, posterior.proposal, method, generator, _FIRST_DRAWS, score)
+
+    def variance_bounds(self) -> dict[str, tuple[float, float] | tuple[float, float, str]]:
+        """A wide box, in the data's units, for all that `log_evidence` can hold."""
+        return holding.box(self._study.rows, self._study.response)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """The log joint density of the data and all parameters: `... x dimension` to `...`.
+
+        The order is β; each δ; the log variances of iid effects (for a correlated one, the slots
+        of `estimators.glmm.posterior.joint`), and then of a residual; and the lower Cholesky factor
+        of each full precision, by rows, with the logs of its diagonal. With `priors="scaled"` they
+        are in working units, in which the data have unit scale.
+        """
+        return self._joint.log_density(x)
 
     @cached_property
     def _joint(self) -> Joint:
-        return Joint(self._latent, list(self._full.values()))
+        require_size(self._layout, joint=True)
+        return Joint(self._layout, self._full)
 
     @cached_property
-    def _fitted(self) -> tuple[Latent, NestedProposal]:
-        return self._fit(self._layout.prior.known)
+    def _posterior(self) -> Posterior:
+        return _fitted(self._layout, self._layout.prior)
 
-    @torch.no_grad()
-    def _fit(self, known: Tensor) -> tuple[Latent, NestedProposal]:
-        if not self._layout.local:
-            return (latent := replace(self._latent, known=known)), NestedProposal(latent)
-        collapsed = Collapsed(self._layout, self._response, known)
-        proposal = NestedProposal(collapsed.latent)
-        collapsed.calibrate(proposal.draw(16, seeded_generator(0, _CPU))[0])
-        if collapsed.doubt:
-            warnings.warn(collapsed.doubt, DoubtfulEstimateWarning, stacklevel=4)
-        return collapsed.latent, proposal
+    @cached_property
+    def _conflicts(self) -> dict[str, str]:
+        return conflict.find(self._study.response, self._study.rows, self._layout, self._posterior)
 
-    def _conjugate(self, draws: int, chains: int, generator: torch.Generator) -> Run:
-        if not self._response.is_gaussian:
-            raise ValueError("the conjugate Gibbs sampler needs normal or lognormal data")
-        theta, kept = self._latent.known.new_zeros(chains, int(self._latent.free.sum())), []
-        conditional = NestedProposal(self._latent).effects
-        for _ in range(_GIBBS_BURN_IN + draws):
-            u = conditional(theta).sample(generator)
-            theta = self._latent.draw_theta(u, generator)
-            kept.append(torch.cat([u, theta], 1))
-        return Run(torch.stack(kept[_GIBBS_BURN_IN:], 1), 1.0, "gibbs")
+    def _warn_of_priors(self, held: Collection[str] = ()) -> None:
+        if found := [text for name, text in self._conflicts.items() if name not in held]:
+            warnings.warn(conflict.warning(found, self._scaled), stacklevel=4)
 
-    def _holding(self, variances: Numbers | Mapping[str, float]) -> tuple[Tensor, list[int]]:
-        """The prior's known slots with these variances among them, and which slots they are."""
-        iid = [name for name, effect in self._effects.items() if effect.covariance == "iid"]
-        if not isinstance(variances, Mapping):
-            values = as_tensor("variances", variances).flatten().tolist()
-            if len(values) != len(iid):
-                raise ValueError(f"variances must be {len(iid)} numbers, for {', '.join(iid)}")
-            variances = dict(zip(iid, values, strict=True))
-        known, held = self._layout.prior.known.clone(), []
-        for name, value in variances.items():
-            if name not in iid:
-                raise ValueError(f"{name} is none of the iid effects: {', '.join(iid)}")
-            if not 0 < value < math.inf:
-                raise ValueError(f"the variance of {name} must be positive and finite, not {value}")
-            held.append(self._layout.slots[name][0])
-            known[held[-1]] = math.log(value)
-        return known, held
-
-    def _named(
-        self, u: Tensor, slots: Tensor, matrices: list[Tensor], acceptance: float, method: str
-    ) -> Draws:
-        layout = self._layout
-        parts = u.split([places.numel() for places in layout.places.values()], -1)
-        named = {
-            name: part.unflatten(-1, places.shape).squeeze(-1)
-            for (name, places), part in zip(layout.places.items(), parts, strict=True)
-        }
-        for name, effect in self._effects.items():
-            if effect.covariance == "iid":
-                named[f"{name}_variance"] = slots[..., layout.slots[name][0]].exp()
-            else:
-                full = effect.covariance == "full"
-                named[f"{name}_covariance"] = (
-                    matrices.pop(0) if full else layout.covariance(name, slots)
-                )
-        if self._response.is_gaussian:
-            named["residual_variance"] = slots[..., -1].exp()
-        posterior = {name: values.numpy() for name, values in named.items() if values.numel()}
-        return Draws(posterior, acceptance, method, {k: b.labels for k, b in layout.blocks.items()})
-
-
-def _require_size(coefficients: int, which: str) -> None:
-    if coefficients > _MOST_COEFFICIENTS:
-        raise ValueError(
-            f"the limit is {_MOST_COEFFICIENTS} coefficients {which}, not {coefficients}"
+    def _nested(
+        self, draws: int, chains: int, generator: torch.Generator
+    ) -> tuple[paper.Chains, str, str | None]:
+        posterior = self._posterior
+        assert posterior.proposal is not None
+        expect(2 * draws * chains)  # Each is weighed, and then completed.
+        run = from_proposal(
+            Density(posterior.log_density), posterior.proposal, draws, chains, generator
         )
+        parts, slots = posterior.complete(run.x.flatten(0, 1), generator)
+        parts = {name: part.unflatten(0, (chains, draws)) for name, part in parts.items()}
+        found = paper.Chains(parts, slots.unflatten(0, (chains, draws)), run.acceptance)
+        return found, "nested" if run.method == "imh" else run.method, run.doubt
+
+    def _hold(self, held: holding.Held) -> tuple[Posterior, Any]:
+        """The posterior of the rest, and each draw's gradient by the held values."""
+        layout = self._layout
+        if held.orders:
+            layout = Layout(self._study.response, self._study.rows, self._priors, held.orders)
+        known = partial(held.known, layout)
+        posterior = _fitted(layout, Prior(layout.prior.terms, known(held.values)))
+        slopes = torch.autograd.functional.jacobian(known, held.values)
+        return posterior, lambda x: posterior.score(x) @ slopes
+
+
+def _fitted(layout: Layout, prior: Prior) -> Posterior:
+    posterior = fit_posterior(layout, prior)
+    if posterior.doubt:
+        warnings.warn(posterior.doubt, DoubtfulEstimateWarning, stacklevel=4)
+    return posterior
+
+
+def _exact(posterior: Posterior, score: Any) -> Iterator[Any]:
+    nothing = torch.zeros(1, 0, dtype=torch.float64)
+    estimate = Estimate(float(posterior.log_density(nothing)), 0.0, 1)
+    if score is None:
+        yield estimate
+    else:
+        gradient = score(nothing)[0]
+        yield GradientEstimate(*estimate, gradient, torch.zeros_like(gradient).diag())

@@ -2,83 +2,112 @@
 
 An iid effect has one log variance. A full covariance has one too: integrating an inverse Wishart
 out of one vector of effects leaves a multivariate t, and so does an iid effect whose inverse gamma
-has half the scale. A group's correlated effects are written as regressions on the later ones,
-
-    δ_j + Σ_{i > j} c_ij δ_i ~ N(0, v_j).
-
-By Bartlett's decomposition, their inverse Wishart makes each v_j inverse gamma, and each link c_ij
-normal with variance v_j / (2 scale).
+has half the scale.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
+
+from estimators.distributions import half_log_det
+from estimators.glmm.covariance import Term
 
 
 @dataclass(frozen=True)
 class Prior:
-    """The slots are log variances and links. The first is β's, and the last a residual's.
+    """The terms, in the order of their coefficients.
+
+    A whole model's first term is `fixed`. Its last is `residual`, which has no coefficient, and
+    whose one slot is the dispersion.
 
     Attributes:
-        owner: For each of the D coefficients, the slot of its variance.
         known: Each slot's value, or NaN if it is free. The k free ones make up θ.
-        shape, scale: Each slot's inverse gamma prior.
-        parent: For a link, the slot of its v_j. For a variance, its own.
-        links: For each link in each group: the places in u of δ_j and δ_i, and the slot; `3 x L`.
     """
 
-    owner: Tensor
+    terms: dict[str, Term]
     known: Tensor
-    shape: Tensor
-    scale: Tensor
-    parent: Tensor
-    links: Tensor
 
-    @property
+    @cached_property
     def free(self) -> Tensor:
         return self.known.isnan()
 
-    @property
-    def is_variance(self) -> Tensor:
-        return self.parent == torch.arange(len(self.parent))
+    @cached_property
+    def size(self) -> int:
+        """The number of coefficients, D."""
+        return sum(term.size for term in self.terms.values())
+
+    def of(self, names: Iterable[str]) -> Prior:
+        """The prior of some of the terms. The others' slots become zero."""
+        terms, known = {name: self.terms[name] for name in names}, torch.zeros_like(self.known)
+        for term in terms.values():
+            known[term.slots] = self.known[term.slots]
+        return Prior(terms, known)
 
     def slots(self, theta: Tensor) -> Tensor:
         """Put `... x k` free values among the known ones."""
         return self.known.expand(*theta.shape[:-1], -1).masked_scatter(self.free, theta)
 
-    def log_prior(self, theta: Tensor) -> Tensor:
-        """The log density of `... x k` free values."""
-        shape, scale, parent = self.shape[self.free], self.scale[self.free], self.parent[self.free]
-        logs = self.slots(theta)[..., parent] if self.links.numel() else theta
-        terms = shape * (scale.log() - logs) - scale / logs.exp() - shape.lgamma()
-        if self.links.numel():
-            normal = (scale.log() - logs - math.log(math.pi)) / 2 - scale * theta**2 / logs.exp()
-            terms = terms.where(self.is_variance[self.free], normal)
-        return terms.sum(-1)
+    def split(self, u: Tensor) -> dict[str, Tensor]:
+        """From `... x D` coefficients to each term's, `... x count x width`."""
+        parts = u.split([term.size for term in self.terms.values()], -1)
+        return {
+            name: part.unflatten(-1, (term.count, term.width))
+            for (name, term), part in zip(self.terms.items(), parts, strict=True)
+        }
+
+    def roots(self, slots: Tensor) -> dict[str, Tensor]:
+        return {name: term.root(slots) for name, term in self.terms.items()}
+
+    def log_prior(self, slots: Tensor) -> Tensor:
+        """The log density of the free slots."""
+        total = slots.new_zeros(slots.shape[:-1])
+        for term in self.terms.values():
+            if self.free[term.slots].any():
+                total = total + term.log_prior(slots, self.free)
+        return total
 
     def log_normal(self, u: Tensor, slots: Tensor) -> Tensor:
         """The log density of `... x D` coefficients."""
-        own, (target, source, slot) = slots[..., self.owner], self.links
-        if len(slot):
-            u = u.index_add(-1, target, slots[..., slot] * u[..., source])
-        return -(u.square() / own.exp() + own + math.log(2 * math.pi)).sum(-1) / 2
+        total = u.new_tensor(-self.size * math.log(2 * math.pi) / 2)
+        for name, part in self.split(u).items():
+            root = self.terms[name].root(slots)
+            white = part / root if root.shape[-1] == 1 else part @ _inverse(root).mT
+            total = total - white.square().sum((-2, -1)) / 2 - part.shape[-2] * half_log_det(root)
+        return total
+
+    def half_log_det(self, slots: Tensor) -> Tensor:
+        """Of the coefficients' covariance."""
+        halves = [term.count * half_log_det(term.root(slots)) for term in self.terms.values()]
+        return torch.stack(halves).sum(0)
 
     def precision(self, slots: Tensor) -> Tensor:
-        """Of the coefficients, `... x D x D`. Its determinant does not depend on the links."""
-        diagonal, (target, source, slot) = (-slots[..., self.owner]).exp(), self.links
-        if not len(slot):
-            return diagonal.diag_embed()
-        triangle = torch.ones_like(diagonal).diag_embed()
-        triangle[..., target, source] = slots[..., slot]
-        return triangle.mT @ (diagonal[..., None] * triangle)
+        """Of the coefficients, `... x D x D`."""
+        inverses = (_inverse(root) for root in self.roots(slots).values())
+        entries = [
+            (inverse.mT @ inverse).flatten(-2).tile(term.count)
+            for inverse, term in zip(inverses, self.terms.values(), strict=True)
+        ]
+        flat = slots.new_zeros(*slots.shape[:-1], self.size**2)
+        return flat.index_copy_(-1, self._places, torch.cat(entries, -1)).unflatten(
+            -1, (self.size, self.size)
+        )
 
-    def of(self, columns: Tensor, known: Tensor) -> Prior:
-        """The prior of some of the coefficients, with these slots known."""
-        place = torch.full_like(self.owner, -1).index_copy(0, columns, torch.arange(len(columns)))
-        links = torch.cat([place[self.links[:2]], self.links[2:]])
-        kept = links[:, links[0] >= 0]
-        return Prior(self.owner[columns], known, self.shape, self.scale, self.parent, kept)
+    @cached_property
+    def _places(self) -> Tensor:
+        """Where the precision's blocks lie in the flattened matrix."""
+        parts = self.split(torch.arange(self.size)).values()
+        return torch.cat([(p[:, :, None] * self.size + p[:, None]).flatten() for p in parts])
+
+
+def _inverse(root: Tensor) -> Tensor:
+    if root.shape[-1] == 1:
+        return root.reciprocal()
+    inverse: Tensor = solve_triangular(root, torch.eye(root.shape[-1]).to(root), upper=False)
+    return inverse

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, seeded_generator, whole_number
-from estimators.density import Constraints, Density, LogDensity
+from estimators._checks import seeded_generator, whole_number
+from estimators.density import Constraints, Density, LogDensity, Start
 from estimators.draws.diagnostics import effective_size
 from estimators.draws.draws import Draws
 from estimators.hmc.fallback import Fallback
 from estimators.imh.metropolis import metropolis
+from estimators.progress import showing
 from estimators.proposals.laplace import Laplace
 from estimators.proposals.mixture import Mixture, fit_mixture, serves
 from estimators.proposals.weights import Proposal
@@ -34,7 +35,7 @@ class Run(NamedTuple):
 @torch.no_grad()
 def sample(
     log_density: LogDensity,
-    start: Numbers | int | Laplace,
+    start: Start | Laplace,
     *,
     seed: int,
     draws: int = 1000,
@@ -42,6 +43,7 @@ def sample(
     df: float = 10.0,
     constraints: Constraints = None,
     restarts: int = 9,
+    progress: bool | None = None,
 ) -> Draws:
     """Draw from a density by independent Metropolis-Hastings.
 
@@ -53,6 +55,7 @@ def sample(
         seed: The same seed gives the same draws.
         draws, chains: The draws to keep from each chain, and the number of chains.
         df: The degrees of freedom of the multivariate t, if `start` is a `Laplace`.
+        progress: Whether to show a progress bar. The default shows one in a terminal.
 
     Warns:
         DoubtfulEstimateWarning: If the draws are worth few independent ones.
@@ -63,19 +66,22 @@ def sample(
         (3, True)
     """
     check_size(draws, chains)
-    density = Density(log_density, constraints)
-    if isinstance(start, Laplace):
-        if constraints is not None:
-            raise ValueError("a Laplace approximation is unconstrained; pass a start instead")
-        run = from_laplace(
-            density, start, df, draws, chains, seeded_generator(seed, start.mode.device)
-        )
-    else:
-        generator = seeded_generator(seed, getattr(start, "device", "cpu"))
-        proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
-        run = from_proposal(density, proposal, draws, chains, generator)
-    x = density.constrain(run.x).cpu().numpy()
-    return Draws({"x": x}, run.acceptance, run.method)._checked(run.doubt)
+    with showing("sampling", progress):
+        if isinstance(start, Laplace):
+            if constraints is not None:
+                raise ValueError("a Laplace approximation is unconstrained; pass a start instead")
+            density, generator = Density(log_density), seeded_generator(seed, start.mode.device)
+            run = from_laplace(density, start, df, draws, chains, generator)
+        else:
+            density = Density(log_density, constraints, start=start)
+            generator = seeded_generator(seed, getattr(start, "device", "cpu"))
+            proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
+            run = from_proposal(density, proposal, draws, chains, generator)
+    x = density.constrain(run.x)
+    named = {
+        name: each.cpu().numpy() for name, each in (x if isinstance(x, dict) else {"x": x}).items()
+    }
+    return Draws(named, run.acceptance, run.method)._checked(run.doubt)
 
 
 def check_size(draws: int, chains: int) -> None:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, seeded_generator, whole_number
-from estimators.density import Constraints, Density, LogDensity
+from estimators._checks import seeded_generator, whole_number
+from estimators.density import Constraints, Density, LogDensity, Start
 from estimators.distributions import standard_normal
 from estimators.modes import newton, swarm
 
@@ -22,7 +22,7 @@ class Iteration(NamedTuple):
     """The best point after an iteration, and how many evaluations it has taken."""
 
     number: int
-    x: Tensor
+    x: Any
     value: float
     evaluations: int
 
@@ -32,7 +32,7 @@ class Mode:
     """What `find_mode` found.
 
     Attributes:
-        x: The best point, of shape `d`, on the constrained scale.
+        x: The best point, of shape `d`, on the constrained scale. For named blocks, a dict.
         value: The log density there, with the log Jacobian if that was asked for.
         reason: The tolerance that was met, such as `"tol_rel_grad"`. Otherwise `"iter"`, the cap;
             `"line_search"`, if no step went uphill; `"stalled"`, if a swarm collapsed on a slope;
@@ -45,7 +45,7 @@ class Mode:
         False
     """
 
-    x: Tensor
+    x: Any
     value: float
     reason: str
     iterations: int
@@ -61,7 +61,7 @@ class Mode:
 @torch.no_grad()
 def find_mode(
     log_density: LogDensity,
-    start: Numbers | int,
+    start: Start,
     *,
     method: str = "lbfgs",
     constraints: Constraints = None,
@@ -77,11 +77,12 @@ def find_mode(
     Args:
         log_density: Maps `... x d` float64 tensors to `...`. Steps back off where it is not finite.
         start: `d` numbers; or the whole number d, for a random unconstrained start in (−2, 2).
+            Or a dict of named blocks of any shapes, and then the density gets such dicts.
         method: `"lbfgs"`, `"bfgs"` or `"newton"`; or a swarm, which needs no gradient: `"pso"`,
             `"di-pso"`, `"at-pso"`, `"bbpso-mc"`, `"bbpsoxp-mc"`, `"at-bbpso-mc"` or
             `"at-bbpsoxp-mc"`.
         constraints: From `torch.distributions.constraints`: one for the whole vector, or a list
-            with one, or None, for each coordinate.
+            with one, or None, for each coordinate. For named blocks, a dict.
         jacobian: Whether to find the mode of the unconstrained parameters' density instead.
         iter: The most iterations.
         save_iterations: Whether to keep them in `path`.
@@ -100,7 +101,10 @@ def find_mode(
     """
     whole_number("iter", iter, 1)
     device = start.device if isinstance(start, Tensor) else torch.device("cpu")
-    density, generator = Density(log_density, constraints, jacobian), seeded_generator(seed, device)
+    density, generator = (
+        Density(log_density, constraints, jacobian, start),
+        seeded_generator(seed, device),
+    )
     u = first = density.start(start, generator)
     value, previous, path = float(density(u)), u, []
     run = _run(density, u, method, options, iter, generator)

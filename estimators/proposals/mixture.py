@@ -87,7 +87,8 @@ class Mixture:
 
 def serves(proposal: Proposal, log_weights: Tensor) -> bool:
     """Whether independent draws from it will do."""
-    return not (isinstance(proposal, Mixture) and proposal.spiked) and trusted(log_weights)
+    poor = proposal.spiked if isinstance(proposal, Mixture) else getattr(proposal, "poor", False)
+    return not poor and trusted(log_weights)
 
 
 def fit_mixture(

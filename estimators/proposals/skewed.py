@@ -7,36 +7,28 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from estimators.density import Density
-from estimators.distributions import StudentT, half_log_det
+from estimators.distributions import half_log_det
 from estimators.proposals.laplace import Laplace
+from estimators.proposals.mixture import Mixture
+from estimators.proposals.weights import Blend, Proposal
 
 # The density is tabulated this many sds each way, at this many points, and cut into finer bins.
 _REACH, _POINTS, _BINS = 12.0, 33, 480
+# The share of the draws that come from a t, which covers what the axes do not see.
+_DEFENSIVE = 0.05
 
 
-class Skewed:
+def skewed(density: Density, modes: list[Laplace]) -> Blend:
     """At each mode, independent histograms along its axes, and a multivariate t.
 
-    The log of a variance that few effects inform has a long right tail and a wall on its left. A
-    symmetric proposal loses a tenth or more of its acceptances to each such variance. The t
-    has a `defensive` share of the draws, and covers what the axes do not see.
+    The log of a variance that few effects inform has a long tail on one side and a wall on the
+    other. A symmetric proposal loses a tenth or more of its acceptances to each such variance.
     """
-
-    def __init__(self, density: Density, modes: list[Laplace], defensive: float) -> None:
-        self._parts: list[_Histograms | StudentT] = []
-        for mode in modes:
-            self._parts += [_Histograms(density, mode), mode.student(4.0)]
-        mass = modes[0].mode.new_tensor([m.log_evidence for m in modes]).softmax(0)
-        self._shares = (mass[:, None] * mass.new_tensor([1 - defensive, defensive])).flatten()
-
-    def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        which = self._shares.multinomial(n, replacement=True, generator=generator)
-        x = torch.stack([part.sample(generator, (n,)) for part in self._parts])[which, range(n)]
-        return x, self.log_prob(x)
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        densities = torch.stack([part.log_prob(x) for part in self._parts], 1)
-        return (densities + self._shares.log()).logsumexp(1)
+    parts: list[Proposal] = []
+    for mode in modes:
+        parts += [_Histograms(density, mode), Mixture.of(mode.student(4.0))]
+    mass = modes[0].mode.new_tensor([m.log_evidence for m in modes]).softmax(0)
+    return Blend(tuple(parts), mass.outer(mass.new_tensor([1 - _DEFENSIVE, _DEFENSIVE])).flatten())
 
 
 class _Histograms:
@@ -44,17 +36,16 @@ class _Histograms:
         self._mode, self._root = around.mode, around.root
         grid = torch.linspace(-_REACH, _REACH, _POINTS).to(around.mode)
         points = self._mode + grid[:, None] * self._root.T[:, None]
-        heights = torch.stack(
-            [torch.cat([density(part) for part in axis.split(8)]) for axis in points]
-        )
+        heights = density(points.flatten(0, 1)).view(points.shape[:2])
         heights = heights.clamp_min(heights.max() - 100)
         edges = interpolate(heights[None], _BINS + 1, mode="linear", align_corners=True)[0]
         self._shares = ((edges[:, 1:] + edges[:, :-1]) / 2).softmax(1)
 
-    def sample(self, generator: torch.Generator, shape: tuple[int]) -> Tensor:
-        bins = self._shares.multinomial(shape[0], replacement=True, generator=generator).T
+    def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        bins = self._shares.multinomial(n, replacement=True, generator=generator).T
         place = bins + self._mode.new_empty(bins.shape).uniform_(generator=generator)
-        return self._mode + (2 * place / _BINS - 1) * _REACH @ self._root.T
+        x = self._mode + (2 * place / _BINS - 1) * _REACH @ self._root.T
+        return x, self.log_prob(x)
 
     def log_prob(self, x: Tensor) -> Tensor:
         z = torch.linalg.solve_triangular(self._root, (x - self._mode).T, upper=False)

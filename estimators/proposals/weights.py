@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
@@ -17,6 +18,24 @@ class Proposal(Protocol):
 
     def log_prob(self, x: Tensor) -> Tensor:
         """Map `n x d` points to `n` log densities."""
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Proposals mixed in these `shares`. It is `poor` if it is known to miss some of the mass."""
+
+    parts: tuple[Proposal, ...]
+    shares: Tensor
+    poor: bool = False
+
+    def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        which = self.shares.multinomial(n, replacement=True, generator=generator)
+        x = torch.stack([part.draw(n, generator)[0] for part in self.parts])[which, range(n)]
+        return x, self.log_prob(x)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        densities = torch.stack([part.log_prob(x) for part in self.parts], 1)
+        return (densities + self.shares.log()).logsumexp(1)
 
 
 def efficiency(log_weights: Tensor) -> float:

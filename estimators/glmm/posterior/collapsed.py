@@ -1,7 +1,7 @@
-"""The model with its largest grouping integrated out, at a cost in proportion to the rows.
+"""Counts with their largest grouping integrated out, at a cost in proportion to the rows.
 
 What is left has few dimensions, and the nested proposal serves it. To that proposal the integrated
-effects' parameters, and a residual variance, are so many more coefficients. It gives each a
+effects' parameters, and a dispersion, are so many more coefficients. It gives each a
 standard normal prior, which the likelihood here takes back.
 """
 
@@ -15,66 +15,78 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import standard_normal
+from estimators.glmm.covariance import Term
 from estimators.glmm.layout import Layout
 from estimators.glmm.posterior.families import Expansion
 from estimators.glmm.posterior.groups import Given, Integral, tiles
 from estimators.glmm.posterior.latent import Latent
-from estimators.glmm.response import Response
+from estimators.glmm.posterior.nested import NestedProposal
+from estimators.glmm.posterior.starts import starts
+from estimators.glmm.prior import Prior
+from estimators.glmm.quadrature import ORDERS
+from estimators.progress import advance
+from estimators.proposals.weights import Proposal
 
-_ORDERS, _MOST_NODES = (2, 3, 5, 7, 10, 14, 20, 30, 45, 70, 110, 170), 8000
+_MOST_NODES = 8000
 # In nats: the quadrature's error at the centre, and its sd over the posterior.
 _ERROR, _ERROR_SD = 0.003, 0.01
 _PAIRS = 12
 
 
 class Collapsed:
-    """The likelihood of v: the other coefficients, and then the free local slots.
+    """A `Posterior` of (v, θ), and the likelihood of v.
 
-    Attributes:
-        latent: The model that has it.
-        doubt: Why the quadrature may be inaccurate, if there is a reason.
+    v holds the other coefficients and then the free local slots. θ holds the other free slots.
     """
 
-    def __init__(self, layout: Layout, response: Response, known: Tensor) -> None:
-        self._layout, prior, blocks = layout, layout.prior, [layout.blocks[k] for k in layout.local]
-        places = torch.cat([layout.places[name] for name in layout.local], 1)
-        self._places, (self._groups, r) = places, places.shape
-        self._others = torch.from_numpy(np.delete(np.arange(len(prior.owner)), places.flatten()))
-        self._is_local = torch.zeros_like(prior.free)
-        self._is_local[[slot for name in layout.local for slot in layout.slots[name]]] = True
-        self._is_local[-1] |= response.is_gaussian
-        self._own = prior.of(places[0], known.where(self._is_local, 0.0))
+    def __init__(self, layout: Layout, prior: Prior) -> None:
+        self._local, self._groups = layout.largest, prior.terms[layout.largest[0]].count
+        whole = prior.of([*self._local, "residual"])
+        one = {name: replace(term, count=min(term.count, 1)) for name, term in whole.terms.items()}
+        self._own = Prior(one, whole.known)  # That of one group.
+        others = [name for name in layout.blocks if name not in self._local]
+        self._outer, stand_ins = prior.of(others), int(self._own.free.sum())
+        self._others, self._is_local = self._outer.size, torch.zeros_like(prior.free)
+        for term in one.values():
+            self._is_local[term.slots] = True
+        self._holds_local = bool((self._is_local & layout.prior.free & ~prior.free).any())
 
-        self._response, rows = response.merged(layout.design)
-        design = layout.design[rows][:, self._others.numpy()]
-        z = np.hstack([np.asarray(block.values) for block in blocks])[rows]
-        codes = np.asarray(blocks[0].codes)[rows]
-        self._tiles = tiles(self._response, design, codes, z, self._groups)
-        sizes = (
-            torch.from_numpy(abs(design).max(0).toarray().ravel()) if design.shape[1] else known[:0]
-        )
-        self._steps = 1e-4 / torch.cat(
-            [sizes.where(sizes > 0, 1.0), known.new_ones(int(self._own.free.sum()))]
-        )
+        self._response, rows = layout.response.merged(layout.design())
+        design, (codes, z) = layout.design(others)[rows], layout.grouping()
+        self._tiles = tiles(self._response, design, codes[rows], z[rows], self._groups)
+        sizes = torch.ones(self._others + stand_ins, dtype=torch.float64)
+        if self._others:
+            sizes[: self._others] = torch.from_numpy(abs(design).max(0).toarray().ravel())
+        self._steps = 1e-4 / sizes.where(sizes > 0, 1.0)
 
-        self._orders = [order for order in _ORDERS if order**r <= _MOST_NODES]
+        self._orders = [order for order in ORDERS if order ** z.shape[1] <= _MOST_NODES]
         self._fine = self._order = 0  # Which of them serve for gradients, and for values.
         self._offset, self._hessian = 0.0, (self._steps + math.inf, self._steps.diag())
         self.doubt: str | None = None
-        outer = prior.of(self._others, known.where(~self._is_local, 0.0))
-        stand_ins = self._own.owner[:1].expand(int(self._own.free.sum()))
-        self.latent = Latent(
-            **vars(replace(outer, owner=torch.cat([outer.owner, stand_ins]))), likelihood=self
-        )
+        # To the outer prior the last slot is zero, which is the log variance of the stand-ins.
+        standard = Term(stand_ins, 1, len(prior.known) - 1)
+        padded = Prior(self._outer.terms | {"residual": standard}, self._outer.known)
+        self._latent = Latent(padded, self)
+        nested = NestedProposal(padded, self, starts(layout, self._outer))
+        self._calibrate(nested.draw(16, torch.Generator().manual_seed(0))[0])
+        if stand_ins:
+            nested.follow(stand_ins)
+        self.proposal: Proposal | None = nested
+        self.effort = nested.effort
 
-    def log_prob(self, u: Tensor, log_variance: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
+        return self._latent.log_density(x)
+
+    def log_prob(self, u: Tensor, dispersion: Tensor) -> Tensor:
         v = u.reshape(-1, u.shape[-1])
         if not (v.requires_grad and torch.is_grad_enabled()):
             return (self._value(v, self._order) + self._offset).view(u.shape[:-1])
         value, gradient, _ = self._with_gradient(v.detach())
         return (value + ((v - v.detach()) * gradient).sum(1)).view(u.shape[:-1])
 
-    def expand(self, center: Tensor, precision_root: Tensor | None = None) -> Expansion:
+    def expand(
+        self, center: Tensor, dispersion: Tensor, precision_root: Tensor | None = None
+    ) -> Expansion:
         """The curvature is Taylor's in both cases, by differences of the gradient."""
         for tile in self._tiles:
             tile.settle(self._given(center[None], self._slots(center[None])))
@@ -99,17 +111,22 @@ class Collapsed:
                 float((curvature * excess).sum()) / 2,
             )
         value, gradient = (each.mean(0) for each in self._with_gradient(center + offsets)[:2])
-        pull = (gradient - center)[len(self._others) :] * (precision_root is None)
-        return Expansion(center, float(value) + correction, gradient, _concave(curvature, pull))
+        pull = (gradient - center)[self._others :] * (precision_root is None)
+        curvature = _concave(curvature, pull)
+        return Expansion(center, float(value) + correction, gradient, curvature, dispersion)
 
-    def calibrate(self, x: Tensor) -> None:
+    def moved(self, expansion: Expansion, dispersion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The dispersion is among the coefficients here, so nothing moves."""
+        return torch.zeros_like(dispersion), expansion.gradient, expansion.curvature
+
+    def _calibrate(self, x: Tensor) -> None:
         """Choose the fewest nodes whose error is the same at all these draws, and take it out."""
         v = x[:, : len(self._steps)]
-        widest = v[self._slots(v)[:, self._own.owner].sum(1).argmax()]
+        widest = v[self._own.half_log_det(self._slots(v)).argmax()]
         best, error = self._converged(widest, self._fine, _ERROR)
         if error > 10 * _ERROR:
             self.doubt = (
-                f"the quadrature over each group of {self._layout.local[0]} may be off by "
+                f"the quadrature over each group of {self._local[0]} may be off by "
                 f"{error:.2g} nats in all; use fewer slopes"
             )
         exact = self._value(v, best)
@@ -118,32 +135,28 @@ class Collapsed:
                 break
         self._offset = float(errors.mean())
 
-    def score(self, held: list[int], x: Tensor) -> Tensor:
-        """As `Latent.score`, for the whole model's slots."""
-        score = self.latent.score(held, x)
-        if self._is_local[held].any():
-            by_logs = self._with_gradient(x[:, : len(self._steps)])[2]
-            score = (by_logs / self._own.known.exp())[:, held].where(self._is_local[held], score)
+    def score(self, x: Tensor) -> Tensor:
+        score = self._latent.score(x, by_dispersion=False)
+        if self._holds_local:
+            score = self._with_gradient(x[:, : len(self._steps)])[2].where(self._is_local, score)
         return score
 
-    def complete(self, x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """From `n` draws of (v, θ) to all the coefficients, and all the slots."""
-        v, layout = x[:, : len(self._steps)], self._layout
-        slots, u = self._slots(v), x.new_empty(len(x), len(layout.prior.owner))
-        u[:, self._others] = v[:, : len(self._others)]
+    def complete(self, x: Tensor, generator: torch.Generator) -> tuple[dict[str, Tensor], Tensor]:
+        v, outer = self._latent.split(x)
+        slots, b = self._slots(v), x.new_empty(len(x), self._groups, self._own.size)
         given = self._given(v, slots)
         for tile in self._tiles:
-            own = self._places[tile.groups]
             for rows, effects in tile.draw(given, generator):
-                u[rows, own] = effects
-        return u, slots.where(self._is_local, self.latent.slots(x[:, len(self._steps) :]))
+                b[rows, tile.groups] = effects
+            advance(len(x) // len(self._tiles))
+        local = {name: part[:, :, 0] for name, part in self._own.split(b).items() if part.numel()}
+        return self._outer.split(v[:, : self._others]) | local, slots.where(self._is_local, outer)
 
     def _slots(self, v: Tensor) -> Tensor:
-        return self._own.slots(v[:, len(self._others) :])
+        return self._own.slots(v[:, self._others :])
 
     def _given(self, v: Tensor, slots: Tensor) -> Given:
-        weight = (-slots[:, -1]).exp() if self._response.is_gaussian else v.new_ones(len(v))
-        return Given(v[:, : len(self._others)], self._own.precision(slots), weight)
+        return Given(v[:, : self._others], self._own.precision(slots), slots[:, -1])
 
     def _integral(self, given: Given, order: int, differentiate: bool) -> Integral:
         each = [tile.integrate(given, self._orders[order], differentiate) for tile in self._tiles]
@@ -151,11 +164,9 @@ class Collapsed:
 
     def _rest(self, v: Tensor, slots: Tensor) -> Tensor:
         """The terms that need no integral."""
-        theta, response = v[:, len(self._others) :], self._response
-        logs = self._groups * slots[:, self._own.owner].sum(1)
-        logs = logs + response.is_gaussian * len(response.y) * slots[:, -1]
-        taken_back = (theta.square() + math.log(2 * math.pi)).sum(1)
-        return response.constant + self._own.log_prior(theta) + (taken_back - logs) / 2
+        taken_back = (v[:, self._others :].square() + math.log(2 * math.pi)).sum(1) / 2
+        log_prior = self._own.log_prior(slots) - self._groups * self._own.half_log_det(slots)
+        return self._response.rest(slots[:, -1]) + log_prior + taken_back
 
     def _value(self, v: Tensor, order: int) -> Tensor:
         slots = self._slots(v)
@@ -169,9 +180,8 @@ class Collapsed:
             slots = self._slots(v := v.clone().requires_grad_())
             given, rest = self._given(v, slots), self._rest(v, slots)
             total = rest.sum() + (given.coefficients * found.slope).sum()
-            total += (given.weight.log() * found.fit).sum() - (
-                given.precision * found.squares
-            ).sum() / 2
+            total += (given.dispersion * found.by_dispersion).sum()
+            total -= (given.precision * found.squares).sum() / 2
             by_v, by_slots = torch.autograd.grad(total, [v, slots])
         return found.value + rest.detach(), by_v, by_slots
 

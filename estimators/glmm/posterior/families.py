@@ -17,74 +17,91 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Expansion(NamedTuple):
-    """log likelihood ≈ `value` + `gradient`·v − v·`curvature`·v / 2, with v = u − `center`.
-
-    For Gaussian data it is exact, and is that of −(sum of squares) / 2.
-    """
+    """log likelihood ≈ `value` + `gradient`·v − v·`curvature`·v / 2, with v = u − `center`."""
 
     center: Tensor
     value: float
     gradient: Tensor
     curvature: Tensor
+    dispersion: Tensor
 
 
 class Likelihood(Protocol):
-    def log_prob(self, u: Tensor, log_variance: Tensor) -> Tensor:
-        """Map `... x D` coefficients and `...` log residual variances to `...` log likelihoods."""
+    def log_prob(self, u: Tensor, dispersion: Tensor) -> Tensor:
+        """Map `... x D` coefficients and `...` dispersions to `...` log likelihoods."""
 
-    def expand(self, center: Tensor, precision_root: Tensor | None = None) -> Expansion:
+
+class Expandable(Likelihood, Protocol):
+    def expand(
+        self, center: Tensor, dispersion: Tensor, precision_root: Tensor | None = None
+    ) -> Expansion:
         """The Taylor expansion; or, given a normal's precision, its average under that normal."""
+
+    def moved(self, expansion: Expansion, dispersion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rise in its value, its gradient and its curvature, at `...` other dispersions."""
 
 
 class Counts:
-    """Binomial or Poisson data. Rows with the same design are merged into one cell."""
+    """Binomial, Poisson or negative binomial data. Equal rows are merged where they can be."""
 
     def __init__(self, response: Response, design: sparse.csr_array) -> None:
         self._cells, first = response.merged(design)
         self._design = torch.from_numpy(design[first].toarray())
         self._statistic = self._cells.y @ self._design
 
-    def log_prob(self, u: Tensor, log_variance: Tensor) -> Tensor:
-        cells = self._cells
-        parts = u.reshape(-1, u.shape[-1]).split(max(8, _CACHE // len(cells.y)))
-        cumulants = torch.cat(
-            [cells.cumulant(part @ self._design.T) @ cells.size for part in parts]
-        )
-        return cells.constant + u @ self._statistic - cumulants.view(u.shape[:-1])
+    def log_prob(self, u: Tensor, dispersion: Tensor) -> Tensor:
+        cells, batch, totals = self._cells, max(8, _CACHE // len(self._cells.y)), []
+        dispersions = dispersion.expand(u.shape[:-1]).reshape(-1, 1).split(batch)
+        for part, each in zip(u.reshape(-1, u.shape[-1]).split(batch), dispersions, strict=True):
+            eta = torch.addmm(cells.offset, part, self._design.T)
+            if cells.has_dispersion:
+                totals.append(cells.log_terms(eta, each).sum(1))
+            else:  # The same, with fewer passes over η.
+                linear = part @ self._statistic + cells.y @ cells.offset
+                totals.append(linear - cells.cumulant(eta) @ cells.size)
+        return torch.cat(totals).view(u.shape[:-1]) + cells.rest(dispersion)
 
-    def expand(self, center: Tensor, precision_root: Tensor | None = None) -> Expansion:
+    def expand(
+        self, center: Tensor, dispersion: Tensor, precision_root: Tensor | None = None
+    ) -> Expansion:
         cells, design = self._cells, self._design
-        eta, weights = (design @ center)[None], center.new_ones(1)
+        eta, weights = (cells.offset + design @ center)[None], center.new_ones(1)
         if precision_root is not None:
             white = torch.linalg.solve_triangular(precision_root, design.T, upper=False)
             eta = eta + center.new_tensor(_NODES)[:, None] * white.square().sum(0).sqrt()
             weights = center.new_tensor(_WEIGHTS / _WEIGHTS.sum())
-        slope, curvature = (weights @ each for each in cells.slopes(eta))
-        value = float((weights @ cells.log_terms(eta)).sum())
-        return Expansion(center, value, slope @ design, design.T * curvature @ design)
+        slope, curvature = (weights @ each for each in cells.slopes(eta, dispersion))
+        value = float((weights @ cells.log_terms(eta, dispersion)).sum())
+        return Expansion(center, value, slope @ design, design.T * curvature @ design, dispersion)
+
+    def moved(self, expansion: Expansion, dispersion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The changes are exact at the centre, except that the curvature keeps its shape."""
+        cells = self._cells
+        if not cells.has_dispersion:
+            return torch.zeros_like(dispersion), expansion.gradient, expansion.curvature
+        eta = cells.offset + self._design @ expansion.center
+        old, new = cells.slopes(eta, expansion.dispersion), cells.slopes(eta, dispersion[..., None])
+        value = cells.log_terms(eta, dispersion[..., None]).sum(-1) + cells.rest(dispersion)
+        ratio = new[1].sum(-1) / old[1].sum()
+        gradient = expansion.gradient + (new[0] - old[0]) @ self._design
+        return value, gradient, ratio[..., None, None] * expansion.curvature
 
 
 class Gaussian:
     """y ~ N(η, φ²). The data enter through their cross-products about a least-squares fit."""
 
     def __init__(self, response: Response, design: sparse.csr_array) -> None:
-        y, self.rows, self._constant = response.y.numpy(), len(response.y), response.constant
-        gram = torch.from_numpy((design.T @ design).toarray())
-        center = torch.linalg.pinv(gram, hermitian=True) @ torch.from_numpy(design.T @ y)
-        residual = y - design @ center.numpy()
-        gradient = torch.from_numpy(design.T @ residual)
-        self._exact = Expansion(center, -float(residual @ residual) / 2, gradient, gram)
+        y, self._response = response.y.numpy(), response
+        self._gram = torch.from_numpy((design.T @ design).toarray())
+        inverse = torch.linalg.pinv(self._gram, hermitian=True)
+        self._center = inverse @ torch.from_numpy(design.T @ y)
+        residual = y - design @ self._center.numpy()
+        self._least, self._pull = float(residual @ residual), torch.from_numpy(design.T @ residual)
 
     def squares(self, u: Tensor) -> Tensor:
         """Map `... x D` coefficients to `...` sums of squared residuals."""
-        center, value, gradient, curvature = self._exact
-        v = u - center
-        return (v @ curvature * v).sum(-1) - 2 * (value + v @ gradient)
+        v = u - self._center
+        return self._least + (v @ self._gram * v).sum(-1) - 2 * v @ self._pull
 
-    def log_prob(self, u: Tensor, log_variance: Tensor) -> Tensor:
-        return (
-            self._constant - (self.rows * log_variance + self.squares(u) / log_variance.exp()) / 2
-        )
-
-    def expand(self, center: Tensor, precision_root: Tensor | None = None) -> Expansion:
-        return self._exact
+    def log_prob(self, u: Tensor, dispersion: Tensor) -> Tensor:
+        return self._response.rest(dispersion) - self.squares(u) / dispersion.exp() / 2

@@ -7,18 +7,17 @@ points at which the rest of the model is evaluated, and K the values of b that a
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse, special
+from scipy import sparse
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import pad, softplus
 
+from estimators.glmm.quadrature import hermite_rule
 from estimators.glmm.response import Response
 
 _TILE, _CACHE = 4096, 2**17
@@ -29,11 +28,11 @@ _STEPS, _LANES, _WIDTH = 3, 8, 0.6
 
 
 class Given(NamedTuple):
-    """The other coefficients (`B x D`), b's prior precision (`B x r x r`), and 1 / φ² (`B`)."""
+    """The other coefficients (`B x D`), b's prior precision (`B x r x r`), the dispersion (`B`)."""
 
     coefficients: Tensor
     precision: Tensor
-    weight: Tensor
+    dispersion: Tensor
 
     def part(self, rows: slice) -> Given:
         return Given(*(each[rows] for each in self))
@@ -42,14 +41,14 @@ class Given(NamedTuple):
 class Integral(NamedTuple):
     """The log of the integral, less the prior's constant, and what its gradient needs.
 
-    Those are sums of posterior means: of the gradient by the coefficients, of b b′, and of the log
-    likelihood.
+    Those are sums of posterior means: of the gradient by the coefficients, of b b′, and of the
+    gradient by the dispersion.
     """
 
     value: Tensor
     slope: Tensor
     squares: Tensor
-    fit: Tensor
+    by_dispersion: Tensor
 
 
 @dataclass
@@ -64,31 +63,28 @@ class Tile:
 
     def integrate(self, given: Given, order: int, differentiate: bool) -> Integral:
         """By Gauss-Hermite quadrature about each group's mode, with `order` nodes an axis."""
-        nodes, log_weights = _rule(order, len(self.z))
+        nodes, log_weights = hermite_rule(order, len(self.z))
         parts, size = [], max(1, _CACHE // (len(log_weights) * self.z[0].numel()))
-        for first in range(0, len(given.weight), max(size, _LANES)):
+        for first in range(0, len(given.dispersion), max(size, _LANES)):
             batch = given.part(slice(first, first + max(size, _LANES)))
             eta, mode, root = self._laplace(batch)
             for rows in (slice(i, i + size) for i in range(0, len(eta), size)):
                 b = _place(mode[:, rows], root[:, :, rows], nodes[:, None, :, None])
-                etas, fit, heights = self._heights(batch.part(rows), eta[rows], b)
+                etas, heights = self._heights(batch.part(rows), eta[rows], b)
                 totals = (heights := heights + log_weights[:, None]).logsumexp(1)
                 value = totals.sum(1) + root[:, :, rows].diagonal().log().sum((1, 2))
                 if not differentiate:
                     parts.append(Integral(value, value[:0], value[:0], value[:0]))
                     continue
                 chances = (heights - totals[:, None]).exp()
-                slopes = (self.response.slopes(etas)[0] * chances[:, :, None]).sum(1).flatten(1)
+                dispersion, each = batch.dispersion[rows, None, None, None], chances[:, :, None]
+                slopes = (self.response.slopes(etas, dispersion)[0] * each).sum(1).flatten(1)
                 slope = torch.from_numpy(self.design.T @ slopes.T.numpy()).T
                 squares = torch.einsum("ibkg,jbkg->bij", b * chances, b)
-                parts.append(
-                    Integral(
-                        value,
-                        slope * batch.weight[rows, None],
-                        squares,
-                        (fit * chances).sum((1, 2)),
-                    )
-                )
+                rise = torch.zeros_like(value)
+                if self.response.has_dispersion:
+                    rise = (self.response.by_dispersion(etas, dispersion) * each).sum((1, 2, 3))
+                parts.append(Integral(value, slope, squares, rise))
         return Integral(*map(torch.cat, zip(*parts, strict=True)))
 
     def draw(self, given: Given, generator: torch.Generator) -> Iterator[tuple[slice, Tensor]]:
@@ -98,13 +94,13 @@ class Tile:
         chains carry that position on from row to row, and need few steps at each.
         """
         white = self.z.new_zeros(len(self.z), _LANES, 1, len(self.groups))
-        for first in [0] * 8 + list(range(0, len(given.weight), _LANES)):
+        for first in [0] * 8 + list(range(0, len(given.dispersion), _LANES)):
             batch = given.part(rows := slice(first, first + _LANES))
             eta, mode, root = self._laplace(batch)
             noise = eta.new_empty(len(white) + 1, len(eta), _STEPS, len(self.groups))
             noise.uniform_(1e-300, 1, generator=generator)
             tried = torch.cat([white[:, : len(eta)], _WIDTH * noise[1:].logit()], 2)
-            logs = self._heights(batch, eta, _place(mode, root, tried))[2]
+            logs = self._heights(batch, eta, _place(mode, root, tried))[1]
             logs += (2 * softplus(tried / _WIDTH) - tried / _WIDTH).sum(0)
             white, current = tried[:, :, 0], logs[:, 0]
             for step in range(1, _STEPS + 1):
@@ -123,21 +119,17 @@ class Tile:
 
     def _laplace(self, given: Given) -> tuple[Tensor, Tensor, Tensor]:
         """η without b; b's modes, `r x B x G`; and roots of its covariances, `r x r x B x G`."""
-        z, weight, prior = (
-            self.z,
-            given.weight[:, None],
-            given.precision.permute(1, 2, 0)[..., None],
-        )
+        z, prior = self.z, given.precision.permute(1, 2, 0)[..., None]
         eta = torch.from_numpy(self.design @ given.coefficients.T.numpy()).T
-        eta, b = eta.contiguous().view(-1, *z.shape[1:]), self.start.repeat(1, len(weight), 1)
+        eta = eta.contiguous().view(-1, *z.shape[1:]) + self.response.offset
+        b, dispersion = self.start.repeat(1, len(eta), 1), given.dispersion[:, None, None]
         for _ in range(100):
-            slope, curvature = self.response.slopes(eta + (z[:, None] * b[:, :, None]).sum(0))
-            gradient = weight * (z[:, None] * slope).sum(2) - (prior * b).sum(1)
-            root = _inverse_root(weight * ((z * z[:, None])[:, :, None] * curvature).sum(3) + prior)
+            whole = eta + (z[:, None] * b[:, :, None]).sum(0)
+            slope, curvature = self.response.slopes(whole, dispersion)
+            gradient = (z[:, None] * slope).sum(2) - (prior * b).sum(1)
+            root = _inverse_root(((z * z[:, None])[:, :, None] * curvature).sum(3) + prior)
             white = (root * gradient[:, None]).sum(0)
             step = (root * white).sum(1)
-            if self.response.is_gaussian:
-                return eta, b + step, root
             # The curvature changes by a factor of e at most for each unit of η, so this ascends.
             reach = (step.abs() * z.abs().amax(1, keepdim=True)).sum(0) + 1e-300
             b += step * (reach.log1p() / reach)
@@ -145,14 +137,14 @@ class Tile:
                 break
         return eta, b, root
 
-    def _heights(self, given: Given, eta: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At `r x B x K x G` effects: η, the log likelihoods, and those with the prior's kernel."""
+    def _heights(self, given: Given, eta: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        """At `r x B x K x G` effects: η, and the log likelihoods with the prior's kernel."""
         eta = eta[:, None]
         for z, effect in zip(self.z, b, strict=True):
             eta = eta.addcmul(z, effect[:, :, None])
-        fit = self.response.log_terms(eta).sum(2) * given.weight[:, None, None]
+        fit = self.response.log_terms(eta, given.dispersion[:, None, None, None]).sum(2)
         pull = (given.precision.permute(1, 2, 0)[..., None, None] * b).sum(1)
-        return eta, fit, fit - (pull * b).sum(0) / 2
+        return eta, fit - (pull * b).sum(0) / 2
 
 
 def tiles(
@@ -167,7 +159,7 @@ def tiles(
     starts, waiting, made = counts.cumsum() - counts, (-counts).argsort(kind="stable"), []
     # Row n is the padding, which has a size of zero.
     design = sparse.vstack([design, sparse.csr_array((1, design.shape[1]))], "csr")
-    y, size = (torch.nn.functional.pad(each, (0, 1)) for each in (response.y, response.size))
+    y, size, offset = (pad(each, (0, 1)) for each in (response.y, response.size, response.offset))
     z = np.pad(z, ((0, 1), (0, 0)))
     while len(waiting):
         m = max(1, counts[waiting[0]])
@@ -178,22 +170,13 @@ def tiles(
             place < counts[groups], by_group[(starts[groups] + place).clip(max=n - 1)], n
         )
         own, values = (
-            replace(response, y=y[rows], size=size[rows]),
+            replace(response, y=y[rows], size=size[rows], offset=offset[rows]),
             torch.tensor(z.T[:, rows]).contiguous(),
         )
         made.append(
             Tile(torch.tensor(groups), own, design[rows.ravel()], values, 0 * values[:, :1])
         )
     return made
-
-
-@cache
-def _rule(order: int, r: int) -> tuple[Tensor, Tensor]:
-    """`r x K` nodes, and log weights for integrating by the plain measure over √(2π) an axis."""
-    x, w = special.roots_hermitenorm(order)
-    picks = np.array(list(itertools.product(range(order), repeat=r))).T
-    log_weights = np.log(w / w.sum()) + x**2 / 2
-    return torch.tensor(x[picks]), torch.tensor(log_weights[picks].sum(0))
 
 
 def _place(mode: Tensor, root: Tensor, white: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The posterior of the coefficients u and of θ: the form in which all the fast methods work."""
+"""The joint density of the data, the coefficients u and θ."""
 
 from __future__ import annotations
 
@@ -7,36 +7,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from estimators.distributions import chi_square
-from estimators.glmm.posterior.families import Gaussian, Likelihood
+from estimators.glmm.posterior.families import Likelihood
 from estimators.glmm.prior import Prior
 
 
 @dataclass(frozen=True)
-class Latent(Prior):
-    """A prior, and the `likelihood` of its coefficients."""
+class Latent:
+    """A prior, and the likelihood of its coefficients."""
 
+    prior: Prior
     likelihood: Likelihood
 
     def log_density(self, x: Tensor) -> Tensor:
-        """The log joint density of the data and of (u, θ): `... x (D + k)` to `...`."""
-        u, theta = x[..., : len(self.owner)], x[..., len(self.owner) :]
-        slots = self.slots(theta)
+        """Map `... x (D + k)` values of (u, θ) to `...`."""
+        u, slots = self.split(x)
         log_likelihood = self.likelihood.log_prob(u, slots[..., -1])
-        return log_likelihood + self.log_normal(u, slots) + self.log_prior(theta)
+        return log_likelihood + self.prior.log_normal(u, slots) + self.prior.log_prior(slots)
 
-    def score(self, held: list[int], x: Tensor) -> Tensor:
-        """The gradient of `log_density` by some known variances: `n x (D + k)` to `n x held`."""
-        variances = self.known[held].exp()
-        member = (self.owner[:, None] == self.owner.new_tensor(held)).to(x)
-        squares = x[:, : len(self.owner)].square() @ member
-        return (squares / variances - member.sum(0)) / (2 * variances)
+    @torch.enable_grad()
+    def score(self, x: Tensor, by_dispersion: bool) -> Tensor:
+        """The gradient by the slots, without their own prior: `n x (D + k)` to `n x slots`."""
+        u, slots = self.split(x)
+        total = self.prior.log_normal(u, slots.requires_grad_())
+        if by_dispersion:
+            total = total + self.likelihood.log_prob(u, slots[:, -1])
+        return torch.autograd.grad(total.sum(), slots)[0]
 
-    def draw_theta(self, u: Tensor, generator: torch.Generator) -> Tensor:
-        """Draw θ, which has no links, from its full conditional given `chains x D` coefficients."""
-        squares = u.new_zeros(len(u), len(self.known)).index_add_(1, self.owner, u.square())
-        counts = torch.bincount(self.owner, minlength=len(self.known))
-        if isinstance(self.likelihood, Gaussian):
-            squares[:, -1], counts[-1] = self.likelihood.squares(u), self.likelihood.rows
-        df = (2 * self.shape + counts).expand_as(squares)
-        return ((2 * self.scale + squares) / chi_square(df, generator)).log()[:, self.free]
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """u, and all the slots."""
+        return x[..., : self.prior.size], self.prior.slots(x[..., self.prior.size :])

@@ -7,7 +7,11 @@ import pytest
 import torch
 from scipy import special, stats
 
-from estimators.glmm import Effect, MixedModel, layout
+from estimators.glmm import Effect, MixedModel
+from estimators.glmm.posterior import choice, collapsed
+
+# The paper's priors are under test here, whether or not they suit the data.
+pytestmark = pytest.mark.filterwarnings("ignore:a prior decides")
 
 
 def data(family, groups, each=4):
@@ -16,6 +20,7 @@ def data(family, groups, each=4):
     x, b = rng.normal(size=len(labels)), rng.normal(size=(2, groups))[:, labels]
     eta = 0.5 + 0.3 * x + 0.7 * b[0] + (0.3 * b[0] + 0.4 * b[1]) * x
     y = {"normal": eta + rng.normal(size=len(x)), "poisson": rng.poisson(np.exp(eta))}
+    y["negative_binomial"] = rng.negative_binomial(2, 2 / (2 + np.exp(eta)))
     return y.get(family, rng.binomial(1, special.expit(eta))), x, labels
 
 
@@ -29,7 +34,8 @@ def test_correlated_effects_have_the_inverse_wisharts_density(slopes):
     b, residual = at[: 3 * r].view(3, r).numpy(), at[-1].item()
 
     def covariance(slots):
-        return model._layout.covariance("g", model._layout.prior.slots(torch.cat([slots, at[-1:]])))
+        links = torch.eye(r).double().index_put(tuple(torch.triu_indices(r, r, 1)), slots[r:])
+        return (links.T @ (-slots[:r]).exp().diag() @ links).inverse()
 
     slots = at[3 * r : -1]
     jacobian = torch.autograd.functional.jacobian(covariance, slots)[*torch.tril_indices(r, r)]
@@ -44,7 +50,7 @@ def test_correlated_effects_have_the_inverse_wisharts_density(slopes):
 
 
 @pytest.mark.parametrize("kind", ["correlated", "two iid", "crossed"])
-@pytest.mark.parametrize("family", ["normal", "poisson"])
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 @pytest.mark.slow
 def test_integrating_groups_out_changes_no_answer(monkeypatch, family, kind):
     y, x, labels = data(family, 20, 12)
@@ -54,9 +60,10 @@ def test_integrating_groups_out_changes_no_answer(monkeypatch, family, kind):
         "crossed": {"h": Effect(np.arange(240) % 8, slope=x, covariance="correlated"), "g": labels},
     }[kind]
     dense = MixedModel(y, x, effects, family=family)
-    monkeypatch.setattr(layout, "_FEW_GROUPS", 10)
+    assert not isinstance(dense._posterior, collapsed.Collapsed)
+    monkeypatch.setattr(choice, "_FEW_GROUPS", 10)
     grouped = MixedModel(y, x, effects, family=family)
-    assert "g" in grouped._layout.local
+    assert isinstance(grouped._posterior, collapsed.Collapsed)
     a, b = (next(e for e in m.log_evidence() if e.stderr < 0.03) for m in (dense, grouped))
     assert abs(a.value - b.value) < 4 * math.hypot(a.stderr, b.stderr)
     a, b = (model.sample(seed=0).to_frame() for model in (dense, grouped))

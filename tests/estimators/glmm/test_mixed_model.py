@@ -12,6 +12,9 @@ from scipy import optimize, sparse, special, stats
 from estimators import find_mode, log_evidence
 from estimators.glmm import Effect, MixedModel, moran_basis
 
+# The paper's priors are under test here, whether or not they suit the data.
+pytestmark = pytest.mark.filterwarnings("ignore:a prior decides")
+
 
 def read(stream, stderr=0.01):
     return next(e for e in stream if e.stderr < stderr)
@@ -150,7 +153,7 @@ def test_a_random_slope_is_its_basis():
         next(MixedModel(y, x, {"g": effect}, family="lognormal").log_evidence())
         for effect in (Effect(labels, slope=x), np.eye(12)[labels] * x[:, None])
     )
-    assert slope == basis
+    assert slope == pytest.approx(basis, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -256,7 +259,10 @@ def test_pima(shared_data, extra, expected):
 
 def test_the_lognormal_county_model_matches_quadrature(data):
     model = county_model(data, "lognormal", "iid")
-    y, basis = pd.read_csv(data / "counties.csv")["population"], model._effects["space"].design
+    y, basis = (
+        pd.read_csv(data / "counties.csv")["population"],
+        model._study.rows.effects["space"].design,
+    )
     grids = np.linspace(1, 6, 60), np.linspace(0.2, 0.9, 60)
     value, stderr, _ = read(model.log_evidence())
     assert value == pytest.approx(
