@@ -15,40 +15,21 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from estimators import conditionals
 from estimators._checks import seeded_generator, whole_number
+from estimators.conditionals import Block, State
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean
 
 __all__ = ["Block", "log_evidence"]
 
-State = Mapping[str, Tensor]
-"""The current value of every block, by name."""
-
 # An average carried by fewer terms than this has not seen the tail that sets its variance.
 _MIN_EFFECTIVE_TERMS = 20
-
-
-class Block(NamedTuple):
-    """One step of a Gibbs sampler.
-
-    Attributes:
-        draw: ``(state, generator)`` to a new draw from the block's full conditional.
-        log_density: ``(value, state)`` to the normalised log density of that conditional. Leave
-            it out for latent data, which are drawn in every run and never held fixed.
-
-    Example:
-        >>> block = Block(
-        ...     draw=lambda state, generator: state["mu"] + torch.randn((), generator=generator),
-        ...     log_density=lambda x, state: torch.distributions.Normal(state["mu"], 1).log_prob(x),
-        ... )
-    """
-
-    draw: Callable[[State, torch.Generator], Tensor]
-    log_density: Callable[[Tensor, State], Tensor] | None = None
+# The densities are tested at the last so many states of the burn-in.
+_TESTED_STATES = 100
 
 
 def log_evidence(
@@ -62,6 +43,7 @@ def log_evidence(
     burn_in: int = 200,
     first_batch: int = 500,
     batch_size: int | None = None,
+    check: bool = True,
 ) -> Iterator[Estimate]:
     """Return an endless stream of estimates of the log marginal likelihood.
 
@@ -79,12 +61,18 @@ def log_evidence(
         burn_in: Sweeps discarded at the start of each run, per chain.
         first_batch: Sweeps of each run behind the first estimate, per chain.
         batch_size: Sweeps added for each later estimate. By default, 30% of those so far.
+        check: Whether to test each block's density against ``log_joint`` and against its own
+            draws, at the states of the burn-in.
 
     Returns:
         Estimates whose effort is the sweeps of all runs and chains, burn-in included.
 
+    Raises:
+        ValueError: If a block's density is certainly not a conditional of ``log_joint``.
+
     Warns:
-        DoubtfulEstimateWarning: Once, if a few draws dominate the average behind an ordinate.
+        DoubtfulEstimateWarning: If a density fails a statistical test, or a few draws dominate the
+            average behind an ordinate.
 
     Example:
         With μ ~ N(0, 1), latent z ~ N(μ, 1) and y ~ N(z, 1), the evidence is N(y; 0, 3).
@@ -128,7 +116,7 @@ def log_evidence(
 
     def stream() -> Iterator[Estimate]:
         run = _Run(blocks, state, generator, width)
-        centre = run.burn_in(burn_in)
+        centre, states = run.burn_in(burn_in, _TESTED_STATES * check)
         if at is not None:
             point = {name: for_each_chain(at[name]) for name in densities}
         elif chains is None:
@@ -136,6 +124,12 @@ def log_evidence(
         else:
             point = {name: for_each_chain(centre[name].mean(0)) for name in densities}
         exact = _at_point("log_joint", log_joint(point), width)
+
+        if check:
+            for name, density in densities.items():
+                _per_chain(f"log_density of {name}", density(point[name], run.state), width)
+            with torch.no_grad():
+                conditionals.check(blocks, log_joint, states, chains, generator.clone_state())
 
         ordinates: list[_Ordinate] = []
         for name, density in densities.items():
@@ -187,16 +181,19 @@ class _Run:
         for name, block in self.blocks.items():
             self.state[name] = block.draw(self.state, self.generator)
 
-    def burn_in(self, sweeps: int) -> State:
-        """Advance, and return each chain's mean over the second half of the sweeps."""
+    def burn_in(self, sweeps: int, keep: int = 0) -> tuple[State, list[State]]:
+        """Advance. Of the second half of the sweeps, give each chain's mean and the last states."""
         for _ in range(sweeps // 2):
             self.sweep()
         kept = sweeps - sweeps // 2
         totals: dict[str, Tensor] = {}
-        for _ in range(kept):
+        states: list[State] = []
+        for left in range(kept, 0, -1):
             self.sweep()
+            if left <= keep:
+                states.append({name: value.clone() for name, value in self.state.items()})
             totals = {name: totals.get(name, 0) + value for name, value in self.state.items()}
-        return {name: total / kept for name, total in totals.items()}
+        return {name: total / kept for name, total in totals.items()}, states
 
     def holding(self, name: str, value: Tensor) -> _Run:
         """Branch off a reduced run in which one more block is fixed."""

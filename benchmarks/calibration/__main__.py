@@ -3,7 +3,7 @@
 Usage: python benchmarks/calibration [PART ...] [--data DIRECTORY] [--seeds N] [--only TEXT]
 
 A part lists cases. A case maps a seed to the largest of its errors, in reported standard errors.
-`lme4` needs Rscript with that package, and `posteriordb` the data directory.
+`lme4` and `raw` need Rscript with lme4, glmmTMB and mlmRev, and `posteriordb` the data directory.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from heats import in_parallel
 from botorch_boop.threads import limited_threads
 from estimators import DoubtfulEstimateWarning
 
-PARTS = ("exact", "posteriordb", "simulated", "lme4")
+PARTS = ("exact", "posteriordb", "simulated", "lme4", "raw")
 
 
 def judge(name, case, seed):

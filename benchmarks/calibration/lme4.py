@@ -1,25 +1,19 @@
 """Three data sets of R's lme4 (Bates and others), against NumPyro's NUTS on the same posterior."""
 
-import io
 import multiprocessing
-import subprocess
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from r_examples import load
 
 from estimators.glmm import Effect, MixedModel
 from estimators.imh import Draws
 
 
-def load(name):
-    command = ["Rscript", "-e", f"write.csv(lme4::{name}, row.names = FALSE)"]
-    return pd.read_csv(io.StringIO(subprocess.check_output(command, text=True)))
-
-
 def problem(name):
     """The family, y, the covariates, the groupings, and any trials or slope."""
-    data = load(name)
+    data = load(f"lme4::{name}")
     if name == "cbpp":
         periods = pd.get_dummies(data["period"], drop_first=True)
         return "binomial", data["incidence"], periods, data[["herd"]], data["size"]

@@ -16,6 +16,7 @@ from estimators.bvar.chains import Chains, Draws
 from estimators.bvar.latent import LatentChains, LatentFitter, LatentPosterior
 from estimators.bvar.posterior import Conditional, Posterior
 from estimators.bvar.proposal import ProposalFitter
+from estimators.conditionals import State
 from estimators.distributions import InverseWishart, Normal
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate
 from estimators.gradient import chain_mean
@@ -117,16 +118,16 @@ def chib_stream(
 ) -> Iterator[Estimate]:
     """Chib's method in the paper's order: p(B* | y) p(Σ* | B*, y) p(Ψ* | B*, Σ*, y)."""
 
-    def of_coefficients(state: chib.State) -> Conditional:
+    def of_coefficients(state: State) -> Conditional:
         return posterior.coefficients(state["covariance"], posterior.rows(state["steady_state"]))
 
-    def of_covariance(state: chib.State) -> InverseWishart:
+    def of_covariance(state: State) -> InverseWishart:
         return posterior.covariance(state["coefficients"], posterior.rows(state["steady_state"]))
 
-    def of_steady_state(state: chib.State) -> Normal:
+    def of_steady_state(state: State) -> Normal:
         return posterior.steady_state(state["coefficients"], state["covariance"])
 
-    def coefficient_density(value: Tensor, state: chib.State) -> Tensor:
+    def coefficient_density(value: Tensor, state: State) -> Tensor:
         # p(B | Σ, Ψ, y) = p(y, B, Σ, Ψ) / p(y, Σ, Ψ)
         joint = posterior.log_joint(value, state["covariance"], state["steady_state"])
         return joint - posterior.log_collapsed(of_coefficients(state), state["steady_state"])
@@ -158,6 +159,7 @@ def chib_stream(
         burn_in=burn_in,
         first_batch=first_batch,
         batch_size=batch_size,
+        check=False,  # The tests hold these densities.
     )
     for value, stderr, effort in stream:
         yield Estimate(value, stderr, effort + 2 * _SCOUTING)

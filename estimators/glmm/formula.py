@@ -122,9 +122,16 @@ class Formula:
     def _effects(self, data: pd.DataFrame) -> dict[str, Effect]:
         """A grouping's first effect has its name. A later one adds the name of its first column."""
         effects: dict[str, Effect] = {}
+        seen: set[tuple[frozenset[str], str]] = set()
         for bar in self._bars:
             labels, (intercept, slopes) = _labels(bar.groups, data), bar.columns(data)
             group, made = ":".join(bar.groups), []
+            for column in ["intercept"] * intercept + list(slopes):
+                if (key := (frozenset(bar.groups), column)) in seen:
+                    raise ValueError(
+                        f"the formula gives {group} the effect {column} more than once"
+                    )
+                seen.add(key)
             if bar.correlated and intercept + slopes.shape[1] > 1:
                 first = "intercept" if intercept else slopes.columns[0]
                 kind = Effect(labels, slope=slopes, covariance="correlated", intercept=intercept)
@@ -133,10 +140,7 @@ class Formula:
                 made += [("intercept", Effect(labels))] * intercept
                 made += [(name, Effect(labels, slope=slopes[[name]])) for name in slopes]
             for first, effect in made:
-                name = f"{group}_{first}" if group in effects else group
-                if name in effects:
-                    raise ValueError(f"the formula gives {group} the effect {first} more than once")
-                effects[name] = effect
+                effects[f"{group}_{first}" if group in effects else group] = effect
         return effects
 
 

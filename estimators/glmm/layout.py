@@ -169,7 +169,7 @@ def _whitening(columns: np.ndarray, labels: Sequence[str], name: str) -> np.ndar
             f"{labels[redundant[0]]} is a combination of the other columns of {name}, so the "
             "data cannot tell their effects apart; leave it out"
         )
-    triangle = np.linalg.qr(columns, mode="r") / math.sqrt(len(columns))
+    triangle = np.asarray(np.linalg.qr(columns, mode="r")) / math.sqrt(len(columns))
     triangle *= np.sign(triangle.diagonal())[:, None]
     return linalg.solve_triangular(triangle, np.eye(len(triangle)))
 

@@ -145,16 +145,20 @@ class DiffusionLikelihood:
         else:
             bias = self._measure(values, self.substeps, generator)
             bias = bias._replace(value=bias.value - self.exact(theta))
-        if abs(bias.value) > _LARGE_BIAS + 2 * bias.stderr or bias.stderr > 3 * _LARGE_BIAS:
+        seen = abs(bias.value) > _LARGE_BIAS + 2 * bias.stderr
+        if seen or bias.stderr > 3 * _LARGE_BIAS:
             weights = self._sampler(values).log_weights(32, self.substeps, generator)
-            hardest = int(weights.clamp_min(-1e6).var(0).argmax()) + 1
-            warnings.warn(
-                f"with {self.substeps} substeps the log likelihood is off by {bias.value:+.2g} ± "
-                f"{bias.stderr:.1g}, and noisiest at {row_name(hardest, self._data.labels)}; "
-                "use more, unless that value is wild or at the edge of the support",
-                DoubtfulEstimateWarning,
-                stacklevel=2,
+            hardest = row_name(int(weights.clamp_min(-1e6).var(0).argmax()) + 1, self._data.labels)
+            size = f"{bias.value:+.2g} ± {bias.stderr:.1g}"
+            message = (
+                f"with {self.substeps} substeps the log likelihood is off by {size}, and noisiest "
+                f"at {hardest}; use more, unless that value is wild or at the edge of the support"
+                if seen
+                else f"the simulation is too noisy to show its bias, which is {size}. It is "
+                f"noisiest at {hardest}; check whether that value is wild or at the edge of the "
+                "support"
             )
+            warnings.warn(message, DoubtfulEstimateWarning, stacklevel=2)
         return bias
 
     def _stream(

@@ -4,14 +4,21 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers, as_tensor, row_name, seeded_starts, whole_number
+from estimators._checks import (
+    Numbers,
+    as_tensor,
+    row_name,
+    seeded_generator,
+    seeded_starts,
+    whole_number,
+)
 from estimators.estimate import (
     DoubtfulEstimateWarning,
     Estimate,
@@ -21,6 +28,7 @@ from estimators.estimate import (
 from estimators.gradient import weighted_mean
 from estimators.smc.parameters import Theta, Values, describe, nudged, read_theta
 from estimators.smc.state_space import StateSpaceModel
+from estimators.smc.states import state_table, summarise
 from estimators.weights import lognormal_mean
 
 _FIRST_FILTERS, _KEPT = 16, 64
@@ -39,6 +47,10 @@ class _Filters(NamedTuple):
     rises: Tensor
 
 
+Watcher = Callable[[Tensor, Tensor], None]
+"""It sees the states of all n particles after each observation, and each filter's weights."""
+
+
 class ParticleFilter:
     """An objective for `botorch_boop.maximize`: the log likelihood of a state-space model.
 
@@ -50,12 +62,14 @@ class ParticleFilter:
 
     Args:
         model: A `StateSpaceModel`.
-        data: `T x ...` observations. One that is all NaN is missing, and is skipped.
+        data: `T x ...` observations. One that is all NaN is missing, and is skipped. One that is
+            partly NaN goes to `log_observation`, which must leave those entries out.
         particles: How many particles each filter has at first. The default is T / 2, from 128
             to 2,048.
 
     Warns:
-        DoubtfulEstimateWarning: If the filters collapse, with the observation at which they do.
+        DoubtfulEstimateWarning: If the filters collapse, with the observation at which they do; or
+            if more particles do not calm them.
 
     Example:
         >>> from estimators.smc import stochastic_volatility
@@ -77,6 +91,7 @@ class ParticleFilter:
             row = int(rows.isinf().any(1).nonzero()[0])
             raise ValueError(f"{row_name(row, self._labels)} is infinite")
         self._missing = rows.isnan().all(1).tolist()
+        self._partial = set((rows.isnan().any(1) > rows.isnan().all(1)).nonzero()[:, 0].tolist())
         default = min(max(128, len(self._y) // 2), 2048)  # A filter's variance grows with T.
         self._particles = whole_number("particles", default if particles is None else particles, 2)
 
@@ -88,6 +103,27 @@ class ParticleFilter:
             # This is the search's, which drops far points long before they get so many particles.
             lambda: self._stream(values, start(), self.model.smooth, _MOST_PARTICLES // 4),
         )
+
+    def states(self, theta: Values, seed: int = 0, *, particles: int = 2**14) -> pd.DataFrame:
+        """The filtered states: for each observation, the law of x_t given the data up to it.
+
+        Returns:
+            The columns `mean`, `sd`, `2.5%` and `97.5%`, and the Monte Carlo `stderr` of the mean.
+            A state with several entries has a row for each observation and entry.
+
+        Warns:
+            DoubtfulEstimateWarning: If independent filters disagree on a mean.
+        """
+        values = read_theta(theta, self.model.parameters, self._y.device)
+        generator, tables = seeded_generator(seed, self._y.device), []
+        each = whole_number("particles", particles, 2 * _FIRST_FILTERS) // _FIRST_FILTERS
+        found = self._filter(
+            [values], _FIRST_FILTERS, each, generator, lambda x, w: tables.append(summarise(x, w))
+        )
+        if (died := found.steps.isinf().any(0)).any():
+            row = row_name(int(died.nonzero()[0]), self._labels)
+            raise ValueError(f"a filter of {each} particles cannot explain {row}; use more")
+        return state_table(tables, self._labels)
 
     def _stream(
         self, theta: Theta, generator: torch.Generator, scored: bool, warn_from: float
@@ -112,6 +148,13 @@ class ParticleFilter:
                 if collapsed and particles >= warn_from:
                     warn_from = math.inf
                     self._warn(collapsed, theta)
+                if sd > _LARGE_SD and particles > self._particles:
+                    # More particles have not calmed the filters, so the likelihood rests on rare
+                    # paths. The filters that have them may lie a whole sd above those seen.
+                    loss = max(loss, sd * math.sqrt(_FIRST_FILTERS / len(logs)))
+                    if particles >= max(warn_from, _MOST_PARTICLES):
+                        warn_from = math.inf
+                        _warn_of_rare_paths(sd, particles, theta)
                 estimate = Estimate(value, math.hypot(stderr, loss), effort)
                 if nudges is None:
                     yield estimate
@@ -138,7 +181,12 @@ class ParticleFilter:
 
     @torch.inference_mode()
     def _filter(
-        self, thetas: list[Theta], filters: int, particles: int, generator: torch.Generator
+        self,
+        thetas: list[Theta],
+        filters: int,
+        particles: int,
+        generator: torch.Generator,
+        watch: Watcher | None = None,
     ) -> _Filters:
         """Run independent filters side by side, at the first of `thetas`.
 
@@ -160,8 +208,10 @@ class ParticleFilter:
                 ]
                 x = self.model.transition(x, theta, t, generator)
             if self._missing[t]:
+                if watch is not None:
+                    watch(x, weights)
                 continue
-            log_density = self.model.log_observation(y, x, theta, t)
+            log_density = self._log_observation(y, x, theta, t)
             if log_density.shape != (n,) or len(x) != n:
                 raise ValueError(
                     f"for {n} particles the states must be {n} x ... and log_observation of shape "
@@ -175,6 +225,8 @@ class ParticleFilter:
             mean = weights.mean(1, keepdim=True)
             steps[t] = (top + mean.log())[:, 0]
             weights /= mean.clamp_min_(1e-300)
+            if watch is not None:
+                watch(x, weights)
             # Resample where the effective sample size is under half the particles.
             uneven = (torch.linalg.vector_norm(weights, dim=1) > math.sqrt(2 * particles)).nonzero()
             if len(uneven):
@@ -189,6 +241,31 @@ class ParticleFilter:
             weights[..., None] > 0, 0.0
         )
         return _Filters(steps.T, (rises * weights[..., None]).mean(1))
+
+    def _log_observation(self, y: Tensor, x: Tensor, theta: Theta, t: int) -> Tensor:
+        if t not in self._partial:
+            return self.model.log_observation(y, x, theta, t)
+        advice = (
+            f"{row_name(t, self._labels)} is partly missing, and log_observation does not allow "
+            "for that. Let it use only the entries where `~y.isnan()`; or make the whole row NaN, "
+            "and it is skipped"
+        )
+        try:
+            log_density = self.model.log_observation(y, x, theta, t)
+        except ValueError as error:  # torch.distributions refuse a NaN.
+            raise ValueError(advice) from error
+        if log_density.isnan().all():
+            raise ValueError(advice)
+        return log_density
+
+
+def _warn_of_rare_paths(sd: float, particles: int, theta: Theta) -> None:
+    warnings.warn(
+        f"filters of {particles} particles still differ by {sd:.2g} nats, with {describe(theta)}: "
+        "the state moves too slowly to follow the data, so the estimate is probably too low",
+        DoubtfulEstimateWarning,
+        stacklevel=4,
+    )
 
 
 def _resample(weights: Tensor, rows: Tensor, generator: torch.Generator) -> Tensor:

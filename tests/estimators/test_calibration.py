@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-from calibration import exact, posteriordb, simulated
+from calibration import exact, posteriordb, raw, simulated
+from r_examples import REFERENCE, load
 
 from estimators import DoubtfulEstimateWarning
 
 QUICK = ["two modes", "local level"]
+pytestmark = pytest.mark.filterwarnings("ignore:a prior decides")
 SLOW = ["funnel, 10", "schools, non-centred", "overdispersed, 550"]
 SLOW += ["schools, centred", "funnel, 10, draws", "unlike modes", "unlike modes, draws"]
 SLOW += ["two funnels", "cauchy", "overdispersed, binomial"]
@@ -56,6 +58,21 @@ def test_posteriordb(shared_data, name):
 @pytest.mark.parametrize("name", ["BVAR, 2, t-sv", "mixed, 200 pairs", "mixed, 200 correlated"])
 def test_the_truth_has_a_uniform_rank(name):
     assert simulated.cases()[name](0) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [1, 2, 5])
+def test_raw_data_match_a_plain_integral(number):
+    if load(REFERENCE[number].data) is None:
+        pytest.skip("it needs R with lme4")
+    assert raw.scaled(number, 0) < 4
+
+
+@pytest.mark.parametrize("name", ["sleepstudy, the paper's priors", "Dyestuff, fixed_sd=1e4"])
+def test_a_tail_that_the_proposal_would_not_reach_is_found(name):
+    if load("lme4::sleepstudy") is None:
+        pytest.skip("it needs R with lme4")
+    assert max(raw.cases()[name](seed) for seed in range(2)) < 4
 
 
 @pytest.mark.parametrize(("shift", "sd"), [(1, 1), (0, 0.4), (0, 3)])

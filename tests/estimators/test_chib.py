@@ -212,3 +212,54 @@ def test_a_bad_density_is_named(log_joint, message):
     blocks, _, start = normal_mean(2)
     with pytest.raises(ValueError, match=message):
         next(chib.log_evidence(blocks, log_joint, start, seed=0))
+
+
+def altered(sampler, name, change):
+    """With one block's log density replaced by `change(right density, value, state)`."""
+    blocks, *rest = sampler
+    wrong = blocks[name]._replace(log_density=lambda x, s: change(blocks[name].log_density, x, s))
+    return blocks | {name: wrong}, *rest
+
+
+@pytest.mark.parametrize("chains", [None, 4])
+@pytest.mark.parametrize("name", ["alpha", "tau", "beta"])
+def test_a_wrong_conditional_is_refused(simulated, name, chains):
+    sampler = altered(simulated[0], name, lambda right, x, s: right(1.1 * x, s) + math.log(1.1))
+    with pytest.raises(ValueError, match=f"log_density of {name} is not its conditional"):
+        next(chib.log_evidence(*sampler, seed=0, chains=chains))
+
+
+@pytest.mark.parametrize("chains", [None, 4])
+def test_a_missing_constant_is_noticed(simulated, chains):
+    sampler = altered(simulated[0], "alpha", lambda right, x, s: right(x, s) + 0.92)
+    with pytest.warns(DoubtfulEstimateWarning, match="alpha has a log integral of"):
+        next(chib.log_evidence(*sampler, seed=0, chains=chains))
+
+
+def test_a_wrong_conditional_beside_latent_data_is_noticed():
+    sampler = altered(normal_mean(5), "mu", lambda right, x, s: right(x, {"z": 0 * s["z"] + 1}))
+    with pytest.raises(ValueError, match="mu is not its conditional"):
+        next(chib.log_evidence(*sampler, seed=0))
+    sampler = altered(normal_mean(5), "mu", lambda right, x, s: right(2 * x, s) + 5 * math.log(2))
+    with pytest.warns(DoubtfulEstimateWarning, match="does not agree with log_joint on average"):
+        next(chib.log_evidence(*sampler, seed=0))
+
+
+def test_a_block_may_integrate_out_a_later_one():
+    """a ~ N(0, 1) is drawn from its marginal, and then b ~ N(a, 1)."""
+    zero = torch.zeros(()).double()
+    blocks = {
+        "a": chib.Block(
+            lambda s, g: torch.normal(zero, 1.0, generator=g), lambda a, s: Normal(0, 1).log_prob(a)
+        ),
+        "b": chib.Block(
+            lambda s, g: torch.normal(s["a"], 1.0, generator=g),
+            lambda b, s: Normal(s["a"], 1).log_prob(b),
+        ),
+    }
+
+    def log_joint(s):
+        return Normal(0, 1).log_prob(s["a"]) + Normal(s["a"], 1).log_prob(s["b"])
+
+    stream = chib.log_evidence(blocks, log_joint, {"a": zero, "b": zero}, seed=0)
+    assert next(stream).value == pytest.approx(0, abs=1e-6)

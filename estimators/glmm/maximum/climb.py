@@ -19,15 +19,16 @@ Function = Callable[[Tensor], Tensor]
 _GAIN = 1e-5
 _DIFFERENCE, _ATTEMPTS = 1e-5, 5
 # A direction with less curvature than this has a standard error of over 30, so it is flat.
-FLAT_CURVATURE = 1e-3
+_FLAT = 1e-3
 
 
 class Top(NamedTuple):
-    """A point, minus the Hessian there, and whether the point is a maximum."""
+    """A point, minus the Hessian there, whether it is a maximum, and whether it is on a ridge."""
 
     x: Tensor
     information: Tensor
     converged: bool
+    flat: bool
 
 
 def approach(function: Function, start: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,11 +61,13 @@ def climb(function: Function, start: Tensor, covariance: Tensor) -> Top:
         information = (rows + rows.T) / (2 * _DIFFERENCE)
         sizes, axes = torch.linalg.eigh(information)
         covariance = axes / sizes.abs().clamp_min(1) @ axes.T
-        if sizes[0] < -FLAT_CURVATURE:
+        # Differences give each curvature with an error in proportion to those along its axis.
+        flat = _FLAT + 10 * _DIFFERENCE * information.diagonal().abs() @ axes.square()
+        if sizes[0] < -flat[0]:
             x = x + axes[:, 0] / sizes[0].abs().clamp_min(1).sqrt()
-        elif ((gradient @ axes).square() / sizes.clamp_min(FLAT_CURVATURE)).sum() < 2 * _GAIN:
-            return Top(x, information, True)
-    return Top(x, information, not len(x))
+        elif ((gradient @ axes).square() / sizes.maximum(flat)).sum() < 2 * _GAIN:
+            return Top(x, information, converged=True, flat=bool((sizes < flat).any()))
+    return Top(x, information, converged=not len(x), flat=False)
 
 
 @torch.enable_grad()

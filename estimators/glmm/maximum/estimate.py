@@ -15,7 +15,7 @@ from torch import Tensor
 from estimators.glmm.inputs import Rows
 from estimators.glmm.layout import Layout, Priors
 from estimators.glmm.least_squares import Factor
-from estimators.glmm.maximum.climb import FLAT_CURVATURE, Function, Top, approach, climb
+from estimators.glmm.maximum.climb import Function, Top, approach, climb
 from estimators.glmm.maximum.likelihood import (
     FLAT,
     CountLikelihood,
@@ -160,7 +160,7 @@ class Maximum:
             )
         elif not top.converged:
             self.doubts.append("the search for the maximum did not converge")
-        elif not self.singular and (torch.linalg.eigvalsh(top.information) < FLAT_CURVATURE).any():
+        elif top.flat and not self.singular:
             self.doubts.append(
                 "the data cannot tell some variances apart, as when each group has one row"
             )

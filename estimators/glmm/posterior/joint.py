@@ -144,7 +144,7 @@ class Joint:
 def _bartlett_covariance(term: Term, own: Tensor) -> Tensor:
     logs, links = own.tensor_split([term.width], -1)
     triangle = torch.ones_like(logs).diag_embed()
-    triangle[..., *zip(*term.pairs, strict=True)] = links
+    triangle[..., *torch.triu_indices(term.width, term.width, 1)] = links
     root = torch.linalg.solve_triangular(triangle, (logs / 2).exp().diag_embed(), upper=True)
     covariance: Tensor = root @ root.mT
     return covariance

@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from estimators import DoubtfulEstimateWarning
+from estimators import DoubtfulEstimateWarning, Estimate
 from estimators.smc import Diffusion, DiffusionLikelihood, cev, cir, ckls, gbm, ou
 from estimators.weights import WeightAverages
 
@@ -216,3 +216,13 @@ def test_weights_that_degenerate_give_a_warning_at_once():
     data = path(ou, (0.0, -1.0, 0.005), 200, start=10.0)
     with pytest.warns(DoubtfulEstimateWarning, match="noisiest at row"):
         DiffusionLikelihood(replace(ou, log_transition=None), data, dt=0.1)
+
+
+def test_noise_alone_is_no_reason_for_more_substeps(monkeypatch):
+    theta = (2, -3, 1)
+    likelihood = DiffusionLikelihood(ou, path(ou, theta, 50), dt=0.1, proposal="bridge", substeps=8)
+    noisy = Estimate(likelihood.exact(theta) - 0.016, 2.0, 100)
+    monkeypatch.setattr(likelihood, "_measure", lambda *_: noisy)
+    with pytest.warns(DoubtfulEstimateWarning, match="too noisy to show its bias") as caught:
+        likelihood.bias(theta)
+    assert "substeps" not in str(caught[0].message)

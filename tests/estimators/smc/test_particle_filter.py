@@ -1,14 +1,17 @@
 import math
 import pickle
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
+from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from botorch_boop import maximize
+from estimators import DoubtfulEstimateWarning
 from estimators.smc import ParticleFilter, StateSpaceModel, stochastic_volatility
 from estimators.smc.particle_filter import _resample
 
@@ -104,3 +107,57 @@ def test_a_broken_model_is_named(log_observation, cause):
     likelihood = ParticleFilter(replace(LINEAR, log_observation=log_observation), [1, 2, 3, 4])
     with pytest.raises(ValueError, match=cause):
         next(likelihood((0.5, 1.0), 0))
+
+
+def test_the_filtered_states_are_kalmans(y):
+    exact = SARIMAX(y, order=(1, 0, 0), measurement_error=True).filter([0.8, 1.5**2, 1.0])
+    states = ParticleFilter(LINEAR, y).states((0.8, 1.5)).xs(0, level="entry")
+    errors = (states["mean"] - exact.filtered_state[0]) / states["stderr"]
+    assert 0.7 < np.sqrt((errors**2).mean()) < 1.5
+    sd = exact.filtered_state_cov[0, 0] ** 0.5
+    assert states["sd"].to_numpy() == pytest.approx(sd, rel=0.15)
+    assert (states["97.5%"] - states["2.5%"]).mean() == pytest.approx(3.92 * sd.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("validate", [False, True])
+def test_a_partly_missing_row_gets_advice_that_works(validate):
+    def naive(y, x, p, t):
+        return torch.distributions.Normal(x, 1.0, validate_args=validate).log_prob(y).sum(1)
+
+    def careful(y, x, p, t):
+        return naive(y[~y.isnan()], x[:, ~y.isnan()], p, t)
+
+    data = [[0.0, 1.0], [1.0, math.nan], [0.5, 0.5]]
+    with pytest.raises(ValueError, match=r"row 1 is partly missing.*~y.isnan"):
+        next(ParticleFilter(replace(LINEAR, log_observation=naive), data)((0.5, 1.0), 0))
+    assert (
+        next(ParticleFilter(replace(LINEAR, log_observation=careful), data)((0.5, 1), 0))[1] < 0.1
+    )
+
+
+def nile_level(variance):
+    """The Nile's flow as a level that moves slowly, though it fell at once in 1898."""
+    flow = nile.load_pandas().data["volume"].to_numpy()
+    model = StateSpaceModel(
+        lambda n, p, g: 1100 + 300 * noise(n, g),
+        lambda x, p, t, g: x + p["variance"].sqrt() * noise(len(x), g),
+        lambda y, x, p, t: -((y - x) ** 2 / 15099 + math.log(2 * math.pi * 15099)) / 2,
+        {"variance": (1, 1e5, "log")},
+    )
+    covariance = 300**2 + variance * np.minimum.outer(*[np.arange(100)] * 2) + 15099 * np.eye(100)
+    return ParticleFilter(model, flow), stats.multivariate_normal.logpdf(
+        flow - 1100, cov=covariance
+    )
+
+
+@pytest.mark.slow
+def test_the_error_is_honest_where_the_state_moves_slowly():
+    likelihood, exact = nile_level(30)
+    third = [next(islice(likelihood([30], seed), 2, None)) for seed in range(100)]
+    values, stderrs, _ = np.array(third).T
+    assert (abs(values - exact) < 1.96 * stderrs).mean() > 0.95 - 3 * (0.05 * 0.95 / 100) ** 0.5
+
+
+def test_filters_that_stay_noisy_are_named():
+    with pytest.warns(DoubtfulEstimateWarning, match="moves too slowly"):
+        list(islice(nile_level(10)[0]([10], 0), 5))

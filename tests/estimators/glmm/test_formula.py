@@ -1,0 +1,107 @@
+"""Formulas, and what counts as a label."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from estimators.glmm import Effect, MixedModel
+
+
+def names(formula, data, **options):
+    model = MixedModel.from_formula(formula, data, **options)
+    return model._study.labels["fixed"], list(model.variance_bounds())
+
+
+@pytest.mark.parametrize(
+    ("right", "fixed", "variances"),
+    [
+        ("(1 | person)", ["intercept"], ["person_variance"]),
+        ("0 + day + (0 + day | person)", ["day"], ["person_variance"]),
+        ("day - 1 + (day || person)", ["day"], ["person_variance", "person_day_variance"]),
+        ("(1|room/person)", ["intercept"], ["room_variance", "room:person_variance"]),
+        ("(1 | factor(person)) + (1 | room)", ["intercept"], ["person_variance", "room_variance"]),
+        ("day * hours", ["intercept", "day", "hours", "day:hours"], []),
+        (
+            "(0 + day + hours | room)",
+            ["intercept"],
+            ["room_variance[day]", "room_variance[hours]", "room_correlation[day, hours]"],
+        ),
+    ],
+)
+def test_terms(trial, right, fixed, variances):
+    assert names(f"time ~ {right}", trial) == (fixed, [*variances, "residual_variance"])
+
+
+@pytest.mark.parametrize(
+    ("formula", "plain"),
+    [
+        ("time ~ I(day^2)", "time ~ square"),
+        ("time ~ as.factor(day)", "time ~ label"),
+        ("log(time) ~ sqrt(the.day)", "logs ~ root"),
+        ("time ~ offset(3 * day) - offset(day)", "rest ~ 1"),
+        ("`time (ms)` ~ poly(day, degree=2)", "time ~ day + square"),
+    ],
+)
+def test_expressions_mean_what_they_do_in_r(trial, formula, plain):
+    day, time = trial["day"], trial["time"]
+    data = trial.assign(square=day**2, label=day.astype(str), logs=np.log(time), root=day**0.5)
+    data = data.assign(**{"rest": time - 2 * day, "the.day": day, "time (ms)": time})
+    data.index = np.zeros(100)  # Repeated labels, as after a concat.
+    a, b = (MixedModel.from_formula(f"{f} + (1 | person)", data).fit() for f in (formula, plain))
+    assert a.log_likelihood == pytest.approx(b.log_likelihood, abs=1e-6)
+
+
+def test_two_labels_are_failure_and_success(trial):
+    data = trial.assign(word=np.where(trial["hits"] > 3, "yes", "no"), flag=trial["hits"] > 3)
+    a, b = (MixedModel.from_formula(f"{y} ~ day", data, "binomial").fit() for y in ("word", "flag"))
+    pd.testing.assert_frame_equal(a.to_frame(), b.to_frame())
+
+
+def test_what_is_dropped_is_said(trial):
+    data = trial.assign(twice=2 * trial["day"], unused=np.nan)
+    data.loc[data.index[:3], "time"], data.loc[data.index[2:5], "room"] = np.nan, None
+    with pytest.warns(UserWarning, match="dropped") as caught:
+        fit = MixedModel.from_formula("time ~ day + twice + (1 | room)", data).fit()
+    notes = [str(each.message) for each in caught]
+    assert notes[0] == "dropped 5 of 100 rows, which lack time, room"
+    assert notes[1].startswith("dropped twice")
+    assert all(note in fit.summary() for note in notes)
+    whole = MixedModel.from_formula("time ~ day + (1 | room)", trial[5:]).fit()
+    assert fit.log_likelihood == pytest.approx(whole.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("time + day", "has the form y ~"),
+        ("time ~ dya", "no column dya; they have person, day"),
+        ("time ~ (1 | pesron)", "no column pesron"),
+        ("time ~ day + 1 | person", "in parentheses"),
+        ("time ~ (day | person", "do not match"),
+        ("time ~ (day | )", r"has the form \(x \| group\)"),
+        ("time ~ (1 | one)", "only one group"),
+        ("time ~ (1 | room) + (1 | room)", "more than once"),
+        ("time ~ log(day)", "is infinite in row"),
+        ("time ~ date", "date holds dates"),
+        ("room ~ day", "must be numbers"),
+        ("cbind(hits, trials) ~ day", 'needs family="binomial"'),
+        ("time ~ nonsense(day)", "cannot be read"),
+        ("one ~ day", "y is constant"),
+    ],
+)
+def test_mistakes_are_named(trial, formula, cause):
+    data = trial.assign(one=1, date=pd.date_range("2020", periods=100))
+    with pytest.raises(ValueError, match=cause):
+        MixedModel.from_formula(formula, data)
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, np.asarray, lambda table: table.astype(float)])
+def test_one_column_holds_labels(trial, form):
+    assert Effect(form(trial[["person"]])).columns("g")[1][0].startswith("301")
+    assert Effect(trial[["room"]]).columns("g")[1] == list("abcde")
+    assert Effect(trial[["hours"]]).columns("g")[1] == ["hours"]
+
+
+def test_several_columns_of_labels_get_a_warning(trial):
+    with pytest.warns(UserWarning, match="person is a covariate in it"):
+        MixedModel(trial["time"], effects={"g": trial[["person", "day"]]}, family="normal")
