@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from r_examples import REFERENCE, load
 from scipy import linalg, optimize, special, stats
+from statsmodels.tools.numdiff import approx_hess
 
 from estimators.glmm import MixedModel
 from estimators.imh import Draws
@@ -96,7 +97,8 @@ def reference(number, draws=20_000):
             y, trials and data[trials].to_numpy(), x, data[groups[0]]
         )
     top = optimize.minimize(lambda theta: -log_density(theta), np.full(d, -0.5))
-    proposal = stats.multivariate_t(top.x, 1.5 * top.hess_inv, df=4, seed=0)
+    covariance = np.linalg.inv(-approx_hess(top.x, log_density, 1e-3))
+    proposal = stats.multivariate_t(top.x, 1.5 * covariance, df=4, seed=0)
     points = proposal.rvs(draws)
     inside = abs(points).max(1) < 12
     logs = np.array(

@@ -118,7 +118,7 @@ def test_laplaces_approximation_is_named(trial):
         ("level ~ (1 | half)", "normal", "singular: half has a variance of zero"),
         ("I(day > 3) ~ day + (1 | room)", "binomial", "has no maximum"),
         ("time ~ day + (1 | row)", "normal", "cannot tell some variances apart"),
-        ("trials ~ day", "negative_binomial", "not overdispersed"),
+        ("I(5 + half) ~ day", "negative_binomial", "not overdispersed"),
     ],
 )
 def test_a_doubtful_fit_says_so(trial, formula, family, cause):
