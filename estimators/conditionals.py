@@ -67,7 +67,9 @@ def check(
 
     for place, name in enumerate(names):
         test = _Test(name, blocks[name], joint, chains)
-        if doubt := test.shape(states, latent + names[place + 1 :]) or test.mass(states, generator):
+        if doubt := test.shape(states, names[place + 1 :], bool(latent)) or test.mass(
+            states, generator
+        ):
             warnings.warn(
                 f"log_density of {name} {doubt}, so Chib's estimate is probably wrong",
                 DoubtfulEstimateWarning,
@@ -83,22 +85,23 @@ class _Test:
         self._name, self._draw, self._density = name, block.draw, block.log_density
         self._joint, self._chains = joint, chains
 
-    def shape(self, states: Sequence[State], others: list[str]) -> str | None:
+    def shape(self, states: Sequence[State], later: list[str], latent: bool) -> str | None:
         """A full conditional rises from one value to another as the joint density does.
 
-        That holds only on average if one of the `others` is integrated out of just one of the two.
+        With `latent` data, or a `later` block integrated out, that holds only on average.
         """
         last, earlier = states[-1], states[:: max(1, len(states) // 4)]
         slack = _NATS + _ROUNDING * float(self._joint(last).abs().max())
         gaps = torch.cat([self._rises(last, each[self._name]).diff(dim=0) for each in earlier])
         if not (gap := float(gaps.nan_to_num(0.0, 0.0, 0.0).abs().max())) > slack:
             return None
-        target = states[0][self._name]
-        for other in others:
-            moved = self._rises({**last, other: states[0][other]}, target) - self._rises(
-                last, target
-            )
-            if (moved.abs() < slack / 100).all(1).sum() == 1:
+        if latent:
+            return self._on_average(states)
+        target, here = states[0][self._name], self._rises(last, states[0][self._name])
+        for other in later:
+            moved = torch.stack([self._rises({**last, other: s[other]}, target) for s in states])
+            own, whole = ((moved - here).abs() > slack / 100).any(2).any(0).tolist()
+            if own != whole:
                 return self._on_average(states)
         raise ValueError(
             f"log_density of {self._name} is not its conditional under log_joint: between two "

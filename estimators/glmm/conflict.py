@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import torch
-from scipy import stats
+from scipy import sparse, stats
 from torch import Tensor
 
 from estimators.density import Density
+from estimators.glmm.effects import Block
 from estimators.glmm.inputs import Rows, redundant_columns
 from estimators.glmm.layout import Layout
 from estimators.glmm.maximum.estimate import Maximum
@@ -27,7 +28,7 @@ def find(response: Response, rows: Rows, layout: Layout, posterior: Posterior) -
     """For each term whose prior decides the answer, the evidence of that."""
     fixed = rows.blocks["fixed"]
     if redundant := redundant_columns(fixed.design.toarray()):
-        return {"fixed": f"{fixed.labels[redundant[0]]} is a combination of other covariates"}
+        return {"fixed": f"{fixed.labels[redundant[0]]} repeats other covariates, so leave it out"}
     try:
         maximum = Maximum(response, rows, quadrature=True)
     except ValueError as error:
@@ -37,7 +38,9 @@ def find(response: Response, rows: Rows, layout: Layout, posterior: Posterior) -
     # The median of the slots is a valid covariance, which that of a matrix's entries need not be.
     center = slots.median(0).values
     for name, covariance in layout.covariances(layout.prior.roots(center)).items():
-        if name == "residual" or rows.effects[name].covariance != "full":
+        if name != "residual" and _is_confounded(rows.blocks[name], fixed):
+            found[name] = f"the fixed effects already have all that {name} could explain"
+        elif name == "residual" or rows.effects[name].covariance != "full":
             found[name] = _of_covariance(layout, maximum, name, covariance, center)
     return {name: text for name, text in found.items() if text}
 
@@ -49,6 +52,12 @@ def warning(found: list[str], scaled: bool) -> str:
         else 'For priors that follow the data\'s scale, pass priors="scaled" and set no other'
     )
     return f"a prior decides the answer: {'; '.join(found)}. {advice}"
+
+
+def _is_confounded(block: Block, fixed: Block) -> bool:
+    if (size := block.design.shape[1]) > len(fixed.labels):
+        return False
+    return len(redundant_columns(sparse.hstack([fixed.design, block.design]).toarray())) == size
 
 
 def _rough_draws(posterior: Posterior) -> tuple[dict[str, Tensor], Tensor]:

@@ -126,6 +126,12 @@ def read_effect(name: str, effect: Effect) -> Block:
         _warn_of_labels(name, design)
         return Block(scipy.sparse.csr_array(columns.cpu().numpy() * values), list(labels))
     codes, levels = pd.factorize(groups, sort=True)
+    if np.ndim(design) == 2 and set(levels) == {0, 1}:
+        warnings.warn(
+            f"{name} has one column, so its 0 and 1 are the labels of two groups. For one random "
+            "coefficient on it, give it as the slope of a single group",
+            stacklevel=5,
+        )
     if (codes < 0).any():
         raise ValueError(f"{name} has no label in {row_name(codes.argmin(), groups.index)}")
     return Block.grouped(list(map(str, levels)), codes, values, names)

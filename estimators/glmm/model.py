@@ -17,7 +17,7 @@ from estimators.density import Density
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.evidence import check_method, evidence_stream
 from estimators.glmm import conflict, holding
-from estimators.glmm.formula import Formula
+from estimators.glmm.formula.formula import Formula
 from estimators.glmm.inputs import Rows, read_column, read_family
 from estimators.glmm.layout import Layout, Priors
 from estimators.glmm.maximum.estimate import Maximum
@@ -84,9 +84,11 @@ class MixedModel:
         residual_prior: tuple[float, float] | None = None,
     ) -> None:
         require_choice("priors", priors, ("paper", "scaled"))
-        require_positive(
-            fixed_sd=1 if fixed_sd is None else fixed_sd, residual_prior=min(residual_prior or [1])
-        )
+        if residual_prior is not None:
+            residual_prior = float(residual_prior[0]), float(residual_prior[1])
+            require_positive(residual_prior=min(residual_prior))
+        if fixed_sd is not None:
+            require_positive(fixed_sd=fixed_sd)
         name, values = read_family(family), read_column("y", y)
         columns = {"trials": trials, "exposure": exposure, "offset": offset}
         rows = Rows.read(name, intercept, y, fixed=fixed, effects=effects, **columns)

@@ -238,7 +238,7 @@ def test_a_missing_constant_is_noticed(simulated, chains):
 
 def test_a_wrong_conditional_beside_latent_data_is_noticed():
     sampler = altered(normal_mean(5), "mu", lambda right, x, s: right(x, {"z": 0 * s["z"] + 1}))
-    with pytest.raises(ValueError, match="mu is not its conditional"):
+    with pytest.warns(DoubtfulEstimateWarning, match="log_density of mu"):
         next(chib.log_evidence(*sampler, seed=0))
     sampler = altered(normal_mean(5), "mu", lambda right, x, s: right(2 * x, s) + 5 * math.log(2))
     with pytest.warns(DoubtfulEstimateWarning, match="does not agree with log_joint on average"):

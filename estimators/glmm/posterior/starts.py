@@ -20,7 +20,8 @@ def starts(layout: Layout, prior: Prior) -> Tensor:
     eta = response.y
     if not response.is_gaussian:  # Roughly, for the logit as for the log.
         eta = ((eta + 0.5) / (response.size + 1)).log() - response.offset
-    variances = torch.stack([eta.var(correction=0), eta.square().mean()]).clamp_min(1e-100)
+    variances = torch.stack([eta.var(correction=0), eta.square().mean()])
+    variances = variances.where(variances > 0, 1.0)
     points = prior.known.new_zeros(3, len(prior.known))
     for name, term in prior.terms.items():
         own = slice(term.first, term.first + term.width)

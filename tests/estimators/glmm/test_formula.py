@@ -105,3 +105,30 @@ def test_one_column_holds_labels(trial, form):
 def test_several_columns_of_labels_get_a_warning(trial):
     with pytest.warns(UserWarning, match="person is a covariate in it"):
         MixedModel(trial["time"], effects={"g": trial[["person", "day"]]}, family="normal")
+
+
+@pytest.mark.parametrize(
+    ("right", "kinds", "plain"),
+    [
+        ("I(trials^3)", {"trials": "int8"}, "I(1.0 * trials^3)"),
+        ("0 + late", {}, "0 + factor(late)"),
+        ("I(late + late)", {}, "late"),
+        ("day", {"day": "string"}, "factor(day)"),
+        ("room", {"room": "string"}, "factor(room)"),
+        ("sin(pi * day / 4) + log(yield)", {}, "sin(3.14159265359 * day / 4) + log(hours)"),
+    ],
+)
+def test_a_columns_type_does_not_change_its_meaning(trial, right, kinds, plain):
+    data = trial.assign(late=trial["day"] > 3, **{"yield": trial["hours"]})
+    found = MixedModel.from_formula(f"time ~ {right}", data.astype(kinds)).fit()
+    expected = MixedModel.from_formula(f"time ~ {plain}", data).fit()
+    assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-6)
+
+
+def test_new_rows_are_read_as_the_old_ones_were(trial):
+    fit = MixedModel.from_formula(
+        "time ~ day + offset(scale(hours))", trial.astype({"day": "category"})
+    ).fit()
+    pd.testing.assert_frame_equal(fit.predict(trial[:5].astype({"day": float})), fit.predict()[:5])
+    with pytest.raises(ValueError, match="depends on all the rows"):
+        MixedModel.from_formula("time ~ I(day - np.mean(day))", trial).fit().predict(trial[:5])

@@ -169,3 +169,14 @@ def test_the_search_over_all_variances_finds_remls_estimates(trial):
 def test_mistakes_in_holding_are_named(trial, held, cause):
     with pytest.raises(ValueError, match=cause):
         MixedModel.from_formula(SLOPES, trial).log_evidence(held)
+
+
+def test_an_effect_that_the_fixed_ones_make_up_is_named(trial):
+    with pytest.warns(UserWarning, match="already have all that room could explain"):
+        MixedModel.from_formula("time ~ room + (1 | room)", trial).log_evidence()
+
+
+def test_a_constant_response_still_has_a_posterior():
+    model = MixedModel(np.ones(12), effects={"g": np.arange(12) % 3}, family="normal")
+    with pytest.warns(UserWarning, match="y is constant"):
+        assert model.sample(0).posterior["fixed"].mean() == pytest.approx(1, abs=0.1)
