@@ -232,11 +232,33 @@ def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
     group.add_argument("--start", metavar="1990Q1", help="the sample's first date")
     group.add_argument("--end", metavar="2017Q2", help="the sample's last date")
     group.add_argument("--sheet", metavar="NAME", help="default: the first that holds a table")
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 is ambiguous"
+    add = group.add_argument
+    add("--delimiter", type=_delimiter, metavar="MARK", help="between a text's cells; or tab")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 is ambiguous")
+    add("--missing", action="append", default=[], metavar="TEXT", help="a cell that means no value")
+    add("--header", type=_row, metavar="ROW", help="the row of the names, or 0 for none")
+    add("--last-row", type=_count, metavar="ROW", help="the last row of data")
+    add(
+        "--orientation",
+        choices=["down", "across", "long", "calendar"],
+        help="the dates run down, or across; or a row for each series and date; or years down and "
+        "their months or quarters across",
     )
-    group.add_argument(
+    add(
+        "--date-columns",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="the date's column, or those of its year, quarter or month, and day",
+    )
+    add(
+        "--date-format",
+        metavar="FORMAT",
+        help="as for strptime, with %%q for a quarter and %%s for Unix time; a space joins columns",
+    )
+    add(
         "--dates",
+        dest="order",
         choices=["dmy", "mdy", "none"],
         help="if 3/1/1990 is ambiguous, or none are dates",
     )
@@ -269,6 +291,16 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
+
+
+def _row(text: str) -> int:
+    return 0 if text == "0" else _count(text)
+
+
+def _delimiter(text: str) -> str:
+    if len(mark := "\t" if text in ("tab", r"\t") else text) != 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, or tab")
+    return mark
 
 
 def _lags(text: str) -> int | str:

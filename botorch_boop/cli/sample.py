@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Mapping
+from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, days_apart, span
+from botorch_boop.cli.tables.options import Options
 from botorch_boop.cli.tables.table import Table, read_table
 from estimators.bvar.calendar import periods_a_year
 
 
 def open_table(args: Namespace) -> Table:
     """The file that a command names, at the frequency that it asks for."""
-    table = read_table(args.file, sheet=args.sheet, decimal=args.decimal, order=args.dates)
+    settings = {each.name: getattr(args, each.name) for each in fields(Options)}
+    table = read_table(args.file, **settings)
     return table if args.frequency is None else _averaged(table, args.frequency)
 
 

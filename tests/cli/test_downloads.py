@@ -132,5 +132,5 @@ def test_a_run_says_how_it_read_the_file(capsys):
         "by the date column, quarterly from 2008Q1 to 2019Q4"
     )
     notes = load_series(arguments("sde", "ons.csv"), positive=True)[2]
-    assert notes[1].startswith("left out row 2, row 3")
+    assert notes[1].startswith("left out rows 2 to 8")
     assert notes[1].endswith("27 rows of longer periods")

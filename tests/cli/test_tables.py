@@ -58,6 +58,7 @@ FORMS = {
         )
     },
     "Roman quarters": text(dates=lambda q: f"{q.year} {['I', 'II', 'III', 'IV'][q.quarter - 1]}"),
+    "unknown words": text(dates=lambda q: f"{q.year}/kausi {q.quarter}"),
     "French months": text(
         dates=lambda q: f"{['janv.', 'avr.', 'juil.', 'oct.'][q.quarter - 1]} {q.year}"
     ),
@@ -186,7 +187,6 @@ def test_ragged_ends_are_trimmed_with_a_note(tmp_path):
             ),
             r"gap before .* \(row 6\)",
         ),
-        (text(dates=lambda q: f"{q.year}/kausi {q.quarter}"), "date has '1990/kausi 1' in row 2"),
         (
             text(dates=lambda q: f"FY{q.year % 100}-{q.quarter}").replace("date", "x"),
             "x may hold dates.*--dates none",

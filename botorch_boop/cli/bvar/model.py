@@ -113,8 +113,6 @@ def build_model(
 
 def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, SeriesSpec]:
     """Every column of numbers, but for dummies, which become deterministic terms."""
-    if others := [name for name in table.cells if name not in table.numeric]:
-        table.notes.append(f"skipping {', '.join(others)}, which hold no numbers")
     spec.deterministic = [str(table.series(name).name) for name in spec.deterministic]
     series = {}
     for name in (name for name in table.numeric if name not in spec.deterministic):
@@ -126,7 +124,9 @@ def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, Ser
             spec.deterministic.append(name)
             table.notes.append(f"{name} holds only 0 and 1, so it is a dummy, and is not forecast")
     if not series:
-        raise ValueError("the table has no column of numbers, other than dummies")
+        raise ValueError(
+            "the table has no series, other than dummies and counters; name some with --columns"
+        )
     return series
 
 

@@ -1,4 +1,4 @@
-"""Reading a table as people save it, in stages: cells, locate, clock, shape, numbers."""
+"""Reading a table as people save it, in the stages that `read_table` lists."""
 
 from botorch_boop.cli.tables.table import Table, read_table
 

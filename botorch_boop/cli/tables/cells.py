@@ -9,22 +9,37 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from botorch_boop.cli.tables.dates import is_date
-from botorch_boop.cli.tables.numbers import Cell, is_number
+from botorch_boop.cli.tables.numbers import Cell, is_number, parse
+from botorch_boop.cli.tables.options import Options
 
 _MOST_BYTES, _MOST_CELLS = 50_000_000, 10_000_000
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+# What unpacking and parsing a damaged workbook may raise.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
 Rows = dict[int, list[Cell]]
 
 
-def read_cells(path: Path, sheet: str | None, notes: list[str]) -> tuple[pd.DataFrame, str, str]:
+def read_cells(path: Path, options: Options, notes: list[str]) -> tuple[pd.DataFrame, str, str]:
     """The rows that are not blank, by place; a text's delimiter; and words for a workbook's sheet.
 
     An empty cell is "", and one past the end of a text's row is None.
@@ -35,12 +50,14 @@ def read_cells(path: Path, sheet: str | None, notes: list[str]) -> tuple[pd.Data
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file; save it as xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
-        (rows, source), delimiter = _workbook(raw, path, sheet, notes), ""
+        (rows, source), delimiter = _workbook(raw, path, options.sheet, notes), ""
     else:
-        (rows, delimiter), source = _text(decode(raw, path, notes), path), ""
+        (rows, delimiter), source = _text(decode(raw, path, notes), path, options.delimiter), ""
     if not (rows := {i: cells for i, cells in rows.items() if any(cell != "" for cell in cells)}):
         raise ValueError(f"{path} is empty")
     _limit(path, cells=len(rows) * (width := max(map(len, rows.values()))))
+    if missing := {*options.missing, *map(_as_number, options.missing)}:
+        rows = {i: ["" if cell in missing else cell for cell in cells] for i, cells in rows.items()}
     padded = [
         [*cells, *[None if delimiter else ""] * (width - len(cells))] for cells in rows.values()
     ]
@@ -63,12 +80,17 @@ def decode(raw: bytes, path: Path, notes: list[str]) -> str:
     raise ValueError(f"{path} is not text in a known encoding; save it as UTF-8")
 
 
+def _as_number(text: str) -> Cell:
+    """A workbook holds a code such as −99 as a number."""
+    return text if (value := parse(text, ".")) is None else value
+
+
 def _limit(path: Path, size: int = 0, cells: int = 0) -> None:
     if size > _MOST_BYTES or cells > _MOST_CELLS:
         raise ValueError(f"{path} is over 50 MB unpacked, or 10 million cells; save a part of it")
 
 
-def _text(text: str, path: Path) -> tuple[Rows, str]:
+def _text(text: str, path: Path, told: str | None) -> tuple[Rows, str]:
     def split(delimiter: str) -> Rows:
         lines = io.StringIO(text, newline=None)
         trimmed = (f"{line.strip()}\n" for line in lines) if delimiter == " " else lines
@@ -78,6 +100,8 @@ def _text(text: str, path: Path) -> tuple[Rows, str]:
         except csv.Error as error:
             raise ValueError(f"row {reader.line_num} of {path} cannot be read: {error}") from None
 
+    if told is not None:
+        return split(told), told
     if declared := re.match(r'"?sep=(.)"?\s', text):  # Excel's hint.
         return split(declared[1]) | {1: []}, declared[1]
     # Commas and spaces come last, since they also turn up inside numbers and names.
@@ -101,8 +125,11 @@ def _workbook(raw: bytes, path: Path, sheet: str | None, notes: list[str]) -> tu
     import openpyxl
 
     best: tuple[int, str, list[Any]] = (-1, "", [])
+    size = 0
+    with suppress(*_DAMAGE):
+        size = sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+    _limit(path, size=size)
     try:
-        _limit(path, size=sum(e.file_size for e in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
         with warnings.catch_warnings(action="ignore"):  # They concern styles.
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             pages = [page for page in book.worksheets if sheet in (None, page.title)]
@@ -114,16 +141,41 @@ def _workbook(raw: bytes, path: Path, sheet: str | None, notes: list[str]) -> tu
                     bool(re.fullmatch(r"-?\d+[.,]\d+", str(_cell(c)))) for r in rows for c in r
                 )
                 best = max(best, (count, page.title, rows), key=lambda each: each[0])
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, TypeError) as error:
+            uncomputed = _uncomputed(raw, *best[1:]) if pages else []
+    except _DAMAGE as error:
         raise ValueError(f"{path} is not a workbook that can be read ({error})") from None
     if not pages:
         raise ValueError(f"{path} has no sheet {sheet}; it has {', '.join(book.sheetnames)}")
     _, title, rows = best
+    if uncomputed:
+        raise ValueError(
+            f"{uncomputed[0]} of sheet {title} in {path} is a formula with no stored value "
+            f"({len(uncomputed)} in all); open the file in a spreadsheet and save it"
+        )
     if any(_is_percentage(cell) for row in rows for cell in row):
         notes.append("cells that show per cent are read as they show: 5% is 5")
     others = ", ".join(name for name in book.sheetnames if name != title)
     source = f", sheet {title}" + f" (--sheet picks {others})" * bool(others)
     return {i: list(map(_cell, row)) for i, row in enumerate(rows, start=1)}, source
+
+
+def _uncomputed(raw: bytes, title: str, rows: list[Any]) -> list[str]:
+    """The cells whose formulas no spreadsheet has run, as in a file that a script wrote."""
+    import openpyxl
+
+    # A formula that gave an empty text has another type.
+    blank = {
+        cell.coordinate
+        for row in rows
+        for cell in row
+        if cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
+    }
+    if not blank:
+        return []
+    page = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[title]
+    page.reset_dimensions()
+    formulas = (cell for row in page.iter_rows() for cell in row if cell.data_type == "f")
+    return [cell.coordinate for cell in formulas if cell.coordinate in blank]
 
 
 def _is_percentage(cell: Any) -> bool:
@@ -132,7 +184,7 @@ def _is_percentage(cell: Any) -> bool:
 
 
 def _cell(cell: Any) -> Cell:
-    if type(value := cell.value) in (int, float):
+    if type(value := cell.value) in (int, float, bool):
         return float(f"{100 * value:.15g}" if _is_percentage(cell) else value)
     return value.isoformat() if isinstance(value, datetime.date) else _tidy(str(value or ""))
 

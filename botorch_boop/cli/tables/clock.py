@@ -1,4 +1,4 @@
-"""Finding the column that says when each row is."""
+"""Finding the columns that say when each row is."""
 
 from __future__ import annotations
 
@@ -7,8 +7,12 @@ import re
 
 import pandas as pd
 
-from botorch_boop.cli.tables.dates import from_numbers, is_date, periods, read_dates
-from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers
+from botorch_boop.cli.names import matching, nearest, show
+from botorch_boop.cli.tables import counting
+from botorch_boop.cli.tables.dates import is_date, periods, read_dates
+from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
+from botorch_boop.cli.tables.options import Options
+from botorch_boop.cli.tables.wording import by_format
 
 _YEAR = re.compile(r"year|yr|yyyy|år|jahr|année|año", re.I)
 _PART = re.compile(r"quarter|qtr|kvartal|month|månad|monat|period", re.I)
@@ -18,83 +22,199 @@ DATE_NAME = re.compile(
     re.I,
 )
 _COUNTER = re.compile(rf"{DATE_NAME.pattern}|t|obs|index", re.I)
-# Stata counts periods from 1960.
-_STATA = {"Q": ("qdate", "yq", "tq", "dateq"), "M": ("mdate", "ym", "tm", "datem")}
+_NAME_THEM = "pass --date-columns and --date-format, or --dates none if the oldest row is first"
+
+Found = tuple[pd.DataFrame | None, list[int]]
+"""The rows' dates as `read_dates` gives them, and the columns used up, the dates' own first."""
 
 
-def find_dates(body: pd.DataFrame, order: str | None) -> tuple[pd.DataFrame | None, list[int]]:
-    """The rows' dates as `read_dates` gives them, and the columns used up, the dates' own first."""
+def find_dates(body: pd.DataFrame, options: Options) -> Found:
+    """Those that the user names; or else written dates, their parts, or numbers that are dates."""
     columns = [cells.rename(name or "the date column") for name, cells in body.items()]
-    parts = [j for j, name in enumerate(body) if DATE_NAME.search(name)]
-    found = [j for j, c in enumerate(columns) if 2 * sum(map(is_date, _some(c))) > len(_some(c))]
-    if found:  # Times of release repeat. Any other dates must agree.
-        most = max(columns[j].nunique() for j in found)
-        j, *others = (j for j in found if 2 * columns[j].nunique() > most)
-        when = read_dates(columns[j], order)
-        for other in (columns[k] for k in others):
-            if not _periods(when).equals(_periods(read_dates(other, order))):
-                raise ValueError(
-                    f"{columns[j].name} and {other.name} hold different dates; keep one"
-                )
-        return when, [j, *found, *(k for k in parts if columns[k].name.lower() != "time")]
-    named = {str(columns[j].name).lower(): columns[j].map(_plain) for j in parts}
-    year, part = (next(filter(each.fullmatch, named), "") for each in (_YEAR, _PART))
-    if year and part:
-        letter = "q" if part[0] in "qk" or set(named[part]) == set("1234") else "m"
-        joined = under_years(named[year], named[part].str.replace(r"^(?=\d)", letter, regex=True))
-        joined += "d" + named["day"].str.zfill(2) if "day" in named else ""
-        return read_dates(joined, order), parts
-    for j, (left, right) in enumerate(itertools.pairwise(columns)):
-        if under_years(left.iloc[:9], right.iloc[:9]).map(is_date).all():
-            return read_dates(under_years(left, right), order), [j, j + 1]
-    for j in sorted(range(len(columns)), key=lambda j: j not in parts):
-        if (numbered := as_dates(columns[j], named=j in parts)) is not None:
+    if options.date_columns or options.date_format:
+        return _as_told(columns, list(body), options)
+    named = [j for j, name in enumerate(body) if DATE_NAME.search(name)]
+    if found := [
+        j for j, c in enumerate(columns) if 2 * sum(map(is_date, _some(c))) > len(_some(c))
+    ]:
+        when, j = _written(columns, found, options.order)
+        return when, [j, *found, *(k for k in named if columns[k].name.lower() != "time")]
+    if (parted := _named_parts(columns, named) or _counting_parts(columns)) is not None:
+        return read_dates(parted[0], options.order), parted[1]
+    for j in sorted(range(len(columns)), key=lambda j: j not in named):
+        if (numbered := counting.as_dates(columns[j], named=j in named)) is not None:
             return numbered, [j]
     for cells in filter(_may_be_dates, columns):
         raise ValueError(
-            f"{cells.name} may hold dates, but {cells.iloc[-1]!r} is in no form known here; write "
-            "them as 1990Q1 or 1990-03-31, or pass --dates none if the oldest row is first"
+            f"{cells.name} may hold dates, but {show(cells.iloc[-1])!r} is in no form known here; "
+            f"{_NAME_THEM}"
         )
     return None, []
 
 
+def find_counter(body: pd.DataFrame, options: Options) -> int | None:
+    """A column of plain numbers that is named as the rows' times, or that is evenly spaced."""
+    if options.date_columns:
+        return _place(options.date_columns[0], list(body))
+    numeric = [(j, k, c) for j, (k, c) in enumerate(body.items()) if mostly_numbers(c)]
+    found = [j for j, name, _ in numeric if _COUNTER.fullmatch(name)]
+    if options.order != "none" and len(numeric) > 1:
+        found += [
+            j for j, name, c in numeric if name and counting.is_evenly_spaced(rough_values(c))
+        ]
+    return next(iter(found), None)
+
+
 def under_years(years: pd.Series, parts: pd.Series) -> pd.Series:
     """Quarters or months with their years, which may be given once each. M13 is a whole year."""
-    joined = years.where(years != "").ffill().map(_plain) + " " + parts.map(_plain)
+    joined = years.where(years != "").ffill().map(show) + " " + parts.map(show)
     return joined.str.removesuffix(" M13").rename("the date")
 
 
-def find_counter(body: pd.DataFrame) -> int | None:
-    """A column of plain numbers that is named as the rows' times."""
-    names = enumerate(body.items())
-    return next((j for j, (k, c) in names if _COUNTER.fullmatch(k) and mostly_numbers(c)), None)
+def numbered_parts(parts: pd.Series) -> pd.Series:
+    """Plain numbers as quarters, months or weeks, by how far they count."""
+    values = rough_values(parts)
+    letter = "Q" if values.max() <= 4 else "M" if values.max() <= 13 else "W"
+    return parts.map(show).str.replace(r"^(?=\d+$)", letter, regex=True)
 
 
-def as_dates(cells: pd.Series, named: bool = False) -> pd.DataFrame | None:
-    """Numbers such as 202103 are dates if they are `named` so, or if they run as dates do."""
-    name, typed = str(cells.name).lower(), cells.map(_plain)
-    for code in (code for code in _STATA if name in _STATA[code]):
-        if typed.str.fullmatch(r"-?\d{1,3}").all():
-            typed = typed.map(lambda count, code=code: str(pd.Period("1960", code) + int(count)))
-            return read_dates(typed, None)
-    if 2 * _some(typed).str.match(r"[1-7]\d{3}").sum() <= len(_some(typed)):
+def _as_told(columns: list[pd.Series], names: list[str], options: Options) -> Found:
+    used = [_place(name, names) for name in options.date_columns]
+    if (pattern := options.date_format) is not None:
+        fits = [_some(cells).map(lambda c: by_format(c, pattern)).count() for cells in columns]
+        used = used or [fits.index(max(fits))]
+        given = [columns[j].where(columns[j] != "").ffill().map(show) for j in used[:-1]]
+        text = pd.concat([*given, columns[used[-1]].map(show)], axis=1).agg(" ".join, axis=1)
+        dates = text.map(lambda cell: by_format(cell, pattern))
+        for place, cell in text[dates.isna()].items():
+            raise ValueError(
+                f"{columns[used[0]].name} has {cell!r} in {place}, which does not follow "
+                f"--date-format {pattern}; correct that, or pass --date-columns or --last-row"
+            )
+        return read_dates(dates, None), used
+    first, *others = (columns[j] for j in used)
+    if not others:
+        if mostly_numbers(first):  # Unless they are dates, they are plain times.
+            return counting.as_dates(first, named=True), used
+        return read_dates(first, options.order), used
+    part = others[0]
+    if not (mostly_numbers(part) or under_years(first, part).map(is_date).all()):
+        part = _in_order_of_appearance(first, part)
+    return read_dates(_joined(first, numbered_parts(part), *others[1:2]), options.order), used
+
+
+def _in_order_of_appearance(years: pd.Series, labels: pd.Series) -> pd.Series:
+    """Quarters or months in words that we do not know, numbered as a whole year lists them."""
+    years = rough_values(years).ffill()
+    whole = max((each for _, each in labels.groupby(years)), key=pd.Series.nunique).unique()
+    if len(whole) not in (4, 12) or not years.is_monotonic_increasing:
+        raise ValueError(
+            f"{labels.name} has neither numbers, nor 4 or 12 labels a year with the oldest row "
+            "first; pass --date-format"
+        )
+    return labels.map({label: float(i) for i, label in enumerate(whole, 1)})
+
+
+def _written(
+    columns: list[pd.Series], found: list[int], order: str | None
+) -> tuple[pd.DataFrame, int]:
+    """Times of release repeat, and do not count. Any other dates must agree."""
+    most = max(columns[j].nunique() for j in found)
+    j, *others = (j for j in found if 2 * columns[j].nunique() > most)
+    when = read_dates(columns[j], order)
+    for other in (columns[k] for k in others):
+        if not _periods(when).equals(_periods(read_dates(other, order))):
+            raise ValueError(
+                f"{columns[j].name} and {other.name} hold different dates; choose one with "
+                "--date-columns"
+            )
+    return when, j
+
+
+def _named_parts(columns: list[pd.Series], named: list[int]) -> tuple[pd.Series, list[int]] | None:
+    """Headings settle what a few rows cannot show."""
+    places = {str(columns[j].name).lower(): j for j in named}
+    year, part = (next(filter(each.fullmatch, places), "") for each in (_YEAR, _PART))
+    if not (year and part):
         return None
-    named = named and name != "time"  # That may be a diffusion's own clock.
-    try:
-        when = read_dates(from_numbers(typed, named).rename(cells.name), None)
-    except ValueError:
-        if named:
-            raise
+    parts = columns[places[part]].map(show)
+    letter = "q" if part[0] in "qk" or set(parts) == set("1234") else "m"
+    parts = parts.str.replace(r"^(?=\d+$)", letter, regex=True)
+    if not under_years(columns[places[year]], parts).map(is_date).any():
         return None
-    steps = when["moment"].drop_duplicates().diff().dropna().dt.days
-    runs = len(steps) > 2 and abs(steps.median()) <= 366 and (steps > 0).nunique() == 1
-    return when if named or (runs and when["moment"].dt.year.between(1600, 2200).all()) else None
+    return _with_days(columns, places[year], places[part], parts, places.get("day"), named)
+
+
+def _counting_parts(columns: list[pd.Series]) -> tuple[pd.Series, list[int]] | None:
+    """A column of years, and one that counts quarters, months or weeks within them."""
+    years = [j for j, c in enumerate(columns) if _is_year(c)]
+    for j, k in itertools.product(years, range(len(columns))):
+        values = rough_values(parts := columns[k])
+        weeks = values.min() == 1 and values.max() in (52, 53) and (values % 1 == 0).all()
+        if counting.cycle(values) or _fills_years(columns[j], values) or weeks:
+            parts = numbered_parts(parts)
+        elif not (j != k and under_years(_some(columns[j]), _some(parts)).map(is_date).all()):
+            continue
+        return _with_days(columns, j, k, parts, None, [j, k])
+    return None
+
+
+def _with_days(
+    columns: list[pd.Series],
+    year: int,
+    part: int,
+    parts: pd.Series,
+    day: int | None,
+    used: list[int],
+) -> tuple[pd.Series, list[int]]:
+    """The dates, with any column that counts days within the months."""
+    dates = _joined(columns[year], parts)
+    if day is None and dates.duplicated().any() and parts.str.fullmatch(r"(?i)m\d+").all():
+        others = (j for j in range(len(columns)) if j not in (year, part))
+        day = next((j for j in others if _is_day(rough_values(columns[j]))), None)
+    if day is None:
+        return dates, used
+    return _joined(columns[year], parts, columns[day]), [*used, day]
+
+
+def _joined(years: pd.Series, parts: pd.Series, days: pd.Series | None = None) -> pd.Series:
+    if days is None:
+        return under_years(years, parts)
+    return under_years(years, parts.str.replace("Q", "M")) + "d" + days.map(show).str.zfill(2)
+
+
+def _is_year(cells: pd.Series) -> bool:
+    values = rough_values(given := cells[cells != ""])
+    whole = len(given) > 0 and values.between(1600, 2200).all() and (values % 1 == 0).all()
+    return bool(whole and values.nunique() < len(cells))
+
+
+def _fills_years(years: pd.Series, values: pd.Series) -> bool:
+    """Whether 1 to 4 or 1 to 12 occur equally often in most years, in whichever order."""
+    if set(values) not in (set(range(1, 5)), set(range(1, 13))):
+        return False
+    counts = pd.crosstab(rough_values(years).ffill().to_numpy(), values.to_numpy())
+    return bool((counts.nunique(axis=1) == 1).mean() >= 0.5)
+
+
+def _is_day(values: pd.Series) -> bool:
+    return bool(values.isin(range(1, 32)).all() and values.nunique() > 20)
 
 
 def _may_be_dates(cells: pd.Series) -> bool:
-    """Text that changes from row to row and has figures, other than labels such as obs12."""
-    text = _some(cells[~cells.map(is_missing)].map(_plain))
-    if text.nunique() < max(3, len(text) / 12) or mostly_numbers(cells):
+    """Numbers that count with gaps or in cycles; or changing text with figures, but not obs12."""
+    if mostly_numbers(cells):
+        values = rough_values(cells)
+        if (
+            values.hasnans
+            or counting.is_evenly_spaced(values)
+            or _COUNTER.fullmatch(str(cells.name))
+        ):
+            return False
+        once = values.drop_duplicates() if values.duplicated().mean() > 0.4 else values
+        return bool(counting.cycle(values)) or any(map(counting.counts_with_gaps, (values, once)))
+    text = _some(cells[~cells.map(is_missing)].map(show))
+    if text.nunique() < max(3, len(text) / 12):
         return False
     label = text.str.replace(r"(?<!\d)\d{1,3}$", "", regex=True).nunique() == 1
     return bool(
@@ -102,13 +222,19 @@ def _may_be_dates(cells: pd.Series) -> bool:
     )
 
 
+def _place(name: str, names: list[str]) -> int:
+    """A column goes by its heading, or else by its number."""
+    if found := matching(name, names):
+        return names.index(found[0])
+    if name.isdecimal() and 1 <= int(name) <= len(names):
+        return int(name) - 1
+    raise ValueError(f"--date-columns names {name}, which is no column{nearest(name, names)}")
+
+
 def _periods(when: pd.DataFrame) -> pd.Index:
     return periods(pd.DatetimeIndex(when["moment"]))
 
 
 def _some(cells: pd.Series) -> pd.Series:
-    return cells.iloc[:: len(cells) // 100 + 1]
-
-
-def _plain(cell: object) -> str:
-    return str(cell).removesuffix(".0")
+    """At most about a hundred cells, from the start, where a year that is given once stands."""
+    return cells.iloc[:: len(cells) // 100 + 1] if (cells != "").all() else cells.iloc[:100]

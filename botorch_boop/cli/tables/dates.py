@@ -14,7 +14,7 @@ _MONTHS = re.compile(
     "(jan|ene|gen)|(f[eé][bv])|(m[aä]r|mrt|mrz|maa)|(a[pbv]r)|(ma[yijg]|mei)|(jui?n|giu)|(jui?l|lug)"
     "|(aug|ago|ao[uû])|(se[pt])|(o[cktu]t)|(nov)|(d[eéi][czs])"
 )
-_ROMAN = ["i", "ii", "iii", "iv"]
+ROMAN = ["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"]
 _YEAR, _ANY_YEAR, _NAME = r"(?P<y>[12]\d{3})", r"(?P<y>\d{4}|\d\d)", r"(?P<name>[a-zäéû]{3,10})\.?"
 _GAP, _Q, _NTH = "[-/:._' ]?", r"(?:[qkt]|kv|qtr|quart\w+|kvartal)\.? ?", r"0?(?P<q>[1-4])"
 _TIME = (
@@ -39,6 +39,10 @@ _FORMS = [
 # These are numbers, unless their column is known to hold dates.
 _BARE = [_YEAR, rf"{_YEAR}(?P<q>[1-4])", rf"{_YEAR}(?P<m>\d\d)(?P<d>\d\d)?"]
 _PATTERNS = [re.compile(form) for form in _FORMS + _BARE]
+# What may follow a date: stars, a footnote's mark, or a word or letter such as "provisional" or p.
+_FLAG = re.compile(
+    r" ?(\*+|[⁰¹²³⁴⁵⁶⁷⁸⁹⁾]+|[(\[][\w .]+[)\]])$| \d\)$|(?<=\d)( [^\W\d]+\.?|[efpr])$"
+)
 FREQUENCIES = {"monthly": "M", "quarterly": "Q", "yearly": "Y"}
 MONTHS = {"M": 1, "Q": 3, "Y": 12}
 
@@ -64,12 +68,19 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.DataFrame:
     months = {each.get("m") if "d" not in each else None for each in fields}
     if months == set("1234") and len({each["y"] for each in fields}) > 1:  # As in 1990:4.
         fields = [{"y": each["y"], "q": each["m"]} for each in fields]
+    elif (
+        None not in months
+        and len(months) > 2
+        and all(int(f["m"]) == (int(f["y"]) + 1) % 100 for f in fields)
+    ):
+        fields = [{"y": each["y"]} for each in fields]  # As in 2010/11.
     firsts = [order == "dmy"] if order else [True, False]
     options = [pd.DatetimeIndex([_moment(each, first) for each in fields]) for first in firsts]
     if (unread := min(options, key=lambda dates: dates.isna().sum()).isna()).any():
         place, cell = next(cells[unread].items())
         raise ValueError(
-            f"{cells.name} has {cell!r} in {place}, which is not a date like the others"
+            f"{cells.name} has {cell!r} in {place}, which is not a date like the others; correct "
+            "it, or pass --date-format, --header or --last-row"
         )
     options = [each for each in options if not each.hasnans]
     if (differ := options[0] != options[-1]).any():
@@ -127,17 +138,28 @@ def _months_apart(dates: pd.DatetimeIndex) -> int:
     return int(np.bincount(steps).argmax()) if (steps == 0).mean() < 0.2 else 0
 
 
+def month_named(word: str) -> int | None:
+    return month.lastindex if len(word) > 2 and (month := _MONTHS.match(word)) else None
+
+
 def _fields(cell: Cell, bare: bool = True) -> dict[str, str] | None:
-    text = re.sub(
-        r"^x|\.0$| ?(\*+|\([a-z]\))$", "", str(cell).lower()
-    )  # R adds the X; flags go too.
-    for form in _PATTERNS if bare else _PATTERNS[: len(_FORMS)]:
+    text = re.sub(r"^x|\.0$", "", str(cell).lower())  # R adds the X.
+    if (fields := _matched(text, _PATTERNS if bare else _PATTERNS[: len(_FORMS)])) is not None:
+        return fields
+    plain = _FLAG.sub("", text)
+    # A year may have a flag, but a word after it may be a month that we do not know.
+    bare = bare and not re.search(r" [^\W\d]{2,}\.?$", text)
+    return None if plain == text else _matched(plain, _PATTERNS[: None if bare else len(_FORMS)])
+
+
+def _matched(text: str, patterns: list[re.Pattern[str]]) -> dict[str, str] | None:
+    for form in patterns:
         if found := form.fullmatch(text):
             fields = {key: value for key, value in found.groupdict().items() if value}
-            if month := _MONTHS.match(fields.get("name", "")):
-                fields["m"] = str(month.lastindex)
+            if month := month_named(fields.get("name", "")):
+                fields["m"] = str(month)
             if "roman" in fields:
-                fields["q"] = str(_ROMAN.index(fields["roman"]) + 1)
+                fields["q"] = str(ROMAN.index(fields["roman"]) + 1)
             return fields if month or "name" not in fields else None
     return None
 

@@ -14,14 +14,23 @@ _NAMING = re.compile(r"|(series )?(title|name|id|code|key)|cdid|mnemonic|ticker|
 
 
 def locate(
-    grid: pd.DataFrame, delimiter: str, left_out: list[str], notes: list[str]
+    grid: pd.DataFrame,
+    delimiter: str,
+    header_row: int | None,
+    left_out: list[str],
+    notes: list[str],
 ) -> pd.DataFrame:
-    """The rows of data, under their columns' names."""
+    """The rows of data, under their columns' names.
+
+    If there is a `header_row`, the grid starts with it. If that is 0, the grid has no header.
+    """
     first, last, key = _extent(grid)
+    if header_row is not None:
+        first = max(first, 1) if header_row else 0
     above, body = grid.iloc[:first], grid.iloc[first : last + 1]
     names, header = [f"column {j + 1}" for j in range(body.iloc[0].count())], list[str]()
     if first:
-        names, header = _names(above, body, key, delimiter)
+        names, header = _names(above[: 1 if header_row else None], body, key, delimiter)
     else:
         notes.append("there is no header, so the first row is data, and columns go by their place")
     left_out += [place for place in [*above.index, *grid.index[last + 1 :]] if place not in header]
@@ -34,11 +43,13 @@ def locate(
         if beside and (not delimiter or (count <= width and not any(map(is_number, beside)))):
             left_out.append(f"a remark in {place}")
         elif count < len(names) and not any(map(is_number, row[:count])):
-            raise ValueError(f"{place} breaks the table off; if another follows, keep only one")
+            raise ValueError(
+                f"{place} breaks the table off; choose one table with --header and --last-row"
+            )
         elif beside or count < len(names):
             raise ValueError(
                 f"{place} has {count} cells, but the header names {len(names)}; "
-                "a number with a comma in it needs quotes"
+                "a number with a comma in it needs quotes, or else pass --header or --delimiter"
             )
     return body.iloc[:, : len(names)].set_axis(pd.Index(names, dtype=object), axis=1)
 
@@ -55,7 +66,7 @@ def _extent(grid: pd.DataFrame) -> tuple[int, int, int]:
     sample = sample[(sample == "number").any(axis=1)]
     usual = sample.apply(lambda c: max(("date", "number", "words"), key=[*c, "words"].count))
     if sample.empty or not (usual == "number").any():
-        raise ValueError("there is no column of numbers; part them by commas, semicolons or tabs")
+        raise ValueError("there is no column of numbers; pass --delimiter, --sheet or --header")
     typed, dated = usual.index[usual != "words"], usual.index[usual == "date"]
     key = grid[dated].nunique().idxmax() if len(dated) else typed[0]
     rows = grid.to_numpy()

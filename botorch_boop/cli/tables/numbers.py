@@ -38,7 +38,8 @@ def parse(cell: Cell, mark: str) -> float | None:
     """
     if isinstance(cell, float):
         return cell
-    text = re.sub(r" ?[$€£¥%] ?", "", FLAG.sub("", cell)).replace("−", "-")
+    text = re.sub(r" ?[$€£¥%] ?", "", FLAG.sub("", cell))
+    text = re.sub(r"^([+-]) ", r"\1", re.sub("[‐‑‒–—−﹣－]", "-", text))
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
     elif text.endswith("-"):
@@ -49,9 +50,20 @@ def parse(cell: Cell, mark: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def mostly_numbers(cells: pd.Series) -> bool:
+def mostly_numbers(cells: pd.Series, share: float = 0.5) -> bool:
     given = [cell for cell in cells.iloc[:: len(cells) // 200 + 1] if not is_missing(cell)]
-    return 2 * sum(map(is_number, given)) > len(given)
+    return sum(map(is_number, given)) > share * len(given)
+
+
+def rough_values(cells: pd.Series) -> pd.Series:
+    """The numbers by whichever decimal mark reads more of them, and NaN for other cells."""
+    distinct = pd.unique(cells.to_numpy(object))
+    by_point = {cell: parse(cell, ".") for cell in distinct}
+    unread = [cell for cell, value in by_point.items() if value is None]
+    if any(parse(cell, ",") is not None for cell in unread[:100]):
+        by_comma = {cell: parse(cell, ",") for cell in distinct}
+        by_point = max(by_point, by_comma, key=lambda each: -list(each.values()).count(None))
+    return pd.Series([by_point[cell] for cell in cells], cells.index, dtype=float)
 
 
 def decimal_mark(cells: pd.Series, others: Iterable[Cell], delimiter: str, notes: list[str]) -> str:

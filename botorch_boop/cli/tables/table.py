@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,10 +13,16 @@ from typing import Any
 import pandas as pd
 
 from botorch_boop.cli.names import matching, nearest, show
-from botorch_boop.cli.tables import clock, numbers, shape
+from botorch_boop.cli.tables import across, clock, counting, numbers, shape
 from botorch_boop.cli.tables.cells import read_cells
 from botorch_boop.cli.tables.dates import FREQUENCIES, days_apart
+from botorch_boop.cli.tables.keys import refuse_stacked
 from botorch_boop.cli.tables.locate import locate
+from botorch_boop.cli.tables.options import Options
+from botorch_boop.cli.tables.totals import without_totals
+from botorch_boop.cli.tables.wording import in_known_forms
+
+_WIDE = "a column for each series"
 
 
 @dataclass
@@ -27,6 +35,7 @@ class Table:
         places: Where each date stands in the file, as in "row 6", or "" if in many rows.
         notes: What was read, assumed or left out, for the user to see.
         times: The numbers of a column named t or time, even if they were read as dates.
+        aside: Columns that are no series unless the user names them, with the reason.
     """
 
     cells: pd.DataFrame
@@ -35,6 +44,7 @@ class Table:
     delimiter: str = ""
     decimal: str | None = None
     times: pd.Series | None = None
+    aside: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Table:
@@ -43,8 +53,8 @@ class Table:
 
     @cached_property
     def numeric(self) -> list[str]:
-        """The columns that hold mostly numbers. A slip in one is an error when it is read."""
-        return [name for name, cells in self.cells.items() if numbers.mostly_numbers(cells)]
+        """The columns that are series by default. A slip in one is an error when it is read."""
+        return [k for k, c in self.cells.items() if k not in self.aside and _holds_numbers(c)]
 
     def has(self, name: str) -> bool:
         return bool(matching(name, self.cells))
@@ -54,14 +64,17 @@ class Table:
         if not (found := matching(name, self.cells)):
             raise ValueError(f"there is no column {name}{nearest(name, self.cells)}")
         if len(found) > 1:
-            raise ValueError(f"{len(found)} columns are named {name}; rename all but one")
+            raise ValueError(
+                f"{len(found)} columns are named {name}; rename all but one, or pass --header"
+            )
         name, places = found[0], [place or show(label) for label, place in self.places.items()]
         cells, others = self.cells[name].set_axis(places), self.cells.iloc[-100:].to_numpy().flat
         mark = self.decimal or numbers.decimal_mark(cells, others, self.delimiter, self.notes)
         values = [math.nan if numbers.is_missing(c) else numbers.parse(c, mark) for c in cells]
         for place, cell in cells[[value is None for value in values]].items():
             raise ValueError(
-                f"{name} has {cell!r} in {place}, which is not a number like the others"
+                f"{name} has {cell!r} in {place}, which is not a number like the others; "
+                "correct it, or pass --missing if it means that there is none, or --decimal"
             )
         if any("%" in str(cell) for cell in cells):
             self.notes.append(f"{name} is read in per cent: 5% is 5")
@@ -69,7 +82,7 @@ class Table:
             self.notes.append(f"flags in {name}, as on {cell}, are ignored")
         for code in {-99.99, -999.0, -999.99, -9999.0} & set(values):
             self.notes.append(
-                f"boop: warning: {name} has {code:g}; if that means missing, blank it"
+                f"boop: warning: {name} has {code:g}; for a missing value pass --missing={code:g}"
             )
         return pd.Series(values, self.cells.index, dtype=float, name=name)
 
@@ -81,43 +94,101 @@ class Table:
         )
 
 
-def read_table(
-    path: str | Path,
-    *,
-    sheet: str | None = None,
-    decimal: str | None = None,
-    order: str | None = None,
-) -> Table:
-    """Read a file. The keywords settle what the file itself leaves open."""
-    notes: list[str] = []
-    left_out: list[str] = []
-    grid, delimiter, source = read_cells(Path(path), sheet, notes)
-    across = shape.turned(grid, left_out)
-    body = shape.unfolded(locate(grid if across is None else across, delimiter, left_out, notes))
-    raw = Table(body, body.index.to_series(), notes, delimiter, decimal)
-    when, used = (None, []) if order == "none" else clock.find_dates(body, order)
-    if when is None and (counter := clock.find_counter(body)) is not None:
+def read_table(path: str | Path, **settings: Any) -> Table:
+    """Read a file. The keywords are those of `Options`.
+
+    Every cell becomes a value, a date or a name, or else the notes list it as left out.
+    """
+    options, notes, left_out = Options(**settings), list[str](), list[str]()
+    grid, delimiter, source = read_cells(Path(path), options, notes)
+    grid = _chosen_rows(grid, options, left_out)
+    if options.order != "none" and options.date_format is None:
+        grid = in_known_forms(grid)
+    if (turned := across.turned(grid, options, left_out)) is None:
+        body = locate(grid, delimiter, options.header, left_out, notes)
+        body = body if options.last_row else without_totals(body, left_out)
+        body = across.unfolded(body, options, left_out)
+    else:  # Its dates are in a known form now.
+        body = locate(turned, delimiter, 1, left_out, notes)
+        options = replace(options, date_format=None, orientation="down")
+    table, how = _in_time_order(
+        Table(body, body.index.to_series(), notes, delimiter, options.decimal), options, left_out
+    )
+    how = how if turned is None else how.replace(_WIDE, "dates across")
+    for name, cells in table.cells.items():
+        if not _holds_numbers(cells):
+            given = [cell for cell in cells if not numbers.is_missing(cell)]
+            table.aside[name] = f"text, such as {show(given[0])!r}" if given else "empty"
+        elif reason := counting.what_it_counts(cells):
+            table.aside[name] = reason
+    left_out += [f"{name} ({reason})" for name, reason in table.aside.items()]
+    listed = [f"left out {_listed(left_out)}"] * bool(left_out)
+    notes[:0] = [f"read {Path(path).name}{source}: {how}", *listed]
+    return table
+
+
+def _chosen_rows(grid: pd.DataFrame, options: Options, left_out: list[str]) -> pd.DataFrame:
+    rows = _row_numbers(grid.index)
+    if options.header and options.header not in rows:
+        raise ValueError(f"--header names row {options.header}, which is empty")
+    kept = (rows >= (options.header or 0)) & (rows <= (options.last_row or math.inf))
+    if kept.sum() < 2:
+        raise ValueError("there are no rows of data; check the file, --header and --last-row")
+    left_out += list(grid.index[~kept])
+    return grid[kept].dropna(axis=1, how="all")
+
+
+def _in_time_order(raw: Table, options: Options, left_out: list[str]) -> tuple[Table, str]:
+    """The table by its dates or times, and how it was read, in words."""
+    body = raw.cells
+    when, used = (None, []) if options.order == "none" else clock.find_dates(body, options)
+    names = [body.columns[j] or "the date column" for j in dict.fromkeys(used)]
+    counted = False
+    if when is None and (counter := clock.find_counter(body, options)) is not None:
         if (times := raw.series(body.columns[counter])).hasnans:
-            raise ValueError(f"{times.name} has no value in {times.isna().idxmax()}")
-        when, used = pd.DataFrame({"moment": times, "grain": ""}), [counter]
+            raise ValueError(
+                f"{times.name} has no value in {times.isna().idxmax()}; fill it in, or pass "
+                "--last-row"
+            )
+        when, used, names = pd.DataFrame({"moment": times, "grain": ""}), [counter], [times.name]
+        counted = bool((times % 1).any() or options.date_columns)
     unnamed = [j for j, name in enumerate(body) if not name and j not in used]
     left_out += [f"column {j + 1} (no name)" for j in unnamed if any(body.iloc[:, j])]
     cells = body.iloc[:, [j for j in range(body.shape[1]) if j not in used + unnamed]]
     if when is None:
-        rows = pd.Index([int(place.split()[1]) for place in body.index])
-        table = Table(cells.set_axis(rows), raw.places.set_axis(rows), notes, delimiter, decimal)
-        how = f"{len(rows)} rows with no dates, so the first is taken to be the oldest"
-    else:
-        name = body.columns[used[0]] or "the date column"
-        cells, places, long = shape.arranged(cells, when, name, left_out, notes)
-        table = Table(cells, places, notes, delimiter, decimal)
-        if name.lower() in ("t", "time") and name in raw.numeric:
-            table.times = raw.series(name).drop_duplicates().sort_values().set_axis(cells.index)
-        form = "a row for each series and date" if long else "a column for each series"
-        how = f"{form if across is None else 'dates across'}; by {name}, {_span(cells.index)}"
-    listed = ", ".join(left_out[:12]) + f" and {len(left_out) - 12} more" * (len(left_out) > 12)
-    notes[:0] = [f"read {Path(path).name}{source}: {how}", *[f"left out {listed}"] * bool(listed)]
-    return table
+        if options.orientation != "down":
+            refuse_stacked(cells)
+        rows = _row_numbers(body.index)
+        table = replace(raw, cells=cells.set_axis(rows), places=raw.places.set_axis(rows))
+        return table, f"{len(rows)} rows with no dates, so the first is taken to be the oldest"
+    cells, places, long = shape.arranged(cells, when, names[0], options, left_out, raw.notes)
+    table = replace(raw, cells=cells, places=places)
+    if counted or (names[0].lower() in ("t", "time") and names[0] in raw.numeric):
+        table.times = raw.series(names[0]).drop_duplicates().sort_values().set_axis(cells.index)
+    form = "a row for each series and date" if long else _WIDE
+    return table, f"{form}; by {' and '.join(names)}, {_span(cells.index)}"
+
+
+def _holds_numbers(cells: pd.Series) -> bool:
+    """A few will do, so that a column with many slips is refused and not passed over."""
+    return numbers.mostly_numbers(cells, share=0.2)
+
+
+def _row_numbers(places: pd.Index) -> pd.Index:
+    return pd.Index([int(place.split()[1]) for place in places])
+
+
+def _listed(things: list[str]) -> str:
+    """With three or more rows in a run as one item."""
+    rows = sorted({int(each[4:]) for each in things if re.fullmatch(r"row \d+", each)})
+    items = []
+    for _, pairs in itertools.groupby(enumerate(rows), lambda pair: pair[1] - pair[0]):
+        run = [row for _, row in pairs]
+        items += [f"rows {run[0]} to {run[-1]}"] if len(run) > 2 else [f"row {i}" for i in run]
+    remarks = [each for each in things if each.startswith("a remark")]
+    others = [each for each in things if not re.fullmatch(r"(a remark in )?row \d+", each)]
+    remarks = remarks if len(remarks) < 4 else [f"remarks beside {len(remarks)} rows"]
+    return ", ".join(items + remarks + others)
 
 
 def _span(index: pd.Index) -> str:

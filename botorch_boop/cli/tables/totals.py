@@ -1,0 +1,55 @@
+"""Rows of totals or means, which are no observations."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from botorch_boop.cli.names import show
+from botorch_boop.cli.tables.counting import FEWEST, is_constant, is_evenly_spaced
+from botorch_boop.cli.tables.dates import is_date
+from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
+
+# A table may end with this many such rows: a total, a mean and an sd, say.
+_MOST_ROWS = 3
+# A total of rounded numbers may miss their sum by this share of the sum of their sizes.
+_ROUNDING = 0.005
+
+
+def without_totals(body: pd.DataFrame, left_out: list[str]) -> pd.DataFrame:
+    """A row with no date is one if it sums the others, or if it ends a series of like labels."""
+    if len(body) <= FEWEST + 1:
+        return body
+    # Where the labels are dates, one that is not is a slip, and must be refused.
+    dated = body.iloc[len(body) // 2].map(is_date).any()
+    odd = 0 if dated else max(_odd_labels(cells) for _, cells in body.items())
+    places = list(range(len(body) - odd, len(body))) or [i for i in (-1, 0) if _sums(body, i)][:1]
+    places = [i % len(body) for i in places if not any(map(is_date, body.iloc[i]))]
+    left_out += [f"{body.index[i]} (a summary; --last-row keeps it)" for i in places]
+    return body.iloc[np.delete(np.arange(len(body)), places)]
+
+
+def _odd_labels(cells: pd.Series) -> int:
+    """How many of the last labels break a pattern such as obs1, obs2 and so on."""
+    labels = cells.map(show)
+    numbered, first = labels.str.contains(r"\d").to_numpy(), labels.iloc[:-_MOST_ROWS]
+    if mostly_numbers(cells) or not (numbered[:-_MOST_ROWS].all() and first.is_unique):
+        return 0
+    return int(numbered[::-1].argmax())
+
+
+def _sums(body: pd.DataFrame, row: int) -> bool:
+    """Whether it is the sum of the other rows in each column of data where it has a number."""
+    others, telling = np.delete(np.arange(len(body)), row), False
+    for _, cells in body.items():
+        if is_missing(cells.iloc[row]) or not mostly_numbers(cells):
+            continue
+        values = rough_values(cells)
+        total, rest = values.iloc[row], values.iloc[others]
+        if abs(total - rest.sum()) <= _ROUNDING * rest.abs().sum():
+            # A sum no larger than a single value may be there by chance, unless it is exact.
+            exact = total % 1 and np.isclose(total, rest.sum(), rtol=1e-9)
+            telling |= bool(exact or abs(total) > 2 * rest.abs().max())
+        elif not (is_evenly_spaced(values) or is_constant(cells)):
+            return False
+    return telling
