@@ -18,10 +18,12 @@ from torch import Tensor
 Numbers: TypeAlias = Tensor | ArrayLike
 
 
-def whole_number(name: str, value: object, minimum: int) -> int:
+def whole_number(name: str, value: object, minimum: int, limit: float = math.inf) -> int:
     """Return ``value`` as an int, or raise a ValueError that names the argument."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    if int(value) > limit:
+        raise ValueError(f"{name} is {int(value):,}, and the limit is {limit:,}")
     return int(value)
 
 

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from estimators import conditionals
 from estimators._checks import seeded_generator, whole_number
+from estimators.advice import advise
 from estimators.conditionals import Block, State
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean
 
@@ -150,9 +151,12 @@ def log_evidence(
                 if not warned and mean.effective_terms < min(_MIN_EFFECTIVE_TERMS, steps / 2):
                     warned = True
                     warnings.warn(
-                        f"the ordinate of {name} rests on about {mean.effective_terms:.0f} of "
-                        f"{steps * width} draws, so Chib's estimate may be several standard errors "
-                        "too high; run longer, or use an estimator that suits large blocks",
+                        advise(
+                            f"the ordinate of {name} rests on about {mean.effective_terms:.0f} "
+                            f"of {steps * width} draws, so Chib's estimate may be several standard "
+                            "errors too high",
+                            estimator="run longer, or use an estimator that suits large blocks",
+                        ),
                         DoubtfulEstimateWarning,
                         stacklevel=2,
                     )

@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return {"interrupted": 130, "failing": 1}.get(command.run(args), 0)
         except (ValueError, OSError, ObjectiveError, BrokenExecutor) as error:
-            message = with_options(str(error).split("\nTraceback")[0], args.command)
+            message = with_options(error, args.command).split("\nTraceback")[0]
             print(f"boop: error: {' '.join(message.split())}", file=sys.stderr)
             return 1
         except KeyboardInterrupt:
@@ -37,4 +37,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(command: str, message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"boop: warning: {with_options(str(message), command)}", file=sys.stderr)
+    print(f"boop: warning: {with_options(message, command)}", file=sys.stderr)

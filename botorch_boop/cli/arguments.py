@@ -6,11 +6,21 @@ import argparse
 import csv
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
 ERROR_CHOICES = ("normal", "t", "sv", "t-sv", "auto")
 SIGMA_PRIORS = ("improper", "proper")
+# Each is far above real use. They stand here so that a refusal need not wait for torch.
+LIMITS = {
+    "horizon": 2000,
+    "draws": 1_000_000,
+    "burn_in": 1_000_000,
+    "sign_periods": 200,
+    "substeps": 10_000,
+    "workers": 1024,
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -68,7 +78,10 @@ def parser() -> argparse.ArgumentParser:
         help="hold these hyperparameters",
     )
     bvar.add_argument(
-        "--burn-in", type=_count, metavar="N", help="sweeps a chain (default: as mixing demands)"
+        "--burn-in",
+        type=_limited("burn_in"),
+        metavar="N",
+        help="sweeps a chain (default: as mixing demands)",
     )
     bvar.add_argument(
         "--at",
@@ -95,7 +108,12 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_inference_options(sde)
     sde.add_argument("--proposal", choices=["lamperti", "bridge", "pedersen", "exact"])
-    sde.add_argument("--substeps", type=int, metavar="K", help="default: as many as the bias needs")
+    sde.add_argument(
+        "--substeps",
+        type=_limited("substeps"),
+        metavar="K",
+        help="default: as many as the bias needs",
+    )
     sde.add_argument(
         "--method", choices=["boop", "skbo"], default="boop", help="'skbo' is the published search"
     )
@@ -180,8 +198,18 @@ def _add_model_options(command: argparse.ArgumentParser) -> None:
 def _add_forecast_options(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("forecasts")
     add = group.add_argument
-    add("--horizon", type=_count, metavar="N", help="default: 12, or 8 in an evaluation")
-    add("--draws", type=_count, metavar="N", help="default: 4000, or 500 in an evaluation")
+    add(
+        "--horizon",
+        type=_limited("horizon"),
+        metavar="N",
+        help="default: 12, or 8 in an evaluation",
+    )
+    add(
+        "--draws",
+        type=_limited("draws"),
+        metavar="N",
+        help="default: 4000, or 500 in an evaluation",
+    )
     add(
         "--condition",
         type=_path,
@@ -206,7 +234,12 @@ def _add_forecast_options(command: argparse.ArgumentParser) -> None:
         metavar="policy=rate+,prices-",
         help="identify a shock by the signs of its responses, and not by Cholesky",
     )
-    add("--sign-periods", type=_count, metavar="N", help="how long those hold (default: 1)")
+    add(
+        "--sign-periods",
+        type=_limited("sign_periods"),
+        metavar="N",
+        help="how long those hold (default: 1)",
+    )
     add(
         "--impact",
         type=_values,
@@ -271,7 +304,9 @@ def _add_search_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     command.add_argument("--max-evaluations", type=int, metavar="N", help="end the search after N")
     command.add_argument("--journal", metavar="PATH", help="keep each evaluation here, and resume")
-    command.add_argument("--workers", type=_count, metavar="N", help="evaluate N points at once")
+    command.add_argument(
+        "--workers", type=_limited("workers"), metavar="N", help="evaluate N points at once"
+    )
     command.add_argument("--scheduler", metavar="ADDRESS", help="evaluate on this Dask cluster")
     command.add_argument("--out", metavar="DIR", help="write tables, figures and the summary here")
     command.add_argument("--json", action="store_true", help="print one JSON object")
@@ -291,6 +326,15 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
+
+
+def _limited(name: str) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if (count := _count(text)) > LIMITS[name]:
+            raise argparse.ArgumentTypeError(f"{count:,} is above the limit of {LIMITS[name]:,}")
+        return count
+
+    return read
 
 
 def _row(text: str) -> int:

@@ -16,6 +16,8 @@ from botorch_boop.stopping import EarlyStopping
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ROWS = 100_000
+
 
 class Folder:
     """A folder for results. It is made at once, so that a bad path costs no search."""
@@ -34,11 +36,16 @@ class Folder:
         self.text("summary.json", json.dumps(summary, indent=2) + "\n")
 
     def table(self, name: str, frame: pd.DataFrame, digits: int = 10) -> None:
-        flat = frame.reset_index(allow_duplicates=True).rename(columns=_inert)
-        for i, kind in enumerate(flat.dtypes):  # By place, since a parameter may have any name.
-            if not pd.api.types.is_numeric_dtype(kind):
-                flat.isetitem(i, flat.iloc[:, i].map(_inert))
-        flat.to_csv(self._place(f"{name}.csv"), index=False, float_format=f"%.{digits}g")
+        """It is written in pieces, since a copy of a large table would double the memory."""
+        frame = frame.rename(columns=lambda k: f"{k}_" if k and k in frame.index.names else k)
+        with self._place(f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+            for first in range(0, max(1, len(frame)), _ROWS):
+                flat = frame.iloc[first : first + _ROWS].reset_index(allow_duplicates=True)
+                for i, kind in enumerate(flat.dtypes):  # By place, since names may repeat.
+                    if not pd.api.types.is_numeric_dtype(kind):
+                        flat.isetitem(i, flat.iloc[:, i].map(_inert))
+                header = first == 0 and list(map(_inert, flat.columns))
+                flat.to_csv(file, header=header, index=False, float_format=f"%.{digits}g")
 
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(self._place(f"{name}.png"), dpi=120)

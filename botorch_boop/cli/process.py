@@ -8,18 +8,19 @@ import re
 import selectors
 import signal
 import subprocess
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import psutil
 
+from botorch_boop.search.recall import require_wanted
+
 _LONGEST_LINE = 1 << 20  # Room for the covariance of 100 slopes.
 _TAIL = 600
 _GRACE = 1.0  # Seconds between SIGTERM and SIGKILL.
-# Once set, every process ends, in whichever thread it is being read.
-STOP = threading.Event()
+# A shell that ends the program's group when its own input closes, as that does if we are killed.
+_GUARD = f'read group || exit; read _; kill -TERM -"$group"; sleep {_GRACE:g}; kill -KILL -"$group"'
 
 
 class Process:
@@ -30,14 +31,28 @@ class Process:
         self._tails = {"error output": b"", "output": b""}
         self._selector = selectors.DefaultSelector()
         self.allow(None)
-        self._child = subprocess.Popen(
-            command,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            env={**os.environ, "PYTHONUNBUFFERED": "1"},
+        self._guard = subprocess.Popen(
+            ["/bin/sh", "-c", _GUARD],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
+        assert self._guard.stdin is not None
+        try:
+            self._child = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                env={**os.environ, "PYTHONUNBUFFERED": "1"},
+                start_new_session=True,
+            )
+            self._guard.stdin.write(b"%d\n" % self._child.pid)
+        except BaseException:
+            self._guard.communicate()
+            raise
         self._pipes = [pipe for pipe in (self._child.stderr, self._child.stdout) if pipe]
         for pipe, name in zip(self._pipes, self._tails, strict=True):
             self._selector.register(pipe, selectors.EVENT_READ, name)
@@ -50,8 +65,7 @@ class Process:
         """The lines of output that start with the mark. A crash or a hang raises."""
         rest, ended = b"", False
         while not ended:
-            if STOP.is_set():
-                raise KeyboardInterrupt
+            require_wanted()
             if time.monotonic() > self._deadline:
                 raise TimeoutError(
                     f"the program gave no estimate in {self._seconds:g} s (--timeout)"
@@ -92,12 +106,15 @@ class Process:
             self._signal(signal.SIGTERM, family)
             deadline = time.monotonic() + _GRACE
             while time.monotonic() < deadline:
-                exited = self._child.poll() is not None
+                # A wrapper such as `sh -c` ends at once, while its program is still cleaning up.
+                exited = self._child.poll() is not None and not any(map(_is_alive, family))
                 if self._read(0 if exited else 0.002) is None and exited:
                     break
         finally:
             self._signal(signal.SIGKILL, family)
             self._child.wait()
+            self._guard.kill()
+            self._guard.communicate()
             self._selector.close()
             for pipe in self._pipes:
                 pipe.close()
@@ -116,5 +133,12 @@ class Process:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._child.pid, number)
         for member in family:
-            with suppress(psutil.Error):
-                member.send_signal(number)
+            with suppress(psutil.Error, ProcessLookupError):
+                if os.getpgid(member.pid) != self._child.pid:  # A second signal may spoil clean-up.
+                    member.send_signal(number)
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    return False

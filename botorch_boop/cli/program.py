@@ -74,7 +74,9 @@ def _item(line: str, d: int, count: int) -> tuple[Any, ...]:
             f"it takes VALUE [STDERR [EFFORT]], and then perhaps {d} slopes and their {d} errors"
         )
     item = (*numbers, *(math.nan, count)[len(numbers) - 1 :])[:3]
-    check_estimate(item, silent=len(numbers) > 3)
+    # An infinite error says that the program cannot tell it yet.
+    waiting = len(numbers) <= 3 and item[1] == math.inf
+    check_estimate((item[0], 1.0, item[2]) if waiting else item, silent=len(numbers) > 3)
     if len(numbers) <= 3:
         return item
     slope, error = numbers[3 : 3 + d], np.array(numbers[3 + d :])

@@ -11,7 +11,7 @@ import threading
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,6 @@ from typing import Any
 from botorch_boop.cli import inference
 from botorch_boop.cli.inequality import Inequality
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.process import STOP
 from botorch_boop.cli.program import Program
 from botorch_boop.cli.report import Rows, finite, note, report, summarise
 from botorch_boop.cli.running import search_options
@@ -62,7 +61,7 @@ def run(args: Namespace) -> str:
         None,
         None,
     )
-    with _ending_cleanly(), search_options(args, _threads) as options:
+    with _ending_cleanly(), search_options(args, ThreadPoolExecutor) as options:
         options |= {"label": f"run, command {digest}", "max_effort": args.max_effort, **where}
         search = minimize if args.minimize else maximize
         limits = {"tolerance": args.tolerance, "budget": args.budget}
@@ -102,17 +101,6 @@ def _ending_cleanly() -> Iterator[None]:
                     signal.signal(number, signal.default_int_handler)
                     undo.callback(signal.signal, number, signal.SIG_DFL)
         yield
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[Executor]:
-    pool = ThreadPoolExecutor(count)
-    try:
-        yield pool
-    finally:
-        STOP.set()
-        pool.shutdown()
-        STOP.clear()
 
 
 def _show_failures(result: Result) -> int:

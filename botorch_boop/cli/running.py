@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import multiprocessing
 import os
 import signal
@@ -11,22 +10,18 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from botorch_boop.cli.report import note
+from botorch_boop.search.journal.records import Contents, decode
 
 
-def fingerprint(name: str, *parts: Any) -> str:
-    """A label for a journal, which changes if any of the numbers does.
-
-    They are rounded to single precision, since a log's last digit differs between machines.
-    """
-    digest = hashlib.sha256()
-    for part in parts:
-        digest.update(np.asarray(part, dtype="<f4").tobytes())
-    return f"{name}, data {digest.hexdigest()[:16]}"
+def journalled(journal: str | None) -> Contents | None:
+    """What a journal holds so far, if there is one."""
+    if journal is None or not (path := Path(journal)).is_file():
+        return None
+    return decode(path.read_bytes(), path)[0]
 
 
 @contextmanager

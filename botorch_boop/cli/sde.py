@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 import time
 import warnings
 from argparse import Namespace
@@ -15,13 +16,15 @@ import numpy as np
 from torch import Tensor
 
 from botorch_boop.cli import inference
+from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import finite, note, report, summarise
-from botorch_boop.cli.running import fingerprint, search_options
+from botorch_boop.cli.running import journalled, search_options
 from botorch_boop.cli.sde_data import load_series
 from botorch_boop.inference.posterior import Posterior
 from botorch_boop.inference.region import ConfidenceRegion
 from botorch_boop.search.doubts import SearchWarning
+from botorch_boop.search.journal.fingerprint import Fingerprint
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
 from botorch_boop.threads import limited_threads
@@ -40,16 +43,17 @@ def run(args: Namespace) -> str:
     step = np.diff(times).mean() if len(times) > 1 else 0.0
     folder = None if args.out is None else Folder(args.out, [args.file, args.journal])
     with limited_threads():
-        likelihood = smc.DiffusionLikelihood(
-            model, series, times=times, proposal=args.proposal, substeps=args.substeps
-        )
+        likelihood = smc.DiffusionLikelihood(model, series, times=times, **_simulation(args))
         likelihood.bounds()  # Data that no fit suits are refused here, before any search.
         for line in notes:
             note(line)
         note(f"{args.model} on {len(series)} values of {series.name}, {step:.4g} apart")
         name = f"sde, {args.model}, {likelihood.proposal}, {likelihood.substeps} substeps"
         with search_options(args) as options:
-            options |= {**_affordable(likelihood, args), "label": fingerprint(name, series, times)}
+            options |= {
+                **_affordable(likelihood, args),
+                "label": Fingerprint.of(name, series, times),
+            }
             summary, result, region, posterior = _fit(likelihood, options, args)
         summary["seconds"] = time.perf_counter() - start
         report(summary, _rows(summary), as_json=args.json)
@@ -61,6 +65,16 @@ def run(args: Namespace) -> str:
             if posterior is not None:
                 inference.save_posterior(folder, posterior, args.level)
     return "interrupted" if posterior and posterior.reason == "interrupted" else summary["reason"]
+
+
+def _simulation(args: Namespace) -> dict[str, Any]:
+    """What the user leaves open is chosen by trial runs. A journal keeps the choice that it had."""
+    told = {"proposal": args.proposal, "substeps": args.substeps}
+    contents = journalled(_latest(args.journal))
+    form = rf"sde, {args.model}, (\w+), (\d+) substeps, data \w+"
+    if not (stored := contents and re.fullmatch(form, contents.label or "")):
+        return told
+    return {"proposal": args.proposal or stored[1], "substeps": args.substeps or int(stored[2])}
 
 
 def _fit(
@@ -124,7 +138,9 @@ def _affordable(likelihood: smc.DiffusionLikelihood, args: Namespace) -> dict[st
     ) as doubts:
         probe = likelihood.bias(likelihood.rough_fit)
     if probe.stderr > _HOPELESS_NOISE:
-        raise ValueError(f"these data are too hard to simulate: {doubts[-1].message}")
+        raise ValueError(
+            f"these data are too hard to simulate: {with_options(doubts[-1].message, 'sde')}"
+        )
     if probe.stderr > 0.15:
         note(f"the simulation is noisy here, so the maximum is found to {probe.stderr:.2g} nats")
         return {"tolerance": probe.stderr, "max_effort": probe.effort}

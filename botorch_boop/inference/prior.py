@@ -12,6 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.items import is_number, to_float
+from botorch_boop.search.doubts import advise
 from botorch_boop.search.history import Snapshot
 from botorch_boop.search.space import Space
 
@@ -35,7 +36,9 @@ class Prior:
         if log_prior is not None and not callable(log_prior):
             raise TypeError(f"log_prior must be a function of x, not {log_prior!r}")
         if log_prior is None and space.open_sides.any():
-            raise ValueError("no flat prior exists within open bounds, so pass a log_prior")
+            raise ValueError(
+                advise("no flat prior exists within open bounds", log_prior="pass a log_prior")
+            )
         self._log_prior, self._space = log_prior, space
         self._terms = np.zeros((0, space.dimension + 1))
         probes = np.random.default_rng(0).random((_PROBES, space.dimension))

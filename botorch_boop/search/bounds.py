@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_boop.search.doubts import warn
+from botorch_boop.search.doubts import advise, warn
 
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Plausible = Mapping[str, Sequence[float]]
@@ -72,14 +72,16 @@ def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
     if low > high:
         raise ValueError(f"{where} are reversed: the lower bound comes first")
     if log and (low < 0 or high <= 0 or (low == 0 and plausible is None)):
-        hint = "; or with plausible=, the lower may be 0" * (low == 0 < high)
-        raise ValueError(f"{where} must be positive for a log scale{hint}")
+        hint = (
+            {"plausible_zero": "or with plausible=, the lower may be 0"} if low == 0 < high else {}
+        )
+        raise ValueError(advise(f"{where} must be positive for a log scale", **hint))
     if plausible is None:
         if not math.isfinite(high - low):
-            raise ValueError(
-                f"{where} must be finite, or else say where to start looking, as in "
-                f"plausible={{{name!r}: (low, high)}}"
+            remedy = (
+                f"or else say where to start looking, as in plausible={{{name!r}: (low, high)}}"
             )
+            raise ValueError(advise(f"{where} must be finite", plausible=remedy))
         return Parameter(name, low, high, log, (low, high))
     start = _range(f"the plausible range of {name}", plausible)[:2]
     inside = low <= start[0] <= start[1] <= high and (start[0] < start[1] or low == high)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.estimates import NATS, Estimates
-from botorch_boop.search.doubts import warn
+from botorch_boop.search.doubts import advise, warn
 from botorch_boop.search.ledger import MOST_EVALUATIONS
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
@@ -19,12 +19,17 @@ _NOISY = 80
 # A stream's batches are coarse, so a standard error counts as reached within this factor.
 _NEARLY = 1.05
 
-_ADVICE = {
-    "max_evaluations": "it reached max_evaluations. Raise that, or the tolerance",
-    "full": "it has as many evaluations as a history holds. Raise the tolerance",
-    "budget": "it spent its budget. Raise that, or the tolerance",
-    "gradients": "it has too many parameters to go on without gradients. Mend those",
-    "unfinished": "its result was taken before it was done. Go on asking and telling",
+_LOOSER = {"tolerance": "raise the tolerance"}
+# For each ending short of convergence: what happened, and the remedies.
+_UNCONVERGED = {
+    "max_evaluations": (
+        "it reached its limit of evaluations",
+        {"max_evaluations": "raise max_evaluations", **_LOOSER},
+    ),
+    "full": ("it has as many evaluations as a history holds", _LOOSER),
+    "budget": ("it spent its budget", {"budget": "raise the budget", **_LOOSER}),
+    "gradients": ("it has too many parameters to go on without gradients", {"mend": "mend those"}),
+    "unfinished": ("its result was taken before it was done", {"ask": "go on asking and telling"}),
 }
 
 
@@ -38,9 +43,12 @@ class Notices:
         if self._units and step.noise is not None and step.noise > _NOISY * NATS:
             self._units = False
             warn(
-                f"estimates near the top are uncertain by {step.noise:.2g}, and the default "
-                f"tolerance of {NATS} suits a log likelihood in nats. Reaching it will take great "
-                "effort; if the objective has other units, pass a tolerance in those"
+                advise(
+                    f"estimates near the top are uncertain by {step.noise:.2g}, and the default "
+                    f"tolerance of {NATS} suits a log likelihood in nats. Reaching it will take "
+                    "great effort",
+                    units="if the objective has other units, pass a tolerance in those",
+                )
             )
         if self._gradients and step.fault:
             self._gradients = False
@@ -61,8 +69,12 @@ def warn_about(
     """Give a `SearchWarning` for each reason to doubt `result`."""
     if result.reason == "flat":
         warn(
-            f"the objective gave {result.value:g}, or a penalty, wherever it was tried, so there "
-            "was nothing to climb. Check that it uses x, or pass an x0 at which it works"
+            advise(
+                f"the objective gave {result.value:g}, or a penalty, wherever it was tried, so "
+                "there was nothing to climb",
+                check="check that it uses x",
+                x0="pass an x0 at which it works",
+            )
         )
         return
     if result.reason == "unbounded":
@@ -71,14 +83,15 @@ def warn_about(
             f"{' and as '.join(unbounded)}. The search ended at {result}, "
             f"which is expected to be {result.expected_regret:.2g} from the best within reach"
         )
-    elif result.reason in _ADVICE:
+    elif result.reason in _UNCONVERGED:
         full = result.reason == "max_evaluations" and len(result.history) >= MOST_EVALUATIONS
-        warn(
-            f"the search did not converge: {_ADVICE['full' if full else result.reason]}. The "
-            f"answer is expected to be {result.expected_regret:.2g} from the optimum of its hill, "
-            f"and the tolerance is {result.tolerance:.2g}"
-            + (f"; {step.doubt}" if step.doubt else "")
+        why, remedies = _UNCONVERGED["full" if full else result.reason]
+        problem = (
+            f"the search did not converge: {why}. The answer is expected to be "
+            f"{result.expected_regret:.2g} from the optimum of its hill, and the tolerance is "
+            f"{result.tolerance:.2g}" + (f"; {step.doubt}" if step.doubt else "")
         )
+        warn(advise(problem, **remedies))
     warn_about_estimates(data, step.understatement, result.sign)
     if not is_precise(result, final_stderr):
         warn(
@@ -86,10 +99,8 @@ def warn_about(
             f"final_stderr = {final_stderr:g}; raise max_effort or the budget, or let it yield more"
         )
     for name, side in result.on_bounds.items():
-        warn(
-            f"the optimum lies on the {side} bound of {name} ({result.params[name]:g}); "
-            "a wider bound may hold a better one"
-        )
+        problem = f"the optimum lies on the {side} bound of {name} ({result.params[name]:g})"
+        warn(advise(f"{problem}; a wider bound may hold a better one", bounds="widen it"))
     if (constraints := result.space.constraints) is not None:
         active = constraints.active(result.space.to_unit(result.x).numpy())
         for name in itertools.compress(constraints.names, active):
@@ -98,12 +109,15 @@ def warn_about(
 
 def warn_of_failing(history: Sequence[Evaluation], journalled: bool) -> None:
     failures = list(itertools.takewhile(lambda e: e.failed, reversed(history)))
-    then = "run it again, and it goes on from its journal" if journalled else "warm_start can go on"
-    warn(
+    problem = (
         f"the objective has stopped working: its last {len(failures)} evaluations failed, even "
         f"where it had worked, with {str(failures[0].cause).splitlines()[0]}. The answer is only "
-        f"the best so far. Once that is mended, {then}"
+        "the best so far"
     )
+    if journalled:
+        warn(f"{problem}. Once that is mended, run it again, and it goes on from its journal")
+    else:
+        warn(advise(problem, warm_start="once that is mended, warm_start can go on"))
 
 
 def warn_about_estimates(data: Estimates, understatement: float, sign: int) -> None:

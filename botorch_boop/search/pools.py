@@ -10,6 +10,8 @@ from typing import Any, Protocol
 
 from botorch_boop.threads import cores
 
+_DASK_SECONDS = 5
+
 
 class Cluster(Protocol):
     """A Dask `Client`, which need not be installed."""
@@ -50,6 +52,12 @@ class Pool:
 
     def submit(self, *call: Any) -> Future[Any]:
         return self._while_open(self._executor.submit, *call)
+
+    def on_each_machine(self, *call: Any) -> None:
+        """Make a quick call on each of a Dask cluster's workers, if they can still be reached."""
+        if self._client is not None and self._client.status == "running":
+            with suppress(Exception):
+                self._client.run(*call, on_error="ignore", callback_timeout=_DASK_SECONDS)
 
     def require_open(self) -> None:
         if self._client is not None and self._client.status in ("closing", "closed"):

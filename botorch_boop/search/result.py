@@ -130,7 +130,10 @@ class Result:
         return self.aic_stderr
 
     def to_frame(self) -> pd.DataFrame:
-        """The history, with a row an evaluation and a column a parameter."""
+        """The history, with a row an evaluation and a column a parameter.
+
+        A parameter that has the name of another column, such as `value`, gets an underscore.
+        """
         import pandas as pd
 
         rows = [
@@ -144,8 +147,9 @@ class Result:
             )
             for e in self.history
         ]
-        columns = [*self.space.names, "value", "stderr", "effort", "status", "cause"]
-        return pd.DataFrame(rows, columns=columns).rename_axis("evaluation")
+        own = ["value", "stderr", "effort", "status", "cause"]
+        names = [f"{name}_" if name in (*own, "evaluation") else name for name in self.space.names]
+        return pd.DataFrame(rows, columns=[*names, *own]).rename_axis("evaluation")
 
     def __str__(self) -> str:
         where = ", ".join(f"{name} = {value:.4g}" for name, value in self.params.items())

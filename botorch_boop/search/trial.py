@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 import warnings
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +22,7 @@ from botorch_boop.evaluation import (
 )
 from botorch_boop.items import ContractError
 from botorch_boop.search.objective import Objective, call
+from botorch_boop.search.recall import require_wanted
 from botorch_boop.stopping import EarlyStopping, evaluate
 
 
@@ -49,18 +50,16 @@ class Trial:
         return as_outcome(run_trial(self, objective))
 
 
-def run_trial(
-    trial: Trial, objective: Objective, wanted: Callable[[], bool] = lambda: True
-) -> Evaluation:
-    """The record of `Trial.run`. The stream is closed as soon as it is no longer `wanted`."""
-    efforts = [0.0]
+def run_trial(trial: Trial, objective: Objective) -> Evaluation:
+    """The record of `Trial.run`. The stream is closed as soon as the search recalls it."""
+    efforts, earlier = [0.0], sys.exception()
 
     def spent(effort: float) -> None:
         efforts.append(effort)
-        if not wanted():
-            raise InterruptedError("the search has ended")
+        require_wanted()
 
     try:
+        require_wanted()
         with without_doubts() if _is_in_passing(trial) else nullcontext():
             return evaluate(
                 trial.stop, trial.x, call(objective, trial.x.clone(), trial.seed), spent
@@ -68,7 +67,18 @@ def run_trial(
     except ContractError:
         raise
     except Exception as error:
+        if _follows_an_interrupt(error, earlier):
+            raise KeyboardInterrupt from error
         return failure(trial.x, error, efforts[-1])
+
+
+def _follows_an_interrupt(error: BaseException | None, earlier: BaseException | None) -> bool:
+    """Code that Ctrl-C cuts short often fails in another way as it unwinds."""
+    while error is not None and error is not earlier:
+        if isinstance(error, KeyboardInterrupt):
+            return True
+        error = error.__context__
+    return False
 
 
 def without_doubts() -> AbstractContextManager[Any]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 
 from botorch_boop.evaluation import Evaluation, failure
 from botorch_boop.items import ContractError
+from botorch_boop.search import recall
 from botorch_boop.search.objective import Objective, check, warn_if_seed_strays
 from botorch_boop.search.pools import Cluster, Pool
 from botorch_boop.search.trial import Trial, run_trial
@@ -17,9 +17,6 @@ from botorch_boop.threads import cores, limited_threads
 
 # Waiting in slices lets Ctrl-C through on every platform.
 _PATIENCE = 0.5
-# A thread cannot be stopped from outside, so it looks here for its ticket after each item. Unlike
-# an event, a ticket can be pickled, as Dask does even for its own threads.
-_AWAITED: set[str] = set()
 
 
 class Workers:
@@ -37,7 +34,7 @@ class Workers:
         if count is not None and count < 1:
             raise ValueError(f"workers must be at least 1, not {count}")
         self._objective, self._pool = objective, None if executor is None else Pool(executor)
-        self._count, self._ticket = count, uuid.uuid4().hex
+        self._count, self._ticket = count, recall.new_ticket()
         self.running: dict[Future[Evaluation], Trial] = {}
 
     @property
@@ -56,7 +53,6 @@ class Workers:
             future: Future[Evaluation] = Future()
             future.set_result(run_trial(trial, self._objective))
         else:
-            _AWAITED.add(self._ticket)
             call = trial, self._objective, self.count, os.getpid(), self._ticket
             future = self._pool.submit(_run, *call)
         self.running[future] = trial
@@ -92,9 +88,13 @@ class Workers:
         """Stop what has not ended, and give what has."""
         running, self.running = self.running, {}
         ended = [f for f in running if not f.cancel() and f.done() and f.exception() is None]
-        _AWAITED.discard(self._ticket)
-        self._ticket = uuid.uuid4().hex
-        return [(running[future], future.result()) for future in ended]
+        # An interrupt may have reached an evaluation too, and made it fail.
+        outcomes = [(running[f], f.result()) for f in ended if not f.result().failed]
+        if len(ended) < len(running) and self._pool is not None:
+            recall.recall(self._ticket, [future for future in running if not future.done()])
+            self._pool.on_each_machine(recall.recall_here, self._ticket)
+            self._ticket = recall.new_ticket()
+        return outcomes
 
     def _require_alive(self, futures: Iterable[Future[Evaluation]]) -> None:
         if self._pool is not None:
@@ -104,9 +104,8 @@ class Workers:
 
 
 def _run(trial: Trial, objective: Objective, workers: int, parent: int, ticket: str) -> Evaluation:
-    if os.getpid() == parent:
-        return run_trial(trial, objective, wanted=lambda: ticket in _AWAITED)
-    with limited_threads(_share(workers)):
+    threads = nullcontext() if os.getpid() == parent else limited_threads(_share(workers))
+    with recall.holding(ticket), threads:
         return run_trial(trial, objective)
 
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import json
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from filelock import FileLock, Timeout
 
 from estimators.bvar.model import SteadyStateBVAR
 
@@ -25,11 +28,13 @@ class Blocks:
         self, path: str | os.PathLike[str] | None, model: SteadyStateBVAR, settings: list[Any]
     ) -> None:
         self.found: dict[int, Any] = {}
-        self._file = None if path is None else Path(path).open("a+b")  # noqa: SIM115
-        if self._file is None:
+        self._file, self._open = None, ExitStack()
+        if path is None:
             return
         words = [model.names, model.lags, model.errors, model.sigma_prior, model.foreign, *settings]
-        priors = model.steady_state_mean, model.steady_state_sd, model.own_lag_mean
+        # A mean may be zero but for its rounding, so it is measured beside its sd.
+        steady_state = torch.cat([model.steady_state_mean, model.steady_state_sd])
+        priors = steady_state, model.own_lag_mean
         arrays = (
             each.nan_to_num().cpu().numpy() for each in (model.data, model.deterministic, *priors)
         )
@@ -38,18 +43,22 @@ class Blocks:
             float(np.abs(a).ravel() @ np.arange(1, a.size + 1) ** 0.5 + a.sum() / 2) for a in arrays
         ]
         header = {"format": _FORMAT, "version": _VERSION, "settings": words, "numbers": numbers}
-        try:
+        with ExitStack() as opened:
+            self._file = opened.enter_context(Path(path).open("a+b"))
+            try:
+                opened.enter_context(FileLock(f"{path}.lock", timeout=0.3))
+            except Timeout:
+                raise ValueError(
+                    f"another evaluation is writing to {path}; if none is, delete {path}.lock"
+                ) from None
             self._resume(json.loads(json.dumps(header)), str(path))
-        except BaseException:
-            self._file.close()
-            raise
+            self._open = opened.pop_all()
 
     def __enter__(self) -> Blocks:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._file is not None:
-            self._file.close()
+        self._open.close()
 
     def add(self, start: int, result: Any) -> None:
         self.found[start] = result
@@ -71,7 +80,7 @@ class Blocks:
         try:
             stored, *records = map(json.loads, lines)
             same = all(stored[key] == header[key] for key in ("format", "version", "settings"))
-            same = same and np.allclose(stored["numbers"], header["numbers"], rtol=1e-10, atol=0)
+            same = same and np.allclose(stored["numbers"], header["numbers"], rtol=1e-9, atol=0)
             self.found = {record["start"]: record for record in records}
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{name} is not the journal of an evaluation, or is damaged") from None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from estimators.advice import advise
 from estimators.bvar.posterior import Conditional, Posterior
 from estimators.estimate import DoubtfulEstimateWarning
 
@@ -81,9 +82,13 @@ class Chains:
                 break
             if target == _LONGEST_WARM_UP:
                 warnings.warn(
-                    f"the Gibbs chains still disagree after {target} sweeps each; the steady state "
-                    "may be barely identified or have several modes. Tighten steady_state_sd, "
-                    "difference series with a unit root, or pass a longer burn_in",
+                    advise(
+                        f"the Gibbs chains still disagree after {target} sweeps each, so the "
+                        "steady state may be barely identified or have several modes",
+                        steady_state_sd="tighten steady_state_sd",
+                        difference="difference series with a unit root",
+                        burn_in="pass a longer burn_in",
+                    ),
                     DoubtfulEstimateWarning,
                     stacklevel=3,
                 )

@@ -13,13 +13,15 @@ import torch
 from torch import Tensor
 
 from estimators._checks import Numbers, read_table, seeded_generator, whole_number
-from estimators.bvar import paths, structure
+from estimators.advice import advise
+from estimators.bvar import structure
 from estimators.bvar.calendar import place
 from estimators.bvar.conditions import Conditions
 from estimators.bvar.forecasts import Simulation
+from estimators.bvar.limits import MOST_PERIODS, require_path_size
 from estimators.bvar.parameters import Parameters
 from estimators.bvar.signs import Signs, rotations
-from estimators.bvar.tables import LEVELS, quantiles
+from estimators.bvar.tables import LEVELS, quantiles, quantiles_by_period
 from estimators.bvar.units import factor
 from estimators.estimate import DoubtfulEstimateWarning
 
@@ -27,6 +29,7 @@ from estimators.estimate import DoubtfulEstimateWarning
 _FEWEST_DRAWS = 40
 _OUTLYING_SIZE = 3
 _OTHERS = "other shocks"
+_GROWTH_RATES = "use the growth rates of series that trend"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,11 @@ class PosteriorDraws(Parameters):
         keep = self.largest_root < 1
         if keep.sum() < min(_FEWEST_DRAWS, len(keep)):
             raise ValueError(
-                f"only {int(keep.sum())} of {len(keep)} draws are stationary; take more draws, or "
-                "use the growth rates of series that trend"
+                advise(
+                    f"only {int(keep.sum())} of {len(keep)} draws are stationary",
+                    draws="take more draws",
+                    growth_rates=_GROWTH_RATES,
+                )
             )
         return self.take(keep)
 
@@ -151,8 +157,7 @@ class PosteriorDraws(Parameters):
             DoubtfulEstimateWarning: If most draws are explosive.
         """
         future = self._simulation(horizon, deterministic, conditions, shocks, seed)
-        values = future.values(units, smooth=True)
-        return quantiles(values, levels, series=self.model.names, date=future.labels(units))
+        return future.quantiles(units, levels)
 
     def paths(
         self,
@@ -169,10 +174,11 @@ class PosteriorDraws(Parameters):
         The arguments are those of ``forecast``.
         """
         future = self._simulation(horizon, deterministic, conditions, shocks, seed)
+        require_path_size(len(self.covariance), horizon, len(self.model.names))
         values = future.values(units, smooth=False).mT
         axes = range(len(values)), future.labels(units)
         index = pd.MultiIndex.from_product(axes, names=["draw", "date"])
-        return pd.DataFrame(values.flatten(0, 1).cpu().numpy(), index, self.model.names)
+        return pd.DataFrame(values.flatten(0, 1).cpu().numpy(), index, self.model.names, copy=False)
 
     def probability(
         self,
@@ -200,7 +206,7 @@ class PosteriorDraws(Parameters):
             raise ValueError("pass below or above; with both, above must be the smaller")
         future = self._simulation(horizon, deterministic, conditions, shocks, seed)
         dates, column = future.labels(units), self.model.names.index(series)
-        values = future.values(units, True, whole_number("periods", periods, 1) - 1)[:, column]
+        values = future.values(units, True, whole_number("periods", periods, 1) - 1, [column])[:, 0]
         if values.shape[1] < len(dates) + periods - 1 or values.isnan().any():
             raise ValueError(f"a run of {periods} periods reaches further back than is known")
         runs = ((above < values) & (values < below)).unfold(1, periods, 1).all(-1)
@@ -263,20 +269,22 @@ class PosteriorDraws(Parameters):
                 f"cumulative names {unknown.pop()}, which is not among {', '.join(names)}"
             )
         self.among_shocks(list(impact := impact or {}))
-        steps, tables = range(whole_number("horizon", horizon, 0) + 1), []
+        steps, columns = range(whole_number("horizon", horizon, 0, MOST_PERIODS) + 1), []
         for shock, column in zip(self.shocks, (self.impact * scale).split(1, -1), strict=False):
             if shock in impact:
                 own = shock if self.identification is None else self.identification.shocks[shock]
                 column = column * impact[shock] / column[:, [names.index(own)]]
-            path = paths.responses(self.coefficients, column, len(steps))
-            for name in dict.fromkeys(summed):
-                yearly = model.transforms[name] == "growth"
-                each = path[:, names.index(name)]
-                each[:] = each.cumsum(-1) * (
-                    100 / factor("growth", model.index, name) if yearly else 1
-                )
-            tables.append(quantiles(path, levels, shock=[shock], response=names, horizon=steps))
-        table = pd.concat(tables)
+            columns.append(column)
+        weights = {
+            names.index(k): 100 / factor("growth", model.index, k)
+            if model.transforms[k] == "growth"
+            else 1.0
+            for k in summed
+        }
+        periods = structure.responses(self, torch.cat(columns, -1), len(steps), weights)
+        table = quantiles_by_period(
+            periods, levels, shock=self.shocks, response=names, horizon=steps
+        )
         extra = {"cumulative": list(summed), "impact": dict(impact)}
         table.attrs = said | {key: value for key, value in extra.items() if value}
         return table
@@ -289,20 +297,13 @@ class PosteriorDraws(Parameters):
         The rows are (shock, response, horizon), from horizon 1. Each draw's shares add up to 1, but
         medians need not. With ``mean`` there is one column, of means, which do.
         """
-        steps, tables = range(1, whole_number("horizon", horizon, 1) + 1), []
-        shares = structure.variance_shares(self, horizon)
-        for shock, each in zip([*self.shocks, _OTHERS], shares, strict=False):
-            each = each.mean(0, keepdim=True) if mean else each
-            tables.append(
-                quantiles(
-                    each,
-                    () if mean else levels,
-                    shock=[shock],
-                    response=self.model.names,
-                    horizon=steps,
-                )
-            )
-        return pd.concat(tables).rename(columns={"median": "mean"} if mean else {})
+        steps = range(1, whole_number("horizon", horizon, 1, MOST_PERIODS) + 1)
+        shares, names = structure.variance_shares(self, horizon), self.model.names
+        axes = {"shock": [*self.shocks, _OTHERS][: len(names)], "response": names, "horizon": steps}
+        if not mean:
+            return quantiles_by_period(shares, levels, **axes)
+        means = (each.mean(0, keepdim=True) for each in shares)
+        return quantiles_by_period(means, (), **axes).rename(columns={"median": "mean"})
 
     def historical_decomposition(self) -> pd.DataFrame:
         """The part of each series at each date that is due to each cause.
@@ -315,7 +316,10 @@ class PosteriorDraws(Parameters):
         """
         model, dates = self.model, self.model.index[self.model.lags :]
         if float(self.largest_root.max().log()) * len(dates) > math.log(1 + len(self.covariance)):
-            message = "a few explosive draws may dominate the means; drop them with stationary()"
+            message = advise(
+                "a few explosive draws may dominate the means",
+                stationary="drop them with stationary()",
+            )
             warnings.warn(message, DoubtfulEstimateWarning, stacklevel=2)
         others = [_OTHERS] * (len(self.shocks) < len(model.names))
         index = pd.MultiIndex.from_product([model.names, dates], names=["series", "date"])
@@ -336,7 +340,9 @@ class PosteriorDraws(Parameters):
         ``outlier`` has a size above 3.
         """
         if (latent := self.latent) is None or latent.errors.is_normal:
-            raise ValueError('normal errors have one volatility; use errors="t-sv"')
+            raise ValueError(
+                advise("normal errors have one volatility", errors='use errors="t-sv"')
+            )
         h = latent.log_volatility - latent.log_volatility.mean(1, keepdim=True)
         table = quantiles((h / 2).exp(), levels, date=self.model.index[self.model.lags :])
         size = ((h + latent.log_tail) / 2).exp().median(0).values.cpu().numpy()
@@ -351,13 +357,16 @@ class PosteriorDraws(Parameters):
         shocks: Sequence[str] | None,
         seed: int,
     ) -> Simulation:
-        terms = self._future_terms(whole_number("horizon", horizon, 1), deterministic)
+        terms = self._future_terms(whole_number("horizon", horizon, 1, MOST_PERIODS), deterministic)
         simulation = Simulation(self, terms, conditions, shocks, seed)
         if self.explosive_share > 0.5:
             warnings.warn(
-                f"{self.explosive_share:.0%} of the draws are explosive, so the forecasts do not "
-                "return to the steady state. Use the growth rates of series that trend, or keep "
-                "the other draws alone with stationary()",
+                advise(
+                    f"{self.explosive_share:.0%} of the draws are explosive, so the forecasts do "
+                    "not return to the steady state",
+                    growth_rates=_GROWTH_RATES,
+                    stationary="keep the other draws alone with stationary()",
+                ),
                 DoubtfulEstimateWarning,
                 stacklevel=3,
             )

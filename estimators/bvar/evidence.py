@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from estimators import chib
+from estimators.advice import advise
 from estimators.bridge import Bridge, bridge
 from estimators.bvar.chains import Chains, Draws
 from estimators.bvar.latent import LatentChains, LatentFitter, LatentPosterior
@@ -95,15 +96,17 @@ def difference_stream(
 def _doubt(result: Bridge, ratios: Tensor) -> str | None:
     """Say what is wrong with a bridge over ``steps x chains`` log ratios, if anything."""
     if result.shared_draws < min(_MIN_SHARED_DRAWS, ratios.numel() / 4):
-        return (
+        return advise(
             f"the proposal overlaps the posterior in only {result.shared_draws:.1f} of "
-            f"{ratios.numel()} draws, so the standard error may be too small; read the stream "
-            "further, or pass a larger first_batch"
+            f"{ratios.numel()} draws, so the standard error may be too small",
+            first_batch="read the stream further, or pass a larger first_batch",
         )
     if len(ratios) >= 8 and ratios.mean(0).var() > ratios.var(0).mean():
-        return (
+        return advise(
             "the Gibbs chains differ more from each other than over time, so they may not have "
-            "converged; pass a longer burn_in, or tighten steady_state_sd"
+            "converged",
+            burn_in="pass a longer burn_in",
+            steady_state_sd="tighten steady_state_sd",
         )
     return None
 

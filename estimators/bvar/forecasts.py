@@ -12,10 +12,12 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from estimators._checks import seeded_generator
+from estimators.advice import advise
 from estimators.bvar.calendar import future_index, periods_a_year
 from estimators.bvar.conditions import Conditions, read_conditions, released
 from estimators.bvar.parameters import Parameters, Sample
 from estimators.bvar.scenario import Future, meet
+from estimators.bvar.tables import quantiles
 from estimators.bvar.units import YEARLY, Timeline
 from estimators.distributions import standard_normal
 from estimators.estimate import DoubtfulEstimateWarning
@@ -65,7 +67,11 @@ class Simulation:
 
         edge = len(timeline.index) - timeline.start - self.horizon
         rows = edge + model.lags
-        steady_state = draws.steady_state @ torch.cat([model.deterministic[-rows:], terms]).mT
+        terms = torch.cat([model.deterministic[-rows:], terms])
+        if (terms == terms[0]).all():  # Then one column serves all the periods.
+            steady_state = (draws.steady_state @ terms[:1].mT).expand(-1, -1, len(terms))
+        else:
+            steady_state = draws.steady_state @ terms.mT
         recent = (draws.filled(rows) - steady_state[..., :rows].mT)[:, : model.lags]
         scales = draws.scales(edge, self.horizon, self._generator)
         parts = draws.coefficients, draws.impact, recent, steady_state[..., model.lags :], scales
@@ -80,26 +86,40 @@ class Simulation:
             raise ValueError(f"a horizon of {self.horizon} completes no calendar year")
         return labels
 
-    def values(self, units: str, smooth: bool, past: int = 0) -> Tensor:
-        """`paths x n x dates`, from `past` periods before the `labels`.
+    def quantiles(self, units: str, levels: Sequence[float]) -> pd.DataFrame:
+        """The forecast. A long one is made a few series at a time, from the same shocks."""
+        (draws, n, steps), names = self.future.steady_state.shape, list(self.timeline.transforms)
+        size, tables = max(1, _MOST_VALUES // (draws * steps)), []
+        for chosen in (range(first, min(n, first + size)) for first in range(0, n, size)):
+            axes = {"series": [names[j] for j in chosen], "date": self.labels(units)}
+            tables.append(quantiles(self.values(units, True, series=chosen), levels, **axes))
+        return pd.concat(tables)
+
+    def values(
+        self, units: str, smooth: bool, past: int = 0, series: Sequence[int] | None = None
+    ) -> Tensor:
+        """`paths x series x dates`, from `past` periods before the `labels`.
 
         There is a path for each draw; or if `smooth`, several antithetic pairs.
         """
         count, (draws, n, steps) = len(self.labels(units)) + past, self.future.steady_state.shape
         pairs = min(_PATHS / draws, _MOST_VALUES / (draws * n * steps)) / 2 if smooth else 0
-        repeats, parts, misses = max(1, 2 * math.floor(pairs)), [], []
+        repeats, chosen, misses = max(1, 2 * math.floor(pairs)), series or range(n), []
+        generator, values, done = self._generator.clone_state(), torch.empty(0), 0
         for future in self._chunks(repeats):
             shape = steps, len(future.scales), n, math.ceil(repeats / 2)
-            noise = standard_normal(shape, self._generator)
+            noise = standard_normal(shape, generator)
             _, noise, missed = self._met(future, torch.cat([noise, -noise], -1)[..., :repeats])
             paths = future.paths(noise)
-            views = [self._exact(paths[:, j], j, units, missed)[..., -count:] for j in range(n)]
-            parts.append(torch.stack(views, 2).flatten(0, 1))
+            views = [self._exact(paths[:, j], j, units, missed)[..., -count:] for j in chosen]
+            part = torch.stack(views, 2).flatten(0, 1)
+            values = values if done else part.new_empty(draws * repeats, *part.shape[1:])
+            values[done : (done := done + len(part))] = part
             misses.append(missed)
         _warn_of_misses(torch.cat(misses))
-        values = torch.cat(parts)
-        for name, each in zip(self.timeline.transforms, values.unbind(1), strict=True):
+        for j, each in zip(chosen, values.unbind(1), strict=True):
             if each[:, past:].isnan().all(0).any():
+                name = list(self.timeline.transforms)[j]
                 _warn(f"some values of {name} are NaN: they need missing cells too far back")
         return values
 
@@ -161,9 +181,12 @@ class Simulation:
 def _warn_of_misses(missed: Tensor) -> None:
     if missed.any():
         _warn(
-            f"{int(missed.sum()):,} of the {len(missed):,} draws cannot meet the conditions, as "
-            "their shocks would explode, and they go only as near as they can. Allow more shocks, "
-            "or impose fewer periods"
+            advise(
+                f"{int(missed.sum()):,} of the {len(missed):,} draws cannot meet the conditions, "
+                "as their shocks would explode, and they go only as near as they can",
+                shocks="allow more shocks",
+                periods="impose fewer periods",
+            )
         )
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor
+from estimators.advice import advise
 from estimators.bvar.calendar import every_period
 from estimators.bvar.errors import ERRORS, Errors
 from estimators.bvar.units import DIFFERENCED, transformed
@@ -95,8 +96,11 @@ def read_foreign(foreign: Sequence[str], names: Sequence[str], lags: int) -> tup
         raise ValueError("every series is foreign; at least one must be domestic")
     if abroad and (free := lags * (n * n - len(abroad) * (n - len(abroad)))) > _MOST_DENSE:
         raise ValueError(
-            f"with foreign series the limit is {_MOST_DENSE:,} coefficients, and these are "
-            f"{free:,}; choose fewer lags or series"
+            advise(
+                f"with foreign series the limit is {_MOST_DENSE:,} coefficients, and these are "
+                f"{free:,}",
+                lags_or_series="choose fewer lags or series",
+            )
         )
     return abroad
 
@@ -149,9 +153,12 @@ def require_size(series: int, lags: int) -> None:
     """Refuse a model whose draws would not fit in about 2 GB."""
     if series * series * lags > MOST_COEFFICIENTS or series * lags > _MOST_REGRESSORS:
         raise ValueError(
-            f"{series} series with {lags} lags are too many for memory: the limits are "
-            f"{MOST_COEFFICIENTS:,} coefficients (series² x lags) and {_MOST_REGRESSORS} an "
-            "equation; choose fewer lags or series"
+            advise(
+                f"{series} series with {lags} lags are too many for memory: the limits are "
+                f"{MOST_COEFFICIENTS:,} coefficients (series² x lags) and {_MOST_REGRESSORS} an "
+                "equation",
+                lags_or_series="choose fewer lags or series",
+            )
         )
 
 

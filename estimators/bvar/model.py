@@ -21,6 +21,7 @@ from estimators._checks import (
     seeded_starts,
     whole_number,
 )
+from estimators.advice import within
 from estimators.bvar import gradients
 from estimators.bvar.coefficients import MinnesotaPrior
 from estimators.bvar.draws import PosteriorDraws
@@ -45,6 +46,7 @@ from estimators.bvar.inputs import (
     with_every_period,
 )
 from estimators.bvar.latent import LatentPosterior
+from estimators.bvar.limits import require_draw_size
 from estimators.bvar.outliers import describe_outliers, outlying_rows
 from estimators.bvar.panel import Panel
 from estimators.bvar.parameters import Latent
@@ -316,7 +318,7 @@ class SteadyStateBVAR:
         try:
             before = self._reduce(-holdout)
         except ValueError as error:
-            raise ValueError(f"without the last {holdout} rows, {error}") from None
+            raise ValueError(within(f"without the last {holdout} rows", error)) from None
         whole = self._reduce(len(y), before.scale)
         start = seeded_starts(seed, y.device)
         first, second = (self._posterior(lambdas, panel) for panel in (whole, before))
@@ -355,6 +357,7 @@ class SteadyStateBVAR:
             torch.Size([100, 2, 3, 3])
         """
         draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
+        require_draw_size(whole_number("draws", draws, 1), len(self.names), self.lags)
         if burn_in is not None:
             whole_number("burn_in", burn_in, 4)
         given = as_tensor("lambdas", lambdas)

@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from scipy import stats
 
+from estimators.advice import advise
 from estimators.bvar.panel import Panel, least_squares, windows
 
 # The chance of a false alarm on normal data, were the fit exact.
@@ -49,7 +50,8 @@ def _distances(panel: Panel) -> torch.Tensor:
 def describe_outliers(labels: pd.Index) -> str:
     names = [str(label).removesuffix(" 00:00:00") for label in labels]
     more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return (
+    return advise(
         f"the data are far outside the model at {', '.join(names[:_LISTED])}{more}. Under normal "
-        'errors such rows widen every band and bend the forecasts; use errors="t-sv"'
+        "errors such rows widen every band and bend the forecasts",
+        errors='use errors="t-sv"',
     )

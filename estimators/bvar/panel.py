@@ -10,6 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from estimators.advice import advise
+
 # Cross-products square this, which leaves a few digits of float64 to work with.
 _EXACT_FIT = 1e-6
 
@@ -151,10 +153,12 @@ def too_few_rows(y: Tensor, terms: int, lags: int, proper: bool = False) -> str 
     needed = least if proper else lags + (lags + 1) * (n + terms) + missing
     if rows >= needed:
         return None
-    other = ', or sigma_prior="proper"' if rows >= least else ""
-    return (
-        f"too few rows: {n} series with {lags} lags need at least {needed}, but the data has "
-        f"{rows}; use fewer lags or series, or a longer sample{other}"
+    return advise(
+        f"too few rows: {n} series with {lags} lags need at least {needed}, but the data "
+        f"has {rows}",
+        lags_or_series="use fewer lags or series",
+        sample="a longer sample",
+        **({"sigma_prior": 'sigma_prior="proper"'} if rows >= least else {}),
     )
 
 
@@ -172,16 +176,22 @@ def _own_autoregressions(y: Tensor, lags: int, names: Sequence[str]) -> tuple[Te
     for name, column, residual_sd, left in zip(names, y[lags:].mT, scale, spare, strict=True):
         if left < 1:
             raise ValueError(
-                f"{name} has too few runs of {lags + 1} values without a gap; drop it, or use "
-                "fewer lags"
+                advise(
+                    f"{name} has too few runs of {lags + 1} values without a gap",
+                    drop="drop it",
+                    lags="use fewer lags",
+                )
             )
         series = column[~column.isnan()]
         if series.std() <= 1e-14 * series.abs().max():
-            raise ValueError(f"{name} is constant; drop it")
+            raise ValueError(advise(f"{name} is constant", drop="drop it"))
         if residual_sd <= _EXACT_FIT * series.std():
             raise ValueError(
-                f"{name} is an exact function of its own lags, as a trend is; drop it, or pass it "
-                "as a deterministic term"
+                advise(
+                    f"{name} is an exact function of its own lags, as a trend is",
+                    drop="drop it",
+                    deterministic="pass it as a deterministic term",
+                )
             )
     return coefficients[..., 0].mT, scale
 
@@ -195,10 +205,16 @@ def _require_independent_shocks(series: Tensor, terms: Tensor, names: Sequence[s
     involved = [name for name, weight in zip(names, weights, strict=True) if weight > 1e-8]
     if len(involved) == 1:
         raise ValueError(
-            f"{involved[0]} is collinear with the lagged series and deterministic terms; drop it"
+            advise(
+                f"{involved[0]} is collinear with the lagged series and deterministic terms",
+                drop="drop it",
+            )
         )
     if involved:
         raise ValueError(
-            f"{', '.join(involved)} are collinear: a combination of them has no shock of its own; "
-            "drop one"
+            advise(
+                f"{', '.join(involved)} are collinear: a combination of them has no shock of "
+                "its own",
+                drop_one="drop one",
+            )
         )

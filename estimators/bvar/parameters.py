@@ -125,7 +125,7 @@ class Parameters:
     def scales(self, rows: int, horizon: int, generator: torch.Generator) -> Tensor:
         """The shocks' scales in the last ``rows``, and simulated after them, ``draws x steps``."""
         if (latent := self.latent) is None or latent.errors.is_normal:
-            return self.covariance.new_ones(len(self.covariance), rows + horizon)
+            return self.covariance.new_ones(1).expand(len(self.covariance), rows + horizon)
         logs = latent.log_volatility + latent.log_tail
         future = latent.errors.future_scales(latent.log_volatility[:, -1], horizon, generator)
         return torch.cat([(logs[:, logs.shape[1] - rows :] / 2).exp(), future.T], 1)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from estimators.advice import advise
 from estimators.bvar.conditions import Target
 from estimators.bvar.paths import propagate
 from estimators.bvar.units import TOTAL, Timeline
@@ -94,7 +95,9 @@ def _out_of_reach(timeline: Timeline, targets: Sequence[Target], row: int) -> st
     target, place = [(each, place) for each in targets for place in each.places.tolist()][row]
     labels = timeline.index if target.units == TOTAL else timeline.labels(target.units)
     name, date = list(timeline.transforms)[target.series], labels[place]
-    return (
+    return advise(
         f"the conditions cannot all be met, as for {name} in {date}: they contradict each other, "
-        "or the shocks that may move do not reach it by then. Allow more shocks, or leave it free"
+        "or the shocks that may move do not reach it by then",
+        shocks="allow more shocks",
+        free="leave it free",
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
@@ -14,16 +14,26 @@ from estimators.bvar.parameters import Parameters
 _CHUNK = 4_000_000
 
 
+def responses(
+    draws: Parameters, impact: Tensor, count: int, summed: Mapping[int, float]
+) -> Iterator[Tensor]:
+    """For each period, ``draws x shocks x n``. The `summed` series are cumulated, and scaled."""
+    total = torch.zeros_like(impact)
+    for response in paths.response_steps(draws.coefficients, impact, count):
+        total, shown = total + response, response.clone()
+        for series, scale in summed.items():
+            shown[:, series] = scale * total[:, series]
+        yield shown.mT
+
+
 def variance_shares(draws: Parameters, horizon: int) -> Iterator[Tensor]:
-    """For each named shock, and then for any others together, ``draws x n x horizon`` shares."""
-
-    def variance(impact: Tensor) -> Tensor:
-        each = (paths.responses(draws.coefficients, one, horizon) for one in impact.split(1, -1))
-        return sum((path[:, :, 0].square().cumsum(-1) for path in each), torch.zeros(()))
-
-    total, named = variance(draws.impact), len(draws.shocks)
-    groups = [*draws.impact[..., :named].split(1, -1), draws.impact[..., named:]]
-    return (variance(group) / total for group in groups if group.shape[-1])
+    """For each horizon, ``draws x shocks x n`` shares: of each named shock, and of any others."""
+    named, variances = len(draws.shocks), torch.zeros_like(draws.impact)
+    for response in paths.response_steps(draws.coefficients, draws.impact, horizon):
+        variances += response.square()
+        shares = (variances / variances.sum(-1, keepdim=True)).mT
+        others = [shares[:, named:].sum(1, keepdim=True)] * (named < shares.shape[1])
+        yield torch.cat([shares[:, :named], *others], 1)
 
 
 def past_shocks(draws: Parameters) -> Tensor:

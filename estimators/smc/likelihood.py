@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from estimators._checks import Numbers, row_name, seeded_generator, seeded_starts, whole_number
+from estimators.advice import advise
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.smc.diffusion import Diffusion
 from estimators.smc.euler import EulerSampler
@@ -27,6 +28,8 @@ _CHUNK = 2**15
 # A transition with no weight after this many draws is given up.
 _PATIENCE = 2048
 _MOST_SUBSTEPS = 64
+# The most that a user may ask for.
+_SUBSTEP_LIMIT = 10_000
 # The substeps are doubled until the bias is below the first; it is doubted above the second.
 _SMALL_BIAS, _LARGE_BIAS = 0.03, 0.1
 _LARGE_NOISE = 1.0
@@ -92,7 +95,9 @@ class DiffusionLikelihood:
         # A short series needs more draws to tell its own variance.
         default = max(_FIRST_DRAWS[self.proposal], min(4096 // len(self._data.dt), 64))
         self._first_draws = whole_number("first_draws", first_draws or default, 2)
-        self.substeps = 1 if substeps is None else whole_number("substeps", substeps, 1)
+        self.substeps = (
+            1 if substeps is None else whole_number("substeps", substeps, 1, _SUBSTEP_LIMIT)
+        )
         if substeps is None and self.proposal != "exact":
             self.substeps, simulated = self._choose_substeps()
             if proposal is None and model.log_transition is not None:
@@ -151,8 +156,11 @@ class DiffusionLikelihood:
             hardest = row_name(int(weights.clamp_min(-1e6).var(0).argmax()) + 1, self._data.labels)
             size = f"{bias.value:+.2g} ± {bias.stderr:.1g}"
             message = (
-                f"with {self.substeps} substeps the log likelihood is off by {size}, and noisiest "
-                f"at {hardest}; use more, unless that value is wild or at the edge of the support"
+                advise(
+                    f"with {self.substeps} substeps the log likelihood is off by {size}, and "
+                    f"noisiest at {hardest}",
+                    substeps="use more, unless that value is wild or at the edge of the support",
+                )
                 if seen
                 else f"the simulation is too noisy to show its bias, which is {size}. It is "
                 f"noisiest at {hardest}; check whether that value is wild or at the edge of the "

@@ -1,6 +1,7 @@
 import ast
 import json
 import math
+import pickle
 import re
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.bvar.model import build_model
 from botorch_boop.cli.bvar.model_file import format_model, parse_model, preset_text
 from botorch_boop.cli.tables import Table
+from estimators.advice import advise
 
 pytestmark = pytest.mark.filterwarnings("ignore:the optimum lies on")
 
@@ -249,11 +251,28 @@ def test_a_journal_from_complete_rows_resumes_on_a_ragged_file(boop, tmp_path):
 def test_no_advice_names_a_keyword_of_python():
     root = Path(__file__).parents[2] / "estimators/bvar"
     calls = [n for p in root.rglob("*.py") for n in ast.walk(ast.parse(p.read_text("utf-8")))]
-    texts = [n.value for n in calls if isinstance(n, ast.Constant) and isinstance(n.value, str)]
-    advice = [text for text in texts if "; " in text and "\n" not in text and text[-1] != "."]
-    assert len(advice) > 10
-    assert [
-        text
-        for text in advice
-        if re.search(r"burn_in|first_batch|_sd|stationary\(|errors=", with_options(text))
-    ] == []
+    advised = [n for n in calls if isinstance(n, ast.Call) and ast.unparse(n.func) == "advise"]
+    assert len(advised) > 10
+    remedies = {k.arg: ast.unparse(k.value) for n in advised for k in n.keywords if k.arg}
+    shown = with_options(pickle.loads(pickle.dumps(ValueError(advise("it fails", **remedies)))))
+    assert "--burn-in" in shown
+    assert not re.search(r"burn_in|first_batch|_sd|stationary\(|errors=", shown)
+
+
+def test_a_series_name_is_not_taken_for_advice():
+    message = advise("burn_in is constant", drop="drop it")
+    assert with_options(ValueError(message)) == "burn_in is constant; leave it out of --columns"
+
+
+@pytest.mark.filterwarnings("ignore:the search did not converge")
+def test_default_priors_that_differ_in_their_rounding_resume_a_journal(boop, tmp_path):
+    frame = panel() - panel().mean()  # So the prior means are nothing but rounding.
+    journal = ("--journal", tmp_path / "a.jsonl", "--draws", 50, "--max-evaluations")
+    boop(frame, *journal, 3)
+    assert boop(frame * (1 + 1e-13) + 1e-14, *journal, 5)[0]["evaluations"] == 5
+
+
+def test_sizes_that_are_too_large_together_are_refused_before_the_search(boop):
+    error = boop(panel(), "--draws", 1_000_000, "--horizon", 1000)[1]
+    assert "the limit is 200,000,000; lower --draws" in error
+    assert "horizon is above the limit" in boop(panel(), model="horizon = 99999")[1]

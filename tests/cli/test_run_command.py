@@ -14,8 +14,9 @@ import scipy.optimize
 import scipy.stats
 import torch
 
-from botorch_boop import load_result
+from botorch_boop import EarlyStopping, load_result
 from botorch_boop.cli import main
+from botorch_boop.cli.arguments import parser
 from botorch_boop.cli.program import Program, ProgramError
 
 START = """
@@ -242,3 +243,64 @@ def test_a_linear_constraint_and_an_open_bound(capsys):
 def test_a_constraint_that_cannot_be_read_is_refused(text, capsys):
     assert main(["run", "--bound", "a=0:5", "--constraint", text, "--", "true"]) == 1
     assert f"--constraint {text!r}" in capsys.readouterr().err
+
+
+def test_a_silent_program_ends_when_we_are_killed(tmp_path):
+    code = "print(os.getpid(), file=open(sys.argv[1], 'a'), flush=True); time.sleep(100)"
+    reader = (
+        "from botorch_boop.cli.process import Process; import sys; "
+        "list(Process(sys.argv[1:], b'boop:').lines())"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", reader, *python(code, pids := tmp_path / "a", "a=1", "seed=1")]
+    ) as us:
+        while not (pids.exists() and pids.read_text()):
+            assert us.poll() is None
+            time.sleep(0.01)
+        us.kill()
+    assert survivors(pids) == []
+
+
+def test_a_program_under_a_wrapper_has_time_to_clean_up(tmp_path):
+    code = """
+import signal
+def clean(*_):
+    time.sleep(0.2)
+    open(sys.argv[1], "a").write("clean")
+    os._exit(0)
+signal.signal(signal.SIGTERM, clean)
+print("boop: 1 1 1")
+time.sleep(100)
+"""
+    wrapped = ["sh", "-c", '"$@"; true', "sh", *python(code, tmp_path / "a")]
+    next(stream := Program(wrapped, ["a"])(torch.tensor([1.5]), 7))
+    stream.close()
+    assert (tmp_path / "a").read_text() == "clean"
+
+
+def test_an_infinite_error_means_not_yet():
+    stream = items("print('boop: 3 Inf 1'); print('boop: 2 0.001 5')")
+    assert EarlyStopping(tolerance=0.01).read(stream)[:3] == (2, 0.001, 5)
+
+
+@pytest.mark.slow
+def test_parameters_may_have_the_names_of_our_own_columns(boop, tmp_path):
+    names = ["value", "evaluation", "draw"]
+    code = f"print('boop:', -sum((float(given[k]) - 1) ** 2 for k in {names}) * 9, 0)"
+    bounds = [word for name in names for word in ("--bound", f"{name}=-2:4")]
+    out, _ = boop(
+        *bounds, "--intervals", "--posterior", "--out", tmp_path, "--", *python(code, "a=1")
+    )
+    assert out["params"]["value"] == pytest.approx(1, abs=0.1)
+    for path in tmp_path.glob("*.csv"):
+        header = path.read_text().splitlines()[0].split(",")
+        assert len(set(header)) == len(header), path
+
+
+@pytest.mark.parametrize(
+    "words", ["bvar --horizon 100000", "bvar --draws 100000000", "sde --substeps 1000000"]
+)
+def test_a_size_past_its_limit_is_refused_before_anything_is_loaded(words, capsys):
+    with pytest.raises(SystemExit):
+        parser().parse_args(words.split())
+    assert "above the limit of" in capsys.readouterr().err

@@ -1,17 +1,22 @@
+import itertools
 import multiprocessing
 import os
 import signal
 import threading
 import time
+import uuid
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import pytest
 import torch
 from statsmodels.datasets import anes96
 
-from botorch_boop import Optimizer, SearchWarning, load_result, maximize
+from botorch_boop import EarlyStopping, Optimizer, SearchWarning, load_result, maximize
 from botorch_boop.search.driver import Search
 from botorch_boop.search.pools import Pool
+from botorch_boop.search.trial import Trial
+from botorch_boop.search.workers import Workers
 from botorch_boop.threads import cores, limited_threads
 from estimators import smc
 from estimators.glmm import MixedModel
@@ -184,3 +189,53 @@ def test_a_dask_client_serves_until_it_is_closed(tmp_path, monkeypatch):
     history = load_result(tmp_path / "j").history
     assert len(history) >= 5
     assert not any(e.failed for e in history)
+
+
+def endless(folder, x, seed):
+    (path := folder / uuid.uuid4().hex).write_text("running")
+    try:
+        for n in range(1, 10_000):
+            time.sleep(0.01)
+            yield 0.0, 1 / n, n
+    finally:
+        path.write_text("closed")
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.mark.parametrize("kind", ["processes", pytest.param("dask", marks=pytest.mark.slow)])
+def test_evaluations_elsewhere_end_when_the_search_does(tmp_path, kind):
+    if kind == "dask":
+        distributed = pytest.importorskip("distributed")
+        pool = distributed.Client(n_workers=1, threads_per_worker=1, dashboard_address=None)
+    else:
+        pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+    with pool:
+        workers = Workers(partial(endless, tmp_path), pool)
+        for _ in range(2):  # The second waits its turn.
+            workers.submit(Trial(torch.zeros(2), 0, EarlyStopping(max_effort=1e9)))
+        wait_until(lambda: any(tmp_path.iterdir()))
+        assert workers.abandon() == []
+        wait_until(lambda: all(path.read_text() == "closed" for path in tmp_path.iterdir()))
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_an_error_that_ctrl_c_caused_is_no_failed_evaluation(tmp_path):
+    calls = itertools.count()
+
+    def objective(x, seed):
+        try:
+            if next(calls) == 3:
+                raise KeyboardInterrupt
+        except KeyboardInterrupt as interrupt:
+            raise RuntimeError("the solver was cut short") from interrupt
+        return hill(x)
+
+    with pytest.warns(SearchWarning, match="interrupted"):
+        maximize(objective, BOX, seed=0, journal=tmp_path / "a")
+    assert [e.failed for e in load_result(tmp_path / "a").history] == [False] * 3

@@ -6,9 +6,9 @@ import copy
 import time
 from argparse import Namespace
 from contextlib import suppress
-from pathlib import Path
 
 from botorch_boop.cli.advice import with_options
+from botorch_boop.cli.arguments import LIMITS
 from botorch_boop.cli.bvar import evaluation
 from botorch_boop.cli.bvar import report as bvar_report
 from botorch_boop.cli.bvar.forecast import Forecaster
@@ -28,9 +28,9 @@ from botorch_boop.cli.inference import posterior_rows, save_posterior
 from botorch_boop.cli.names import matching, regrouped, show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report
+from botorch_boop.cli.running import journalled
 from botorch_boop.cli.sample import open_table
 from botorch_boop.cli.tables import Table
-from botorch_boop.search.journal.records import decode
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
@@ -145,13 +145,11 @@ def _load(args: Namespace, released: bool = False) -> tuple[Table, ModelSpec, St
 
 
 def _load_as_journalled(args: Namespace) -> tuple[Table, ModelSpec, SteadyStateBVAR] | None:
-    if args.journal is None or not (path := Path(args.journal)).is_file():
-        return None
     with suppress(ValueError):
-        table, spec, model = _load(args, released=True)
-        contents = decode(path.read_bytes(), path)[0]
-        if contents is not None and contents.label == Tuning(model, spec, args).label:
-            return table, spec, model
+        if (contents := journalled(args.journal)) is not None and contents.sums is None:
+            table, spec, model = _load(args, released=True)
+            if Tuning(model, spec, args).label.matches(contents.label, None):
+                return table, spec, model
     return None
 
 
@@ -170,6 +168,9 @@ def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
         }
     for key in _OVERRIDDEN:
         setattr(spec, key, getattr(args, key) or getattr(spec, key))
+    for key in LIMITS.keys() & set(_OVERRIDDEN):
+        if (getattr(spec, key) or 0) > LIMITS[key]:
+            raise ValueError(f"the model file's {key} is above the limit of {LIMITS[key]:,}")
     given = vars(args).setdefault("given_seed", args.seed)  # The model may be read twice.
     spec.seed = spec.seed if given is None else given
     args.seed, args.integrate = spec.seed or 0, spec.integrate

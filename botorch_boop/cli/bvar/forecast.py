@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.bvar.scenario import add_condition, in_words, read_event, read_signs
 from botorch_boop.cli.bvar.terms import deterministic_terms
@@ -22,6 +23,7 @@ from estimators.bvar import PosteriorDraws, SteadyStateBVAR
 from estimators.bvar.calendar import periods_a_year
 from estimators.bvar.conditions import read_conditions
 from estimators.bvar.forecasts import timeline_of
+from estimators.bvar.limits import require_draw_size, require_path_size
 from estimators.bvar.units import DIFFERENCED, YEARLY
 
 HORIZON, DRAWS = 12, 4000
@@ -36,6 +38,8 @@ class Forecaster:
     ) -> None:
         self._args, self._spec, self._horizon = args, spec, spec.horizon or HORIZON
         horizon, names = self._horizon, model.names
+        require_draw_size(spec.draws or DRAWS, len(names), model.lags)
+        require_path_size(spec.draws or DRAWS, horizon, len(names))
         self._terms = deterministic_terms(table, spec, model.index, horizon)[-horizon:]
         self._conditions = self._read_conditions(model)
         table.notes += in_words(self._conditions, model)
@@ -77,7 +81,7 @@ class Forecaster:
             try:
                 draws = draws.stationary()
             except ValueError as error:
-                warnings.warn(f"all draws are kept, since {error}", stacklevel=1)
+                warnings.warn(f"all draws are kept, since {with_options(error)}", stacklevel=1)
             else:
                 note(f"the tables are from {len(draws.covariance):,} stationary draws")
         if self._signs:

@@ -58,10 +58,7 @@ def build_model(
             each.casefold() for each in ("constant", *spec.series, *spec.regimes)
         }:
             raise ValueError(f"{name} cannot be both a deterministic column and something else")
-    try:
-        require_size(len(spec.series), spec.lags if isinstance(spec.lags, int) else 1)
-    except ValueError as error:
-        raise ValueError(f"{error}, with --columns, --preset or --model") from None
+    require_size(len(spec.series), spec.lags if isinstance(spec.lags, int) else 1)
     levels = {name: _levels(table, name, entry, spec) for name, entry in spec.series.items()}
     transforms = {name: entry.transform for name, entry in spec.series.items()}
     columns = {

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.names import among
-from botorch_boop.cli.running import fingerprint
 from botorch_boop.inference.posterior import require_size
+from botorch_boop.search.journal.fingerprint import Fingerprint
 from botorch_boop.search.objective import Objective
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
@@ -80,8 +80,10 @@ class Tuning:
         name += ", proper prior" if model.sigma_prior == "proper" else ""
         name += "".join(f", foreign {each}" for each in model.foreign)
         priors = model.steady_state_mean, model.steady_state_sd, model.own_lag_mean
-        data = model.data.nan_to_num(1e38)  # NaN has many bit patterns.
-        self.label = fingerprint(name, data, model.deterministic, *priors, args.holdout or 0)
+        parts = model.data, model.deterministic, *priors, args.holdout or 0
+        self.label = Fingerprint.of(
+            name, *parts, scales={2: priors[1].numpy(), 3: priors[1].numpy()}
+        )
 
     def penalty(self, x: Tensor) -> float:
         """How much the objective is below the estimator at `x`."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.bvar.objective import Tuning
 from botorch_boop.cli.inference import posterior_after, summarise_posterior
 from botorch_boop.cli.report import note, summarise
@@ -58,7 +59,8 @@ def tune_best(tunings: Sequence[Tuning], args: Namespace) -> Tuned:
         with warnings.catch_warnings(record=True) as doubts:
             done.append(_tune(tuning, args, journal))
         for doubt in doubts:
-            warnings.warn(f"with {law} errors, {doubt.message}", doubt.category, stacklevel=1)
+            message = f"with {law} errors, {with_options(doubt.message)}"
+            warnings.warn(message, doubt.category, stacklevel=1)
         if done[-1].summary["reason"] == "interrupted":
             return done[-1]
     best = max(done, key=lambda each: each.merit)

@@ -13,6 +13,7 @@ from typing import Any
 from botorch_boop.evaluation import Evaluation, Forecast, plain
 from botorch_boop.items import check_estimate, check_gradient
 from botorch_boop.search.doubts import warn
+from botorch_boop.search.journal.fingerprint import Fingerprint
 from botorch_boop.search.result import Result, best_evaluated, is_confirmed
 from botorch_boop.search.space import Space
 from botorch_boop.search.widening import Box
@@ -32,6 +33,7 @@ class Contents:
 
     `further` has the evaluations of each further goal, which are no part of the search's history.
     `boxes` has each later box of the search (None) or of a goal, after so many of its evaluations.
+    `sums` are those of a label that was a `Fingerprint`.
     """
 
     space: Space
@@ -42,6 +44,7 @@ class Contents:
     result: Result | None = None
     further: dict[str, list[Evaluation]] = field(default_factory=dict)
     boxes: dict[str | None, list[Box]] = field(default_factory=dict)
+    sums: list[float] | None = None
 
     def latest(self, goal: str | None = None) -> Space:
         return (self.boxes.get(goal) or self.boxes.get(None) or [Box(0, self.space)])[-1].space
@@ -54,6 +57,7 @@ def header(contents: Contents) -> Record:
         **space_fields(contents.space),
         "seed": contents.seed,
         "label": contents.label,
+        **({"sums": contents.label.sums} if isinstance(contents.label, Fingerprint) else {}),
         **({"minimize": True} if contents.sign < 0 else {}),
     }
 
@@ -162,7 +166,11 @@ def _read_header(line: bytes, path: Path) -> Contents:
     try:
         record = _verified(record)
         return Contents(
-            _space(record), record["seed"], record["label"], -1 if record.get("minimize") else 1
+            _space(record),
+            record["seed"],
+            record["label"],
+            -1 if record.get("minimize") else 1,
+            sums=record.get("sums"),
         )
     except (ValueError, KeyError, TypeError) as error:
         raise _damage(path, 1, str(error)) from None

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
-import weakref
-from functools import cache
+from collections.abc import Callable
+from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 
+from botorch_boop.search.bounds import Parameter
 from botorch_boop.search.journal import records
+from botorch_boop.search.journal.fingerprint import Fingerprint
+from botorch_boop.search.journal.lock import lock
 from botorch_boop.search.journal.records import Contents, JournalError, Record
 from botorch_boop.search.space import Space
+
+# Bounds that agree to this share of their side are the same, and the stored ones are used.
+_ROUNDING = 1e-6
 
 
 class Journal:
@@ -24,8 +31,9 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str], wanted: Contents) -> None:
         self._path = Path(path)
         self._file = FileIO(self._path, "a+")
+        self._unlock: Callable[[], object] = lambda: None
         try:
-            self._lock()
+            self._unlock = lock(self._file, self._path)
             self._file.seek(0)
             raw = self._file.readall()
             found, sound = records.decode(raw, self._path)
@@ -50,32 +58,23 @@ class Journal:
         try:
             while line:
                 line = line[self._file.write(line) :]
-        except OSError:  # A full disk must not leave half a line for the next one to follow.
+            os.fsync(self._file.fileno())
+        except (
+            OSError
+        ) as error:  # A full disk must not leave half a line for the next one to follow.
             self._file.truncate(size)
+            error.filename = error.filename or str(self._path)
             raise
-        os.fsync(self._file.fileno())
 
     def close(self) -> None:
         self._file.close()
-
-    def _lock(self) -> None:
-        """The system drops this lock when the process ends, however it ends."""
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                self._file.seek(2**30)  # A byte beyond the end, so that readers are not held up.
-                msvcrt.locking(self._file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                _closed_in_children().add(self._file)
-        except (BlockingIOError, PermissionError):
-            raise JournalError(f"another search is writing to {self._path}") from None
+        self._unlock()
 
     def _require_same_search(self, found: Contents, wanted: Contents) -> None:
-        if found.label != wanted.label:
+        label = wanted.label
+        if found.label != label and not (
+            isinstance(label, Fingerprint) and label.matches(found.label, found.sums)
+        ):
             raise JournalError(
                 f"{self._path} was written for other data or another model: {found.label!r}, not "
                 f"{wanted.label!r}. Use a new journal"
@@ -97,29 +96,25 @@ def _can_go_on(stored: Space, wanted: Space) -> bool:
     if [(p.name, p.log) for p in stored.parameters] != [(p.name, p.log) for p in wanted.parameters]:
         return False
     pairs = list(zip(stored.parameters, wanted.parameters, strict=True))
-    if all(old.limits == new.limits for old, new in pairs):
+    if all(_nearly(old, new) for old, new in pairs):
         return True
     within = all(new.limits[0] <= old.low <= old.high <= new.limits[1] for old, new in pairs)
     return within and stored.free == wanted.free and bool(wanted.open_sides.any())
 
 
-@cache
-def _closed_in_children() -> weakref.WeakSet[FileIO]:
-    """A forked worker that outlived a killed search would otherwise hold its lock for ever."""
-    files: weakref.WeakSet[FileIO] = weakref.WeakSet()
-
-    def close() -> None:
-        for file in files:
-            file.close()
-
-    os.register_at_fork(after_in_child=close)
-    return files
+def _nearly(old: Parameter, new: Parameter) -> bool:
+    """Bounds that were computed differ between machines, in their last digits."""
+    slack = 0.0 if old.log else _ROUNDING * (old.high - old.low)
+    relative = _ROUNDING if old.log or old.low == old.high else 0.0
+    pairs = zip(old.limits, new.limits, strict=True)
+    return all(math.isclose(a, b, rel_tol=relative, abs_tol=slack) for a, b in pairs)
 
 
 def _sync_folder(folder: Path) -> None:
     if sys.platform != "win32":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            with suppress(OSError):  # Some file systems cannot.
+                os.fsync(descriptor)
         finally:
             os.close(descriptor)
