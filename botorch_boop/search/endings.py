@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.estimates import NATS, Estimates
-from botorch_boop.search.doubts import advise, warn
+from botorch_boop.search.doubts import Advice, advise, warn
 from botorch_boop.search.ledger import MOST_EVALUATIONS
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
@@ -19,17 +19,17 @@ _NOISY = 80
 # A stream's batches are coarse, so a standard error counts as reached within this factor.
 _NEARLY = 1.05
 
-_LOOSER = {"tolerance": "raise the tolerance"}
-# For each ending short of convergence: what happened, and the remedies.
+# For each ending short of convergence: what happened, what to do, and the settings that do it.
 _UNCONVERGED = {
     "max_evaluations": (
-        "it reached its limit of evaluations",
-        {"max_evaluations": "raise max_evaluations", **_LOOSER},
+        "it reached max_evaluations",
+        "Raise that, or the tolerance",
+        ["max_evaluations", "tolerance"],
     ),
-    "full": ("it has as many evaluations as a history holds", _LOOSER),
-    "budget": ("it spent its budget", {"budget": "raise the budget", **_LOOSER}),
-    "gradients": ("it has too many parameters to go on without gradients", {"mend": "mend those"}),
-    "unfinished": ("its result was taken before it was done", {"ask": "go on asking and telling"}),
+    "full": ("it has as many evaluations as a history holds", "Raise the tolerance", ["tolerance"]),
+    "budget": ("it spent its budget", "Raise that, or the tolerance", ["budget", "tolerance"]),
+    "gradients": ("it has too many parameters to go on without gradients", "Mend those", []),
+    "unfinished": ("its result was taken before it was done", "Go on asking and telling", []),
 }
 
 
@@ -85,13 +85,16 @@ def warn_about(
         )
     elif result.reason in _UNCONVERGED:
         full = result.reason == "max_evaluations" and len(result.history) >= MOST_EVALUATIONS
-        why, remedies = _UNCONVERGED["full" if full else result.reason]
-        problem = (
-            f"the search did not converge: {why}. The answer is expected to be "
-            f"{result.expected_regret:.2g} from the optimum of its hill, and the tolerance is "
-            f"{result.tolerance:.2g}" + (f"; {step.doubt}" if step.doubt else "")
+        why, remedy, settings = _UNCONVERGED["full" if full else result.reason]
+        gap = (
+            f"The answer is expected to be {result.expected_regret:.2g} from the optimum of its "
+            f"hill, and the tolerance is {result.tolerance:.2g}"
+            + (f"; {step.doubt}" if step.doubt else "")
         )
-        warn(advise(problem, **remedies))
+        message = Advice(f"the search did not converge: {why}. {remedy}. {gap}")
+        message.problem = f"the search did not converge: {why}. {gap}" if settings else str(message)
+        message.remedies = {name: f"raise {name}" for name in settings}
+        warn(message)
     warn_about_estimates(data, step.understatement, result.sign)
     if not is_precise(result, final_stderr):
         warn(

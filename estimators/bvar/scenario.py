@@ -44,7 +44,8 @@ class Future(NamedTuple):
 
     def paths(self, noise: Tensor) -> Tensor:
         """`steps x draws x n x m` standard shocks give `draws x n x m x steps` values."""
-        shocks = self.impact @ (noise * self.scales.T[..., None, None])
+        # A plain product would copy the impact for every step.
+        shocks = torch.einsum("dij,tdjm->tdim", self.impact, noise * self.scales.T[..., None, None])
         past = list(self.recent[..., None].unbind(1))
         return propagate(self.coefficients, past, shocks) + self.steady_state[:, :, None]
 

@@ -69,9 +69,9 @@ def no_flock(monkeypatch):
 
 
 def test_without_flock_a_file_is_the_lock(tmp_path, no_flock):
-    with Optimizer({"a": (0.3, 2.7)}, journal=tmp_path / "a"):
-        with pytest.raises(ValueError, match=r"another search is writing to .*delete .*a\.lock"):
-            search(tmp_path / "a")
+    refusal = pytest.raises(ValueError, match=r"another search is writing to .*delete .*a\.lock")
+    with Optimizer({"a": (0.3, 2.7)}, journal=tmp_path / "a"), refusal:
+        search(tmp_path / "a")
     assert len(search(tmp_path / "a").history) == 4
     assert [path.name for path in tmp_path.iterdir()] == ["a"]
 
@@ -90,5 +90,5 @@ def test_a_full_disk_names_the_journal(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(OSError, match="mine.jsonl"):
+    with pytest.raises(OSError, match=r"mine\.jsonl"):
         search(tmp_path / "mine.jsonl")

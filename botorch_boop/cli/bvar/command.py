@@ -146,9 +146,9 @@ def _load(args: Namespace, released: bool = False) -> tuple[Table, ModelSpec, St
 
 def _load_as_journalled(args: Namespace) -> tuple[Table, ModelSpec, SteadyStateBVAR] | None:
     with suppress(ValueError):
-        if (contents := journalled(args.journal)) is not None and contents.sums is None:
+        if (contents := journalled(args.journal)) is not None:
             table, spec, model = _load(args, released=True)
-            if Tuning(model, spec, args).label.matches(contents.label, None):
+            if Tuning(model, spec, args).label.matches(contents.label, contents.sums):
                 return table, spec, model
     return None
 

@@ -14,6 +14,7 @@ from botorch_boop.cli.bvar.terms import deterministic_terms
 from botorch_boop.cli.names import among, show
 from botorch_boop.cli.sample import between, complete_sample, every_period, is_dummy
 from botorch_boop.cli.tables import Table, read_table
+from botorch_boop.cli.tables.counting import COUNTER
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.calendar import periods_a_year
 from estimators.bvar.inputs import require_size
@@ -110,6 +111,11 @@ def build_model(
 
 def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, SeriesSpec]:
     """Every column of numbers, but for dummies, which become deterministic terms."""
+    counters = [
+        k for k, why in table.aside.items() if why == COUNTER and k not in spec.deterministic
+    ]
+    if counters:
+        table.notes.append(f"to use {', '.join(counters)} as a trend, pass --deterministic")
     spec.deterministic = [str(table.series(name).name) for name in spec.deterministic]
     series = {}
     for name in (name for name in table.numeric if name not in spec.deterministic):

@@ -13,6 +13,7 @@ from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_va
 
 # Fewer rows than this show no pattern.
 FEWEST = 5
+COUNTER = "a counter"
 # Stata counts periods from 1960.
 _STATA = {"Q": ("qdate", "yq", "tq", "dateq"), "M": ("mdate", "ym", "tm", "datem")}
 # The days from one date to the next in monthly, quarterly and yearly data, give or take a weekend.
@@ -96,7 +97,7 @@ def what_it_counts(cells: pd.Series) -> str | None:
     if (values := rough_values(cells)).hasnans:
         return None
     is_year = values.between(1600, 2200).all() and counts_with_gaps(values)
-    return "a counter" if is_evenly_spaced(values) or cycle(values) or is_year else None
+    return COUNTER if is_evenly_spaced(values) or cycle(values) or is_year else None
 
 
 def _other_readings(values: pd.Series) -> Iterator[pd.Series]:
