@@ -2,7 +2,7 @@
 
 Usage: OMP_NUM_THREADS=1 python benchmarks/mixed_models.py [--only TEXT] [--repeats N]
 
-It needs Rscript with lme4, glmmTMB and mlmRev. Times are medians. They count building the model
+It needs Rscript with lme4, glmmTMB and mlmRev. Times are medians, or one run if over 10 s. They count building the model
 from its formula, but not loading a library. lme4's `nAGQ` and REML are off, so all three maximise
 the same function when `fit` keeps to Laplace's approximation.
 """
@@ -47,6 +47,8 @@ def timed(call, repeats):
         start = time.perf_counter()
         result = call(number)
         seconds.append(time.perf_counter() - start)
+        if seconds[-1] > 10:
+            break
     return result, np.median(seconds)
 
 

@@ -290,3 +290,9 @@ def test_a_damaged_workbook_is_refused_or_still_right(tmp_path):
             )
             refused -= 1
     assert refused > 10
+
+
+def test_a_total_under_dates_across_is_no_series(tmp_path):
+    rows = [("x", *X), ("z", *X[::-1]), ("Alle", *np.add(X, X[::-1]).round(2))]
+    table = read(tmp_path, lines(",".join(["", *map(str, QUARTERS)]), rows))
+    assert (table.numeric, table.notes[1]) == (["x", "z"], "left out Alle (the sum of the others)")

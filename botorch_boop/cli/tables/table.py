@@ -19,7 +19,7 @@ from botorch_boop.cli.tables.dates import FREQUENCIES, days_apart
 from botorch_boop.cli.tables.keys import refuse_stacked
 from botorch_boop.cli.tables.locate import locate
 from botorch_boop.cli.tables.options import Options
-from botorch_boop.cli.tables.totals import without_totals
+from botorch_boop.cli.tables.totals import is_total_of_others, without_totals
 from botorch_boop.cli.tables.wording import in_known_forms
 
 _WIDE = "a column for each series"
@@ -121,6 +121,9 @@ def read_table(path: str | Path, **settings: Any) -> Table:
             table.aside[name] = f"text, such as {show(given[0])!r}" if given else "empty"
         elif reason := counting.what_it_counts(cells):
             table.aside[name] = reason
+    series = table.cells.drop(columns=list(table.aside))
+    if turned is not None and is_total_of_others(series):
+        table.aside[series.columns[-1]] = "the sum of the others"
     left_out += [f"{name} ({reason})" for name, reason in table.aside.items()]
     listed = [f"left out {_listed(left_out)}"] * bool(left_out)
     notes[:0] = [f"read {Path(path).name}{source}: {how}", *listed]

@@ -29,6 +29,15 @@ def without_totals(body: pd.DataFrame, left_out: list[str]) -> pd.DataFrame:
     return body.iloc[np.delete(np.arange(len(body)), places)]
 
 
+def is_total_of_others(cells: pd.DataFrame) -> bool:
+    """Whether the last series is the sum of the others, as the last row under dates often is."""
+    if cells.shape[1] < 3:
+        return False
+    *others, last = (rough_values(column).to_numpy() for _, column in cells.items())
+    gaps = abs(last - np.sum(others, 0)) / np.sum(np.abs(others), 0).clip(1e-300)
+    return np.isfinite(gaps).sum() >= FEWEST and bool(np.nanmax(gaps) <= _ROUNDING)
+
+
 def _odd_labels(cells: pd.Series) -> int:
     """How many of the last labels break a pattern such as obs1, obs2 and so on."""
     labels = cells.map(show)
