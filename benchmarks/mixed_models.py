@@ -2,9 +2,9 @@
 
 Usage: OMP_NUM_THREADS=1 python benchmarks/mixed_models.py [--only TEXT] [--repeats N]
 
-It needs Rscript with lme4, glmmTMB and mlmRev. Times are medians, or one run if over 10 s. They count building the model
-from its formula, but not loading a library. lme4's `nAGQ` and REML are off, so all three maximise
-the same function when `fit` keeps to Laplace's approximation.
+It needs Rscript with lme4, glmmTMB and mlmRev. Times are medians, or one run if over 10 s.
+They count building the model from its formula, but not loading a library. REML is off, so all three
+maximise the same function when `fit` keeps to Laplace's approximation.
 """
 
 import argparse
