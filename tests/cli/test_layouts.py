@@ -163,7 +163,8 @@ def test_counters_and_constants_are_no_series_unless_they_are_named(tmp_path):
     rows = [(q, i, q.quarter, 6, x) for i, (q, x) in enumerate(zip(QUARTERS, X, strict=True))]
     table = read(tmp_path, lines("when,trend,season,unit,x", rows))
     assert table.numeric == ["x"]
-    assert table.notes[1] == "left out trend (a counter), season (a counter), unit (constant)"
+    assert "by when and season" in table.notes[0]
+    assert table.notes[1] == "left out trend (a counter), unit (constant)"
     assert table.series("trend").tolist() == list(range(48))
 
 
@@ -296,3 +297,78 @@ def test_a_total_under_dates_across_is_no_series(tmp_path):
     rows = [("x", *X), ("z", *X[::-1]), ("Alle", *np.add(X, X[::-1]).round(2))]
     table = read(tmp_path, lines(",".join(["", *map(str, QUARTERS)]), rows))
     assert (table.numeric, table.notes[1]) == (["x", "z"], "left out Alle (the sum of the others)")
+
+
+MONTHS = pd.period_range("2010-01", periods=48, freq="M")
+YEARS = [(2010 + i, *X[12 * i : 12 * i + 12]) for i in range(4)]
+
+
+def with_yearly_rows(label, yearly):
+    rows = [
+        [(*label(p), x)] + [(*yearly(p), 60.5)] * (p.month == 12)
+        for p, x in zip(MONTHS, X, strict=True)
+    ]
+    return [row for each in rows for row in each]
+
+
+def each(periods, label):
+    return [(*label(p), x) for p, x in zip(periods, X, strict=True)]
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "dates"),
+    [
+        (",".join(["Rok", *ROMAN]), YEARS, MONTHS),
+        (
+            ",2010,2011,2012,2013,2014",
+            [(p.strftime("%b"), *X[i::12], "") for i, p in enumerate(MONTHS[:12])],
+            MONTHS,
+        ),
+        (
+            ",x",
+            each(MONTHS, lambda p: [p.strftime("%Y %b" if p.month == 12 else "%b")])[::-1],
+            MONTHS,
+        ),
+        ("d,x", each(QUARTERS, lambda p: [f"{p.year}.{p.quarter}/4"]), QUARTERS),
+        (
+            "Év,N,x",
+            each(
+                QUARTERS,
+                lambda p: [p.year if p.quarter == 1 else "", f"{ROMAN[p.quarter - 1]}. név"],
+            ),
+            QUARTERS,
+        ),
+        ("d,code,x", each(MONTHS, lambda p: [p, p.strftime("%Y00%m%m")]), MONTHS),
+        (
+            "v,kk,x",
+            with_yearly_rows(lambda p: [p.year, p.strftime("%b")], lambda p: [p.year, "Annual"]),
+            MONTHS,
+        ),
+        (
+            "d,x",
+            with_yearly_rows(lambda p: [p.strftime("%YMM%m")], lambda p: [f"{p.year}JJ00"]),
+            MONTHS,
+        ),
+        (
+            "d,t,x",
+            each(
+                hours := pd.date_range("2020", periods=48, freq="4h"),
+                lambda p: [p.date(), f"{p:%H:%M}"],
+            ),
+            hours,
+        ),
+    ],
+)
+def test_calendars_of_statistical_offices(tmp_path, header, rows, dates):
+    found = whole(read(tmp_path, lines(header, rows))).dropna()
+    assert (list(found.index), found.shape[1], found.iloc[:, 0].tolist()) == (list(dates), 1, X)
+
+
+def test_twelve_unknown_headings_may_be_months(tmp_path):
+    content = lines(
+        ",".join(["v", *FINNISH]),
+        [(row[0], *np.add(row[1:], 9 * i)) for i, row in enumerate(YEARS)],
+    )
+    with pytest.raises(ValueError, match="--orientation calendar"):
+        read(tmp_path, content)
+    assert list(read(tmp_path, content, orientation="calendar").cells.index) == list(MONTHS)

@@ -12,7 +12,7 @@ from botorch_boop.cli.tables import counting
 from botorch_boop.cli.tables.dates import is_date, periods, read_dates
 from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
 from botorch_boop.cli.tables.options import Options
-from botorch_boop.cli.tables.wording import by_format
+from botorch_boop.cli.tables.wording import by_format, reworded
 
 _YEAR = re.compile(r"year|yr|yyyy|år|jahr|année|año", re.I)
 _PART = re.compile(r"quarter|qtr|kvartal|month|månad|monat|period", re.I)
@@ -37,8 +37,8 @@ def find_dates(body: pd.DataFrame, options: Options) -> Found:
     if found := [
         j for j, c in enumerate(columns) if 2 * sum(map(is_date, _some(c))) > len(_some(c))
     ]:
-        when, j = _written(columns, found, options.order)
-        return when, [j, *found, *(k for k in named if columns[k].name.lower() != "time")]
+        when, used = _written(columns, found, options.order)
+        return when, used + found + [k for k in named if not mostly_numbers(columns[k])]
     if (parted := _named_parts(columns, named) or _counting_parts(columns)) is not None:
         return read_dates(parted[0], options.order), parted[1]
     for j in sorted(range(len(columns)), key=lambda j: j not in named):
@@ -50,6 +50,20 @@ def find_dates(body: pd.DataFrame, options: Options) -> Found:
             f"{_NAME_THEM}"
         )
     return None, []
+
+
+def repeating(body: pd.DataFrame, when: pd.DataFrame) -> list[int]:
+    """The columns of numbers that only say the dates again, or a part of them."""
+    moments, found = pd.DatetimeIndex(when["moment"]), []
+    parts = [moments.year, moments.quarter, moments.month, moments.day]
+    for j, (_, cells) in enumerate(body.items()):
+        if not mostly_numbers(cells) or (values := rough_values(cells)).hasnans:
+            continue
+        leading = values.map("{:f}".format).str[:4].to_numpy() == moments.year.astype(str)
+        is_part = any((values.to_numpy() == part).all() for part in parts)
+        if values.nunique() > 1 and (is_part or (leading.all() and moments.year.nunique() > 2)):
+            found.append(j)
+    return found
 
 
 def find_counter(body: pd.DataFrame, options: Options) -> int | None:
@@ -117,7 +131,7 @@ def _in_order_of_appearance(years: pd.Series, labels: pd.Series) -> pd.Series:
 
 def _written(
     columns: list[pd.Series], found: list[int], order: str | None
-) -> tuple[pd.DataFrame, int]:
+) -> tuple[pd.DataFrame, list[int]]:
     """Times of release repeat, and do not count. Any other dates must agree."""
     most = max(columns[j].nunique() for j in found)
     j, *others = (j for j in found if 2 * columns[j].nunique() > most)
@@ -128,7 +142,11 @@ def _written(
                 f"{columns[j].name} and {other.name} hold different dates; choose one with "
                 "--date-columns"
             )
-    return when, j
+    for k, cells in enumerate(columns if when.duplicated().any() else []):
+        if _some(cells).map(show).str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():  # The time of day.
+            stamps = when["moment"].dt.strftime("%F ") + cells.to_numpy(str)
+            return read_dates(stamps.rename(columns[j].name), None), [j, k]
+    return when, [j]
 
 
 def _named_parts(columns: list[pd.Series], named: list[int]) -> tuple[pd.Series, list[int]] | None:
@@ -140,7 +158,7 @@ def _named_parts(columns: list[pd.Series], named: list[int]) -> tuple[pd.Series,
     parts = columns[places[part]].map(show)
     letter = "q" if part[0] in "qk" or set(parts) == set("1234") else "m"
     parts = parts.str.replace(r"^(?=\d+$)", letter, regex=True)
-    if not under_years(columns[places[year]], parts).map(is_date).any():
+    if under_years(columns[places[year]], parts).map(is_date).mean() < 0.7:
         return None
     return _with_days(columns, places[year], places[part], parts, places.get("day"), named)
 
@@ -153,7 +171,12 @@ def _counting_parts(columns: list[pd.Series]) -> tuple[pd.Series, list[int]] | N
         weeks = values.min() == 1 and values.max() in (52, 53) and (values % 1 == 0).all()
         if counting.cycle(values) or _fills_years(columns[j], values) or weeks:
             parts = numbered_parts(parts)
-        elif not (j != k and under_years(_some(columns[j]), _some(parts)).map(is_date).all()):
+        elif j == k or mostly_numbers(parts) or not 3 < parts.nunique() < 15:
+            continue
+        else:
+            dates = reworded(under_years(columns[j], parts))
+            if dates.map(is_date).mean() > 0.7:
+                return dates, [j, k]
             continue
         return _with_days(columns, j, k, parts, None, [j, k])
     return None
@@ -205,6 +228,8 @@ def _may_be_dates(cells: pd.Series) -> bool:
     """Numbers that count with gaps or in cycles; or changing text with figures, but not obs12."""
     if mostly_numbers(cells):
         values = rough_values(cells)
+        if values.isna().mean() > 0.5 and values.count() > 1 and _is_year(cells):
+            return True
         if (
             values.hasnans
             or counting.is_evenly_spaced(values)
@@ -213,6 +238,10 @@ def _may_be_dates(cells: pd.Series) -> bool:
             return False
         once = values.drop_duplicates() if values.duplicated().mean() > 0.4 else values
         return bool(counting.cycle(values)) or any(map(counting.counts_with_gaps, (values, once)))
+    labels = cells.map(show).to_numpy()
+    cycles = (n for n in (4, 5, 12, 13) if len(cells) > 2 * n and len(set(labels[:n])) == n)
+    if any((labels[n:] == labels[:-n]).mean() > 0.7 for n in cycles):
+        return True
     text = _some(cells[~cells.map(is_missing)].map(show))
     if text.nunique() < max(3, len(text) / 12):
         return False

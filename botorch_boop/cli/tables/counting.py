@@ -138,4 +138,5 @@ def _is_regular(when: pd.DataFrame) -> bool:
     moments = when["moment"].drop_duplicates()
     days = moments.diff().dropna().abs().dt.total_seconds() / 86_400
     even = days.value_counts().max() > len(days) / 2 and (moments.dt.second == 0).all()
+    even = even and not (days.median() == 1 and days.max() > 14)  # No holiday is so long.
     return bool(even or any(days.between(*step).mean() > 0.9 for step in _LONG_STEPS))

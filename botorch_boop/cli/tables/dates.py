@@ -15,7 +15,7 @@ _MONTHS = re.compile(
     "|(aug|ago|ao[uû])|(se[pt])|(o[cktu]t)|(nov)|(d[eéi][czs])"
 )
 ROMAN = ["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"]
-_YEAR, _ANY_YEAR, _NAME = r"(?P<y>[12]\d{3})", r"(?P<y>\d{4}|\d\d)", r"(?P<name>[a-zäéû]{3,10})\.?"
+_YEAR, _ANY_YEAR, _NAME = r"(?P<y>[12]\d{3})", r"(?P<y>\d{4}|\d\d)", r"(?P<name>[^\W\d_]{3,10})\.?"
 _GAP, _Q, _NTH = "[-/:._' ]?", r"(?:[qkt]|kv|qtr|quart\w+|kvartal)\.? ?", r"0?(?P<q>[1-4])"
 _TIME = (
     r"(?:[t ,]+(?P<h>\d\d?):(?P<min>\d\d)(?::(?P<s>\d\d)(?P<f>\.\d+)?)?"
@@ -29,7 +29,7 @@ _FORMS = [
     rf"{_YEAR}(?:[-/:]|{_GAP}m)(?P<m>\d\d?)(?:d(?P<d>\d\d))?",
     rf"(?P<m>\d\d?)[-/]{_YEAR}",
     rf"{_YEAR}{_GAP}w(?P<week>\d\d?)",
-    rf"{_YEAR}[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?){_TIME}",
+    rf"{_YEAR}(?P<gap>[-/.])(?P<m>\d\d?)(?P=gap)(?P<d>\d\d?){_TIME}",
     rf"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?{_ANY_YEAR}{_TIME}",
     rf"(?:(?P<d>\d\d?)\.?[- ]?)?{_NAME}{_GAP}{_ANY_YEAR}{_TIME}",
     rf"{_NAME} (?P<d>\d\d?),? {_YEAR}{_TIME}",
@@ -64,7 +64,7 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.DataFrame:
 
     `order` is "dmy" or "mdy". Without it, 3/1/1990 is read in the one way that suits the column.
     """
-    fields = [_fields(cell) or {} for cell in cells]
+    fields = _with_whole_years(cells, [_fields(cell) or {} for cell in cells])
     months = {each.get("m") if "d" not in each else None for each in fields}
     if months == set("1234") and len({each["y"] for each in fields}) > 1:  # As in 1990:4.
         fields = [{"y": each["y"], "q": each["m"]} for each in fields]
@@ -126,6 +126,20 @@ def from_numbers(cells: pd.Series, named: bool) -> pd.Series:
             if ((parts - parts.round()).abs() < 0.05).all() and parts.between(0.5, n + 0.5).all():
                 return years.map(f"{{:.0f}}{'QM'[n > 4]}".format) + parts.map("{:.0f}".format)
     return cells
+
+
+def _with_whole_years(cells: pd.Series, fields: list[dict[str, str]]) -> list[dict[str, str]]:
+    """Beside all twelve months or all four quarters, a like label in each year is its total."""
+    odd = {i: re.split(_YEAR, str(cells.iloc[i])) for i, each in enumerate(fields) if not each}
+    complete = any(
+        len({int(f[k]) for f in fields if k in f}) == n for k, n in (("m", 12), ("q", 4))
+    )
+    alike = len({tuple(parts[::2]) for parts in odd.values()}) == 1 < len(odd) < len(cells) / 4
+    if not (complete and alike and all(len(parts) == 3 for parts in odd.values())):
+        return fields
+    if len({parts[1] for parts in odd.values()}) < 2:
+        return fields
+    return [each or {"y": odd[i][1]} for i, each in enumerate(fields)]
 
 
 def _months_apart(dates: pd.DatetimeIndex) -> int:

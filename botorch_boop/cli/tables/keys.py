@@ -100,13 +100,19 @@ def _parts_series(body: pd.DataFrame, key: str) -> bool:
     """Whether a label that comes in runs names series, or only remarks on one, as a regime does."""
     values = [k for k in body if mostly_numbers(body[k]) and what_it_counts(body[k]) != "constant"]
     leads = len(values) == 1 and body.columns.get_loc(key) < body.columns.get_loc(values[0])
-    if leads or body.index.has_duplicates:
+    if body.index.has_duplicates:
         return True
     ordered = body.sort_index()
     changes = ordered[key].ne(ordered[key].shift()).to_numpy()[1:]
     steps = [np.abs(np.diff(rough_values(ordered[name]).to_numpy())) for name in values]
     jumps = any((s[changes] > _JUMP * np.median(s[s > 0])).any() for s in steps if (s > 0).any())
-    if jumps or (len(values) == 1 and body[key].value_counts(normalize=True).max() < 1 - _STACKED):
+    if leads and (jumps or VALUE.fullmatch(values[0])):
+        return True
+    if (
+        leads
+        or jumps
+        or (len(values) == 1 and body[key].value_counts(normalize=True).max() < 1 - _STACKED)
+    ):
         raise ValueError(
             f"{key} changes from {show(ordered[key].iloc[0])} to {show(ordered[key].iloc[-1])}, so "
             "the rows may belong to different series; pass --orientation long if they do, and "

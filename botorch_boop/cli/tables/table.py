@@ -110,6 +110,7 @@ def read_table(path: str | Path, **settings: Any) -> Table:
         body = across.unfolded(body, options, left_out)
     else:  # Its dates are in a known form now.
         body = locate(turned, delimiter, 1, left_out, notes)
+        body = across.unfolded(body, options, left_out)
         options = replace(options, date_format=None, orientation="down")
     table, how = _in_time_order(
         Table(body, body.index.to_series(), notes, delimiter, options.decimal), options, left_out
@@ -145,6 +146,14 @@ def _in_time_order(raw: Table, options: Options, left_out: list[str]) -> tuple[T
     """The table by its dates or times, and how it was read, in words."""
     body = raw.cells
     when, used = (None, []) if options.order == "none" else clock.find_dates(body, options)
+    if when is not None:
+        used += clock.repeating(body, when)
+        if (
+            numbers.rough_values(body.iloc[:, used[0]]).between(1e4, 7e4).all()
+            and (when["grain"] == "D").all()
+            and options.date_format is None
+        ):
+            raw.notes.append("the dates are read as Excel's counts of days, from 1900")
     names = [body.columns[j] or "the date column" for j in dict.fromkeys(used)]
     counted = False
     if when is None and (counter := clock.find_counter(body, options)) is not None:

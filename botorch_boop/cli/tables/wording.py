@@ -27,6 +27,11 @@ def in_known_forms(grid: pd.DataFrame) -> pd.DataFrame:
     """The grid, with such dates rewritten in one column or row, unless it has other dates."""
     columns = [grid.iloc[:, j] for j in range(min(LEADING, grid.shape[1]))]
     rows = [grid.iloc[i] for i in range(min(LEADING, len(grid)))]
+    for place, line in enumerate(columns):
+        if (dates := _with_years_carried(line)) is not None:
+            grid = grid.copy()
+            grid.iloc[:, place] = dates
+            return grid
     if any(len(set(filter(is_date, set(line.iloc[:300])))) >= _FEWEST for line in columns + rows):
         return grid
     for place, line in enumerate(columns + rows):
@@ -41,7 +46,8 @@ def in_known_forms(grid: pd.DataFrame) -> pd.DataFrame:
 
 def rewritten(line: pd.Series) -> list[Cell] | None:
     """The cells with their dates in a known form, or None if they do not count as dates do."""
-    texts = {c for c in line if isinstance(c, str) and _YEAR.search(c) and not is_number(c)}
+    texts = {cell for cell in line if isinstance(cell, str) and _YEAR.search(cell)}
+    texts = {text for text in texts if is_date(text) or not is_number(text)}
     tokens = {text: re.findall(r"\d+|[^\W\d_]+", text.lower()) for text in texts}
     counts = Counter(word for each in tokens.values() for word in set(each) if not word.isdigit())
     shared = {word for word, count in counts.items() if count > 0.6 * len(tokens)}
@@ -53,6 +59,30 @@ def rewritten(line: pd.Series) -> list[Cell] | None:
     if (form := _form(list(found.values()))) is None:
         return None
     return [form.format(*found[cell]) if cell in found else cell for cell in line]
+
+
+def reworded(cells: pd.Series) -> pd.Series:
+    """The same for a column that may be in a known form already."""
+    if cells.map(is_date).mean() > 0.7:
+        return cells
+    return (
+        cells
+        if (dates := rewritten(cells)) is None
+        else pd.Series(dates, cells.index, name=cells.name)
+    )
+
+
+def _with_years_carried(line: pd.Series) -> list[Cell] | None:
+    """Months or quarters that stand below their year, in the same column."""
+    bare = {c for c in set(line) if isinstance(c, str) and c[:1].isalpha() and is_date(f"2000 {c}")}
+    years = [re.match(rf"({_YEAR.pattern})( |$)", show(cell)) for cell in line]
+    if len(bare) < 3 or line.isin(bare).mean() < 0.5 or sum(map(bool, years)) < 2:
+        return None
+    dates, year = [], ""
+    for cell, found in zip(line, years, strict=True):
+        year = found[1] if found else year
+        dates.append(f"{year} {cell}" if cell in bare and year else cell)
+    return dates
 
 
 def by_format(cell: Cell, pattern: str) -> str | None:
@@ -98,6 +128,8 @@ def _form(dates: list[tuple[int, ...]]) -> str | None:
         return None
     if len(parts) == 1:
         return "{0}"
+    if len(parts) == 3 and parts[2] == {4} == {max(parts[1])}:  # As in 2010 1/4.
+        return "{0}Q{1}"
     if len(parts) == 3:
         return {0: "{0}-{1}-{2}", 2: "{0}/{1}/{2}"}.get(years[0])
     year, other = years[0], 1 - years[0]
