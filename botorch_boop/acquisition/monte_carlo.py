@@ -32,7 +32,7 @@ class qLogCostAwareEI(FromEfforts, qLogExpectedImprovement):
         model: Any BoTorch model of the objective.
         cost_model: A `CostGP`, or another model of log effort on the same features.
         best_f: The incumbent's value, after `posterior_transform` and `objective`.
-        sampler, objective, posterior_transform, X_pending, constraints, **kwargs: As for
+        sampler, objective, posterior_transform, X_pending, constraints, kwargs: As for
             `qLogExpectedImprovement`. To minimise, pass a transform or objective that negates.
 
     Example:

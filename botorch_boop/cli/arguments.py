@@ -39,17 +39,27 @@ def parser() -> argparse.ArgumentParser:
     which.add_argument("--preset", choices=["medium", "large"], help="the paper's FRED-QD models")
     which.add_argument("--model", metavar="TOML", help="a model file: transforms, priors, regimes")
     bvar.add_argument("--print-model", action="store_true", help="print a model file to start from")
-    bvar.add_argument("--columns", type=_names, metavar="A,B", help="default: every numeric one")
-    bvar.add_argument("--lags", type=_lags, metavar="N", help="a number (default: 2), or auto")
+    bvar.add_argument(
+        "--columns",
+        type=_names,
+        metavar="A,B",
+        help="the series (default: every column of numbers)",
+    )
+    bvar.add_argument(
+        "--lags", type=_lags, metavar="N", help="the lags: a number (default: 2), or auto"
+    )
     _add_model_options(bvar)
     bvar.add_argument(
         "--objective",
         choices=["evidence", "score"],
         default="evidence",
-        help="marginal likelihood (the default), or rolling log predictive score",
+        help="what to maximise: the marginal likelihood (the default), or the predictive score",
     )
     bvar.add_argument(
-        "--holdout", type=_count, metavar="N", help="rows to score (default: a quarter)"
+        "--holdout",
+        type=_count,
+        metavar="N",
+        help="the last rows, for --objective score (default: a quarter)",
     )
     bvar.add_argument(
         "--shrinkage",
@@ -81,7 +91,7 @@ def parser() -> argparse.ArgumentParser:
         "--burn-in",
         type=_limited("burn_in"),
         metavar="N",
-        help="sweeps a chain (default: as mixing demands)",
+        help="the sweeps that each chain discards (default: until it has settled)",
     )
     bvar.add_argument(
         "--at",
@@ -101,18 +111,29 @@ def parser() -> argparse.ArgumentParser:
     about = "fit a diffusion by simulated maximum likelihood"
     sde = commands.add_parser("sde", help=about, description=about)
     _add_file_options(sde, "built-in prices")
-    sde.add_argument("--model", choices=["ou", "cir", "ckls", "gbm", "cev"], default="cev")
-    sde.add_argument("--column", metavar="NAME", help="default: Adj Close, Close or the only one")
+    sde.add_argument(
+        "--model",
+        choices=["ou", "cir", "ckls", "gbm", "cev"],
+        default="cev",
+        help="the diffusion (default: cev)",
+    )
+    sde.add_argument(
+        "--column", metavar="NAME", help="the series (default: Adj Close, Close or the only one)"
+    )
     sde.add_argument(
         "--dt", type=_time_step, help="years between rows (default: by the dates, or 1/252)"
     )
     _add_inference_options(sde)
-    sde.add_argument("--proposal", choices=["lamperti", "bridge", "pedersen", "exact"])
+    sde.add_argument(
+        "--proposal",
+        choices=["lamperti", "bridge", "pedersen", "exact"],
+        help="how paths are simulated (default: lamperti, where it works)",
+    )
     sde.add_argument(
         "--substeps",
         type=_limited("substeps"),
         metavar="K",
-        help="default: as many as the bias needs",
+        help="steps between two observations (default: enough for a small bias)",
     )
     sde.add_argument(
         "--method", choices=["boop", "skbo"], default="boop", help="'skbo' is the published search"
@@ -166,7 +187,7 @@ def _add_run_options(command: argparse.ArgumentParser) -> None:
 def _add_inference_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--posterior", action="store_true", help="also draw from the posterior, under a flat prior")
-    add("--level", type=_level, default=0.95, help="of the intervals (default: 0.95)")
+    add("--level", type=_level, default=0.95, help="the intervals' probability (default: 0.95)")
 
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:
@@ -179,7 +200,7 @@ def _add_model_options(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--sigma-prior",
         choices=SIGMA_PRIORS,
-        help="default: improper, unless the sample is too short",
+        help="the prior of the errors' covariance (default: improper, if the sample allows)",
     )
     group.add_argument(
         "--deterministic",
@@ -202,13 +223,13 @@ def _add_forecast_options(command: argparse.ArgumentParser) -> None:
         "--horizon",
         type=_limited("horizon"),
         metavar="N",
-        help="default: 12, or 8 in an evaluation",
+        help="the periods to forecast (default: 12, or 8 in an evaluation)",
     )
     add(
         "--draws",
         type=_limited("draws"),
         metavar="N",
-        help="default: 4000, or 500 in an evaluation",
+        help="the posterior draws (default: 4000, or 500 in an evaluation)",
     )
     add(
         "--condition",
@@ -219,13 +240,13 @@ def _add_forecast_options(command: argparse.ArgumentParser) -> None:
         help="a series' next values, as modelled or in the UNITS level, yoy, annual or "
         "annual_growth; an empty one is free",
     )
-    add("--shocks", type=_names, metavar="A,B", help="only these meet the conditions")
+    add("--shocks", type=_names, metavar="A,B", help="the only shocks that may meet the conditions")
     add(
         "--event",
         dest="events",
         action="append",
         metavar="'NAME[:UNITS]<0 for 2'",
-        help="give its probability",
+        help="give the probability of this event",
     )
     add(
         "--sign",
@@ -238,25 +259,31 @@ def _add_forecast_options(command: argparse.ArgumentParser) -> None:
         "--sign-periods",
         type=_limited("sign_periods"),
         metavar="N",
-        help="how long those hold (default: 1)",
+        help="the periods for which the signs hold (default: 1)",
     )
     add(
         "--impact",
         type=_values,
         action=_Merge,
         metavar="SHOCK=0.25",
-        help="scale its responses to this impact",
+        help="scale a shock so that it moves its own series by this much at once",
     )
     add("--cumulative", action="store_true", help="sum the responses of differenced series")
     group.add_argument("--stationary", action="store_true", help="drop the explosive draws")
     group.add_argument(
         "--responses-at",
         metavar="DATE",
-        help="take responses at its volatility (default: the average)",
+        help="size the shocks by this date's volatility (default: the average)",
     )
     add = command.add_argument_group("evaluation").add_argument
     add("--evaluate", type=_count, metavar="N", help="score the forecasts from the last N origins")
-    add("--retune", type=_count, default=8, metavar="N", help="at every N origins (default: 8)")
+    add(
+        "--retune",
+        type=_count,
+        default=8,
+        metavar="N",
+        help="tune again at every N origins (default: 8)",
+    )
 
 
 def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
@@ -264,10 +291,22 @@ def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
     group = command.add_argument_group("reading the file")
     group.add_argument("--start", metavar="1990Q1", help="the sample's first date")
     group.add_argument("--end", metavar="2017Q2", help="the sample's last date")
-    group.add_argument("--sheet", metavar="NAME", help="default: the first that holds a table")
+    group.add_argument(
+        "--sheet", metavar="NAME", help="the sheet (default: the first that holds a table)"
+    )
     add = group.add_argument
-    add("--delimiter", type=_delimiter, metavar="MARK", help="between a text's cells; or tab")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="if 1,234 is ambiguous")
+    add(
+        "--delimiter",
+        type=_delimiter,
+        metavar="MARK",
+        help="the mark between cells, or the word tab",
+    )
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, if 1,234 is ambiguous",
+    )
     add("--missing", action="append", default=[], metavar="TEXT", help="a cell that means no value")
     add("--header", type=_row, metavar="ROW", help="the row of the names, or 0 for none")
     add("--last-row", type=_count, metavar="ROW", help="the last row of data")
@@ -293,7 +332,7 @@ def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
         "--dates",
         dest="order",
         choices=["dmy", "mdy", "none"],
-        help="if 3/1/1990 is ambiguous, or none are dates",
+        help="whether the day or the month comes first, or that there are no dates",
     )
     group.add_argument(
         "--frequency", choices=["monthly", "quarterly", "yearly"], help="average the series to this"
@@ -301,7 +340,9 @@ def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
 
 
 def _add_search_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    command.add_argument(
+        "--seed", type=int, default=0, metavar="N", help="the random seed (default: 0)"
+    )
     command.add_argument("--max-evaluations", type=int, metavar="N", help="end the search after N")
     command.add_argument("--journal", metavar="PATH", help="keep each evaluation here, and resume")
     command.add_argument(

@@ -1,4 +1,4 @@
-"""What the models raise."""
+"""The error that the models raise for a combination of arguments that has no meaning."""
 
 from botorch.exceptions import ModelFittingError, UnsupportedError
 

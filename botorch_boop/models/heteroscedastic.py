@@ -29,7 +29,7 @@ _NUGGET = 1e-6
 
 
 class HeteroscedasticGP(SingleTaskGP):
-    """A fixed-noise GP that takes small standard errors at their word.
+    """A fixed-noise GP that uses the given standard errors, however small they are.
 
     The model is ŷ(x) = f(x) + ε with ε ~ N(0, `train_Yvar`) (Gustafsson, Villani and Stockhammar
     2021, equation 2). `SingleTaskGP` raises every standard error to a thousandth of the spread of

@@ -1,4 +1,8 @@
-"""The audit: evaluations that test the peak, the standard errors and the gradients."""
+"""The audit: extra evaluations that check the answer before the search may end.
+
+They test three things. The objective must be as high at the surrogate's peak as was predicted. Its
+standard errors must be honest. Any gradients must agree with its values.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +74,7 @@ class Audit:
 
     @property
     def _most_checks(self) -> int:
-        """An objective that fails at random could otherwise be audited for ever."""
+        """Whether the audit must give up, as it must on an objective that fails at random."""
         data = self._fit.snapshot.data
         return tuning.MOST_REPEATS + 2 * self._flanks_wanted() * bool(data.has_gradient.any())
 

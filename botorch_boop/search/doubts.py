@@ -1,4 +1,4 @@
-"""How a search says that there is reason for doubt."""
+"""The warning that a search gives when its answer may be wrong."""
 
 import inspect
 import warnings

@@ -1,7 +1,7 @@
-"""One search under way: asking, telling, the budget, the journal and the result.
+"""The state of a running search: its history, budget, journal and result.
 
-`maximize` and `Optimizer` are two ways to drive it. It knows no surrogate. After the design, the
-method's policy says where to evaluate and when enough is known.
+`maximize` and `Optimizer` both work by asking it for points and telling it the outcomes. It fits no
+model itself. After the first points, a policy says where to evaluate and when enough is known.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""What a user must be told about a search: while it runs, and about how it ended."""
+"""The warnings that a search gives, while it runs and when it ends."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
-"""Has a peak that lies on a constraint been seen from every side?
+"""A check of a peak that lies on a constraint: has it been probed from every side?
 
-The objective falls steeply off such a face, and the GP can take that for curvature along it. It is
-then sure of a peak at the edge of its data.
+The objective falls steeply as a point leaves the constraint. The GP can mistake that fall for
+curvature along the constraint, and is then too sure of a peak at the edge of its data.
 """
 
 from __future__ import annotations

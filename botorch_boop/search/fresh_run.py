@@ -1,4 +1,7 @@
-"""The fresh run that gives the winner its value."""
+"""The fresh run: a last evaluation at the answer, which gives the reported value.
+
+The estimates that chose the answer are too high on average, so they cannot be reported.
+"""
 
 from __future__ import annotations
 

@@ -1,9 +1,9 @@
-"""Do the gradients agree with the values?
+"""A test of whether the objective's gradients agree with its values.
 
-Between two points the value changes by the mean of their gradients times the step. That trapezoid
-is exact on a quadratic, and otherwise off by a share of the change in the slope. Each point is
-paired with the earlier one for which that change is least. Rival accounts of what is left over are
-then weighed: a factor on the gradient, a factor on each component, and a bias.
+By the trapezoid rule, the value changes between two points by their mean gradient times the step.
+That is exact on a quadratic. Otherwise its error grows with the change in the gradient, so each
+point is paired with the earlier one whose gradient is most alike. The test then compares three
+explanations of any mismatch: a factor on the whole gradient, one on each component, and a bias.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Other hills in a search's history."""
+"""Finding the lower local maxima that a search has come upon."""
 
 from __future__ import annotations
 

@@ -95,7 +95,7 @@ class Snapshot(NamedTuple):
 
 
 def _estimate(e: Evaluation, sign: int) -> tuple[float, float]:
-    """A penalty such as −1e300 stands for a failure."""
+    """A value and its error, with a penalty such as −1e300 as a failure."""
     if e.failed or abs(e.value) >= HUGE:
         return -math.inf, 0.0
     if not e.has_value:

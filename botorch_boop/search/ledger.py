@@ -1,4 +1,4 @@
-"""Keeping a search's history: from its journal and its warm start, and back to the disk."""
+"""Loading a search's history from its journal and its warm start, and writing each addition."""
 
 from __future__ import annotations
 

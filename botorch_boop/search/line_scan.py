@@ -1,8 +1,8 @@
-"""Line scans: along each axis on which the answer is on a bound, or on a level stretch.
+"""Scans along one axis of the box, for a higher top that a local model cannot see.
 
-The logarithm of a small variance has a plateau, and the top may lie at its far end. No local model
-sees that. So nodes across the box are read in turn, on each side of the answer, until one is
-surely far lower or surely higher.
+The likelihood of a small variance is level on the log scale, and the top may lie beyond that level
+stretch. So an axis is scanned if the answer lies on its bound, or if the top is level along it.
+Points are evaluated outwards from the answer, until one is clearly far lower or clearly higher.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The configurations of the one search loop, by name."""
+"""The values of `method`: the default search, and the two published ones."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Objectives as people write them: with a seed or without, in torch or in NumPy."""
+"""Calling the user's objective, with a seed or without, in torch or in NumPy."""
 
 from __future__ import annotations
 

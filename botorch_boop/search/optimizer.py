@@ -1,4 +1,4 @@
-"""The search as ask and tell."""
+"""`Optimizer`: the search for users who run the evaluations themselves."""
 
 from __future__ import annotations
 

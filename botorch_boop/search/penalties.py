@@ -1,4 +1,4 @@
-"""Telling the values that people return for a failed fit from real ones."""
+"""Recognising a penalty: a very low number that an objective returns in place of failing."""
 
 from __future__ import annotations
 

@@ -1,13 +1,13 @@
 """The default policy: which phase the search is in, and when it may end.
 
-After the design, a search passes through four phases. Each evaluation stores the one that chose it.
+After its first points, a search passes through four phases. Each evaluation records its phase.
 
 - *Climb.* The top is far, and each point aims to be higher than the last.
-- *Refine.* The top is near, and each point aims to pin its place down.
-- *Survey.* Rough probes look for a higher hill. This begins once the top's height is roughly known.
-- *Audit.* The peak is tried, and the standard errors and the gradients are checked.
+- *Refine.* The top is near, and each point aims to locate it more precisely.
+- *Survey.* Cheap evaluations look for a higher hill, once the top's height is roughly known.
+- *Audit.* The peak is evaluated, and the standard errors and the gradients are checked.
 
-The local model chooses the points of the first two. Whatever is found may lead back to them.
+The model of the top chooses the points of the first two. The others may lead back to them.
 """
 
 from __future__ import annotations
@@ -137,7 +137,7 @@ class PolicyStep(Step):
 
 
 def _noise_near_the_top(fit: Fit, model: LocalModel) -> float | None:
-    """A fit takes its own misfit for noise, so it is believed only once it has much to go on."""
+    """The usual standard error near the top. A fitted one counts only after many points."""
     data = fit.snapshot.data
     near = data.stderr[data.has_value & (model.fall(data.X) < model.depth)]
     if model.climbing or len(near) < len(model.best) + 2:

@@ -1,4 +1,4 @@
-"""One face for the things that run trials elsewhere: any executor, or a Dask client."""
+"""One interface for any `concurrent.futures` executor and for a Dask client."""
 
 from __future__ import annotations
 

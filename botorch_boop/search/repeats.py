@@ -1,4 +1,7 @@
-"""Are the reported standard errors honest? Repeats of one point tell, whatever the hill's shape."""
+"""A test of whether the reported standard errors are honest.
+
+It compares repeated estimates at one point, so it assumes nothing about the objective's shape.
+"""
 
 from __future__ import annotations
 

@@ -161,7 +161,7 @@ class Result:
 
 @lru_cache(1)
 def last_fit(result: Result) -> Fit:
-    """The default search's model of the whole history. Its fits are made again to find it."""
+    """The surrogate for the whole history, which is found by repeating the search's fits."""
     snapshot = Snapshot.of(result.history, result.space, result.sign)
     if not trusts_gradients(result):
         snapshot = snapshot._replace(data=snapshot.data.without_gradients())

@@ -1,4 +1,4 @@
-"""The whole search in one call."""
+"""`maximize` and `minimize`: the whole search in one call."""
 
 from __future__ import annotations
 

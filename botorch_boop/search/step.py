@@ -1,4 +1,4 @@
-"""What the driver asks of a search method."""
+"""The interface between the driver and a policy: the next point, and whether the search may end."""
 
 from __future__ import annotations
 

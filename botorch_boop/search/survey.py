@@ -1,14 +1,14 @@
-"""The survey: is there a higher hill elsewhere in the box?
+"""The survey: cheap evaluations far from the top, which look for a higher hill.
 
-It takes three kinds of rough probe, in this order.
+There are three kinds, in this order.
 
-1. Line scans, along each axis on which the answer is on a bound or on a level stretch.
-2. Probes of the widest gaps between all points.
-3. Leads. A far gradient that points away from home is followed by Newton's method. Without
-   gradients, probes go in turn where a GP for the whole box has most hope, and where another hill
-   would explain the far values best.
+1. Line scans, along each axis on which the answer lies on a bound or the top is level.
+2. Probes of the widest gaps between all the points.
+3. *Leads*, which follow up a hint of another hill. A far gradient that points away from the known
+   top is followed by Newton's method. Without gradients, a lead goes either where a GP for the
+   whole box gives a higher value the best chance, or where another hill would explain far values.
 
-A probe that may be as high as the top is read on. If it is higher, the local model moves there.
+A probe that may be as high as the top is read further. If it is higher, the search moves there.
 """
 
 from __future__ import annotations
@@ -150,7 +150,7 @@ class Survey:
         return X if constraints is None else X[constraints.allow(X)]
 
     def _hiding(self, X: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-        """What it would take for a hill as high as ours to hide at each point.
+        """How narrow a hill as high as the known one must be, to have gone unseen at each point.
 
         It must lie below every value, as in the method of Piyavskii and Shubert. The results are
         how sharply it would have to curve, over ours; how well it would then explain the values
@@ -231,7 +231,7 @@ class Survey:
         return [probe for _, probe in sorted(ranked, key=lambda each: np.nan_to_num(each[0]))]
 
     def _lead_curvature(self, row: int, parent: int | None) -> ndarray:
-        """Our hill's own, rescaled by what the step to this point showed."""
+        """The curvature for a lead: the known top's, rescaled by what the last step showed."""
         data, metric = self._data, self._model.metric
         if parent is None or not data.has_gradient[parent]:
             return metric

@@ -73,7 +73,7 @@ def run_trial(trial: Trial, objective: Objective) -> Evaluation:
 
 
 def _follows_an_interrupt(error: BaseException | None, earlier: BaseException | None) -> bool:
-    """Code that Ctrl-C cuts short often fails in another way as it unwinds."""
+    """Whether Ctrl-C caused this error, as it may while the objective's code unwinds."""
     while error is not None and error is not earlier:
         if isinstance(error, KeyboardInterrupt):
             return True
@@ -91,7 +91,7 @@ def without_doubts() -> AbstractContextManager[Any]:
 
 
 def _is_in_passing(trial: Trial) -> bool:
-    """Filters are global, so no other thread may change them."""
+    """Whether to hide this trial's warnings. Only the main thread may change the filters."""
     phase = trial.forecast and trial.forecast.phase
     passing = trial.number is not None and phase not in (Phase.EXPLORE, Phase.TEST)
     return passing and threading.current_thread() is threading.main_thread()

@@ -1,4 +1,4 @@
-"""Open bounds: the box grows wherever the high ground reaches a side that is not a real bound."""
+"""Open bounds: the box grows when the best points come near a side that is not a real bound."""
 
 from __future__ import annotations
 

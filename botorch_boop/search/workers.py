@@ -85,7 +85,7 @@ class Workers:
         return [outcomes[trial] for trial in trials]
 
     def abandon(self) -> list[tuple[Trial, Evaluation]]:
-        """Stop what has not ended, and give what has."""
+        """Stop the running trials, and return the outcomes of those that have succeeded."""
         running, self.running = self.running, {}
         ended = [f for f in running if not f.cancel() and f.done() and f.exception() is None]
         # An interrupt may have reached an evaluation too, and made it fail.

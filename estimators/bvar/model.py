@@ -84,7 +84,7 @@ class SteadyStateBVAR:
         names: The series' names. By default a DataFrame's columns, or y1, y2, and so on.
         errors: ``"t"`` gives ε fat tails, ``"sv"`` a common stochastic volatility, and ``"t-sv"``
             both. Their hyperparameters follow the λs: ν; ρ and σ; or ν, ρ and σ.
-        sigma_prior: ``"improper"`` is |Σ|^(-(n + 1) / 2). ``"proper"``, which a short sample
+        sigma_prior: ``"improper"`` is ``|Σ|^(-(n + 1) / 2)``. ``"proper"``, which a short sample
             needs, is inverse Wishart with n + 2 degrees of freedom and mean diag(s²).
         foreign: Names of series whose equations have no lags of the other series.
 

@@ -138,7 +138,7 @@ def test_too_many_series_are_refused_with_the_limit(boop):
 
 
 def test_presets_and_the_manuals_example_are_model_files(capsys):
-    page = (Path(__file__).parents[2] / "docs/model-file.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/model-file.md").read_text("utf-8")
     assert main(["bvar", "--preset", "large", "--print-model"]) == 0
     for text in (
         capsys.readouterr().out,

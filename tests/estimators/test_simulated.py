@@ -171,7 +171,7 @@ def test_a_mixed_logit_reaches_its_top(seed):
     regret = LOGIT_TOP - float(mixed_logit(24)[0](result.x))
     assert -0.01 < regret < 0.15
     if regret > 0.06:
-        pytest.xfail("one search in four ends beyond the tolerance; see docs/performance.md")
+        pytest.xfail("one search in four ends beyond the tolerance; see the measurements")
 
 
 def test_equal_draws_are_not_taken_for_exact_by_rounding():

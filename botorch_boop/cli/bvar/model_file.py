@@ -1,4 +1,4 @@
-"""The TOML file that describes a BVAR. See docs/model-file.md."""
+"""The TOML file that describes a BVAR. See docs/reference/model-file.md."""
 
 from __future__ import annotations
 

@@ -104,7 +104,7 @@ def change(before: TrustRegion, after: TrustRegion) -> float:
 
 
 def limits(region: TrustRegion, data: Estimates, tuning: Tuning) -> Limits:
-    """Steps that keep landing deep teach the fit nothing, so they get shorter."""
+    """Where the next step may go. It gets shorter if the last ones landed far below the top."""
     Z, drop = region.to_local(data.X), (region.top - data.value) / region.depth
     misses = (drop[norm2(Z) < tuning.near**2] > tuning.miss)[::-1].cumprod().sum()
     reach = tuning.reach * tuning.shrink ** int(np.clip(misses - 1, 0, _MOST_MISSES))

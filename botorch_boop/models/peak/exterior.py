@@ -1,7 +1,8 @@
-"""What `PeakGP` says far from the top: a rough model of the log of the drop.
+"""`PeakGP`'s rough predictions outside its trust region.
 
-The local model's polynomials and warp mean nothing out there. This one starts from the fall of the
-trust region's own quadratic, and corrects it by a stationary GP on the far points.
+The main model's polynomials mean nothing far from the top. There a second model predicts the log of
+the fall from the top. It starts from the trust region's own quadratic, and corrects that by a
+stationary GP on the far points.
 """
 
 from __future__ import annotations
@@ -57,7 +58,7 @@ class Exterior(NamedTuple):
         return model._replace(root=root, white=root @ (np.log1p(drop) - model._prior(data.X)))
 
     def share(self, X: Array) -> Array:
-        """How much of the say it has at `... x d` points: 0 within reach, and 1 far away."""
+        """Its weight in the prediction at `... x d` points: 0 near the top, and 1 far away."""
         start, end = self.tuning.reach, self.tuning.exterior
         t = ((self.region.radius(X) - start) / (end - start)).clip(0, 1)
         return t * t * (3 - 2 * t)

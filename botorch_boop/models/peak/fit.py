@@ -53,7 +53,7 @@ class Hyperprior:
         return errors._replace(warp=warp / (1 + (warp * stderr / tuning.warp_noise) ** 4) ** 0.25)
 
     def bounds(self) -> scipy.optimize.Bounds:
-        """Reported errors are never deflated, and nor is the quadratic term."""
+        """The score's bounds. Neither the reported errors nor the quadratic term may shrink."""
         low = np.r_[np.full(len(TERMS), -_FURTHEST), Likelihood(-_FURTHEST, 0, 0, -_FURTHEST)]
         low[TERMS.index("quadratic")] = 0
         return scipy.optimize.Bounds(low, np.full(SIZE, _FURTHEST))

@@ -1,6 +1,6 @@
-"""The surrogate for one set of estimates, and what it concludes about the top.
+"""The fitted surrogate, and what it concludes: the peak, the regret, and the precision needed.
 
-`PeakGP` is this model in BoTorch's terms. Here everything is in NumPy and in the unit cube.
+It works in NumPy and in the unit cube. `PeakGP` wraps it as a BoTorch model.
 """
 
 from __future__ import annotations
@@ -119,7 +119,7 @@ class LocalGP:
 
     @cached_property
     def samples(self) -> RegretSamples:
-        """A few draws show that the regret is large. Its tail matters only when it is not."""
+        """Draws of the regret. A few suffice while it is large, and more are taken later."""
         for draws in self.tuning.draws:
             rng = np.random.default_rng([self.seed, draws])
             samples = RegretSamples.of(

@@ -32,7 +32,7 @@ class PeakGP(NormalModel):
 
     A log likelihood spans thousands of nats while the last tenth matters. This model is shaped
     around the best points, and is precise within its `trust_bounds`. Outside them it gives a rough
-    guess that assumes one hill. It is the surrogate of `maximize`; `docs/search.md` describes it.
+    guess that assumes one hill. It is the surrogate that `maximize` uses.
 
     Args:
         train_X: `n x d` points, in the order in which they were evaluated.
@@ -211,12 +211,12 @@ class PeakGP(NormalModel):
 
 
 def local_gp(model: PeakGP) -> LocalGP:
-    """What a `PeakGP` is a view of."""
+    """The NumPy model that a `PeakGP` wraps."""
     return model._local
 
 
 def peak_gp(local: LocalGP) -> PeakGP:
-    """A view, on the unit cube, of a model that has been fitted."""
+    """Wrap a fitted NumPy model as a `PeakGP` on the unit cube."""
     return _made(Training.on_cube(local.reported), local)
 
 

@@ -1,4 +1,8 @@
-"""The trust region: a bent ellipsoid around the best points, and the surrogate's coordinates."""
+"""The trust region: an ellipsoid around the best points, which gives the surrogate its coordinates.
+
+Each axis is first transformed by a logarithm, its *bend*, so that a curved ridge becomes straight.
+A *cliff* is the way down to a point that failed or was extremely low. Steps keep clear of those.
+"""
 
 from __future__ import annotations
 

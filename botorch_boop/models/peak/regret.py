@@ -1,4 +1,7 @@
-"""The peak of the posterior mean, and joint draws of how much higher the true maximum is."""
+"""The surrogate's peak, and draws of the regret: how much higher the true maximum is.
+
+A *rival* is a point that may beat the peak. Its *stake* is its share of the expected regret.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""From estimates to a posterior, at a cost that grows only linearly with their number."""
+"""Choosing the estimates that the surrogate is fitted to, so that a long history stays cheap."""
 
 from __future__ import annotations
 

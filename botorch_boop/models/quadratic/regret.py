@@ -1,4 +1,4 @@
-"""Draws of how much higher the quadratic's true top is, and where a gradient would tell most."""
+"""Draws of the regret under the quadratic model, and the point whose gradient would cut it most."""
 
 from __future__ import annotations
 

@@ -121,5 +121,7 @@ LEAST_REACH = 1e-7
 # So many for each parameter, and so many more: steps that went down, probes, and failed probes.
 MOST_SETBACKS, MOST_PROBES, MOST_FAILURES = (1, 15), (15, 60), (1, 4)
 # Tolerances. Values are better if one gradient leaves more than the first regret, and more than a
-# value would at the second fall. See docs/gradients.md.
+# value would at the second fall.
+# With curvature H, a gradient of covariance C leaves tr(H⁻¹C) / 2. A value of sd σ, Δ nats down a
+# flank, leaves about d²σ² / 4Δ.
 NOISY_GRADIENT, VALUE_FALL = 10.0, 12.5

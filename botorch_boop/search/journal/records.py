@@ -1,4 +1,7 @@
-"""The journal's format: what a line holds, and how a file is checked. See docs/journal.md."""
+"""The journal's format: what a line holds, and how a file is checked.
+
+See docs/reference/journal-format.md.
+"""
 
 from __future__ import annotations
 

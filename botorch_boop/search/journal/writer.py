@@ -92,7 +92,7 @@ class Journal:
 
 
 def _can_go_on(stored: Space, wanted: Space) -> bool:
-    """Open bounds take any stored box within them, since that box was only ever our own choice."""
+    """Whether a journal's bounds suit this search. Open bounds accept any box within them."""
     if [(p.name, p.log) for p in stored.parameters] != [(p.name, p.log) for p in wanted.parameters]:
         return False
     pairs = list(zip(stored.parameters, wanted.parameters, strict=True))

@@ -77,7 +77,7 @@ class NewtonModel:
 
     @property
     def located(self) -> bool:
-        """On a plateau the regret stays large, so it has no say here."""
+        """Whether the top's height is roughly known. The regret, large on a plateau, is ignored."""
         return self._gain < self._tolerance and not self._owes_probes
 
     @property
@@ -113,7 +113,7 @@ class NewtonModel:
         return self._probe(wide, tuning.LONGEST_WIDE, rng)
 
     def unseen_side(self, X: ndarray) -> None:
-        """Gradients see every side."""
+        """None, since a gradient already shows the slope on every side."""
 
     def noise_odds(self) -> float:
         return 0.0
@@ -151,7 +151,7 @@ class NewtonModel:
 
     @cached_property
     def _owes_probes(self) -> bool:
-        """Whether the curvature here still rests on points from before the last stride."""
+        """Whether the curvature must be measured again, since the last step was a long one."""
         data, d = self._snapshot.data, len(self._peak)
         fresh = self._snapshot.during(Phase.REFINE, Phase.AUDIT)
         fresh[: self._state.arrival] = False

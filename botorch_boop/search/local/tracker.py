@@ -69,7 +69,7 @@ class Tracker:
         return self._kept
 
     def _is_due(self, snapshot: Snapshot, rows: int) -> bool:
-        """One more refining step changes a long history little. Anything else is news at once."""
+        """Whether to fit again. In a long history, one more refining step can wait."""
         kept = self._kept
         if kept is None or not isinstance(kept.model, GPModel):
             return True
@@ -126,7 +126,7 @@ class Tracker:
 
 
 def _suits_newton(snapshot: Snapshot, tolerance: float, before: LocalModel | None) -> bool:
-    """Whether the gradients are beyond the GP.
+    """Whether the quadratic model suits these gradients better than the GP does.
 
     It needs a value beside each, and can hold only so many. A top that is level along some axes
     takes more than that.

@@ -56,7 +56,7 @@ class MixedDraws(Draws):
         level: float = 0.95,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """A row for each row of the data: the posterior `mean`, `sd`, `low`, `high` and `new_group`.
+        """For each row of the data: the posterior `mean`, `sd`, `low`, `high` and `new_group`.
 
         A group that the model has seen keeps its own effects. A new group's are drawn from their
         distribution, so its interval is wider.
@@ -83,7 +83,7 @@ class MixedDraws(Draws):
         return table.assign(new_group=predictor.is_new)
 
     def log_likelihood(self) -> np.ndarray:
-        """Each row's log likelihood at each draw, given its groups' effects: `chains x draws x n`."""
+        """Each row's log likelihood, given its groups' effects: `chains x draws x n`."""
         study, values = self._study, self._flat()
         whole, dispersion = study.response, study.dispersion(values)
         dispersion = torch.zeros(1) if dispersion is None else dispersion

@@ -24,7 +24,7 @@ class Named(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """The data and the model as the user gave them, which results need for tables and predictions."""
+    """The data and the model as the user gave them, for tables and predictions."""
 
     family: str
     intercept: bool

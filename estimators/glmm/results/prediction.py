@@ -74,7 +74,8 @@ class Predictor:
             mean = eta if family == "normal" else size * eta.exp()
         if kind == "mean":
             return mean
-        assert (generator := self._generator) is not None
+        generator = self._generator
+        assert generator is not None
         if family == "binomial":
             if "trials" in self._study.rows.given - self.rows.given:
                 raise ValueError("to draw successes, the new rows need their trials")
