@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from botorch.utils.sampling import manual_seed
 
+import botorch_boop
 from botorch_boop.cli.arguments import parser
 
 ROOT = Path(__file__).parents[1]
@@ -37,3 +38,8 @@ def test_every_option_says_what_it_does():
     """The reference is made from these words."""
     for command in parser()._subparsers._group_actions[0].choices.values():
         assert [action.dest for action in command._actions if not action.help] == []
+
+
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs/reference/botorch_boop.md").read_text("utf-8")
+    assert sorted(re.findall(r"auto(?!module)\w+:: (\w+)", page)) == botorch_boop.__all__

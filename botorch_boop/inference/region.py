@@ -122,7 +122,7 @@ class ConfidenceRegion:
         """The profile log likelihood of one parameter, over its interval and a little beyond.
 
         Returns:
-            A table with three columns: the parameter, `log_likelihood`, and its Monte Carlo
+            A table whose columns are the parameter, `log_likelihood`, and its Monte Carlo
             `stderr`. The estimate and both ends of the interval are among its rows.
         """
         import pandas as pd
