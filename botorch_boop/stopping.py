@@ -121,8 +121,10 @@ class EarlyStopping:
     ) -> EarlyStopping:
         """The rule for the point `x` (`d` or `1 x d`), starting from the model's belief there.
 
-        With a `PeakGP` and no `best_f`, it reads as far as `maximize` would. Any other model
-        needs `best_f`. `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
+        With a `PeakGP` and no `best_f`, it reads as far as `maximize` would. The model then sets
+        the `tolerance`, which is coarse while the top is far off. Any other model needs `best_f`.
+
+        `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
         `posterior_transform`, the stream and `best_f` must be on the transformed scale.
         """
         if best_f is None:

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     from botorch_boop.search.trial import ObjectiveError
 
     with warnings.catch_warnings():
-        warnings.showwarning = partial(_show_warning, args.command)
+        warnings.showwarning = partial(_show_warning, args.command, set())
         if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack ± or a column's letters.
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
@@ -36,5 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _show_warning(command: str, message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"boop: warning: {with_options(message, command)}", file=sys.stderr)
+def _show_warning(
+    command: str, shown: set[str], message: Warning | str, *_: Any, **__: Any
+) -> None:
+    if (text := with_options(message, command)) not in shown:
+        shown.add(text)
+        print(f"boop: warning: {text}", file=sys.stderr)

@@ -8,10 +8,13 @@ from collections.abc import Iterable
 from typing import Any
 
 
-def among(name: str, names: Iterable[str], what: str) -> str:
-    """The one of `names` that is meant."""
-    for each in (each for each in names if fold(each) == fold(name)):
-        return each
+def among(name: str, names: Iterable[str], what: str, *, whole: bool = False) -> str:
+    """The one of `names` that is meant. With `whole`, a part of a name will not do."""
+    found = [each for each in matching(name, names) if not whole or fold(each) == fold(name)]
+    if len(found) > 1:
+        raise ValueError(f"{what} names {name}, which could be {' or '.join(found)}")
+    if found:
+        return found[0]
     raise ValueError(f"{what} names {name}, which is not in the model{nearest(name, names)}")
 
 

@@ -35,4 +35,6 @@ def summarise(result: Result) -> dict[str, Any]:
 
 def report(summary: dict[str, Any], rows: Rows, *, as_json: bool) -> None:
     """Print `summary` as one JSON object, or `rows` as a table of labels and texts."""
-    print(json.dumps(summary) if as_json else "\n".join(f"{a:<24} {b}".rstrip() for a, b in rows))
+    width = max([24, *(len(label) for label, text in rows if text)])
+    table = "\n".join(f"{label:<{width}} {text}".rstrip() for label, text in rows)
+    print(json.dumps(summary) if as_json else table)

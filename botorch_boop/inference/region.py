@@ -149,6 +149,9 @@ class ConfidenceRegion:
         rows = {k: (estimate[k], stderr[k], *ends) for k, ends in self.intervals(kind).items()}
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "stderr", "low", "high"])
 
+    def __str__(self) -> str:
+        return f"{100 * self.level:g}% profile likelihood intervals\n{self.to_frame()}"
+
 
 def findings(region: ConfidenceRegion) -> Intervals:
     """What a `ConfidenceRegion` is a view of."""

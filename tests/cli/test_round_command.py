@@ -121,3 +121,22 @@ def test_a_repeated_fix_adds_up_and_an_evaluation_doubts_a_saved_one(boop, tmp_p
     out, err = boop("--model", tmp_path / "model.toml", "--evaluate", 2, "--draws", 20)
     assert "these scores are too good" in err
     assert "retuned" not in out
+
+
+def test_long_names_answer_to_their_parts_and_keep_the_table_aligned(boop, tmp_path):
+    names = {"infl": "Prices (all)", "unemp": "Unemployment rate, whole country (%)"}
+    data = builtin_table().cells[[*names, "tbilrate"]].rename(columns=names)
+    data.rename(columns={"tbilrate": "Prices (money)"}).to_csv(path := tmp_path / "a.csv")
+    held = [path, "--at", "0.2,0.5,1", "--draws", 100]
+    out, _ = boop(*held, "--condition", "Unemployment rate, whole country=7", "--shocks", "all")
+    *_, head, _, unemployment, _ = out.splitlines()
+    assert unemployment.index("7 (7, 7)") == head.index("2009Q4")
+    error = boop(*held, "--condition", "Prices=2", status=1).err
+    assert "could be Prices (all) or Prices (money)" in error
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_warning_is_printed_once(boop, tmp_path):
+    builtin_table().cells[["cpi", "m1", "pop"]].to_csv(path := tmp_path / "levels.csv")
+    _, err = boop(path, "--at", "0.2,0.5,1", "--draws", 100, "--condition", "cpi=220")
+    assert err.count("of the draws are explosive, so") == 1

@@ -59,6 +59,10 @@ def test_profile_intervals_match_their_closed_forms(region):
     assert intervals["sd"] == pytest.approx(ends, rel=0.04)
 
 
+def test_a_region_prints_its_table(region):
+    assert str(region) == f"95% profile likelihood intervals\n{region.to_frame()}"
+
+
 def test_walds_region_is_an_ellipse_of_the_standard_errors(region):
     frame = region.to_frame("wald")
     mean, stderr, low, high = frame.loc["mean"]

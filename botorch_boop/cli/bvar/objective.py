@@ -139,7 +139,7 @@ class Tuning:
                         f"{self.model.errors} errors have no {name} to fix; pass --errors t-sv"
                     )
             else:
-                held[among(name, self.bounds, "--fix")] = float(value)
+                held[among(name, self.bounds, "--fix", whole=True)] = float(value)
         return held
 
 

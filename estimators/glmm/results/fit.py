@@ -104,7 +104,8 @@ class MixedFit:
         """A row for each row of the data, with the prediction as its `mean`, and `new_group`.
 
         A group that the model has seen gets its conditional modes, and a new group gets zeros, as
-        in lme4. The arguments are as for `MixedDraws.predict`, which also gives intervals.
+        in lme4. `kind` is "mean", which lme4 calls the response, or "link". For intervals, and
+        for the noise of a new observation, use `MixedDraws.predict`. It takes the same `data`.
         """
         require_choice("kind", kind, ("mean", "link"))
         values = self._modes | self._named(self._maximum.x, sds=False).values
