@@ -79,6 +79,7 @@ def test_the_search_finds_the_medium_optimum(boop, shared_data):
     assert found["gain"] == pytest.approx(3093.71 - 3064.78, abs=0.1 + 3 * found["gain_stderr"])
 
 
+@pytest.mark.slow
 def test_built_in_data_needs_no_file_and_raises_no_doubt(capsys):
     assert main(["bvar", "--json"]) == 0
     printed, notes = capsys.readouterr()

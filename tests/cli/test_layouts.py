@@ -131,19 +131,21 @@ def assert_is(table, meant):
     assert found.shape == meant.shape
 
 
-@settings(derandomize=True, database=None, max_examples=150, deadline=None)
-@given(layout=layouts(), delimiter=st.sampled_from(";\t"))
-def test_any_layout_is_read_rightly_or_refused_and_options_settle_it(
-    tmp_path_factory, layout, delimiter
-):
-    (meant, rows, told), path = layout, tmp_path_factory.mktemp("t") / "a.csv"
-    path.write_text("".join(f"{delimiter.join(row)}\n" for row in rows), "utf-8")
-    try:
-        assert_is(read_table(path), meant)
-    except ValueError as refusal:
-        assert " --" in str(refusal)  # noqa: PT017  A refusal is optional.
-    if told:
-        assert_is(read_table(path, **told), meant)
+@pytest.mark.parametrize("examples", [40, pytest.param(200, marks=pytest.mark.slow)])
+def test_any_layout_is_read_rightly_or_refused_and_options_settle_it(tmp_path, examples):
+    @settings(derandomize=True, database=None, max_examples=examples, deadline=None)
+    @given(layout=layouts(), delimiter=st.sampled_from(";\t"))
+    def check(layout, delimiter):
+        (meant, rows, told), path = layout, tmp_path / "a.csv"
+        path.write_text("".join(f"{delimiter.join(row)}\n" for row in rows), "utf-8")
+        try:
+            assert_is(read_table(path), meant)
+        except ValueError as refusal:
+            assert " --" in str(refusal)  # noqa: PT017  A refusal is optional.
+        if told:
+            assert_is(read_table(path, **told), meant)
+
+    check()
 
 
 def read(tmp_path, content, **options):

@@ -76,6 +76,7 @@ def test_rescaling_a_series_and_its_prior_shifts_the_value_and_nothing_else(boop
     assert scaled["value"] - plain["value"] == pytest.approx(shift, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_regime_shifts_the_steady_state_and_the_forecast(boop, tmp_path):
     frame = panel()
     frame.loc["1995Q1":, "y0"] += 20
@@ -196,6 +197,7 @@ def test_gaps_and_a_ragged_edge_are_unknowns(boop, tmp_path):
     assert forecast.loc["y0", "2004Q4"].is_unique
 
 
+@pytest.mark.slow
 def test_a_dummy_and_a_trend_move_the_steady_state_and_are_not_forecast(boop, tmp_path):
     frame = panel().assign(crisis=[0] * 40 + [1] * 20 + [0] * 40, trend=np.arange(100))
     frame["y0"] += 0.1 * frame["trend"] - 6 * frame["crisis"]

@@ -195,6 +195,7 @@ print("boop:", -sum((v - 1) ** 2 for v in x), 0, 1, *(2 - 2 * v for v in x), *[0
 
 
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is not installed")
+@pytest.mark.slow
 def test_the_example_in_r_finds_the_maximum_by_quadrature(boop):
     counts = np.array([0, 3, 1, 7, 2, 0, 4, 12, 1, 2, 5, 0, 3, 9, 1, 2, 6, 1, 0, 4])[:, None]
     nodes, weights = np.polynomial.hermite_e.hermegauss(120)

@@ -70,6 +70,7 @@ def test_cir_near_zero_gets_its_exact_fit(boop, file_of):
     assert "exact density" in out["notes"]
 
 
+@pytest.mark.slow
 def test_a_wild_outlier_gets_its_exact_fit(boop, file_of):
     returns = np.random.default_rng(0).normal(0, 0.02, 300)
     returns[100:102] += math.log(1000), -math.log(1000)

@@ -50,6 +50,7 @@ def test_collapsed_filters_never_rise_above_the_truth(seed):
 
 
 @pytest.mark.parametrize("name", ["earn_height", "kilpisjarvi", "gp_regr"])
+@pytest.mark.slow
 def test_posteriordb(shared_data, name):
     assert posteriordb.largest_error(shared_data(f"posteriordb/{name}.json"), 0) < 4
 
@@ -69,6 +70,7 @@ def test_raw_data_match_a_plain_integral(number):
 
 
 @pytest.mark.parametrize("name", ["sleepstudy, the paper's priors", "Dyestuff, fixed_sd=1e4"])
+@pytest.mark.slow
 def test_a_tail_that_the_proposal_would_not_reach_is_found(name):
     if load("lme4::sleepstudy") is None:
         pytest.skip("it needs R with lme4")

@@ -75,6 +75,7 @@ def test_gradients_are_joined_by_the_priors():
     assert is_right(sample_posterior(objective, BOX, log_prior, seed=0))
 
 
+@pytest.mark.slow
 def test_it_goes_on_from_a_search_and_resumes_from_their_journal(tmp_path):
     settings = {"seed": 0, "journal": tmp_path / "both.jsonl"}
     fit = maximize(OBJECTIVE, BOX, **settings)

@@ -60,6 +60,7 @@ def test_each_end_was_evaluated(region):
             assert min(abs(e.x[k] - end) for e in region.history[-5:]) < 0.05
 
 
+@pytest.mark.slow
 def test_a_ridge_is_spanned_and_its_combination_named():
     region, intervals, said = region_for(*WEAK["product"])
     assert "only a combination of a and b is identified" in said

@@ -109,6 +109,7 @@ def test_a_full_history_is_not_told_to_grow(monkeypatch):
         maximize(OBJECTIVE, BOX, seed=0)
 
 
+@pytest.mark.slow
 def test_a_misfit_is_not_reported_as_noise():
     def steep(x, seed):
         return -50 * math.cosh(2 * x[0]) - 300 * abs(x[1]) + np.random.default_rng(seed).normal()

@@ -44,6 +44,7 @@ def test_a_finite_side_still_holds():
         (lambda x: -10 * np.logaddexp(0, x[0]) - math.log(x[1]) ** 2, "a goes to -infinity"),
     ],
 )
+@pytest.mark.slow
 def test_an_objective_that_never_falls_ends_with_its_reason(height, way):
     with pytest.warns(SearchWarning, match=f"no optimum at finite values.* as {way}\\."):
         result = maximize(once(height, 0.02), **OPEN, seed=0)

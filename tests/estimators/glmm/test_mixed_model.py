@@ -206,6 +206,7 @@ def data(shared_data):
         (True, -7581.46, 0.02, [-0.135, -2.11, 0.38, 0.144]),
     ],
 )
+@pytest.mark.slow
 def test_election(data, all_polls, evidence, error, means):
     model = election_model(data, all_polls)
     value, stderr, _ = read(model.log_evidence())
