@@ -50,7 +50,7 @@ def test_from_a_file_to_tables_and_figures_with_awkward_names(boop, tmp_path):
         frame, "--out", tmp_path / "out", "--lags", "auto", "--horizon", 4, "--draws", 200
     )
     assert "default prior for =SUM(A1): steady state" in notes
-    assert "skipping country" in notes
+    assert "left out country (text" in notes
     assert notes.splitlines()[-1] == f"the fan chart is in {tmp_path / 'out' / 'forecast.png'}"
     assert json.loads((tmp_path / "out/summary.json").read_text()) == out
     forecast = pd.read_csv(tmp_path / "out/forecast.csv")
