@@ -9,34 +9,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.glmm.formula.functions import functions
 from estimators.glmm.formula.text import variables
+from estimators.glmm.formula.variable import Variable
 from estimators.glmm.inputs import redundant_columns
+
+# Two values of a column are the same if they differ by less than this share of its largest.
+_ROUNDING = 1e-12
 
 
 class Columns:
     """It learns each factor's levels, and the state of transforms such as `scale`.
 
-    As in R, text and truth values are factors, and arithmetic is in floating point.
+    Attributes:
+        notes: What the user may not expect of the way in which a variable is read.
     """
 
     def __init__(self, text: str, data: pd.DataFrame) -> None:
         self._text, self._dropped = text, list[str]()
-        self._levels = {name: _levels(name, data[name], text) for name in variables(text)}
-        if "Intercept" in self._levels:
-            raise ValueError("a column cannot be named Intercept; rename it")
-        whole = _matrix(text, self._typed(data))
-        self._spec = whole.model_spec
-        alone = _matrix(self._spec, self._typed(data[:2]))
-        self._by_row = np.allclose(alone, whole[:2], equal_nan=True)
+        self._variables = {name: Variable(name, data[name], text) for name in variables(text)}
+        self.notes = [each.note for each in self._variables.values() if each.note]
+        for name in self._variables:
+            if name.lower() == "intercept":
+                raise ValueError(f"a column cannot be named {name}; rename it")
+        self._training = self._typed(data)
+        self._spec = _matrix(text, self._training).model_spec
 
     def __call__(self, data: pd.DataFrame, again: bool = False) -> tuple[bool, pd.DataFrame]:
         """Whether there is an intercept, and the other columns. Rows are new, unless `again`."""
-        if not (again or self._by_row):
-            raise ValueError(
-                f"{self._text} depends on all the rows, so new ones would get other values; use "
-                "center() or scale(), or compute the column beforehand"
-            )
-        table = pd.DataFrame(_matrix(self._spec, self._typed(data))).set_axis(data.index)
+        typed = self._typed(data)
+        table = pd.DataFrame(_matrix(self._spec, typed)).set_axis(data.index)
+        if not again and "(" in self._text:
+            self._require_row_by_row(typed, table.to_numpy(float))
         others = table.drop(columns=["Intercept", *self._dropped], errors="ignore")
         return "Intercept" in table, others.astype(float)
 
@@ -48,19 +52,19 @@ class Columns:
         return self._dropped
 
     def _typed(self, data: pd.DataFrame) -> pd.DataFrame:
-        typed = {}
-        for name, levels in self._levels.items():
-            if levels is None:
-                typed[name] = data[name].to_numpy(float)
-                continue
-            known = {_label(level): level for level in levels}
-            labels = [_label(each) for each in data[name]]
-            if unseen := set(labels) - set(known):
-                raise ValueError(f"{name} has levels that the model has not seen: {min(unseen)}")
-            values = [known[label] for label in labels]
-            is_number = pd.api.types.is_numeric_dtype(levels) and _is_converted(name, self._text)
-            typed[name] = values if is_number else pd.Categorical(values, levels)
+        typed = {name: variable(data[name]) for name, variable in self._variables.items()}
         return pd.DataFrame(typed, pd.RangeIndex(len(data)))
+
+    def _require_row_by_row(self, new: pd.DataFrame, values: np.ndarray) -> None:
+        """Old rows and new must get the same values together as they do apart."""
+        apart = np.vstack([_matrix(self._spec, self._training).to_numpy(float), values])
+        both = pd.concat([self._training, new], ignore_index=True)
+        gaps = abs(_matrix(self._spec, both).to_numpy(float) - apart)
+        if (gaps > _ROUNDING * np.nanmax(abs(apart), axis=0)).any():
+            raise ValueError(
+                f"{self._text} depends on all the rows, so new ones would get other values; use "
+                "mean(), min(), scale() and the like, which remember the model's rows"
+            )
 
 
 def require_columns(data: pd.DataFrame, names: list[str]) -> None:
@@ -72,40 +76,15 @@ def require_columns(data: pd.DataFrame, names: list[str]) -> None:
             )
 
 
-def _levels(name: str, values: pd.Series, text: str) -> pd.Index | None:
-    """A factor's levels, or None for numbers."""
-    converted = _is_converted(name, text)
-    if values.dtype.kind in "mM" and not converted:
-        raise ValueError(f"{name} holds dates or times; make them numbers or a factor")
-    values = values.infer_objects()
-    if pd.api.types.is_bool_dtype(values) and not converted:
-        if re.search(rf"[\w.]\([^()]*(?<![\w.]){re.escape(name)}(?![\w.])", text):
-            return None
-    elif pd.api.types.is_numeric_dtype(values) and not converted:
-        return None
-    return pd.Index(list(pd.factorize(values, sort=True)[1]))
-
-
-def _is_converted(name: str, text: str) -> bool:
-    return re.search(rf"\b(C|factor)\(`?{re.escape(name)}`?\s*[,)]", text) is not None
-
-
-def _label(value: object) -> str:
-    return str(value).removesuffix(".0")
-
-
 def _matrix(spec: Any, data: pd.DataFrame) -> Any:
     import formulaic
     from formulaic.errors import DataMismatchWarning, FormulaicError
-    from formulaic.transforms import C
 
-    functions = {"factor": C, "sqrt": np.sqrt, "abs": np.abs, "log1p": np.log1p}
-    functions |= {"sin": np.sin, "cos": np.cos}
     table = data.assign(_row=0)  # formulaic needs a column to count the rows by.
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return formulaic.model_matrix(spec, table, context=functions, na_action="ignore")
+            return formulaic.model_matrix(spec, table, context=functions(), na_action="ignore")
     except DataMismatchWarning as warning:
         levels = re.search(r"\{.*\}", str(warning))
         raise ValueError(

@@ -13,6 +13,10 @@ from estimators._checks import row_name
 from estimators.glmm.effects import Effect
 from estimators.glmm.formula.columns import Columns, require_columns
 from estimators.glmm.formula.text import in_python, inside_call, not_keyword, split, variables
+from estimators.glmm.formula.variable import NUMBERS
+
+# A share times its trials may miss a whole number by this much, since shares are often rounded.
+_NEARLY_WHOLE = 0.05
 
 
 class _Bar(NamedTuple):
@@ -31,7 +35,8 @@ class Formula:
 
     Attributes:
         training: The model's arguments, from the complete rows of the data.
-        notes: What was left out.
+        notes: What was left out, or read in a way that the user may not expect.
+        success: The label that counts as a success, if the response has labels.
     """
 
     def __init__(
@@ -50,6 +55,7 @@ class Formula:
         (_, self._response), (_, right) = sides
         self._predictors = variables(right)
         self.notes: list[str] = []
+        self.success: str | None = None
         data = self._complete_rows(data.rename(columns=not_keyword))
 
         fixed, offsets, self._bars = "", list[str](), list[_Bar]()
@@ -60,14 +66,18 @@ class Formula:
                 offsets.append(f"{sign}({inside})")
             elif len(split(term, "|")) > 1:
                 raise ValueError(f"put {term} in parentheses")
+            elif re.match(r"(ar1|cs|diag|ou|toep|us)\(.*\|", term):
+                raise ValueError(f"{term} is not supported; write (x | group) or (x || group)")
             elif term == ".":
                 raise ValueError("name the covariates; a dot for all the others is not supported")
             elif term:
                 fixed += f" {sign or '+'} {term}"
             if bars and sign == "-":
                 raise ValueError(f"{term} cannot be subtracted")
-        self._offset = Columns(f"0 + I({' '.join(offsets)})", data) if offsets else None
+        self._offset = Columns(f"0 + as_numeric({' '.join(offsets)})", data) if offsets else None
         self._fixed = Columns("1" + fixed, data)
+        read = [self._fixed, *(bar.columns for bar in self._bars)]
+        self.notes += dict.fromkeys(note for each in read for note in each.notes)
         if dropped := self._fixed.drop_redundant(data):
             self.notes.append(f"dropped {', '.join(dropped)}, which other columns already make up")
         self.training = self.arguments(data, again=True) | self._responses(data)
@@ -125,13 +135,18 @@ class Formula:
                     'cbind(successes, failures) needs family="binomial", and no trials'
                 )
             return {"y": sides[0], "trials": sides[0] + sides[1]}
-        y = _value(self._response, data)
-        if pd.api.types.is_numeric_dtype(y):
-            return {"y": y}
-        codes, levels = pd.factorize(y, sort=True)
+        y = _value(inside_call("factor", self._response) or self._response, data)
+        if pd.api.types.is_numeric_dtype(y) and not inside_call("factor", self._response):
+            return {
+                "y": _successes(y, data[self._extras["trials"]]) if "trials" in self._extras else y
+            }
+        levels = list(pd.factorize(y, sort=True)[1])
         if self._family != "binomial" or len(levels) != 2:
             raise ValueError(f"{self._response} must be numbers, or two labels for a binomial")
-        return {"y": pd.Series(codes, data.index)}  # As in R, the first level is the failure.
+        if pd.api.types.infer_dtype(y) == "string":  # As in R, "no" comes before "Yes".
+            levels.sort(key=str.casefold)
+        self.success = str(levels[1])
+        return {"y": (y == levels[1]).astype(float)}
 
     def _effects(self, data: pd.DataFrame, again: bool) -> dict[str, Effect]:
         """A grouping's first effect has its name. A later one adds the name of its first column."""
@@ -168,6 +183,8 @@ def _read_bars(term: str, data: pd.DataFrame) -> Iterator[_Bar]:
     if len(sides) > 3 or any(sides[1:-1]) or not (sides[0] and sides[-1]):
         raise ValueError(f"a random effect has the form (x | group) or (x || group), not {term}")
     columns = Columns(sides[0], data)
+    if not ((found := columns(data, again=True))[0] or found[1].shape[1]):
+        raise ValueError(f"{term} has no effect in it")
     plain = re.sub(r"\b(?:factor|C)\(([^()]*)\)", r"\1", sides[-1])
     for each in formulaic.Formula(f"0 + {plain}"):
         groups = tuple(factor.expr for factor in each.factors)
@@ -184,12 +201,20 @@ def _labels(groups: tuple[str, ...], data: pd.DataFrame) -> pd.Series:
     return pd.Series(first, data.index)
 
 
+def _successes(y: pd.Series, trials: pd.Series) -> pd.Series:
+    """Counts, also from the shares of the trials that lme4 takes with its `weights`."""
+    if not (y.between(0, 1).all() and (y % 1).any() and pd.api.types.is_numeric_dtype(trials)):
+        return y
+    counts = y * trials
+    return counts.round().where((counts - counts.round()).abs() < _NEARLY_WHOLE, counts)
+
+
 def _value(text: str, data: pd.DataFrame) -> pd.Series:
     """A column, or arithmetic on some."""
     if (name := text.strip("`")) in data:
-        column = data[name]
-        return column.astype(float) if pd.api.types.is_numeric_dtype(column) else column
-    table = Columns(f"0 + I({text})", data)(data, again=True)[1]
+        is_number = pd.api.types.infer_dtype(data[name]) in ("boolean", *NUMBERS)
+        return data[name].astype(float) if is_number else data[name]
+    table = Columns(f"0 + as_numeric({text})", data)(data, again=True)[1]
     if table.shape[1] != 1:
         raise ValueError(f"{text} must be one column of numbers")
     return table.iloc[:, 0].rename(text)

@@ -11,8 +11,9 @@ import pandas as pd
 
 # A name in backticks; a quoted string; or a plain name that is not called.
 _WORD = re.compile(r"`([^`]*)`|'[^']*'|\"[^\"]*\"|(?<![\w.])([^\W\d][\w.]*)(?![\w.]|\s*\()")
-_IN_PYTHON = {"^": "**", "as.factor": "factor", "as.numeric": "I", "TRUE": "True", "FALSE": "False"}
-_R_WORDS = re.compile(r"\^|\b(as\.factor|as\.numeric|TRUE|FALSE)\b")
+_IN_PYTHON = {"as.factor": "factor", "as.numeric": "as_numeric", "TRUE": "True", "FALSE": "False"}
+_IN_PYTHON |= {"^": "**", "%%": "%", "%/%": "//", "%in%": ":"}
+_R_WORDS = re.compile(r"\^|%(/|in)?%|\b(as\.factor|as\.numeric|TRUE|FALSE)\b")
 
 
 def in_python(text: str, columns: pd.Index) -> str:
@@ -45,6 +46,11 @@ def variables(text: str) -> list[str]:
     )
     constants = re.compile(r"True|False|None|(np|contr)\..*")
     return [name for name in dict.fromkeys(names) if not constants.fullmatch(name)]
+
+
+def quoted(name: str) -> str:
+    """A pattern that finds a whole name, with or without backticks."""
+    return rf"`?(?<![\w.]){re.escape(name)}(?![\w.])`?"
 
 
 def inside_call(function: str, text: str) -> str | None:

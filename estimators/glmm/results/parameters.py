@@ -77,6 +77,8 @@ class Study:
         lines = [title, f" Family: {self.family}{links.get(self.family, '')}"]
         if self.formula is not None:
             lines += [f"Formula: {self.formula.text}"]
+            if self.formula.success is not None:
+                lines += [f"Success: {self.formula.success}"]
             lines += [f"   Note: {note}" for note in self.formula.notes]
         return lines
 

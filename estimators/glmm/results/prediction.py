@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import chi_square, standard_normal
+from estimators.glmm.formula.variable import places_among
 from estimators.glmm.inputs import Rows
 from estimators.glmm.results.parameters import Study
 
@@ -46,7 +47,7 @@ class Predictor:
                 continue
             effects = values[name].reshape(len(values[name]), -1, block.width)
             if block.codes is not None:
-                places = _places(block.labels, study.rows.blocks[name].labels)
+                places = torch.tensor(places_among(block.labels, study.rows.blocks[name].labels))
                 effects, unseen = effects[:, places], places < 0
                 effects[:, unseen] = self._new_effects(name, int(unseen.sum()))
                 self.is_new |= unseen.numpy()[block.codes]
@@ -130,14 +131,3 @@ def _read(study: Study, data: pd.DataFrame | Mapping[str, Any]) -> Rows:
         if wanted != found:
             raise ValueError(f"the new rows' {name} has the columns {found}, not {wanted}")
     return rows
-
-
-def _places(labels: list[str], seen: list[str]) -> Tensor:
-    """Each label's place among those seen, or −1. A gap makes pandas write 308 as 308.0."""
-
-    def plain(label: str) -> str:
-        return ":".join(part.removesuffix(".0") for part in label.split(":"))
-
-    exact = {label: i for i, label in enumerate(seen)}
-    loose = {plain(label): i for label, i in exact.items()}
-    return torch.tensor([exact.get(label, loose.get(plain(label), -1)) for label in labels])

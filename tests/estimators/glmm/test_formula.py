@@ -1,5 +1,7 @@
 """Formulas, and what counts as a label."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -39,6 +41,12 @@ def test_terms(trial, right, fixed, variances):
         ("time ~ as.factor(day)", "time ~ label"),
         ("log(time) ~ sqrt(the.day)", "logs ~ root"),
         ("time ~ offset(3 * day) - offset(day)", "rest ~ 1"),
+        ("time ~ 0 + I(day > 3)", "time ~ ifelse(day > 3, 'late', 'early')"),
+        ("time ~ hours:I(day > 3)", "time ~ hours + I(hours * (day > 3))"),
+        ("time ~ hours %in% room", "time ~ hours:room"),
+        ("time ~ offset(log(hours, 2))", "time ~ offset(log2(hours))"),
+        ("time ~ pmax(day - 3, 0)", "time ~ I(abs(day - 3) + day)"),
+        ("time ~ I(day %% 2) + I(day %/% 2)", "time ~ day + floor(day / 2)"),
         ("`time (ms)` ~ poly(day, degree=2)", "time ~ day + square"),
     ],
 )
@@ -51,10 +59,58 @@ def test_expressions_mean_what_they_do_in_r(trial, formula, plain):
     assert a.log_likelihood == pytest.approx(b.log_likelihood, abs=1e-6)
 
 
-def test_two_labels_are_failure_and_success(trial):
-    data = trial.assign(word=np.where(trial["hits"] > 3, "yes", "no"), flag=trial["hits"] > 3)
-    a, b = (MixedModel.from_formula(f"{y} ~ day", data, "binomial").fit() for y in ("word", "flag"))
+@pytest.mark.parametrize(
+    ("y", "success"), [("word", "Yes"), ("factor(code)", "2"), ("ranked", "high")]
+)
+def test_two_labels_are_failure_and_success(trial, y, success):
+    flag = trial["hits"] > 3
+    ranked = pd.Categorical(np.where(flag, "high", "low"), ["low", "high"])
+    data = trial.assign(word=np.where(flag, "Yes", "no"), code=1 + flag, ranked=ranked, flag=flag)
+    a, b = (MixedModel.from_formula(f"{k} ~ day", data, "binomial").fit() for k in (y, "flag"))
     pd.testing.assert_frame_equal(a.to_frame(), b.to_frame())
+    assert f"Success: {success}" in a.summary()
+
+
+def test_shares_of_the_trials_are_successes(trial):
+    shares = MixedModel.from_formula("hits / trials ~ day", trial, "binomial", trials="trials")
+    counts = MixedModel.from_formula("cbind(hits, trials - hits) ~ day", trial, "binomial")
+    assert shares.fit().log_likelihood == counts.fit().log_likelihood
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda dates: dates,
+        lambda dates: dates.dt.date,
+        lambda dates: dates.dt.to_period("D"),
+        lambda dates: dates.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+        lambda dates: dates - pd.Timestamp("1970"),
+    ],
+)
+def test_dates_are_days(trial, form):
+    days = trial.assign(day=20000 + trial["day"])
+    dates = days.assign(day=form(pd.to_datetime(days["day"], unit="D")))
+    with pytest.warns(UserWarning, match="day is counted in days"):
+        found = MixedModel.from_formula("time ~ day", dates).fit()
+    expected = MixedModel.from_formula("time ~ day", days).fit()
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame())
+    pd.testing.assert_frame_equal(found.predict(dates[:3]), expected.predict(days[:3]))
+    with pytest.raises(ValueError, match="as the model's did"):
+        found.predict(days[:3])
+
+
+def test_numbers_as_text_get_a_note(trial):
+    data = trial.assign(dose=trial["trials"].astype(str).where(trial["day"] > 0, "."))
+    with pytest.warns(UserWarning, match="dose holds text, so it is a factor with 10 levels"):
+        MixedModel.from_formula("time ~ dose", data)
+    MixedModel.from_formula("time ~ factor(dose)", data)
+
+
+def test_the_reference_level_can_be_chosen(trial):
+    means = trial.groupby("room")["time"].mean()
+    for factor in ("relevel(room, ref='c')", "factor(room, levels=c('c', 'a', 'b', 'd', 'e'))"):
+        found = MixedModel.from_formula(f"time ~ {factor}", trial).fit().to_frame()["estimate"]
+        assert found[:2].tolist() == pytest.approx([means["c"], means["a"] - means["c"]])
 
 
 def test_what_is_dropped_is_said(trial):
@@ -82,7 +138,9 @@ def test_what_is_dropped_is_said(trial):
         ("time ~ (1 | one)", "only one group"),
         ("time ~ (1 | room) + (1 | room)", "more than once"),
         ("time ~ log(day)", "is infinite in row"),
-        ("time ~ date", "date holds dates"),
+        ("time ~ as.numeric(room)", "a factor is no number"),
+        ("time ~ (0 | room)", "has no effect in it"),
+        ("time ~ cs(day | room)", "is not supported"),
         ("room ~ day", "must be numbers"),
         ("cbind(hits, trials) ~ day", 'needs family="binomial"'),
         ("time ~ nonsense(day)", "cannot be read"),
@@ -90,7 +148,7 @@ def test_what_is_dropped_is_said(trial):
     ],
 )
 def test_mistakes_are_named(trial, formula, cause):
-    data = trial.assign(one=1, date=pd.date_range("2020", periods=100))
+    data = trial.assign(one=1)
     with pytest.raises(ValueError, match=cause):
         MixedModel.from_formula(formula, data)
 
@@ -115,11 +173,15 @@ def test_several_columns_of_labels_get_a_warning(trial):
         ("I(late + late)", {}, "late"),
         ("day", {"day": "string"}, "factor(day)"),
         ("room", {"room": "string"}, "factor(room)"),
+        ("exact", {"time": object}, "day"),
+        ("version", {}, "factor(day %% 3)"),
         ("sin(pi * day / 4) + log(yield)", {}, "sin(3.14159265359 * day / 4) + log(hours)"),
     ],
 )
 def test_a_columns_type_does_not_change_its_meaning(trial, right, kinds, plain):
     data = trial.assign(late=trial["day"] > 3, **{"yield": trial["hours"]})
+    data["exact"] = [Decimal(day) for day in trial["day"].tolist()]
+    data["version"] = np.array(["2", "2.0", "3"])[trial["day"] % 3]
     found = MixedModel.from_formula(f"time ~ {right}", data.astype(kinds)).fit()
     expected = MixedModel.from_formula(f"time ~ {plain}", data).fit()
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-6)
@@ -130,5 +192,14 @@ def test_new_rows_are_read_as_the_old_ones_were(trial):
         "time ~ day + offset(scale(hours))", trial.astype({"day": "category"})
     ).fit()
     pd.testing.assert_frame_equal(fit.predict(trial[:5].astype({"day": float})), fit.predict()[:5])
+
+
+@pytest.mark.parametrize("summary", ["mean", "min", "max", "median"])
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_new_rows_do_not_get_their_own_summary(trial, summary, unit):
+    data = trial.sort_values("day").assign(x=lambda table: unit * table["day"])
+    new = data[data["day"].isin([1, 2])]
+    fit = MixedModel.from_formula(f"time ~ I(x - {summary}(x))", data).fit()
+    pd.testing.assert_frame_equal(fit.predict(new), fit.predict().loc[new.index])
     with pytest.raises(ValueError, match="depends on all the rows"):
-        MixedModel.from_formula("time ~ I(day - np.mean(day))", trial).fit().predict(trial[:5])
+        MixedModel.from_formula(f"time ~ I(x - np.{summary}(x))", data).fit().predict(new)
