@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -13,7 +12,6 @@ from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor
 from estimators.advice import advise
-from estimators.bvar.calendar import every_period
 from estimators.bvar.errors import ERRORS, Errors
 from estimators.bvar.units import DIFFERENCED, transformed
 
@@ -44,7 +42,10 @@ def _by_name(what: str, values: Prior, names: Sequence[str], terms: Sequence[str
     if isinstance(values, pd.Series):
         return values.iloc[_order(what, values.index, names)]
     if isinstance(values, Mapping):
-        rows = list(values.values())
+        rows = [
+            _by_name(f"{what} of {name}", row, terms, ()) if len(terms) > 1 else row
+            for name, row in values.items()
+        ]
         return [rows[i] for i in _order(what, pd.Index(list(values)), names, strict=True)]
     return values
 
@@ -160,40 +161,6 @@ def require_size(series: int, lags: int) -> None:
                 lags_or_series="choose fewer lags or series",
             )
         )
-
-
-def with_every_period(
-    data: Numbers, deterministic: Numbers | None
-) -> tuple[Numbers, Numbers | None]:
-    """Give absent months, quarters or years rows of NaN, so that no lag jumps over them."""
-    if not isinstance(data, pd.DataFrame):
-        return data, deterministic
-    index = data.index
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
-        if not (index.is_monotonic_increasing and index.is_unique):
-            raise ValueError("the dates must increase, each once; use data.sort_index()")
-        if len(absent := (whole := every_period(index)).difference(index)):
-            first = str(absent[0]).removesuffix(" 00:00:00")
-            if deterministic is not None and len(deterministic) == len(index):  # type: ignore[arg-type]
-                terms = pd.DataFrame(
-                    deterministic
-                    if isinstance(deterministic, pd.DataFrame)
-                    else as_tensor("deterministic", deterministic).cpu().numpy()
-                )
-                terms = terms.set_axis(index).reindex(whole)
-                if not terms.ffill().equals(terms.bfill()):
-                    raise ValueError(f"the dates lack {first}; give deterministic a row for it too")
-                deterministic = (
-                    terms.ffill()
-                    if isinstance(deterministic, pd.DataFrame)
-                    else terms.ffill().to_numpy()
-                )
-            message = (
-                f"{len(absent)} periods from {first} on have no row, so their values are unknowns"
-            )
-            warnings.warn(message, stacklevel=3)
-            data = data.reindex(whole)
-    return data, deterministic
 
 
 def read_transforms(transforms: Mapping[str, str] | None, names: Sequence[str]) -> dict[str, str]:

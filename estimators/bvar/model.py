@@ -43,7 +43,6 @@ from estimators.bvar.inputs import (
     require_few_gaps,
     require_size,
     transformed_table,
-    with_every_period,
 )
 from estimators.bvar.latent import LatentPosterior
 from estimators.bvar.limits import require_draw_size
@@ -51,6 +50,7 @@ from estimators.bvar.outliers import describe_outliers, outlying_rows
 from estimators.bvar.panel import Panel
 from estimators.bvar.parameters import Latent
 from estimators.bvar.posterior import Posterior
+from estimators.bvar.rows import with_every_period
 from estimators.bvar.units import Timeline
 from estimators.distributions import Normal
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
@@ -80,7 +80,7 @@ class SteadyStateBVAR:
         own_lag_mean: Prior mean of each series' own first lag, ``n`` or one number. All other
             coefficients have mean zero.
         deterministic: x, ``rows x q``, such as a constant and regime dummies. By default a
-            constant.
+            constant. A table with dates goes by them, and may cover more than the data.
         names: The series' names. By default a DataFrame's columns, or y1, y2, and so on.
         errors: ``"t"`` gives ε fat tails, ``"sv"`` a common stochastic volatility, and ``"t-sv"``
             both. Their hyperparameters follow the λs: ν; ρ and σ; or ν, ρ and σ.
