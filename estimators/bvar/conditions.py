@@ -26,16 +26,13 @@ class Target(NamedTuple):
     values: Tensor
 
 
-def released(timeline: Timeline) -> list[Target]:
-    """What is known already of the simulated rows: cells, and changes across a missing level."""
-    data, targets = timeline.data, []
-    for series, column in enumerate(data.T):
-        places = column[timeline.start :].isfinite().nonzero()[:, 0] + timeline.start
-        targets += [Target(series, "model", places, column[places])] if len(places) else []
+def known_changes(timeline: Timeline) -> list[Target]:
+    """The changes across a missing level: the simulated rows lack them, but their sum is known."""
+    targets = []
+    for series, column in enumerate(timeline.data.T):
         totals = timeline.known_totals(series)
-        ends = (totals.isfinite() & column.isnan())[timeline.start :].nonzero()[
-            :, 0
-        ] + timeline.start
+        ends = (totals.isfinite() & column.isnan()).nonzero()[:, 0]
+        ends = ends[ends >= timeline.start]
         targets += [Target(series, TOTAL, ends, totals[ends])] if len(ends) else []
     return targets
 
@@ -51,7 +48,8 @@ def read_conditions(
                 f"there is a condition on {name}, which is not among {', '.join(names)}"
             )
         series, labels = names.index(name), timeline.labels(units)
-        places, values = _placed(name, given, labels, _first(timeline, units, horizon), horizon)
+        first = first_place(timeline, units, horizon)
+        places, values = _placed(name, given, labels, first, horizon)
         places, values = places[~values.isnan()], values[~values.isnan()].to(timeline.data)
         state = timeline.to_state(values, series, units)
         if not state.isfinite().all():
@@ -68,7 +66,7 @@ def read_conditions(
     return targets
 
 
-def _first(timeline: Timeline, units: str, horizon: int) -> int:
+def first_place(timeline: Timeline, units: str, horizon: int) -> int:
     """The place of the period after the data's last row, or of its year."""
     row = len(timeline.index) - horizon
     return (

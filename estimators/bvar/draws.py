@@ -15,14 +15,15 @@ from torch import Tensor
 from estimators._checks import Numbers, read_table, seeded_generator, whole_number
 from estimators.advice import advise
 from estimators.bvar import structure
-from estimators.bvar.calendar import place
+from estimators.bvar.calendar import future_index, periods_a_year, place
 from estimators.bvar.conditions import Conditions
 from estimators.bvar.forecasts import Simulation
 from estimators.bvar.limits import MOST_PERIODS, require_path_size
 from estimators.bvar.parameters import Parameters
+from estimators.bvar.rows import by_dates
 from estimators.bvar.signs import Signs, rotations
 from estimators.bvar.tables import LEVELS, quantiles, quantiles_by_period
-from estimators.bvar.units import factor
+from estimators.bvar.units import YEARLY, factor
 from estimators.estimate import DoubtfulEstimateWarning
 
 # Fewer stationary draws than this give no bands worth having.
@@ -141,7 +142,8 @@ class PosteriorDraws(Parameters):
         Args:
             horizon: How many periods after the data's last row.
             deterministic: The ``horizon x q`` future terms. By default the last ones stay, which
-                suits a constant and regime dummies; a trend or seasons must be passed.
+                suits a constant and regime dummies; a trend or seasons must be passed. A table
+                goes by its columns' names and by any dates.
             conditions: For some series, the values that they will take. A list starts after the
                 data's last row, and NaN leaves a period free. A dict or a Series goes by its dates,
                 which may be those of unreleased cells. A key such as ``("gdp", "level")`` gives
@@ -171,7 +173,8 @@ class PosteriorDraws(Parameters):
     ) -> pd.DataFrame:
         """A predictive path for each draw: rows (draw, date), and a column for each series.
 
-        The arguments are those of ``forecast``.
+        The arguments are those of ``forecast``. A scenario starts from the same shocks as the
+        baseline with its ``seed``, so the difference between their paths is its effect.
         """
         future = self._simulation(horizon, deterministic, conditions, shocks, seed)
         require_path_size(len(self.covariance), horizon, len(self.model.names))
@@ -204,9 +207,11 @@ class PosteriorDraws(Parameters):
             raise ValueError(f"{series} is not among {', '.join(self.model.names)}")
         if not above < below or (above, below) == (-math.inf, math.inf):
             raise ValueError("pass below or above; with both, above must be the smaller")
-        future = self._simulation(horizon, deterministic, conditions, shocks, seed)
+        before = whole_number("periods", periods, 1) - 1
+        rows = before * ((periods_a_year(self.model.index) or 1) if units in YEARLY else 1)
+        future = self._simulation(horizon, deterministic, conditions, shocks, seed, rows)
         dates, column = future.labels(units), self.model.names.index(series)
-        values = future.values(units, True, whole_number("periods", periods, 1) - 1, [column])[:, 0]
+        values = future.values(units, True, before, [column])[:, 0]
         if values.shape[1] < len(dates) + periods - 1 or values.isnan().any():
             raise ValueError(f"a run of {periods} periods reaches further back than is known")
         runs = ((above < values) & (values < below)).unfold(1, periods, 1).all(-1)
@@ -356,9 +361,11 @@ class PosteriorDraws(Parameters):
         conditions: Conditions | None,
         shocks: Sequence[str] | None,
         seed: int,
+        past: int = 0,
     ) -> Simulation:
-        terms = self._future_terms(whole_number("horizon", horizon, 1, MOST_PERIODS), deterministic)
-        simulation = Simulation(self, terms, conditions, shocks, seed)
+        dates = future_index(self.model.index, whole_number("horizon", horizon, 1, MOST_PERIODS))
+        terms = self._future_terms(horizon, by_dates(deterministic, dates))
+        simulation = Simulation(self, terms, conditions, shocks, seed, past)
         if self.explosive_share > 0.5:
             warnings.warn(
                 advise(
@@ -391,11 +398,21 @@ class PosteriorDraws(Parameters):
             if ((past.diff(dim=0) != 0).double().mean(0) > 0.1).any():
                 raise ValueError("the deterministic terms vary often; pass their future values")
             return past[-1:].expand(horizon, -1)
-        if isinstance(given, pd.DataFrame) and set(given.columns) == set(self.model.terms):
-            given = given[list(self.model.terms)]
+        if isinstance(given, pd.DataFrame):
+            given = _in_order(given.rename(columns=str), self.model.terms)
         terms, _ = read_table("deterministic", given, prefix="x", device=past.device)
         if terms.shape != (horizon, past.shape[1]):
             raise ValueError(
                 f"deterministic must be {horizon} x {past.shape[1]}, not {tuple(terms.shape)}"
             )
         return terms
+
+
+def _in_order(table: pd.DataFrame, terms: Sequence[str]) -> pd.DataFrame:
+    """The columns by name. Other names go by their places, unless one of them says otherwise."""
+    if set(table.columns) == set(terms):
+        return table[list(terms)]
+    for name, term in zip(table.columns, terms, strict=False):
+        if name != term and name in terms:
+            raise ValueError(f"the columns of deterministic must be {', '.join(terms)}")
+    return table

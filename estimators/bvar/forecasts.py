@@ -14,9 +14,11 @@ from torch import Tensor
 from estimators._checks import seeded_generator
 from estimators.advice import advise
 from estimators.bvar.calendar import future_index, periods_a_year
-from estimators.bvar.conditions import Conditions, read_conditions, released
+from estimators.bvar.conditions import Conditions, known_changes, read_conditions
+from estimators.bvar.edge import Edge
 from estimators.bvar.parameters import Parameters, Sample
-from estimators.bvar.scenario import Future, meet
+from estimators.bvar.paths import Future
+from estimators.bvar.scenario import meet
 from estimators.bvar.tables import quantiles
 from estimators.bvar.units import YEARLY, Timeline
 from estimators.distributions import standard_normal
@@ -27,27 +29,38 @@ from estimators.estimate import DoubtfulEstimateWarning
 _PATHS, _MOST_VALUES = 64_000, 12_000_000
 # About this many numbers are worked on at once.
 _CHUNK = 2_000_000
-# Missing cells that are further back than this many rows are not revised by conditions.
+# Missing cells before the ragged edge are not revised by conditions beyond this many rows back.
 _LONGEST_EDGE = 24
 
 
-def timeline_of(model: Sample, horizon: int) -> Timeline:
-    """Simulation starts after the last `lags` complete rows, and two years before that are kept."""
+def timeline_of(model: Sample, horizon: int, past: int = 0) -> Timeline:
+    """Simulation starts after the last `lags` complete rows.
+
+    Two years before that are kept, and `past` more rows.
+    """
     gaps, year = model.data.isnan().any(1).tolist(), periods_a_year(model.index) or 0
     # Yearly units need the cells of this year and the last, so any gap there is simulated too.
     recent = range(max(model.lags, len(gaps) - 2 * year + 1), len(gaps))
     start = next((row for row in recent if gaps[row]), len(gaps))
+    start = min(start, len(gaps) - _ragged_rows(model))
     while any(gaps[start - model.lags : start]) and len(gaps) - start < _LONGEST_EDGE:
         start -= 1
-    first = max(0, start - 2 * max(year, 4))
+    first = max(0, start - 2 * max(year, 4) - past)
     blank = model.data.new_full((horizon, len(model.names)), torch.nan)
     data, levels = (torch.cat([each[first:], blank]) for each in (model.data, model.levels))
     index = model.index[first:].append(future_index(model.index, horizon))
     return Timeline(index, start - first, data, levels, model.transforms)
 
 
+def _ragged_rows(model: Sample) -> int:
+    return int(model.data.isnan().any(1).flip(0).cumprod(0).sum())
+
+
 class Simulation:
-    """The future of some draws over a `horizon`, at `terms` that are `horizon x q`."""
+    """The future of some draws over a `horizon`, at `terms` that are `horizon x q`.
+
+    Its views can reach `past` rows further back than they otherwise need.
+    """
 
     def __init__(
         self,
@@ -56,24 +69,25 @@ class Simulation:
         conditions: Conditions | None,
         shocks: Sequence[str] | None,
         seed: int,
+        past: int = 0,
     ) -> None:
         model, self.horizon = draws.model, len(terms)
-        self.timeline = timeline = timeline_of(model, self.horizon)
-        self._released = released(timeline)
+        self.timeline = timeline = timeline_of(model, self.horizon, past)
+        self._known = known_changes(timeline)
+        self._edge = timeline.data[timeline.start : -self.horizon]
         self._wanted = read_conditions(conditions, timeline, self.horizon)
         self._allowed = draws.among_shocks(shocks)
         self._generator = seeded_generator(seed, terms.device)
-        self._ragged = int(model.data.isnan().any(1).flip(0).cumprod(0).sum())
+        self._ragged = _ragged_rows(model)
 
-        edge = len(timeline.index) - timeline.start - self.horizon
-        rows = edge + model.lags
+        rows = len(self._edge) + model.lags
         terms = torch.cat([model.deterministic[-rows:], terms])
         if (terms == terms[0]).all():  # Then one column serves all the periods.
             steady_state = (draws.steady_state @ terms[:1].mT).expand(-1, -1, len(terms))
         else:
             steady_state = draws.steady_state @ terms.mT
         recent = (draws.filled(rows) - steady_state[..., :rows].mT)[:, : model.lags]
-        scales = draws.scales(edge, self.horizon, self._generator)
+        scales = draws.scales(len(self._edge), self.horizon, self._generator)
         parts = draws.coefficients, draws.impact, recent, steady_state[..., model.lags :], scales
         self.future = Future(*parts)
 
@@ -105,11 +119,9 @@ class Simulation:
         count, (draws, n, steps) = len(self.labels(units)) + past, self.future.steady_state.shape
         pairs = min(_PATHS / draws, _MOST_VALUES / (draws * n * steps)) / 2 if smooth else 0
         repeats, chosen, misses = max(1, 2 * math.floor(pairs)), series or range(n), []
-        generator, values, done = self._generator.clone_state(), torch.empty(0), 0
-        for future in self._chunks(repeats):
-            shape = steps, len(future.scales), n, math.ceil(repeats / 2)
-            noise = standard_normal(shape, generator)
-            _, noise, missed = self._met(future, torch.cat([noise, -noise], -1)[..., :repeats])
+        values, done = torch.empty(0), 0
+        for future, noise in self._chunks(repeats):
+            _, noise, missed = self._met(future, noise)
             paths = future.paths(noise)
             views = [self._exact(paths[:, j], j, units, missed)[..., -count:] for j in chosen]
             part = torch.stack(views, 2).flatten(0, 1)
@@ -134,11 +146,8 @@ class Simulation:
         if not (count := sum(len(target.places) for target in self._wanted)):
             raise ValueError("without conditions there is no scenario to judge")
         moves, misses = [], []
-        for future in self._chunks(1):
-            draws, n, steps = future.steady_state.shape
-            baseline, scenario, missed = self._met(
-                future, future.scales.new_zeros(steps, draws, n, 1)
-            )
+        for future, noise in self._chunks(1):
+            baseline, scenario, missed = self._met(future, torch.zeros_like(noise))
             misses.append(missed)
             moves.append((scenario - baseline).transpose(0, 1).flatten(1))
         _warn_of_misses(torch.cat(misses))
@@ -153,11 +162,10 @@ class Simulation:
 
     def _met(self, future: Future, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The noise given what is released; given the conditions too; and which draws miss."""
-        noise, _ = meet(
-            future, self.timeline, noise, self._released, torch.ones_like(self._allowed)
-        )
-        targets = self._released + self._wanted if self._wanted else []
-        return noise, *meet(future, self.timeline, noise, targets, self._allowed)
+        edge, every = Edge(future, self._edge), torch.ones_like(self._allowed)
+        noise, _ = meet(future, edge, self.timeline, edge.released(noise), self._known, every)
+        targets = self._known + self._wanted if self._wanted else []
+        return noise, *meet(future, edge, self.timeline, noise, targets, self._allowed)
 
     def _exact(self, paths: Tensor, series: int, units: str, missed: Tensor) -> Tensor:
         """A view in which what is known or imposed has no rounding error."""
@@ -171,11 +179,20 @@ class Simulation:
                 )
         return view
 
-    def _chunks(self, repeats: int) -> Iterator[Future]:
-        n = self.future.steady_state.shape[1]
-        targets = sum(len(target.places) for target in self._released + self._wanted)
-        size = max(1, _CHUNK // (n * len(self.timeline.index) * (repeats + targets)))
-        return map(Future._make, zip(*(each.split(size) for each in self.future), strict=True))
+    def _chunks(self, repeats: int) -> Iterator[tuple[Future, Tensor]]:
+        """A few draws at a time, with antithetic shocks.
+
+        Those do not depend on the conditions, so a scenario has the shocks of its baseline.
+        """
+        (_, n, steps), generator = self.future.steady_state.shape, self._generator.clone_state()
+        targets = sum(len(target.places) for target in self._known + self._wanted)
+        columns = repeats + targets + int(self._edge.isnan().sum())
+        size = max(1, _CHUNK // (n * len(self.timeline.index) * columns))
+        for block in self.future.split(max(1, _CHUNK // (n * steps * repeats))):
+            shape = steps, len(block.scales), n, math.ceil(repeats / 2)
+            noise = standard_normal(shape, generator)
+            noise = torch.cat([noise, -noise], -1)[..., :repeats]
+            yield from zip(block.split(size), noise.split(size, 1), strict=True)
 
 
 def _warn_of_misses(missed: Tensor) -> None:

@@ -102,6 +102,10 @@ class Timeline:
             state = torch.cat([unknown, state[..., lag:] - state[..., :-lag]], -1)
         return state
 
+    def is_curved(self, series: int, units: str) -> bool:
+        """Whether the `state` is not linear in the paths."""
+        return units in YEARLY and self._transform(series) in _LOGGED
+
     def known_totals(self, series: int) -> Tensor:
         """The `TOTAL`s of a differenced series that its released levels give; NaN elsewhere."""
         transform, known = self._transform(series), self.levels[:, series]

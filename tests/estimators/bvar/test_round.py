@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import optimize, stats
 
 from botorch_boop import plots
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import SteadyStateBVAR, evaluate
-from estimators.bvar.calendar import future_index, place
+from estimators.bvar.calendar import future_index, hidden_jump, place
 from estimators.bvar.priors import trending
 
 NAMES, LAMBDAS = ["gdp", "prices", "rate"], (2, 1, 0)
@@ -157,6 +157,26 @@ def test_conditions_in_other_units_are_met_by_the_paths_themselves(levels):
     assert prices.to_numpy() == pytest.approx(1.03 * levels["prices"].iloc[-3])
 
 
+@pytest.mark.parametrize("ratio", [0.7, 1.5])
+def test_a_far_yearly_average_is_met_by_the_least_shocks(table, ratio):
+    levels = table.assign(gdp=np.exp(table["gdp"].cumsum() / 6))
+    draws = one_draw(SteadyStateBVAR.from_levels(levels, {"gdp": "dlog"}, **PRIORS), times=20)
+    (mean, M), known = dense(draws, draws.model.data, 2), levels["gdp"].to_numpy()[-2:]
+
+    def average(shocks):
+        return (known.sum() + known[-1] * np.exp((mean + M @ shocks)[::3].cumsum() / 100).sum()) / 4
+
+    wanted = ratio * average(np.zeros(6))
+    meets = {"type": "eq", "fun": lambda shocks: average(shocks) / wanted - 1}
+    least = optimize.minimize(lambda x: x @ x, np.zeros(6), constraints=meets, tol=1e-10).x
+    scenario = {"conditions": {("gdp", "annual"): [wanted]}}
+    assert draws.plausibility(2, **scenario)["size"] == pytest.approx(np.linalg.norm(least), 1e-3)
+    found = draws.paths(2, units="level", **scenario)["gdp"].unstack().sum(axis=1)
+    np.testing.assert_allclose((known.sum() + found) / 4, wanted)
+    with pytest.raises(ValueError, match="cannot all be met"):
+        draws.paths(2, conditions={("gdp", "annual"): [known.sum() / 5]})
+
+
 def test_the_probability_of_a_run_counts_the_data(table):
     table.iloc[-1, 0] = -1.0
     draws = one_draw(SteadyStateBVAR(table, **PRIORS))
@@ -238,6 +258,14 @@ def test_the_chart_draws_released_cells_as_data_and_marks_what_is_imposed(table)
     assert (len(baseline.get_ydata()), imposed.get_ydata().tolist()) == (3, [2, 3])
 
 
+def test_a_daily_decompositions_dates_do_not_overlap():
+    axes = [["gdp", "rate"], pd.bdate_range("2012", periods=600)]
+    figure = plots.decomposition(pd.DataFrame({"rate": 1.0}, pd.MultiIndex.from_product(axes)))
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_priors_go_by_name(table):
     means = pd.Series({"rate": 3.0, "gdp": 1.0, "prices": 2.0})
     for prior in (means, means.to_dict(), means.to_frame()):
@@ -271,6 +299,10 @@ def test_absent_quarters_are_unknowns(table, stamps):
         (
             pd.bdate_range("2024-06-24", "2024-07-12").drop("2024-07-04"),
             ["2024-07-15", "2024-07-16"],
+        ),
+        (
+            pd.bdate_range("2024-06-02", "2024-06-13", freq="C", weekmask="Sun Mon Tue Wed Thu"),
+            ["2024-06-16", "2024-06-17"],
         ),
         (["2023-11-15", "2023-12-15", "2024-01-15"], ["2024-02-15", "2024-03-15"]),
         (["2023-10-30", "2023-11-30", "2023-12-30", "2024-01-30"], ["2024-02-29", "2024-03-30"]),
@@ -316,11 +348,93 @@ def test_a_gap_earlier_in_the_year_counts_in_its_average(table):
     assert draws.forecast(5, units="annual").notna().all(axis=None)
 
 
-def test_levels_beyond_a_very_long_edge_are_not_made_up(levels):
-    levels.iloc[-28:, 0] = np.nan
+def test_a_very_long_edge_is_filled_in(levels):
+    levels.iloc[-36:, 0] = np.nan
+    draws = SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS).sample(LAMBDAS, 0, draws=5)
+    rates, found = (draws.paths(2, units=units)["gdp"].loc[4] for units in ("model", "level"))
+    assert found.index[0] == levels.index[-36]
+    np.testing.assert_allclose(found, levels["gdp"].iloc[-37] * np.exp(rates.cumsum() / 400))
+    assert draws.paths(2, units="annual").notna().all(axis=None)
+
+
+def test_values_that_need_a_cell_too_far_back_are_not_made_up(levels):
+    levels.iloc[-28:, 0] = levels.iloc[-32, 0] = np.nan
     draws = SteadyStateBVAR.from_levels(levels, TRANSFORMS, **PRIORS).sample(LAMBDAS, 0, draws=5)
     with pytest.warns(DoubtfulEstimateWarning, match="some values of gdp are NaN"):
-        assert draws.paths(1, units="level")["gdp"].isna().all()
+        assert draws.paths(1, units="yoy")["gdp"].loc[0].isna().tolist() == [True] + [False] * 28
+
+
+def test_a_gap_a_year_back_costs_no_pass_for_each_released_cell(table, monkeypatch):
+    table = table.set_axis(pd.period_range("2000-01", periods=94, freq="M"))
+    table.iloc[-14, 0] = table.iloc[-1] = np.nan
+    draws, passes, grad = (
+        one_draw(SteadyStateBVAR(table, **PRIORS), times=2),
+        [],
+        torch.autograd.grad,
+    )
+    monkeypatch.setattr(torch.autograd, "grad", lambda *a: passes.append(a) or grad(*a))
+    found = draws.forecast(3, conditions={"rate": [1, 2, 3]})
+    mean, M = given(*dense(draws, table[:-1], 4), [5, 8, 11], [1, 2, 3])
+    assert_normal(found, mean, M)
+    assert len(passes) <= 2
+
+
+def test_a_scenario_has_the_shocks_of_its_baseline(table, monkeypatch):
+    monkeypatch.setattr("estimators.bvar.forecasts._CHUNK", 1000)
+    draws = one_draw(SteadyStateBVAR(table, **PRIORS), times=100)
+    usual, moved = draws.paths(4), draws.paths(4, conditions={"rate": [2]}, shocks=["rate"])
+    surprise, M = 2 - usual["rate"].unstack().iloc[:, 0].to_numpy(), dense(draws, table, 4)[1]
+    effect = (moved - usual).to_numpy().reshape(100, -1)
+    assert effect == pytest.approx(np.outer(surprise, M[:, 2] / M[2, 2]))
+
+
+@pytest.mark.parametrize(("units", "periods"), [("model", 12), ("annual_growth", 4)])
+def test_a_long_run_reaches_back_into_the_data(table, units, periods):
+    draws = one_draw(SteadyStateBVAR(table, **PRIORS), times=2)
+    found = draws.probability("gdp", 2, below=100, periods=periods, units=units)
+    assert (found == 1).all(axis=None)
+
+
+def test_deterministic_terms_go_by_their_dates(table):
+    dates = pd.period_range("1999Q1", "2025Q4", freq="Q")
+    terms = pd.DataFrame({"constant": 1.0, "late": (dates.year % 8 > 3) * 1.0}, dates)
+    model = SteadyStateBVAR(table, **PRIORS, deterministic=terms.to_timestamp(how="end")[::-1])
+    assert model.deterministic.tolist() == terms.loc[table.index].to_numpy().tolist()
+    draws, future = one_draw(model, times=2), terms["2023Q3":"2024Q2"]
+    expected = draws.paths(4, deterministic=future.to_numpy())
+    for each in (terms, future.iloc[::-1, ::-1]):
+        assert draws.paths(4, deterministic=each).equals(expected)
+    with pytest.raises(ValueError, match="must be constant, late"):
+        draws.paths(4, deterministic=future.set_axis(["late", "one"], axis=1))
+    with pytest.warns(UserWarning, match="has no row for 2024Q2"):
+        draws.paths(4, deterministic=terms["2023Q2":"2024Q1"])
+    with pytest.warns(UserWarning, match="has no row for 2022Q3"):
+        SteadyStateBVAR(table, **PRIORS, deterministic=terms[:94])
+
+
+def test_a_series_priors_go_by_the_names_of_the_terms(table):
+    terms = pd.DataFrame({"constant": 1.0, "late": (np.arange(94) > 50) * 1.0})
+    means = {"gdp": pd.Series({"late": 2, "constant": 1}), "rate": {"late": 6, "constant": 5}}
+    priors = PRIORS | {"steady_state_mean": means | {"prices": [3, 4]}}
+    model = SteadyStateBVAR(table, **priors, deterministic=terms)
+    assert model.steady_state_mean.tolist() == [[1, 2], [3, 4], [5, 6]]
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.period_range("2000Q1", periods=94, freq="Q").astype(str),
+        pd.Index(pd.date_range("2000", periods=94, freq="MS").date),
+        pd.Index(range(1920, 2014)),
+        pd.bdate_range("2020", periods=94),
+    ],
+)
+def test_a_jump_that_cannot_be_filled_is_named(table, dates):
+    table = table.set_axis(dates)
+    assert hidden_jump(dates) is None
+    with pytest.warns(UserWarning, match=f"jump at {str(dates[60])[:10]}"):
+        SteadyStateBVAR(table.drop(dates[40:60]), **PRIORS)
+    assert hidden_jump(dates[::-1]) is not None
 
 
 def test_a_fiscal_quarter_goes_by_its_own_label():
