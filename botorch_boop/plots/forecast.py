@@ -176,6 +176,11 @@ def _bands(axes: Axes, table: pd.DataFrame) -> None:
     for low, high in _intervals(table):
         axes.fill_between(x, table[low], table[high], color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(x, table["median"].to_numpy(), color=BLUE, linewidth=1.3)
+    space_dates(axes, x)
+
+
+def space_dates(axes: Axes, x: pd.Index) -> None:
+    """Few and short labels, if the x axis has dates. The default ones overlap in a small panel."""
     if isinstance(x, pd.DatetimeIndex):
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

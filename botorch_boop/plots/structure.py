@@ -8,6 +8,7 @@ from matplotlib import color_sequences
 from matplotlib.figure import Figure
 
 from botorch_boop.plots.canvas import BLUE, GREY, panels, plain, positions
+from botorch_boop.plots.forecast import space_dates
 
 _MOST_PANELS, _MOST_CAUSES, _BINS = 9, 9, 10
 
@@ -44,6 +45,7 @@ def decomposition(table: pd.DataFrame) -> Figure:
             keys = axes.stackplot(x, side, colors=colors, linewidth=0)
         if not shares:
             axes.plot(x, values.sum(0), color="black", linewidth=0.6)
+        space_dates(axes, x)
         axes.set_title(plain(name), fontsize=10)
     figure.legend(
         keys, list(map(plain, table)), loc="outside right center", frameon=False, fontsize=8
