@@ -7,6 +7,7 @@ import pytest
 from botorch_boop.cli import main
 from botorch_boop.cli.bvar.model import build_model, builtin_table
 from botorch_boop.cli.bvar.model_file import parse_model
+from botorch_boop.cli.bvar.report import _cell
 
 SMALL = ["--columns", "realgdp,cpi,tbilrate", "--draws", "200"]
 
@@ -31,7 +32,8 @@ def test_a_round_is_written_out_and_its_record_repeats_it(boop, tmp_path):
     ]
     signs = ["--sign", "policy=tbilrate+,cpi-", "--impact", "policy=0.25", "--cumulative"]
     out, err = boop(*SMALL, *scenario, *signs, "--horizon", 6, "--seed", 3, "--out", tmp_path)
-    assert "the condition on tbilrate (level) is 0.5, 1" in err
+    assert "the condition on tbilrate (level) is 0.5, 1 from 2009Q4" in err
+    assert "realgdp<0 for 2 is about realgdp (per cent a year)" in err
     assert all(
         word in out for word in ("gain over (0.2, 0.5, 1)", "rotations accepted", "scenario takes")
     )
@@ -52,9 +54,38 @@ def test_a_round_is_written_out_and_its_record_repeats_it(boop, tmp_path):
     assert again[again.index("explosive") :] == out[out.index("explosive") :]
 
 
+@pytest.mark.slow
+def test_the_record_keeps_every_option_that_shapes_the_round(boop, tmp_path):
+    builtin_table().cells[["infl", "unemp"]].to_csv(path := tmp_path / "data.csv")
+    (out := tmp_path / "out").mkdir()
+    (out / "baseline.csv").touch()
+    options = ["--frequency", "yearly", "--errors", "sv", "--responses-at", 1980, "--draws", 50]
+    options += ["--shrinkage", "series", "--hyperprior", 0.5, "--at", "0.2,0.5,1,0.5,0.1"]
+    first, err = boop(path, *options, "--integrate", "--out", out)
+    assert "nothing to integrate over" in err
+    assert f"baseline in {out} are from an earlier round" in err
+    record = parse_model((out / "model.toml").read_text())
+    assert (record.shrinkage, record.hyperprior, record.fix["rho"]) == ("series", 0.5, 0.5)
+    again = boop(path, "--model", out / "model.toml").out
+    assert again[again.index("explosive") :] == first[first.index("explosive") :]
+
+
+@pytest.mark.parametrize(
+    ("ends", "text"),
+    [
+        ((12890.2, 13012.4, 13140.1), "13012 (12890, 13140)"),
+        ((9.5031, 9.5122, 9.5214), "9.512 (9.503, 9.521)"),
+        ((6.930889, 6.930889, 6.930889 + 1e-14), "6.931 (6.93, 6.93)"),
+        ((-1.9912, 3.2001, 8.3923), "3.2 (-1.99, 8.39)"),
+    ],
+)
+def test_a_forecast_is_printed_with_the_digits_that_its_band_needs(ends, text):
+    assert _cell(pd.Series(ends, ["5%", "median", "95%"])) == text
+
+
 def test_held_values_print_a_forecast_and_a_conditions_units(boop):
     out, err = boop(*SMALL, "--at", "0.2,0.5,1", "--condition", "tbilrate=0.25")
-    assert "on tbilrate (change) is 0.25; for levels, write tbilrate:level=" in err
+    assert "on tbilrate (change) is 0.25 from 2009Q4; for levels, write tbilrate:level=" in err
     assert "0.25 (0.25, 0.25)" in out
 
 
@@ -78,6 +109,7 @@ def test_released_cells_are_not_printed_as_forecasts(boop, tmp_path):
         (["--condition", "cpi@2009Q1=1"], "known already"),
         (["--condition", "cpi=1", "--shocks", "oil"], "--shocks names oil"),
         (["--sign", "policy=tbilrate"], "not of the form"),
+        (["--sign", "policy=cpi+", "--sign", "policy=cpi-"], "gives cpi both signs"),
         (["--event", "cpi"], "not of the form"),
         (["--evaluate", 199], "at the first origin"),
     ],

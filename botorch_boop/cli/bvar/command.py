@@ -6,6 +6,7 @@ import copy
 import time
 from argparse import Namespace
 from contextlib import suppress
+from dataclasses import replace
 
 from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.arguments import LIMITS
@@ -47,7 +48,7 @@ _OVERRIDDEN: tuple[str, ...] = (
     "foreign",
 )
 _OVERRIDDEN += ("stationary", "horizon", "draws", "shocks", "events", "signs", "sign_periods")
-_OVERRIDDEN += ("impact", "cumulative", "integrate")
+_OVERRIDDEN += ("impact", "cumulative", "integrate", "frequency", "hyperprior", "responses_at")
 
 
 def run(args: Namespace) -> str:
@@ -67,8 +68,7 @@ def run(args: Namespace) -> str:
     tunings = [Tuning(model.with_errors(law), spec, args) for law in laws]
     folder = None if args.out is None else Folder(args.out, [args.file, args.model, args.journal])
     _introduce(table, spec, model)
-    if spec.fix and not args.fix and not tunings[0].free and args.at is None:
-        note("the model file holds every hyperparameter; delete its fix to tune them again")
+    _say_what_is_held(tunings, spec, args)
 
     with limited_threads():
         tuning, result, summary, posterior = tune_best(tunings, args)
@@ -92,6 +92,7 @@ def run(args: Namespace) -> str:
             if posterior is not None:
                 save_posterior(folder, posterior, summary["posterior"]["level"])
             if draws is not None:
+                folder.text("model.toml", format_model(_record(spec, tuning, summary["params"])))
                 bvar_report.save(
                     folder, draws, tables | forecaster.details(draws), spec, summary["params"]
                 )
@@ -100,6 +101,22 @@ def run(args: Namespace) -> str:
             if draws is not None:
                 note(f"the fan chart is in {folder.path / 'forecast.png'}")
     return str(summary["reason"])
+
+
+def _say_what_is_held(tunings: list[Tuning], spec: ModelSpec, args: Namespace) -> None:
+    free = any(each.free for each in tunings)
+    if (stored := [name for name in spec.fix if name not in args.fix]) and args.at is None:
+        held = ", ".join(stored) if free or args.fix else "every hyperparameter"
+        note(f"the model file holds {held}; delete its fix to tune them again")
+    if spec.integrate and not free:
+        note("boop: warning: every hyperparameter is held, so there is nothing to integrate over")
+
+
+def _record(spec: ModelSpec, tuning: Tuning, params: dict[str, float]) -> ModelSpec:
+    """The model that repeats the round. It holds all values but those that were integrated over."""
+    held = {k: v for k, v in params.items() if not (spec.integrate and k in tuning.free)}
+    errors = tuning.model.errors if spec.errors == "auto" else spec.errors
+    return replace(spec, fix=held, errors=errors)
 
 
 def _evaluate(args: Namespace) -> str:
@@ -128,7 +145,11 @@ def _open(args: Namespace) -> tuple[Table, ModelSpec]:
         raise ValueError(
             f"the {args.preset} preset needs a FRED-QD file: boop bvar FILE --preset ..."
         )
+    if args.model is not None:  # The table is averaged as it is opened.
+        args.frequency = args.frequency or read_model_file(args.model).frequency
     table = builtin_table() if args.file is None else open_table(args)
+    if args.file is None and args.frequency not in (None, "quarterly"):
+        table.notes.append("boop: warning: the built-in data stay quarterly")
     return table, _read_spec(args, list(table.cells))
 
 
@@ -173,7 +194,9 @@ def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
             raise ValueError(f"the model file's {key} is above the limit of {LIMITS[key]:,}")
     given = vars(args).setdefault("given_seed", args.seed)  # The model may be read twice.
     spec.seed = spec.seed if given is None else given
+    spec.shrinkage = "series" if args.shrinkage == "series" else spec.shrinkage
     args.seed, args.integrate = spec.seed or 0, spec.integrate
+    args.shrinkage, args.hyperprior = spec.shrinkage or "common", spec.hyperprior
     spec.deterministic = regrouped(spec.deterministic, columns)
     spec.foreign = regrouped(spec.foreign, columns)
     spec.fix |= args.fix

@@ -82,6 +82,8 @@ def run(past: Past, folder: Folder | None) -> str:
         )
     if spec.stationary or args.burn_in:
         note("an evaluation keeps the explosive draws, and chooses its own burn-in")
+    if args.condition or spec.conditions or any(each.path for each in spec.series.values()):
+        note("an evaluation scores forecasts without the conditions")
     options = (
         args.objective,
         args.holdout,

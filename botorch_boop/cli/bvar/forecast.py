@@ -42,18 +42,19 @@ class Forecaster:
         require_path_size(spec.draws or DRAWS, horizon, len(names))
         self._terms = deterministic_terms(table, spec, model.index, horizon)[-horizon:]
         self._conditions = self._read_conditions(model)
-        table.notes += in_words(self._conditions, model)
+        table.notes += in_words(self._conditions, model, horizon)
         self._signs = read_signs(spec.signs, names)
         self._events = [read_event(text, names) for text in spec.events]
         for event in self._events:
             timeline_of(model, horizon).labels(event.settings["units"])
+            table.notes.append(event.in_words(model))
         shocks = list(self._signs) or names
         self._shocks = [among(name, shocks, "--shocks") for name in spec.shocks] or None
         self._impact = {among(name, shocks, "--impact"): size for name, size in spec.impact.items()}
         if self._shocks and not self._conditions:
             raise ValueError("--shocks says which shocks meet a --condition, and there is none")
         self._responses_at = None
-        if (date := args.responses_at) is not None:
+        if (date := spec.responses_at) is not None:
             dates = model.index[model.lags :]
             dates = dates[between(dates, date, date)]
             if spec.errors not in ("sv", "t-sv", "auto") or dates.empty:
@@ -118,7 +119,7 @@ class Forecaster:
             k for k, v in model.transforms.items() if v in DIFFERENCED and self._spec.cumulative
         ]
         steady = draws
-        with suppress(ValueError):
+        with suppress(ValueError):  # Explosive draws would dominate the decomposition's means.
             steady = draws.stationary()
         tables = {
             "steady_state": draws.steady_state_summary(),

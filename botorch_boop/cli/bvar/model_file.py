@@ -30,6 +30,13 @@ _PLAIN: dict[str, tuple[Callable[[Any], bool], str]] = {
     ),
     "seed": (lambda v: type(v) is int and v >= 0, "a whole number"),
     "coverage": (lambda v: type(v) is float and 0 < v < 1, "between 0 and 1, as 0.95 is"),
+    "hyperprior": (lambda v: _is_number(v) and v > 0, "a positive number"),
+}
+_CHOICES = {
+    "errors": ERROR_CHOICES,
+    "sigma_prior": SIGMA_PRIORS,
+    "frequency": ("monthly", "quarterly", "yearly"),
+    "shrinkage": ("common", "series"),
 }
 
 
@@ -84,6 +91,10 @@ class ModelSpec:
     impact: dict[str, float] = field(default_factory=dict)
     cumulative: bool = False
     integrate: bool = False
+    frequency: str | None = None
+    shrinkage: str | None = None
+    hyperprior: float | None = None
+    responses_at: str | None = None
 
 
 def preset_text(name: str) -> str:
@@ -113,8 +124,8 @@ def parse_model(text: str) -> ModelSpec:
             )
         regimes[name] = Regime(**{key: str(value) for key, value in entry.items()})
     series = _table(top.get("series", {}), "series")
-    start, end = (str(top[key]) if key in top else None for key in ("start", "end"))
-    for key, choices in (("errors", ERROR_CHOICES), ("sigma_prior", SIGMA_PRIORS)):
+    start, end, at = (str(top[k]) if k in top else None for k in ("start", "end", "responses_at"))
+    for key, choices in _CHOICES.items():
         if key in top and top[key] not in choices:
             raise ValueError(f"{key} cannot be {top[key]}{nearest(str(top[key]), choices)}")
     plain: dict[str, Any] = {key: top[key] for key in top if key in _PLAIN}
@@ -135,8 +146,8 @@ def parse_model(text: str) -> ModelSpec:
         {name: _interval(value, f"bounds.{name}") for name, value in bounds.items()},
         regimes,
         {name: _series(entry, f"series.{name}", terms) for name, entry in series.items()},
-        top.get("errors"),
-        top.get("sigma_prior"),
+        responses_at=at,
+        **{key: top.get(key) for key in _CHOICES},
         **plain,
     )
 

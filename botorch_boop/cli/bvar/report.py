@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 from typing import Any
 
 import pandas as pd
 
 from botorch_boop.cli.bvar.forecast import Tables
-from botorch_boop.cli.bvar.model_file import ModelSpec, format_model
+from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.report import Rows
+from botorch_boop.cli.report import Rows, note
 from estimators.bvar import PosteriorDraws
 from estimators.bvar.parameters import Sample
 from estimators.bvar.units import describe
+
+# Tables that only some rounds write.
+_OPTIONAL = "baseline*", "events", "volatility", "forecast_level"
 
 
 def rows(summary: dict[str, Any], objective: str) -> Rows:
@@ -89,7 +92,11 @@ def outlook(frames: Tables, model: Sample) -> Rows:
 
 
 def _cell(row: pd.Series) -> str:
-    return f"{row['median']:.4g} ({row['5%']:.3g}, {row['95%']:.3g})"
+    """With digits enough to tell the ends apart, and for a level in the thousands."""
+    low, median, high = row[["5%", "median", "95%"]]
+    size = abs(median) / (1.0 if math.isclose(low, high) else min(1.0, (high - low) / 10))
+    digits = min(7, math.ceil(math.log10(size))) if 1000 < size < math.inf else 3
+    return f"{median:.{max(4, digits)}g} ({low:.{digits}g}, {high:.{digits}g})"
 
 
 def save(
@@ -98,10 +105,6 @@ def save(
     from botorch_boop import plots
 
     model = draws.model
-    # With the tuned values held, the file repeats the round. An integrated one has none to hold.
-    record = spec if spec.integrate else replace(spec, fix=params)
-    errors = model.errors if spec.errors == "auto" else spec.errors
-    folder.text("model.toml", format_model(replace(record, errors=errors)))
     for name, frame in frames.items():
         folder.table(name, frame, digits=6 if name == "paths" else 10)
     folder.table("draws", draws.to_frame(), digits=6)
@@ -125,3 +128,6 @@ def save(
     folder.figure("impulse_responses", plots.impulse_responses(frames["impulse_responses"]))
     for name in ("variance_decomposition", "historical_decomposition"):
         folder.figure(name, plots.decomposition(frames[name]))
+    others = {path.stem for pattern in _OPTIONAL for path in folder.path.glob(f"{pattern}.csv")}
+    if stale := sorted(others - frames.keys()):
+        note(f"boop: warning: {', '.join(stale)} in {folder.path} are from an earlier round")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from botorch_boop.cli.names import among, matching, nearest, show
 from estimators.bvar.calendar import place
+from estimators.bvar.conditions import first_place
 from estimators.bvar.forecasts import timeline_of
 from estimators.bvar.model import SteadyStateBVAR
 from estimators.bvar.units import UNITS, describe
@@ -20,6 +21,10 @@ class Event(NamedTuple):
     text: str
     series: str
     settings: dict[str, Any]
+
+    def in_words(self, model: SteadyStateBVAR) -> str:
+        said = describe(model.transforms[self.series], self.settings["units"]) or "level"
+        return f"the event {self.text} is about {self.series} ({said})"
 
 
 def add_condition(
@@ -44,21 +49,23 @@ def add_condition(
     conditions[key] = path
 
 
-def in_words(conditions: dict[Any, Any], model: SteadyStateBVAR) -> Iterable[str]:
+def in_words(conditions: dict[Any, Any], model: SteadyStateBVAR, horizon: int) -> Iterable[str]:
     """A sentence for each, since a path of changes is easily taken for one of levels."""
+    timeline = timeline_of(model, horizon)
     for (name, units), path in conditions.items():
         transform, dated = model.transforms[name], isinstance(path, dict)
         values = ", ".join(
             "free" if math.isnan(v) else f"{v:g}" for v in (path.values() if dated else path)
         )
-        start = f" from {show(next(iter(path)))}" if dated else ""
+        first = timeline.labels(units)[first_place(timeline, units, horizon) :]
+        start = show(next(iter(path if dated else first)))
         other = (
             f"; for levels, write {name}:level=..."
             if units == "model" and transform != "level"
             else ""
         )
         said = describe(transform, units) or "level"
-        yield f"the condition on {name} ({said}) is {values}{start}{other}"
+        yield f"the condition on {name} ({said}) is {values} from {start}{other}"
 
 
 def read_event(text: str, names: Sequence[str]) -> Event:
@@ -73,13 +80,16 @@ def read_event(text: str, names: Sequence[str]) -> Event:
 
 def read_signs(texts: Sequence[str], names: Sequence[str]) -> dict[str, dict[str, str]]:
     """Each is such as `policy=rate+,inflation-`."""
-    signs = {}
+    signs: dict[str, dict[str, str]] = {}
     for text in texts:
         shock, _, rest = text.partition("=")
         if not shock.strip() or not re.fullmatch(r"(.+?[-+]\s*(,|$))+", rest):
             raise ValueError(f"the signs {text!r} are not of the form policy=rate+,inflation-")
         pairs = re.findall(r"(.+?)([-+])\s*(?:,|$)", rest)
-        signs[shock.strip()] = {among(name, names, "--sign"): sign for name, sign in pairs}
+        each = signs.setdefault(shock.strip(), {})
+        for name, sign in pairs:
+            if each.setdefault(among(name, names, "--sign"), sign) != sign:
+                raise ValueError(f"the shock {shock.strip()} gives {name.strip()} both signs")
     return signs
 
 
