@@ -40,6 +40,11 @@ class GaussianIntegral:
         at_start = self._response.rest(variance.log()) - self.squares / variance / 2
         return at_start - mean.square().sum(1) / 2 + factor.maximum, factor
 
+    def rounding(self, roots: Mapping[str, Tensor]) -> Tensor:
+        """The error of each value, in nats. It is the difference of two sums of squares."""
+        variance = roots["residual"][:, 0, 0].detach().square()
+        return torch.finfo(variance.dtype).eps * self.squares / variance
+
     def coefficients(
         self, factor: Factor, roots: Mapping[str, Tensor], noise: Tensor | None = None
     ) -> dict[str, Tensor]:

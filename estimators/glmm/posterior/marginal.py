@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,10 @@ from estimators.progress import advance
 from estimators.proposals.cover import cover, modes_from
 from estimators.proposals.weights import Proposal
 
+# With a tiny residual variance, rounding can make a false peak. So the density is zero where it
+# may be off by the first number of nats, and a mode where it is off by the second is refused.
+_LOST, _BLURRED = 2.0, 0.05
+
 
 class Marginal:
     """A `Posterior` of θ."""
@@ -25,7 +31,9 @@ class Marginal:
         self.proposal: Proposal | None = None
         self.doubt: str | None = None
         if prior.free.any():
-            self.proposal = cover(density, modes_from(density, starts(layout, prior)))
+            modes = modes_from(density, starts(layout, prior))
+            self._require_digits(max(modes, key=lambda mode: mode.log_evidence).mode[None])
+            self.proposal = cover(density, modes)
         self.effort = density.evaluations
 
     def log_density(self, x: Tensor) -> Tensor:
@@ -46,8 +54,19 @@ class Marginal:
         return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}, slots
 
     def _log_likelihood(self, slots: Tensor) -> Tensor:
-        top, factor = self._integral(self._prior.roots(slots))
-        return top - factor.half_log_det()
+        top, factor = self._integral(roots := self._prior.roots(slots))
+        return (top - factor.half_log_det()).where(self._rounding(roots) < _LOST, -math.inf)
+
+    def _rounding(self, roots: dict[str, Tensor]) -> Tensor:
+        """None counts if the residual variance is held, since no search can then stray."""
+        return self._integral.rounding(roots) * self._prior.free[-1]
+
+    def _require_digits(self, theta: Tensor) -> None:
+        if self._rounding(self._prior.roots(self._prior.slots(theta))) > _BLURRED:
+            raise ValueError(
+                "the residual variance is next to zero, as when y is constant within each group; "
+                "then keep one row of each"
+            )
 
 
 def conditional_draws(
