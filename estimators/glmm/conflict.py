@@ -80,9 +80,8 @@ def _of_fixed(layout: Layout, maximum: Maximum, draws: Tensor) -> str | None:
     root = layout.to_user["fixed"] * (layout.prior.known[0] / 2).exp()
     white = torch.linalg.solve(root, (torch.stack([best, center]) - layout.center).T)
     preferred = white[:, 0].square().sum() - white[:, 1].square().sum() > 2 * _PREFERENCE
-    badness = (
-        torch.maximum((center - best).abs() * preferred, stderr**2 / root.norm(dim=1)) / stderr
-    )
+    gaps = ((center - best).abs() / stderr - maximum.shift).where(preferred, 0.0)
+    badness = torch.maximum(gaps, stderr / root.norm(dim=1))
     if badness[j := int(badness.argmax())] < 1:
         return None
     return (
@@ -99,8 +98,8 @@ def _of_covariance(
     root, failed = torch.linalg.cholesky_ex(maximum.layout.working(name, covariance))
     if failed:
         return None
-    loss = maximum.log_likelihood - float(maximum.evaluate(roots | {name: root[None]}).value)
-    if 2 * loss < stats.chi2.isf(_LEVEL, term.width * (term.width + 1) // 2):
+    limit = stats.chi2.isf(_LEVEL, term.width * (term.width + 1) // 2) ** 0.5 + maximum.shift
+    if 2 * maximum.loss(name, root[None]) < limit**2:
         return None
     if name not in maximum.singular:
         at_best = slots.clone()

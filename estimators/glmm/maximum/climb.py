@@ -23,12 +23,12 @@ _FLAT = 1e-3
 
 
 class Top(NamedTuple):
-    """A point, minus the Hessian there, whether it is a maximum, and whether it is on a ridge."""
+    """A point, minus the Hessian there, whether it is a maximum, and its ridges as columns."""
 
     x: Tensor
     information: Tensor
     converged: bool
-    flat: bool
+    ridges: Tensor
 
 
 def approach(function: Function, start: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,7 +38,7 @@ def approach(function: Function, start: Tensor, covariance: Tensor) -> tuple[Ten
     root = torch.linalg.cholesky(covariance)
 
     def loss(white: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _with_gradient(function, start + root @ torch.from_numpy(white))
+        value, gradient = with_gradient(function, start + root @ torch.from_numpy(white))
         return -value, -(gradient @ root).numpy()
 
     found = optimize.minimize(
@@ -47,6 +47,8 @@ def approach(function: Function, start: Tensor, covariance: Tensor) -> tuple[Ten
     inverse = torch.from_numpy(found.hess_inv).to(root)
     if torch.linalg.cholesky_ex(root @ inverse @ root.T)[1]:
         inverse = torch.eye(len(start)).to(root)
+    if not math.isfinite(found.fun):  # A failed line search can end where there is no value.
+        return start, covariance
     return start + root @ torch.from_numpy(found.x), root @ inverse @ root.T
 
 
@@ -55,23 +57,25 @@ def climb(function: Function, start: Tensor, covariance: Tensor) -> Top:
     x, information = start, covariance
     for _ in range(_ATTEMPTS if len(start) else 0):
         x, _ = approach(function, x, covariance)
-        gradient = _with_gradient(function, x)[1]
+        gradient = with_gradient(function, x)[1]
         steps = _DIFFERENCE * torch.eye(len(x)).to(x)
-        rows = torch.stack([gradient - _with_gradient(function, x + step)[1] for step in steps])
+        rows = torch.stack([gradient - with_gradient(function, x + step)[1] for step in steps])
         information = (rows + rows.T) / (2 * _DIFFERENCE)
         sizes, axes = torch.linalg.eigh(information)
         covariance = axes / sizes.abs().clamp_min(1) @ axes.T
         # Differences give each curvature with an error in proportion to those along its axis.
         flat = _FLAT + 10 * _DIFFERENCE * information.diagonal().abs() @ axes.square()
         if sizes[0] < -flat[0]:
-            x = x + axes[:, 0] / sizes[0].abs().clamp_min(1).sqrt()
+            aside = x + axes[:, 0] / sizes[0].abs().clamp_min(1).sqrt()
+            x = aside if with_gradient(function, aside)[0] > -math.inf else x
         elif ((gradient @ axes).square() / sizes.maximum(flat)).sum() < 2 * _GAIN:
-            return Top(x, information, converged=True, flat=bool((sizes < flat).any()))
-    return Top(x, information, converged=not len(x), flat=False)
+            return Top(x, information, converged=True, ridges=axes[:, sizes < flat])
+    return Top(x, information, converged=not len(x), ridges=x.new_zeros(len(x), 0))
 
 
 @torch.enable_grad()
-def _with_gradient(function: Function, x: Tensor) -> tuple[float, Tensor]:
+def with_gradient(function: Function, x: Tensor) -> tuple[float, Tensor]:
+    """The value and the gradient; or −∞ and zeros, where there are none."""
     advance()
     try:
         value = function(x := x.clone().requires_grad_())

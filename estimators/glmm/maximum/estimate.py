@@ -15,7 +15,7 @@ from torch import Tensor
 from estimators.glmm.inputs import Rows
 from estimators.glmm.layout import Layout, Priors
 from estimators.glmm.least_squares import Factor
-from estimators.glmm.maximum.climb import Function, Top, approach, climb
+from estimators.glmm.maximum.climb import Function, Top, approach, climb, with_gradient
 from estimators.glmm.maximum.likelihood import (
     FLAT,
     CountLikelihood,
@@ -23,6 +23,7 @@ from estimators.glmm.maximum.likelihood import (
     NormalLikelihood,
     Roots,
 )
+from estimators.glmm.maximum.separation import is_separated
 from estimators.glmm.quadrature import ORDERS
 from estimators.glmm.response import LEAST_DISPERSION, Response
 
@@ -31,10 +32,19 @@ from estimators.glmm.response import LEAST_DISPERSION, Response
 _QUADRATURE_ERROR, _MOST_PREDICTORS = 1e-3, 5e6
 # An error above this many nats gets a warning.
 _LARGE_ERROR = 0.05
-# A diagonal entry below this is zero, and a fixed effect with a larger error than this is lost.
-_SINGULAR, _UNBOUNDED = 1e-3, 30.0
+# Laplace's approximation gets a warning if quadrature would move the estimates by so many
+# standard errors.
+_LARGE_SHIFT = 0.5
+# With a larger sd on the link's scale, groups hardly have mixed rows, and quadrature fails too.
+_HUGE_SD = 10.0
+# A covariance is singular if its least sd can be zero at the cost of so many nats; or, if that sd
+# is small anyway, of so many, which allows for the rounding of large counts.
+_NO_LOSS, _SMALL_SD, _SMALL_LOSS = 1e-4, 1e-3, 0.01
+# A fixed effect with a larger error than this may have no finite estimate.
+_UNBOUNDED = 10.0
 # A fit that leaves less than this share of y's variance is exact.
 _EXACT_FIT = 1e-20
+_LAPLACE = "Laplace's approximation"
 
 
 class Maximum:
@@ -47,6 +57,8 @@ class Maximum:
         parts: Each block's best coefficients, `count x width`.
         approximation: How the random effects were integrated out.
         singular: The terms whose covariance is singular.
+        shift: The error that Laplace's approximation may cause, in standard errors. It is zero if
+            that was not used, or was asked for.
         doubts: What the user must be told.
     """
 
@@ -66,11 +78,12 @@ class Maximum:
         else:
             self.x, self.covariance, top = self._fit_counts(start, guess, quadrature)
         with torch.no_grad():
-            found = self.evaluate(self.roots(self.x))
+            found = self._evaluate(self.roots(self.x))
         self.log_likelihood = float(found.value)
         self.parts = {name: part[0] for name, part in found.parts.items()}
         self.parts["fixed"] = self.fixed(self.x)
         self.singular = self._singular()
+        self.shift = self._laplace_shift() if quadrature and self.approximation == _LAPLACE else 0.0
         self._judge(top)
 
     def roots(self, x: Tensor) -> dict[str, Tensor]:
@@ -94,8 +107,16 @@ class Maximum:
         """The fixed effects in working units, `p x 1`."""
         return x[self._k :, None]
 
-    def evaluate(self, roots: Roots) -> Evaluated:
-        """The likelihood at other covariances."""
+    @torch.no_grad()
+    def loss(self, name: str, root: Tensor) -> float:
+        """How far the log likelihood falls if one term has another `1 x r x r` root."""
+        try:
+            other = self._evaluate(self.roots(self.x) | {name: root})
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            return math.inf
+        return self.log_likelihood - float(other.value)
+
+    def _evaluate(self, roots: Roots) -> Evaluated:
         if isinstance(self._likelihood, NormalLikelihood):
             return self._likelihood(roots)
         return self._likelihood(roots, self.x[self._k :])
@@ -121,14 +142,11 @@ class Maximum:
         start = torch.cat([start, found.parts["fixed"].flatten()])
         guess = torch.block_diag(guess, self._of_fixed(found.factor))
         self._likelihood = likelihood = CountLikelihood(self.layout, with_fixed=False)
-
-        def function(x: Tensor) -> Tensor:
-            return likelihood(self.roots(x), x[self._k :]).value
-
+        function = self._of_counts
         separate = quadrature and likelihood.system.local and not likelihood.system.dense
         error = math.inf
         for _ in range(2 if separate else 0):  # The variances grow as the nodes do.
-            error = _choose_order(likelihood, function, start)
+            error = _choose_order(likelihood, function, start, _QUADRATURE_ERROR)
             start, guess = approach(function, start, guess)
         top = climb(function, start, guess)
         if likelihood.order > 1:
@@ -136,8 +154,12 @@ class Maximum:
             if error > _LARGE_ERROR:
                 self.doubts.append(f"the quadrature may be off by {error:.2g} nats")
         elif self._terms:
-            self.approximation = "Laplace's approximation"
+            self.approximation = _LAPLACE
         return top.x, _inverse(top.information), top
+
+    def _of_counts(self, x: Tensor) -> Tensor:
+        assert isinstance(self._likelihood, CountLikelihood)
+        return self._likelihood(self.roots(x), x[self._k :]).value
 
     def _of_fixed(self, factor: Factor) -> Tensor:
         """The covariance of the fixed effects, which come last in the factor."""
@@ -145,24 +167,57 @@ class Maximum:
         return FLAT**2 * torch.cholesky_inverse(factor.lower[0, first:, first:])
 
     def _singular(self) -> list[str]:
-        roots = self.roots(self.x)
+        roots, found = self.roots(self.x), []
         scale = roots["residual"].item() if self.layout.response.is_gaussian else 1.0
-        names = [*self._terms] + ["residual"] * self.layout.response.is_negative_binomial
-        return [k for k in names if torch.linalg.svdvals(roots[k][0])[-1] < _SINGULAR * scale]
+        for name in self._terms:
+            axes, sds, _ = torch.linalg.svd(roots[name])
+            loss = self.loss(name, axes * torch.nn.functional.pad(sds[:, :-1], (0, 1)))
+            if loss < (_SMALL_LOSS if sds[0, -1] < _SMALL_SD * scale else _NO_LOSS):
+                found.append(name)
+        is_poisson = self.layout.response.is_negative_binomial and roots["residual"] < _SMALL_SD
+        return found + ["residual"] * bool(is_poisson)
+
+    def _runaway(self) -> str | None:
+        """What predicts some counts perfectly. A large error alone may come of a skewed column."""
+        covariance, response = self.covariance[self._k :, self._k :], self.layout.response
+        if response.is_gaussian or not (covariance.diagonal() > _UNBOUNDED**2).any():
+            return None
+        columns = torch.from_numpy(self.layout.design(["fixed"]).toarray())
+        if is_separated(columns.numpy(), response):
+            return "the fixed effects"
+        typical = (columns @ covariance * columns).sum(1).median()
+        return "the fixed and random effects" if typical > _UNBOUNDED**2 else None
+
+    def _laplace_shift(self) -> float:
+        """How far quadrature over the largest grouping would move the top, in standard errors."""
+        likelihood = self._likelihood
+        if not (isinstance(likelihood, CountLikelihood) and likelihood.system.local):
+            return 0.0
+        if likelihood.system.local_root(self.roots(self.x), self.x[None]).norm() > _HUGE_SD:
+            return math.inf
+        _choose_order(likelihood, self._of_counts, self.x, _LARGE_ERROR)
+        gradient = with_gradient(self._of_counts, self.x)[1]
+        likelihood.order = 1
+        return float(gradient @ self.covariance @ gradient) ** 0.5
 
     def _judge(self, top: Top) -> None:
-        variances = self.covariance.diagonal()[self._k :]
-        if not self.layout.response.is_gaussian and (variances > _UNBOUNDED**2).any():
+        if cause := self._runaway():
             self.doubts.append(
-                "the likelihood has no maximum: the fixed effects predict some rows perfectly, so "
-                "some estimates are as large as the search left them. Use sample(), whose prior "
-                "holds them"
+                f"the likelihood has no maximum: {cause} predict some rows perfectly, so some "
+                "estimates are as large as the search left them. Use sample(), whose prior holds "
+                "them"
             )
         elif not top.converged:
             self.doubts.append("the search for the maximum did not converge")
-        elif top.flat and not self.singular:
+        elif top.ridges[: self._k].square().sum() > 1 / 2 and not self.singular:
             self.doubts.append(
                 "the data cannot tell some variances apart, as when each group has one row"
+            )
+        elif self.shift > _LARGE_SHIFT:
+            self.doubts.append(
+                f"Laplace's approximation is poor, since the groups of {self.layout.largest[0]} "
+                "say little each: the estimates may be a standard error off, or several. Use "
+                "sample(), which does not rely on it"
             )
         for name in self.singular:
             self.doubts.append(
@@ -173,7 +228,9 @@ class Maximum:
             )
 
 
-def _choose_order(likelihood: CountLikelihood, function: Function, x: Tensor) -> float:
+def _choose_order(
+    likelihood: CountLikelihood, function: Function, x: Tensor, tolerance: float
+) -> float:
     """Set the fewest nodes that the next number confirms, and return how much the two differ."""
     system, error = likelihood.system, math.inf
     orders = [n for n in ORDERS[1:] if n**system.width * len(system.z) <= _MOST_PREDICTORS]
@@ -181,7 +238,7 @@ def _choose_order(likelihood: CountLikelihood, function: Function, x: Tensor) ->
     last = float(function(x))
     for order in orders:
         fewer, likelihood.order = likelihood.order, order
-        if (error := abs(last - (last := float(function(x))))) < _QUADRATURE_ERROR and fewer > 1:
+        if (error := abs(last - (last := float(function(x))))) < tolerance and fewer > 1:
             likelihood.order = fewer
             break
     return error

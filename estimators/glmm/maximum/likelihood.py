@@ -76,7 +76,7 @@ class CountLikelihood:
         if self.order == 1:
             top = self._height(eta, v, dispersion)
         else:
-            top = self._quadrature(roots, base, v, factor, dispersion)
+            top = self._quadrature(roots, eta, v, factor, dispersion)
         value = top + response.rest(dispersion) - factor.half_log_det(self._left_out)[0]
         return Evaluated(value, system.coefficients(v.detach(), roots), factor)
 
@@ -114,16 +114,20 @@ class CountLikelihood:
         return self._response.log_terms(eta, dispersion).sum() - v.square().sum() / 2
 
     def _quadrature(
-        self, roots: Roots, base: Tensor, v: Tensor, factor: Factor, dispersion: Tensor
+        self, roots: Roots, eta: Tensor, v: Tensor, factor: Factor, dispersion: Tensor
     ) -> Tensor:
-        """What stands for the height at the mode, when each group is a separate integral."""
+        """What stands for the height at the mode, with each group as a separate integral.
+
+        The effects outside the largest grouping stay at their mode.
+        """
         system = self.system
         nodes, log_weights = hermite_rule(self.order, system.width)
         steps = back_substitute(factor.upper, nodes.T[:, None].expand(-1, system.groups, -1))
-        tried = v.view(system.groups, system.width) + steps  # K x G x r
-        effects = tried @ system.local_root(roots, v)[0].T
-        eta = base + (effects[:, system.codes] * system.z).sum(-1)
+        local, others = v[0].tensor_split([system.groups * system.width])
+        tried = local.view(system.groups, system.width) + steps  # K x G x r
+        moves = steps @ system.local_root(roots, v)[0].T
+        eta = eta + (moves[:, system.codes] * system.z).sum(-1)
         heights = (log_weights[:, None] - tried.square().sum(-1) / 2).index_add(
             1, system.codes, self._response.log_terms(eta, dispersion)
         )
-        return heights.logsumexp(0).sum()
+        return heights.logsumexp(0).sum() - others.square().sum() / 2

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import torch
 from r_examples import REFERENCE, load
 from scipy import optimize, special, stats
 
 from estimators import DoubtfulEstimateWarning
+from estimators.density import Density
 from estimators.glmm import Effect, MixedModel
 
 
@@ -127,6 +129,68 @@ def test_a_doubtful_fit_says_so(trial, formula, family, cause):
         found = fit(formula, data, family)
     assert cause in str(caught[0].message)
     assert cause in found.summary()
+
+
+def grouped(groups, size):
+    """A generator, a covariate with two groupings, and each row's standard normal effect."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(groups), size)
+    data = pd.DataFrame({"g": g, "h": rng.integers(0, 5, len(g)), "x": rng.normal(size=len(g))})
+    return rng, data, rng.normal(size=groups)[g]
+
+
+def test_a_skewed_covariate_is_no_separation():
+    rng, data, _ = grouped(20, 10)
+    data["x"] = np.exp(4 * data["x"])
+    data["y"] = rng.binomial(1, special.expit(data["x"] - 1))
+    with np.errstate(over="ignore"):
+        peer = smf.logit("y ~ x", data).fit(disp=0)
+    assert peer.bse["x"] * data["x"].std() > 100
+    found = fit("y ~ x", data, "binomial").to_frame()
+    assert found.to_numpy() == pytest.approx(np.c_[peer.params, peer.bse], rel=0.01)
+
+
+def test_a_level_with_no_counts_is_separation(trial):
+    data = trial.assign(count=trial["count"] * (trial["room"] != "c"))
+    with pytest.warns(DoubtfulEstimateWarning, match="the fixed effects predict some rows"):
+        fit("count ~ room + day", data, "poisson")
+
+
+def test_a_small_variance_that_the_data_show_is_not_singular():
+    rng, data, effects = grouped(10, 2)
+    data["y"] = rng.poisson(1e8 * np.exp(5e-4 * effects))
+    sd, stderr = fit("y ~ (1 | g)", data, "poisson").to_frame(sds=True).loc["g_sd"]
+    assert sd == pytest.approx(np.log(data.groupby("g")["y"].mean()).std(ddof=0), rel=0.03)
+    assert stderr == pytest.approx(sd / 20**0.5, rel=0.1)
+
+
+def test_a_poor_laplace_approximation_says_so():
+    rng, data, effects = grouped(300, 3)
+    data["y"] = rng.binomial(1, special.expit(data["x"] + 3 * effects))
+    with pytest.warns(DoubtfulEstimateWarning, match="Laplace's approximation is poor"):
+        found = fit("y ~ x + (1 | g) + (1 | h)", data, "binomial")
+    # h does nothing, so quadrature without it shows the true error.
+    exact = fit("y ~ x + (1 | g)", data, "binomial").to_frame(sds=True).loc["g_sd", "estimate"]
+    sd, stderr = found.to_frame(sds=True).loc["g_sd"]
+    assert found._maximum.shift == pytest.approx((exact - sd) / stderr, rel=0.3)
+
+
+def test_draws_for_precise_measurements():
+    rng, data, effects = grouped(10, 6)
+    data["y"] = 1000 * effects + rng.normal(size=60)
+    model = MixedModel.from_formula("y ~ (1 | g)", data)
+    # With a flat prior on the sd, the variance is inverse gamma, with 50 − 1 degrees of freedom.
+    within = (data["y"] - data.groupby("g")["y"].transform("mean")).pow(2).sum()
+    found = model.sample(0, draws=250).to_frame().loc["residual_variance"]
+    assert abs(found["mean"] - within / 47) < 4 * found["stderr"]
+    # Rounding must not make a higher peak where the residual variance is lost.
+    far = torch.cartesian_prod(torch.arange(0.0, 20), torch.arange(-80.0, -30)).double()
+    assert Density(model._posterior.log_density)(far).max() < -1e4
+
+
+def test_a_response_that_is_constant_in_each_group_is_refused():
+    _, data, effects = grouped(10, 4)
+    with pytest.raises(ValueError, match="constant within each group"):
+        MixedModel.from_formula("y ~ x + (1 | g)", data.assign(y=effects)).sample(0)
 
 
 def test_a_full_covariance_has_no_maximum(trial):
