@@ -33,6 +33,7 @@ MUTATIONS = [
     ("acquisition/regret.py", "[..., 1:] - covariance[..., :1]", "[..., 1:]", ACQUISITION),
     ("search/repeats.py", "earlier + gain @ (mean - earlier)", "mean", SCREENING),
     ("search/gradient_check.py", "(G[ends] + G[starts]) * steps / 2", "G[ends] * steps", SCREENING),
+    ("models/estimates.py", "chosen.covariance(i)) / 2", "chosen.covariance(i))", POLICY),
     (
         "search/policy.py",
         "np.quantile(model.regrets, tuning.CERTAINTY)",

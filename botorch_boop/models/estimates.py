@@ -103,6 +103,15 @@ class Estimates(NamedTuple):
             total += weight**2 * self.covariance(row)
         return total
 
+    def gradient_regrets(self, rows: ndarray, metric: ndarray) -> ndarray:
+        """The regret that each one's error alone would leave, tr(H⁻¹C) / 2, under a curvature H."""
+        chosen, inverse = self.rows(rows), np.linalg.inv(metric)
+        return np.array([np.vdot(inverse, chosen.covariance(i)) / 2 for i in range(len(chosen.X))])
+
+    def value_regrets(self, rows: ndarray, fall: float) -> ndarray:
+        """The same for values of sd σ that lie Δ down the flanks: about d²σ² / 4Δ."""
+        return np.square(self.X.shape[1] * self.stderr[rows]) / (4 * fall)
+
     def variance_along(self, row: int, step: ndarray) -> float:
         """The variance of one gradient's inner product with `step`."""
         scaled, correlation = self.gradient_stderr[row] * step, self.correlation[row]

@@ -1,7 +1,7 @@
 """The audit: extra evaluations that check the answer before the search may end.
 
-They test three things. The objective must be as high at the surrogate's peak as was predicted. Its
-standard errors must be honest. Any gradients must agree with its values.
+They test three things. The objective must be as high, and as level, at the surrogate's peak as was
+predicted. Its standard errors must be honest. Any gradients must agree with its values.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from botorch_boop.search import tuning
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.repeats import Repeats
-from botorch_boop.search.step import Proposal
+from botorch_boop.search.step import Proposal, goal_for
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 # Estimates whose χ² is below this repeat exactly: the objective is exact, or ignores its seed.
@@ -44,6 +44,7 @@ class Audit:
         tries = np.flatnonzero((self._checks | elsewhere) & at_the_peak)
         self._x: ndarray | None = None
         self._needs_value, self.is_open, self._stderr = True, True, math.inf
+        self._slope_regret: float | None = None
         if self._lacks_gradient_errors():
             self._x, self._needs_value = model.incumbent, False
             return
@@ -57,6 +58,11 @@ class Audit:
         if arrived and not len(tries) and not self._keeps_checking():
             self._x = model.best
             return
+        if arrived and model.led_by_gradients and not self._keeps_checking():
+            self._slope_regret = self._slope_wanted(at_the_peak)
+            if self._slope_regret is not None:
+                self._x = model.best
+                return
         sound = tries[~data.failed[tries]]
         self._x = data.X[sound[-1]] if len(sound) else model.incumbent
         self._needs_value = self._doubts_values()
@@ -70,6 +76,8 @@ class Audit:
         goal = GradientGoal(
             needs_value=self._needs_value or not self._fit.snapshot.data.values_come_late
         )
+        if self._slope_regret is not None:
+            goal = goal_for(self._slope_regret, model.metric, goal.needs_value)
         return Proposal(x, forecast, EarlyStopping(tolerance=self._stderr, gradient_goal=goal))
 
     @property
@@ -89,6 +97,18 @@ class Audit:
             return False
         near = self._fall[calibration.gradients.rows] < tuning.FLANK[1] * model.depth
         return bool((near | model.climbing).sum() < tuning.GRADIENT_REPEATS)
+
+    def _slope_wanted(self, at_the_peak: ndarray) -> float | None:
+        """The regret that one more gradient at the peak may leave; None if those there will do.
+
+        Gradients on the flanks place the peak only as well as the model fits the way between.
+        """
+        fit, model, data = self._fit, self._model, self._fit.snapshot.data
+        # A posterior's search ends with a regret far above the tolerance.
+        allowed = max(fit.tolerance, float(np.quantile(model.regrets, tuning.CERTAINTY)))
+        aim = tuning.SLOPE_AT_THE_PEAK * allowed
+        regrets = data.gradient_regrets(at_the_peak & data.has_gradient, model.metric)
+        return aim if np.sum(aim / regrets.clip(aim)) < tuning.NEARLY_READ else None
 
     def _wants_flanks(self) -> bool:
         """Whether the check of the gradients needs more values on the flanks."""

@@ -20,6 +20,7 @@ class Parts:
     line_scans: bool = True
     cost_model: bool = True
     random_steps: bool = True
+    gradients_at_the_peak: bool = True
 
 
 def count(rule: tuple[int, ...], d: int) -> int:
@@ -91,6 +92,11 @@ SUSPICIOUS = 1.8
 OVERDUE = 20
 # Tolerances. A point that the model puts less than this below the top counts as a try of the peak.
 AT_THE_PEAK = 4.0
+# Tolerances. The gradient there is read until its error alone would cause this regret, which is
+# about what the stopping rule leaves on average.
+SLOPE_AT_THE_PEAK = 0.25
+# A share of that precision. It will do, since the curvature that measures it changes with each fit.
+NEARLY_READ = 0.7
 
 # The audit of the gradients. It compares the rise between two points with their mean gradient.
 

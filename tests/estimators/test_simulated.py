@@ -169,9 +169,7 @@ def test_a_search_reaches_the_exact_top():
 def test_a_mixed_logit_reaches_its_top(seed):
     result = maximize(SimulatedLikelihood(logit_log_density), LOGIT_BOUNDS, seed=seed)
     regret = LOGIT_TOP - float(mixed_logit(24)[0](result.x))
-    assert -0.01 < regret < 0.15
-    if regret > 0.06:
-        pytest.xfail("one search in four ends beyond the tolerance; see the measurements")
+    assert -0.01 < regret < 0.05
 
 
 def test_equal_draws_are_not_taken_for_exact_by_rounding():

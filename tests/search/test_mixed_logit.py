@@ -40,4 +40,4 @@ def test_a_sound_gradient_is_kept_and_the_bound_is_left(seed):
     x0 = [-1, 0.7, 0.4, -0.4, 0.3, 0, 0.001, 0.3, 0.7] if seed % 2 else None
     with warnings.catch_warnings(action="error"):
         result = maximize(objective, LOGIT_BOUNDS, x0=x0, seed=seed)
-    assert log_likelihood(result.x, gaps) == pytest.approx(TOP, abs=0.15)
+    assert log_likelihood(result.x, gaps) == pytest.approx(TOP, abs=0.06)

@@ -34,6 +34,7 @@ class Known:
     located: bool = True
     settled: bool = True
     sees_level_axes: bool = True
+    led_by_gradients: bool = False
     top, top_sd, depth, inflation, noise, floor = 0.0, 0.02, 6.0, 1.0, 0.1, -100.0
 
     @property
@@ -156,6 +157,20 @@ def test_the_audit_tries_the_peak_and_repeats_it_until_the_errors_are_judged(sd,
     assert {tuple(each.x) for each in made} == {(0.3, 0.3)}
     assert (len(made) == 2) == (sd == 0)
     assert (trace.fit.calibration.factor > 2) == understated
+
+
+@pytest.mark.parametrize(("curvature", "reads"), [(400, 0), (20, 2), (6, 9)])
+def test_the_audit_reads_the_gradient_at_the_peak_until_it_places_it(curvature, reads):
+    """Each has a precision of `curvature`, and 0.7 / 0.0125 is wanted. The first comes anyway."""
+    model = Known(metric=curvature * np.eye(2), led_by_gradients=True)
+    trace = Trace(model, slope=slope_of(lambda x: -model.fall(x)))
+    for i in range(16):  # Enough on the flanks for the check of the gradients.
+        trace.add(model.best + (2 / curvature) ** 0.5 * np.array([np.cos(i), np.sin(i)]), None)
+    del trace.rows[:2]
+    goals = [each.stop.gradient_goal.weights for each in trace.follow(trace.audit)]
+    precise = [weights for weights in goals if weights is not None]
+    assert len(precise) == reads
+    assert all(np.trace(weights) == pytest.approx(80 / curvature) for weights in precise)
 
 
 def two_hills(x):

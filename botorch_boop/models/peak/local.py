@@ -176,15 +176,11 @@ class LocalGP:
         that is precise enough."""
         if not self.reported.has_gradient[-1]:
             return None
-        near, inverse, d = self._near, np.linalg.inv(metric), len(metric)
-        regrets = [
-            np.vdot(inverse, near.covariance(i)) / 2
-            for i in np.flatnonzero(near.has_gradient).tolist()
-        ]
-        known = np.sum(1 / np.clip(regrets, 1e-6 * self.tolerance, None)) + 1e-100
+        regrets, d = self._near.gradient_regrets(self._near.has_gradient, metric), len(metric)
+        known = np.sum(1 / regrets.clip(1e-6 * self.tolerance)) + 1e-100
         finest = max(self.tolerance, self.samples.regret.mean()) / 2
         goal = max(finest, self.tuning.gradient_readings * (d + 1) / known)
-        latest = np.vdot(inverse, self.reported.covariance(-1)) / 2
+        latest = self.reported.gradient_regrets(np.array([-1]), metric).item()
         return goal if latest / goal <= (self.data.stderr[-1] / self.enough()) ** 2 else None
 
     @property

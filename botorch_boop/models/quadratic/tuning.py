@@ -122,6 +122,4 @@ LEAST_REACH = 1e-7
 MOST_SETBACKS, MOST_PROBES, MOST_FAILURES = (1, 15), (15, 60), (1, 4)
 # Tolerances. Values are better if one gradient leaves more than the first regret, and more than a
 # value would at the second fall.
-# With curvature H, a gradient of covariance C leaves tr(H⁻¹C) / 2. A value of sd σ, Δ nats down a
-# flank, leaves about d²σ² / 4Δ.
 NOISY_GRADIENT, VALUE_FALL = 10.0, 12.5

@@ -56,6 +56,10 @@ class LocalModel(Protocol):
     def settled(self) -> bool:
         """Whether the model fits the top well enough for a small regret to be believed."""
 
+    @property
+    def led_by_gradients(self) -> bool:
+        """Whether it infers the peak mainly from gradients, which may all lie on the flanks."""
+
     def regret_at(self, x: ndarray) -> float:
         """How far below the top the point `x` is expected to lie."""
 

@@ -66,6 +66,15 @@ class GPModel:
     def settled(self) -> bool:
         return self.gp.settled
 
+    @cached_property
+    def led_by_gradients(self) -> bool:
+        gp, data = self.gp, self.gp.data
+        near = data.has_gradient & (gp.region.radius(data.X) < gp.tuning.near)
+        if self._by_values or not self._parts.gradients_at_the_peak or not near.any():
+            return False
+        lead = data.value_regrets(near, self.depth) - data.gradient_regrets(near, self.metric)
+        return bool(np.median(lead) > 0)
+
     def regret_at(self, x: ndarray) -> float:
         return self.gp.regret_at(x)
 
@@ -97,6 +106,9 @@ class GPModel:
         at_random = self._parts.random_steps and rng.random() < 1 / tuning.RANDOM_EVERY
         if at_random and not gp.climbing:
             x = self._best_of(region.center, region.sample(rng, tuning.RANDOM_CANDIDATES, reach))
+        elif self.located and self.led_by_gradients:
+            # A value tells most on a flank. A gradient tells most where the maximum may be.
+            x = self._best_of(gp.peak, gp.samples.stakes(gp.tuning.stakes)[0])
         else:
             rivals = gp.samples.stakes(gp.tuning.stakes)[0]
             x = self._best_of(gp.peak, rivals, region.sample(rng, tuning.CANDIDATES, reach))

@@ -30,7 +30,8 @@ class NewtonModel:
         before: The model for an earlier snapshot of the same history, if there is one.
     """
 
-    inflation, sees_level_axes = 1.0, False
+    # Its steps already read the gradient at the peak.
+    inflation, sees_level_axes, led_by_gradients = 1.0, False, False
 
     def __init__(
         self, snapshot: Snapshot, tolerance: float, seed: int, before: LocalModel | None
@@ -192,9 +193,8 @@ class NewtonModel:
         rows = rows[rows >= self._state.arrival][-(d + 1) :]
         if len(rows) <= d or self._gain > self.depth:
             return False
-        noise = data.covariance_of_sum(rows, np.full(len(rows), len(rows) ** -0.5))
-        by_gradient = np.trace(np.linalg.solve(self.metric, noise)) / 2
-        by_value = (d * np.median(data.stderr[rows])) ** 2 / (4 * tuning.VALUE_FALL * tolerance)
+        by_gradient = data.gradient_regrets(rows, self.metric).mean()
+        by_value = np.median(data.value_regrets(rows, tuning.VALUE_FALL * tolerance))
         return bool(by_gradient > tuning.NOISY_GRADIENT * tolerance and by_gradient > by_value)
 
 
