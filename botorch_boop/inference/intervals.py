@@ -57,16 +57,10 @@ class Intervals:
                 for k, (axis, side) in enumerate(zip(self.axes, sides, strict=True))
             ]
         )
-        share, gap = surface.support.brink(self.ends)
-        self.at_wall = share > tuning.WALL - 0.05
+        self.at_wall, gap = _at_wall(surface, self.ends), surface.support.brink(self.ends)[1]
         # An end that is cut short need only be surely above the level. Any other must be on it.
         above = (surface.cautious(self.ends) - surface.top + goal.drop).clip(0, goal.drop)
-        cut = (
-            self.at_wall
-            | profile.on_bound(self.ends).any(1)
-            | [profile.active(surface, x).any() for x in self.ends]
-        )
-        self._spare = np.where(cut, above, 0.0)
+        self._spare = np.where(_is_cut(surface, self.ends), above, 0.0)
         aims = np.maximum(tuning.END_STDERR, self._spare / 4)
         self._parts: list[Contrasts] = []
         self.root = curvature_root(surface)
@@ -108,6 +102,19 @@ class Intervals:
     def doubtful(self) -> ndarray:
         """Which ends are too uncertain to be given without a warning."""
         return self.doubts > np.maximum(tuning.END_DOUBTFUL, self._spare / 2)
+
+    def belied(self) -> ndarray:
+        """Which standard errors are not how far the profile takes to fall by half a nat.
+
+        The mean of both sides is used, which skew leaves alone.
+        """
+        surface, stderr = self.surface, np.linalg.norm(self.root, axis=1)
+        belied = np.zeros(len(stderr), dtype=bool)
+        for axis in np.flatnonzero(~np.isnan(self.stderr_doubts)).tolist():
+            ends = np.array([profile.end(surface, axis, side, 0.5, None) for side in (-1, 1)])
+            ratio = np.ptp(ends[:, axis]) / 2 / stderr[axis]
+            belied[axis] = abs(ratio - 1) > tuning.BELIED and not _is_cut(surface, ends).any()
+        return belied
 
     def explore(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         surface, few = self.surface, count(tuning.BATCH, len(self.surface.peak))
@@ -228,6 +235,16 @@ def curvature_root(surface: Surface) -> ndarray:
     values, vectors = np.linalg.eigh(2 * region.depth * posterior.curvature(peak, step))
     directions = region.jacobian(peak) @ vectors
     return directions / np.sqrt(np.maximum(values, _FLATTEST * np.square(directions).sum(0)))
+
+
+def _is_cut(surface: Surface, ends: ndarray) -> ndarray:
+    """Which ends lie on a bound or a constraint, or just before the objective fails."""
+    active = [profile.active(surface, x).any() for x in ends]
+    return _at_wall(surface, ends) | profile.on_bound(ends).any(1) | active
+
+
+def _at_wall(surface: Surface, ends: ndarray) -> ndarray:
+    return surface.support.brink(ends)[0] > tuning.WALL - 0.05
 
 
 def _edge(surface: Surface, drop: float, rng: np.random.Generator) -> ndarray:

@@ -32,8 +32,8 @@ def cuts(found: Intervals, space: Space) -> Iterator[str]:
             yield f"{start} by the search's {'lower' if x[j] < 0.5 else 'upper'} bound{whose}"
 
 
-def unidentified(found: Intervals, space: Space) -> Iterator[str]:
-    """A sentence for each group of parameters that only the bounds hold in, on both sides."""
+def unidentified(found: Intervals, space: Space) -> Iterator[tuple[list[int], str]]:
+    """Each group of parameters that only the bounds hold in, on both sides, with its sentence."""
     surface, d, names = found.surface, len(found.surface.peak), space.free_names
     shape = surface.patches[0].shape
     # How far each parameter can move alone before the top falls by half a nat.
@@ -49,14 +49,20 @@ def unidentified(found: Intervals, space: Space) -> Iterator[str]:
             named.update(group)
             listed = " and ".join([", ".join(names[j] for j in group[:-1]), names[group[-1]]])
             yield (
-                f"only a combination of {listed} is identified: the log likelihood is nearly level "
-                f"along a ridge from {_place(low, group, space)} to {_place(high, group, space)}. "
-                "Their intervals span that ridge, and their standard errors mean little"
+                group,
+                (
+                    f"only a combination of {listed} is identified: the log likelihood is nearly level "
+                    f"along a ridge from {_place(low, group, space)} to {_place(high, group, space)}. "
+                    "Their intervals span that ridge, and their standard errors mean little"
+                ),
             )
         elif profile.on_bound(low)[axis] and profile.on_bound(high)[axis]:
             yield (
-                f"{names[axis]} is not identified: the log likelihood is nearly flat from one of "
-                "its bounds to the other, so its standard error means little"
+                [axis],
+                (
+                    f"{names[axis]} is not identified: the log likelihood is nearly flat from one of "
+                    "its bounds to the other, so its standard error means little"
+                ),
             )
 
 

@@ -46,13 +46,15 @@ def warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
         warn(f"the standard errors of {listed(vague)} are uncertain by up to {share:.0%}; {advice}")
     if last.surface.uncovered:
         warn("the region is longer than the surrogate can follow, so its ends are uncertain")
-    ridges = list(limits.unidentified(found, result.space))
-    for message in ridges:
+    with modelling():
+        irregular = np.isnan(found.stderr_doubts) | found.belied()
+    for group, message in limits.unidentified(found, result.space):
         warn(message)
-    if (irregular := np.isnan(found.stderr_doubts)).any() and not ridges:
+        irregular[group] = False
+    if irregular.any():
         warn(
-            f"the top is nearly flat along {listed(irregular)}, or too close to a bound, so the "
-            "standard errors mean little; use the intervals"
+            f"the top is nearly flat along {listed(irregular)}, or far from quadratic, or too "
+            "close to a bound, so the standard errors mean little; use the intervals"
         )
     gain = last.surface.top - last.surface.mean(result.space.to_unit(result.x).numpy()[None])[0]
     if gain > _BETTER:

@@ -94,6 +94,8 @@ SURPRISE = 3.6
 END_STDERR, END_DOUBTFUL = 0.06, 0.1
 # Shares of a standard error. The same two for it.
 STDERR_SHARE, STDERR_DOUBTFUL = 0.03, 0.06
+# The same share. The profile belies a standard error that is this far from its own half-width.
+BELIED = 0.1
 # Radii. A standard error that is longer belongs to a ridge or a shelf, and is not worth refining.
 REGULAR = 0.6
 # Nats. Its flatness need only be known to this.

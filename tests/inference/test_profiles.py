@@ -54,6 +54,25 @@ def test_the_picture_shows_the_profile(region):
     assert line.get_xydata() == pytest.approx(region.profile("b").to_numpy()[:, :2])
 
 
+def test_a_standard_error_that_the_profile_belies_is_warned_of():
+    """The curvature at the top gives a an error of 0.5. Half a nat down, it has moved by 0.35."""
+
+    def squat(x):
+        return -2 * x[0] ** 2 - 16 * x[0] ** 4 - 8 * x[1] ** 2
+
+    assert "nearly flat along a, or far from quadratic" in region_for(squat, BOX, 0.02)[2]
+
+
+@pytest.mark.slow
+def test_a_bend_alone_belies_no_standard_error():
+    def banana(x):
+        return -2 * x[0] ** 2 - 8 * (x[1] - 0.4 * x[0] ** 2) ** 2 - x[2] ** 2
+
+    region, _, said = region_for(banana, BOX | {"c": (-3, 3)}, 0.02)
+    assert region.stderr["a"] == pytest.approx(0.5, rel=0.1)
+    assert said == ""
+
+
 def test_each_end_was_evaluated(region):
     for k, name in enumerate(BOX):
         for end in region.intervals()[name]:
