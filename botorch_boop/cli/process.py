@@ -19,8 +19,17 @@ from botorch_boop.search.recall import require_wanted
 _LONGEST_LINE = 1 << 20  # Room for the covariance of 100 slopes.
 _TAIL = 600
 _GRACE = 1.0  # Seconds between SIGTERM and SIGKILL.
-# A shell that ends the program's group when its own input closes, as that does if we are killed.
-_GUARD = f'read group || exit; read _; kill -TERM -"$group"; sleep {_GRACE:g}; kill -KILL -"$group"'
+# A shell that ends the process groups that it last read of when its own input closes, as that does
+# if we are killed.
+_GUARD = f"""
+while read line; do groups=$line; done
+[ "$groups" ] || exit
+for group in $groups; do kill -TERM -"$group"; done
+sleep {_GRACE:g}
+for group in $groups; do kill -KILL -"$group"; done
+"""
+# The least and the most seconds between two looks for the groups. A look reads every process.
+_LOOKS = 0.05, 5.0
 
 
 class Process:
@@ -39,7 +48,9 @@ class Process:
             stderr=subprocess.DEVNULL,
             start_new_session=True,
         )
-        assert self._guard.stdin is not None
+        self._groups: set[int] = set()
+        self._start = time.monotonic()
+        self._next_look = self._start + _LOOKS[0]
         try:
             self._child = subprocess.Popen(
                 command,
@@ -49,7 +60,7 @@ class Process:
                 env={**os.environ, "PYTHONUNBUFFERED": "1"},
                 start_new_session=True,
             )
-            self._guard.stdin.write(b"%d\n" % self._child.pid)
+            self._tell_guard([])
         except BaseException:
             self._guard.communicate()
             raise
@@ -66,6 +77,9 @@ class Process:
         rest, ended = b"", False
         while not ended:
             require_wanted()
+            if (now := time.monotonic()) > self._next_look:
+                self._tell_guard(self._family())
+                self._next_look = now + min(max((now - self._start) / 4, _LOOKS[0]), _LOOKS[1])
             if time.monotonic() > self._deadline:
                 raise TimeoutError(
                     f"the program gave no estimate in {self._seconds:g} s (--timeout)"
@@ -98,10 +112,7 @@ class Process:
         """End the program and all that it started: politely, and then by force."""
         if self._pipes[0].closed:
             return
-        family = []
-        with suppress(psutil.Error):  # Some may have left its process group.
-            if self._child.poll() is None:
-                family = psutil.Process(self._child.pid).children(recursive=True)
+        family = self._family()
         try:
             self._signal(signal.SIGTERM, family)
             deadline = time.monotonic() + _GRACE
@@ -118,6 +129,23 @@ class Process:
             self._selector.close()
             for pipe in self._pipes:
                 pipe.close()
+
+    def _family(self) -> list[psutil.Process]:
+        """All that it has started. A wrapper such as `timeout` leaves its process group."""
+        with suppress(psutil.Error):
+            if self._child.poll() is None:
+                return list(psutil.Process(self._child.pid).children(recursive=True))
+        return []
+
+    def _tell_guard(self, family: Sequence[psutil.Process]) -> None:
+        groups = {self._child.pid}
+        for member in family:
+            with suppress(OSError):
+                groups.add(os.getpgid(member.pid))
+        if groups != self._groups and self._guard.stdin is not None:
+            self._groups = groups
+            with suppress(BrokenPipeError):
+                self._guard.stdin.write(f"{' '.join(map(str, groups))}\n".encode())
 
     def _read(self, patience: float) -> bytes | None:
         """What has come on standard output, or None if neither pipe had any news."""

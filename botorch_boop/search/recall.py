@@ -8,6 +8,7 @@ event, a ticket can be pickled.
 from __future__ import annotations
 
 import os
+import sys
 import tempfile
 import uuid
 from collections.abc import Collection, Iterator
@@ -37,8 +38,19 @@ def holding(ticket: str) -> Iterator[None]:
 
 def require_wanted() -> None:
     """Raise if the evaluation that is running here has been recalled."""
-    if (ticket := _TICKET.get()) is not None and (ticket in _RECALLED or os.path.exists(ticket)):  # noqa: PTH110  It never raises.
+    if (ticket := _TICKET.get()) is None:
+        return
+    if ticket in _RECALLED or os.path.exists(ticket) or _is_dropped_by_dask():  # noqa: PTH110  It never raises.
         raise InterruptedError("the search has ended")
+
+
+def _is_dropped_by_dask() -> bool:
+    """A search that is killed recalls nothing, but Dask then cancels its client's tasks."""
+    if (dask := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError, LookupError, AttributeError):  # This may be no task of Dask's.
+            worker = dask.get_worker()
+            return bool(worker.state.tasks[worker.get_current_task()].state == "cancelled")
+    return False
 
 
 def recall_here(ticket: str) -> None:

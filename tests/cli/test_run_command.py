@@ -262,6 +262,17 @@ def test_a_silent_program_ends_when_we_are_killed(tmp_path):
     assert survivors(pids) == []
 
 
+def test_a_child_in_a_group_of_its_own_ends_when_we_are_killed(tmp_path):
+    code = FAMILY + "time.sleep(0.3); print('boop: 1'); time.sleep(100)"
+    reader = (
+        "from botorch_boop.cli.process import Process; import os, sys; "
+        "next(Process(sys.argv[1:], b'boop:').lines()); os.kill(os.getpid(), 9)"
+    )
+    program = python(code, pids := tmp_path / "a", "a=1", "seed=1")
+    subprocess.run([sys.executable, "-c", reader, *program], check=False)
+    assert survivors(pids) == []
+
+
 def test_a_program_under_a_wrapper_has_time_to_clean_up(tmp_path):
     code = """
 import signal

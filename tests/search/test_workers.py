@@ -225,6 +225,19 @@ def test_evaluations_elsewhere_end_when_the_search_does(tmp_path, kind):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+@pytest.mark.slow
+def test_evaluations_on_dask_end_when_their_client_is_gone(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None
+    ) as cluster:
+        with distributed.Client(cluster) as client:
+            workers = Workers(partial(endless, tmp_path), client)
+            workers.submit(Trial(torch.zeros(2), 0, EarlyStopping(max_effort=1e9)))
+            wait_until(lambda: any(tmp_path.iterdir()))
+        wait_until(lambda: all(path.read_text() == "closed" for path in tmp_path.iterdir()))
+
+
 def test_an_error_that_ctrl_c_caused_is_no_failed_evaluation(tmp_path):
     calls = itertools.count()
 
