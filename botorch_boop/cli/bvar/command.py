@@ -107,7 +107,7 @@ def _say_what_is_held(tunings: list[Tuning], spec: ModelSpec, args: Namespace) -
     free = any(each.free for each in tunings)
     if (stored := [name for name in spec.fix if name not in args.fix]) and args.at is None:
         held = ", ".join(stored) if free or args.fix else "every hyperparameter"
-        note(f"the model file holds {held}; delete its fix to tune them again")
+        note(f"the model file holds {held}; delete its fix to tune again")
     if spec.integrate and not free:
         note("boop: warning: every hyperparameter is held, so there is nothing to integrate over")
 

@@ -138,6 +138,7 @@ def parse_model(text: str) -> ModelSpec:
             if not _is_number(value):
                 raise ValueError(f"{key}.{name} must be a number, not {value!r}")
     plain |= {key: _words(top.get(key, []), key) for key in _LISTS}
+    plain |= {key: top.get(key) for key in _CHOICES}
     terms = [*regimes, *plain["deterministic"]]
     return ModelSpec(
         lags,
@@ -147,7 +148,6 @@ def parse_model(text: str) -> ModelSpec:
         regimes,
         {name: _series(entry, f"series.{name}", terms) for name, entry in series.items()},
         responses_at=at,
-        **{key: top.get(key) for key in _CHOICES},
         **plain,
     )
 
