@@ -44,6 +44,8 @@ class Variable:
                     f"{name} holds text, so it is a factor with {len(self._levels)} levels; make "
                     f"it numbers or dates, or write factor({name})"
                 )
+        if self._levels is not None and len(self._levels) == 1:
+            self.note = f"{name} has only one level, {self._levels[0]}, so it has no effect"
 
     def __call__(self, values: pd.Series) -> Any:
         """The values of old rows or new ones, in the one type that the formula has learnt."""

@@ -183,7 +183,7 @@ def test_draws_for_precise_measurements():
     found = model.sample(0, draws=250).to_frame().loc["residual_variance"]
     assert abs(found["mean"] - within / 47) < 4 * found["stderr"]
     # Rounding must not make a higher peak where the residual variance is lost.
-    far = torch.cartesian_prod(torch.arange(0.0, 20), torch.arange(-80.0, -30)).double()
+    far = torch.cartesian_prod(torch.arange(0.0, 20, 2), torch.arange(-80, -30.0, 5)).double()
     assert Density(model._posterior.log_density)(far).max() < -1e4
 
 

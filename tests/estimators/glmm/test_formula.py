@@ -106,6 +106,11 @@ def test_numbers_as_text_get_a_note(trial):
     MixedModel.from_formula("time ~ factor(dose)", data)
 
 
+def test_a_factor_with_one_level_gets_a_note(trial):
+    with pytest.warns(UserWarning, match="room has only one level, c"):
+        MixedModel.from_formula("time ~ day + room", trial[trial["room"] == "c"])
+
+
 def test_the_reference_level_can_be_chosen(trial):
     means = trial.groupby("room")["time"].mean()
     for factor in ("relevel(room, ref='c')", "factor(room, levels=c('c', 'a', 'b', 'd', 'e'))"):
