@@ -11,10 +11,12 @@ from torch import Tensor
 from estimators.density import Density
 from estimators.distributions import StudentT
 from estimators.proposals.mass import find_modes
-from estimators.proposals.weights import Proposal, efficiency, tail_index, trusted
+from estimators.proposals.weights import Blend, Proposal, efficiency, tail_index, trusted
 
 _DEGREES = (1.0, 2.0, 4.0, 8.0, 16.0, 50.0)
 _REFITS = 4
+# Weights are even if this share of the draws is effective.
+_EVEN = 0.5
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,10 @@ class Mixture:
 def serves(proposal: Proposal, log_weights: Tensor) -> bool:
     """Whether independent draws from it will do."""
     poor = proposal.spiked if isinstance(proposal, Mixture) else getattr(proposal, "poor", False)
-    return not poor and trusted(log_weights)
+    # A blend's tails were probed. Its few large weights are a far mode's, which are bounded, but
+    # which Hill's estimate takes for a heavy tail once there are many draws.
+    is_even = isinstance(proposal, Blend) and efficiency(log_weights) > _EVEN
+    return not poor and (is_even or trusted(log_weights))
 
 
 def fit_mixture(

@@ -180,3 +180,22 @@ def test_a_constant_response_still_has_a_posterior():
     model = MixedModel(np.ones(12), effects={"g": np.arange(12) % 3}, family="normal")
     with pytest.warns(UserWarning, match="y is constant"):
         assert model.sample(0).posterior["fixed"].mean() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:a prior decides the answer")
+def test_a_far_mode_does_not_send_many_draws_to_the_slow_sampler():
+    """Balanced groups whose spread the paper's prior denies, so that a far mode holds some mass."""
+    noise = np.random.default_rng(0).normal(size=(6, 5))
+    noise -= noise.mean(1, keepdims=True)
+    means = np.array([-22.0, 1, 36, -30, 72, -57])
+    y = means[:, None] + noise * (59000 / np.square(noise).sum()) ** 0.5
+    model = MixedModel(y.ravel(), effects={"g": np.arange(30) // 5}, family="normal", fixed_sd=1e4)
+    draws = model.sample(0, draws=5000)
+    assert draws.method == "nested"
+    # The posterior of the two log variances, by the analysis of variance.
+    v, s = np.exp(np.meshgrid(np.arange(-5, 18, 0.05), np.arange(5, 11, 0.05)))
+    within, between = s**-12 * np.exp(-59000 / s / 2), (s + 5 * v) ** -2.5
+    mass = within * between * np.exp(-2.5 * (means @ means) / (s + 5 * v) - 1 / v - 1 / s) / (v * s)
+    share = mass[v > 100].sum() / mass.sum()
+    stderr = (share * (1 - share) / draws.ess["g_variance"]) ** 0.5
+    assert abs((draws.posterior["g_variance"] > 100).mean() - share) < 4 * stderr
