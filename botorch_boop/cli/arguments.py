@@ -329,6 +329,13 @@ def _add_file_options(command: argparse.ArgumentParser, default: str) -> None:
         help="as for strptime, with %%q for a quarter and %%s for Unix time; a space joins columns",
     )
     add(
+        "--months",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="the file's words for the 12 months or the 4 quarters, in the year's order",
+    )
+    add(
         "--dates",
         dest="order",
         choices=["dmy", "mdy", "none"],

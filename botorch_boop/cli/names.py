@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -54,4 +55,5 @@ def show(label: Any) -> str:
 
 
 def fold(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name)  # An accent, or a wide letter, has two spellings.
     return " ".join(name.replace(",", ", ").split()).casefold()

@@ -1,4 +1,4 @@
-"""Tables whose dates, or whose quarters or months, run across."""
+"""Tables whose dates run across."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import pandas as pd
 
 from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.clock import numbered_parts, under_years
-from botorch_boop.cli.tables.counting import as_dates, counts_with_gaps, cycle, is_evenly_spaced
-from botorch_boop.cli.tables.dates import is_date
+from botorch_boop.cli.tables.counting import as_dates, counts_with_gaps, cycle, keeps_a_pace
+from botorch_boop.cli.tables.dates import is_date, is_year
 from botorch_boop.cli.tables.keys import fewest_keys, joined
 from botorch_boop.cli.tables.numbers import is_number, mostly_numbers, rough_values
 from botorch_boop.cli.tables.options import Options
@@ -36,46 +36,9 @@ def turned(grid: pd.DataFrame, options: Options, left_out: list[str]) -> pd.Data
         if len(row) > len(grid) and _may_be_dates(row):
             raise ValueError(
                 f"{place} may hold dates, but {show(row.iloc[-1])!r} is in no form known here; "
-                "pass --orientation across and --date-format, or --orientation down"
+                "pass --months, or --orientation across and --date-format, or --orientation down"
             )
     return None
-
-
-def unfolded(body: pd.DataFrame, options: Options, left_out: list[str]) -> pd.DataFrame:
-    """A row for each year and a column for each quarter or month, as one series."""
-    if options.orientation not in (None, "calendar"):
-        return body
-    names, told = pd.Series(body.columns[1:], dtype=object), options.orientation == "calendar"
-    numbers = rough_values(names).dropna().tolist()
-    counted = numbers in (list(range(1, 5)), list(range(1, 13)))
-    dates = reworded("2000 " + (numbered_parts(names) if counted else names))
-    parts = dates[dates.map(is_date).astype(bool)].str[4:]
-    years = body.iloc[:, 0].map(show)
-    if len(parts) not in (4, 12) and told and len(names) >= 4:
-        parts = " " + numbered_parts(pd.Series(np.arange(1.0, 13 if len(names) >= 12 else 5)))
-    elif len(parts) not in (4, 12) and years.str.fullmatch(r"\d{4}").all():
-        _refuse_months(body)
-    if len(parts) not in (4, 12) or not years.str.fullmatch(r"\d{4}").all():
-        if told:
-            raise ValueError("--orientation calendar needs years, and then 4 or 12 columns")
-        return body
-    left_out += [name or "a column without a name" for name in names.drop(parts.index)]
-    days = [year + part for year in years for part in parts]
-    cells = {"date": days, "value": body.iloc[:, parts.index + 1].to_numpy().ravel()}
-    return pd.DataFrame(cells, body.index.repeat(len(parts)), dtype=object)
-
-
-def _refuse_months(body: pd.DataFrame) -> None:
-    """Twelve columns may be one series, if it moves less along a row than from year to year."""
-    if body.shape[1] not in (13, 14) or len(body) < 2:
-        return
-    values = np.column_stack([rough_values(cells) for _, cells in body.iloc[:, 1:13].items()])
-    along, down = (pd.Series(abs(np.diff(values, axis=axis)).ravel()).median() for axis in (1, 0))
-    if along < down:
-        raise ValueError(
-            f"{body.columns[1]} to {body.columns[12]} may be the months of one series; pass "
-            "--orientation calendar if they are, and --orientation down if not"
-        )
 
 
 def _may_be_dates(row: pd.Series) -> bool:
@@ -83,7 +46,7 @@ def _may_be_dates(row: pd.Series) -> bool:
     if not mostly_numbers(row):
         return bool(row.map(show).str.contains(r"\d\d").mean() > 0.8)
     values = rough_values(row).dropna()
-    return bool(cycle(values)) or counts_with_gaps(values) or is_evenly_spaced(values)
+    return bool(cycle(values)) or counts_with_gaps(values) or keeps_a_pace(values)
 
 
 def _dates_in(grid: pd.DataFrame, i: int, pattern: str | None) -> tuple[pd.Series, pd.Series, int]:
@@ -92,7 +55,7 @@ def _dates_in(grid: pd.DataFrame, i: int, pattern: str | None) -> tuple[pd.Serie
     if pattern is not None:
         dates = row.map(lambda cell: by_format(cell, pattern))
         return dates.where(dates.notna(), row), dates.notna(), 1
-    if i + 1 < len(grid):
+    if i + 1 < len(grid) and (grid.iloc[i + 1] != "").sum() > 3:
         below = grid.iloc[i + 1]
         below = numbered_parts(below) if cycle(rough_values(below).dropna()) else below
         both = under_years(row, below)
@@ -102,12 +65,37 @@ def _dates_in(grid: pd.DataFrame, i: int, pattern: str | None) -> tuple[pd.Serie
     dated = row.map(is_date)
     if not dated.any() and (numbers := row.map(is_number)).sum() > 4:
         dated = numbers & (as_dates(row[numbers]) is not None)
+        if dated.any() and all(map(is_year, row[dated])):
+            dated = row.map(is_year)  # With those that have a flag.
     return row, dated, 1
+
+
+def _refuse_second_table(dates: pd.Series, below: pd.DataFrame) -> None:
+    """The rows under another row of dates do not belong to these."""
+    for place, row in below.iterrows():
+        given = row[row != ""]
+        if len(given) < 2 or given.map(show).equals(dates[given.index].map(show)):
+            continue
+        years = all(map(is_year, given)) and set(rough_values(given).diff()[1:]) in ({1}, {-1})
+        if (years and len(given) > 2) or (given.is_unique and all(map(is_date, given))):
+            raise ValueError(
+                f"{place} starts another table, with dates of its own; choose one with --header "
+                "and --last-row"
+            )
+
+
+def _in_sections(labels: pd.DataFrame, has_data: np.ndarray) -> pd.Index:
+    """Names that repeat are told apart by labels that are given once, beside or above them."""
+    above = pd.Series(joined(labels, list(labels))).where(~has_data).ffill().fillna("")
+    carried = labels.where(labels != "").ffill().fillna("").reset_index(drop=True)
+    both = pd.concat([above.rename("section"), carried], axis=1)[has_data]
+    return joined(both, fewest_keys(both, []))
 
 
 def _turn(
     row: pd.Series, dated: pd.Series, below: pd.DataFrame, options: Options, left_out: list[str]
 ) -> pd.DataFrame:
+    _refuse_second_table(row[dated], below.loc[:, dated])
     has_data = below.loc[:, dated].map(is_number).any(axis=1)
     rows, labels = below[has_data], below[has_data].loc[:, ~dated].map(show)
     words = labels[[k for k in labels if not mostly_numbers(labels[k])]]
@@ -120,11 +108,14 @@ def _turn(
         if doubtful and j not in words and options.date_format is None:
             raise ValueError(
                 f"column {j + 1} holds numbers, but its heading {heading!r} is not a date like the "
-                "others; correct it, or pass a --date-format that fits those that you want"
+                "others; correct it, or pass --months, or a --date-format that fits those that you "
+                "want"
             )
         left_out.append(f"column {j + 1}" + f" ({heading})" * bool(heading))
     left_out += list(below.index[~has_data])
     names = joined(labels, keys)
+    if names.has_duplicates and len(words.columns):
+        names = _in_sections(below[words.columns].map(show), has_data.to_numpy())
     names = names.where(names != "", rows.index)
     cells = np.column_stack([row[dated], rows.loc[:, dated].T])
     places = ["the names", *(f"column {j + 1}" for j in row.index[dated])]

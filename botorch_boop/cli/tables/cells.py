@@ -190,4 +190,6 @@ def _cell(cell: Any) -> Cell:
 
 
 def _tidy(text: str) -> str:
+    if not text.isascii():  # Other scripts have their own digits.
+        text = re.sub(r"\d", lambda digit: str(int(digit[0])), text)
     return " ".join(re.sub("[\u200b\u200e\u200f\ufeff]", "", text).split())

@@ -22,7 +22,9 @@ DATE_NAME = re.compile(
     re.I,
 )
 _COUNTER = re.compile(rf"{DATE_NAME.pattern}|t|obs|index", re.I)
-_NAME_THEM = "pass --date-columns and --date-format, or --dates none if the oldest row is first"
+_NAME_THEM = (
+    "pass --date-columns and --date-format, or --months, or --dates none if the oldest row is first"
+)
 
 Found = tuple[pd.DataFrame | None, list[int]]
 """The rows' dates as `read_dates` gives them, and the columns used up, the dates' own first."""
@@ -31,12 +33,12 @@ Found = tuple[pd.DataFrame | None, list[int]]
 def find_dates(body: pd.DataFrame, options: Options) -> Found:
     """Those that the user names; or else written dates, their parts, or numbers that are dates."""
     columns = [cells.rename(name or "the date column") for name, cells in body.items()]
+    columns = [_carried(cells, columns) for cells in columns]
     if options.date_columns or options.date_format:
         return _as_told(columns, list(body), options)
     named = [j for j, name in enumerate(body) if DATE_NAME.search(name)]
-    if found := [
-        j for j, c in enumerate(columns) if 2 * sum(map(is_date, _some(c))) > len(_some(c))
-    ]:
+    found = [j for j, c in enumerate(columns) if 2 * sum(map(is_date, _some(c))) > len(_some(c))]
+    if not all(counting.is_constant(columns[j]) for j in found):  # As the day of a download is.
         when, used = _written(columns, found, options.order)
         return when, used + found + [k for k in named if not mostly_numbers(columns[k])]
     if (parted := _named_parts(columns, named) or _counting_parts(columns)) is not None:
@@ -55,7 +57,11 @@ def find_dates(body: pd.DataFrame, options: Options) -> Found:
 def repeating(body: pd.DataFrame, when: pd.DataFrame) -> list[int]:
     """The columns of numbers that only say the dates again, or a part of them."""
     moments, found = pd.DatetimeIndex(when["moment"]), []
-    parts = [moments.year, moments.quarter, moments.month, moments.day]
+    parts = [moments.year, moments.quarter, moments.month, moments.day, moments.day_of_year]
+    if len(moments) >= counting.FEWEST:
+        weekday = moments.day_of_week  # Its counts start from 0 or 1, on Monday or Sunday.
+        parts += [pd.Index(moments.isocalendar()["week"], dtype=int)]
+        parts += [(weekday + late) % 7 + first for late in (0, 1) for first in (0, 1)]
     for j, (_, cells) in enumerate(body.items()):
         if not mostly_numbers(cells) or (values := rough_values(cells)).hasnans:
             continue
@@ -88,8 +94,21 @@ def under_years(years: pd.Series, parts: pd.Series) -> pd.Series:
 def numbered_parts(parts: pd.Series) -> pd.Series:
     """Plain numbers as quarters, months or weeks, by how far they count."""
     values = rough_values(parts)
-    letter = "Q" if values.max() <= 4 else "M" if values.max() <= 13 else "W"
-    return parts.map(show).str.replace(r"^(?=\d+$)", letter, regex=True)
+    # A fifth quarter, like a thirteenth month, is the whole year.
+    quarters = values.max() <= 4 or (values.max() == 5 and values.diff().abs().eq(4).sum() > 1)
+    letter = "Q" if quarters else "M" if values.max() <= 13 else "W"
+    return parts.map(show).str.replace(r"^(\d+)\.?$", rf"{letter}\1", regex=True)
+
+
+def _carried(cells: pd.Series, columns: list[pd.Series]) -> pd.Series:
+    """A date may be given once for its rows, if another column names the same series under each."""
+    starts = (cells != "").to_numpy().nonzero()[0]
+    if len(starts) < 2 or (run := starts[1]) < 2 or not is_date(cells.iloc[0]):
+        return cells
+    regular = list(starts) == list(range(0, len(cells), run))
+    if regular and any(each.nunique() == run and not mostly_numbers(each) for each in columns):
+        return cells.where(cells != "").ffill()
+    return cells
 
 
 def _as_told(columns: list[pd.Series], names: list[str], options: Options) -> Found:
@@ -109,6 +128,7 @@ def _as_told(columns: list[pd.Series], names: list[str], options: Options) -> Fo
     first, *others = (columns[j] for j in used)
     if not others:
         if mostly_numbers(first):  # Unless they are dates, they are plain times.
+            _refuse_code(first)
             return counting.as_dates(first, named=True), used
         return read_dates(first, options.order), used
     part = others[0]
@@ -117,14 +137,24 @@ def _as_told(columns: list[pd.Series], names: list[str], options: Options) -> Fo
     return read_dates(_joined(first, numbered_parts(part), *others[1:2]), options.order), used
 
 
+def _refuse_code(cells: pd.Series) -> None:
+    """Codes such as 1501 and 01.15 would pass for years or times, and be sorted as those."""
+    values = rough_values(cells).drop_duplicates()
+    year_first = values.between(100, 9999).all() and counting.cycle(values % 100)
+    month_first = values.between(1, 13).all() and counting.cycle(values // 1)
+    if year_first or (month_first and not values.sort_values().pipe(counting.is_evenly_spaced)):
+        raise ValueError(f"{cells.name} seems to hold years and months; pass --date-format")
+
+
 def _in_order_of_appearance(years: pd.Series, labels: pd.Series) -> pd.Series:
     """Quarters or months in words that we do not know, numbered as a whole year lists them."""
     years = rough_values(years).ffill()
     whole = max((each for _, each in labels.groupby(years)), key=pd.Series.nunique).unique()
-    if len(whole) not in (4, 12) or not years.is_monotonic_increasing:
+    alphabetical = list(whole) == sorted(whole) and len(whole) == 12
+    if len(whole) not in (4, 12) or alphabetical or not years.is_monotonic_increasing:
         raise ValueError(
-            f"{labels.name} has neither numbers, nor 4 or 12 labels a year with the oldest row "
-            "first; pass --date-format"
+            f"{labels.name} has neither numbers, nor 4 or 12 labels a year in the order of "
+            "time; pass --months or --date-format"
         )
     return labels.map({label: float(i) for i, label in enumerate(whole, 1)})
 
@@ -151,7 +181,7 @@ def _written(
 
 def _named_parts(columns: list[pd.Series], named: list[int]) -> tuple[pd.Series, list[int]] | None:
     """Headings settle what a few rows cannot show."""
-    places = {str(columns[j].name).lower(): j for j in named}
+    places = {str(columns[j].name).lower(): j for j in _finest_first(columns) if j in named}
     year, part = (next(filter(each.fullmatch, places), "") for each in (_YEAR, _PART))
     if not (year and part):
         return None
@@ -166,7 +196,7 @@ def _named_parts(columns: list[pd.Series], named: list[int]) -> tuple[pd.Series,
 def _counting_parts(columns: list[pd.Series]) -> tuple[pd.Series, list[int]] | None:
     """A column of years, and one that counts quarters, months or weeks within them."""
     years = [j for j, c in enumerate(columns) if _is_year(c)]
-    for j, k in itertools.product(years, range(len(columns))):
+    for j, k in itertools.product(years, _finest_first(columns)):
         values = rough_values(parts := columns[k])
         weeks = values.min() == 1 and values.max() in (52, 53) and (values % 1 == 0).all()
         if counting.cycle(values) or _fills_years(columns[j], values) or weeks:
@@ -180,6 +210,11 @@ def _counting_parts(columns: list[pd.Series]) -> tuple[pd.Series, list[int]] | N
             continue
         return _with_days(columns, j, k, parts, None, [j, k])
     return None
+
+
+def _finest_first(columns: list[pd.Series]) -> list[int]:
+    """Months say more than the quarters beside them."""
+    return sorted(range(len(columns)), key=lambda j: not 11 < columns[j].nunique() < 15)
 
 
 def _with_days(
@@ -203,7 +238,8 @@ def _with_days(
 def _joined(years: pd.Series, parts: pd.Series, days: pd.Series | None = None) -> pd.Series:
     if days is None:
         return under_years(years, parts)
-    return under_years(years, parts.str.replace("Q", "M")) + "d" + days.map(show).str.zfill(2)
+    marks = parts.str.contains(r"\d").map({True: "d", False: " "})
+    return under_years(years, parts.str.replace("Q", "M")) + marks + days.map(show).str.zfill(2)
 
 
 def _is_year(cells: pd.Series) -> bool:
@@ -237,7 +273,10 @@ def _may_be_dates(cells: pd.Series) -> bool:
         ):
             return False
         once = values.drop_duplicates() if values.duplicated().mean() > 0.4 else values
-        return bool(counting.cycle(values)) or any(map(counting.counts_with_gaps, (values, once)))
+        return bool(counting.cycle(values)) or any(
+            counting.counts_with_gaps(each) or counting.keeps_a_pace(each)
+            for each in (values, once)
+        )
     labels = cells.map(show).to_numpy()
     cycles = (n for n in (4, 5, 12, 13) if len(cells) > 2 * n and len(set(labels[:n])) == n)
     if any((labels[n:] == labels[:-n]).mean() > 0.7 for n in cycles):

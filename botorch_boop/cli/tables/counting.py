@@ -3,21 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import from_numbers, read_dates
+from botorch_boop.cli.tables.dates import from_numbers, is_year, read_dates
 from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
 
 # Fewer rows than this show no pattern.
 FEWEST = 5
 COUNTER = "a counter"
+QUARTERLY_MONTHS = [set(range(first, 13, 3)) for first in (1, 2, 3)]
 # Stata counts periods from 1960.
 _STATA = {"Q": ("qdate", "yq", "tq", "dateq"), "M": ("mdate", "ym", "tm", "datem")}
 # The days from one date to the next in monthly, quarterly and yearly data, give or take a weekend.
 _LONG_STEPS = ((26, 34), (87, 95), (362, 369))
+
+
+class Steps(NamedTuple):
+    """The usual steps in a table with a row for each year.
+
+    They go `along` a row, `down` a column, and `onward` from a row's end to the next year's start.
+    """
+
+    along: float
+    down: float
+    onward: float
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> Steps:
+        def usual(steps: np.ndarray) -> float:
+            return float(pd.Series(abs(steps).ravel()).median())
+
+        ends = values[1:, 0] - values[:-1, -1], values[:-1, 0] - values[1:, -1]  # In either order.
+        return cls(usual(np.diff(values)), usual(np.diff(values, axis=0)), min(map(usual, ends)))
+
+    @property
+    def run_on(self) -> bool:
+        """As one series does, which moves less in a part of a year than in the whole."""
+        return max(self.along, self.onward) < 0.75 * self.down
+
+    @property
+    def stand_apart(self) -> bool:
+        """As series do that each have a level of their own."""
+        return self.along > 3 * self.down
 
 
 def as_dates(cells: pd.Series, named: bool = False) -> pd.DataFrame | None:
@@ -35,7 +66,8 @@ def as_dates(cells: pd.Series, named: bool = False) -> pd.DataFrame | None:
             if named or _runs(when):
                 return when
         except ValueError as error:
-            refusal = error if named else None
+            years = rough_values(cells[cells.map(is_year).to_numpy(bool)])
+            refusal = error if named or is_evenly_spaced(years) else None
     for text in _other_readings(rough_values(cells)):
         try:
             when = read_dates(text.rename(cells.name), None)
@@ -50,7 +82,7 @@ def as_dates(cells: pd.Series, named: bool = False) -> pd.DataFrame | None:
 
 def is_constant(cells: pd.Series) -> bool:
     given = cells[~cells.map(is_missing).to_numpy(bool)]
-    return len(given) >= FEWEST and given.nunique() == 1
+    return len(cells) >= FEWEST and given.nunique() == 1
 
 
 def is_evenly_spaced(values: pd.Series) -> bool:
@@ -62,8 +94,18 @@ def is_evenly_spaced(values: pd.Series) -> bool:
     return bool((abs(values - line) < 0.02 * abs(usual)).all())
 
 
+def keeps_a_pace(values: pd.Series) -> bool:
+    """Whether most steps are the same, as in any code for dates, such as 15.01 or 300121."""
+    steps = np.diff(values.to_numpy())
+    if len(steps) < FEWEST or values.hasnans or not (usual := np.median(steps)):
+        return False
+    return bool(np.isclose(steps, usual, rtol=0.04, atol=0).mean() > 0.6)
+
+
 def cycle(values: pd.Series) -> int | None:
     """4 or 12, if the numbers run through that many over and over, upwards or downwards."""
+    if set(values) in QUARTERLY_MONTHS:
+        values = (values + 2) // 3
     steps = np.diff(values.to_numpy())
     steps = steps[steps != 0]
     for n in (4, 12):
@@ -96,8 +138,17 @@ def what_it_counts(cells: pd.Series) -> str | None:
         return "constant"
     if (values := rough_values(cells)).hasnans:
         return None
-    is_year = values.between(1600, 2200).all() and counts_with_gaps(values)
-    return COUNTER if is_evenly_spaced(values) or cycle(values) or is_year else None
+    years = all(map(is_year, cells))
+    # Rows keep their numbers when others are left out, so these rise by one, but for some gaps.
+    numbers = values.is_unique and values.diff().abs().median() == 1
+    if (
+        is_evenly_spaced(values)
+        or cycle(values)
+        or ((years or numbers) and counts_with_gaps(values))
+    ):
+        return COUNTER
+    rebased = years and values.min() > 1900 and values.diff().ne(0).sum() <= len(values) / FEWEST
+    return "years" if rebased else None
 
 
 def _other_readings(values: pd.Series) -> Iterator[pd.Series]:

@@ -15,11 +15,12 @@ _MONTHS = re.compile(
     "|(aug|ago|ao[uû])|(se[pt])|(o[cktu]t)|(nov)|(d[eéi][czs])"
 )
 ROMAN = ["i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii"]
+YEAR = re.compile(r"(?<!\d)(?:1[6-9]|2[01])\d\d(?!\d)")
 _YEAR, _ANY_YEAR, _NAME = r"(?P<y>[12]\d{3})", r"(?P<y>\d{4}|\d\d)", r"(?P<name>[^\W\d_]{3,10})\.?"
 _GAP, _Q, _NTH = "[-/:._' ]?", r"(?:[qkt]|kv|qtr|quart\w+|kvartal)\.? ?", r"0?(?P<q>[1-4])"
 _TIME = (
     r"(?:[t ,]+(?P<h>\d\d?):(?P<min>\d\d)(?::(?P<s>\d\d)(?P<f>\.\d+)?)?"
-    r" ?(?P<half>[ap]m)?(?:z| utc|[+-]\d\d:?\d\d)?)?"
+    r" ?(?P<half>[ap]m)?(?:(?P<utc>z| utc|\+00:?00)|[+-]\d\d:?\d\d)?)?"
 )
 _FORMS = [
     rf"{_ANY_YEAR}{_GAP}{_Q}{_NTH}",
@@ -45,10 +46,22 @@ _FLAG = re.compile(
 )
 FREQUENCIES = {"monthly": "M", "quarterly": "Q", "yearly": "Y"}
 MONTHS = {"M": 1, "Q": 3, "Y": 12}
+# The day that each program counts as 0, by the words for it.
+_ORIGINS = {
+    "Excel's counts of days, from 1900": datetime(1899, 12, 30),
+    "counts of days from 1960, as in Stata and SAS": datetime(1960, 1, 1),
+    "counts of days from 1970, as in R": datetime(1970, 1, 1),
+}
 
 
 def is_date(cell: Cell) -> bool:
     return _fields(cell, bare=False) is not None
+
+
+def is_year(cell: Cell) -> bool:
+    """Whether it is a year alone, or with a flag."""
+    text = str(cell).removesuffix(".0")
+    return bool(YEAR.match(text)) and set(_fields(text) or ()) == {"y"}
 
 
 def span(text: str) -> pd.Period:
@@ -65,7 +78,7 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.DataFrame:
     `order` is "dmy" or "mdy". Without it, 3/1/1990 is read in the one way that suits the column.
     """
     fields = _with_whole_years(cells, [_fields(cell) or {} for cell in cells])
-    months = {each.get("m") if "d" not in each else None for each in fields}
+    months = {f["m"].lstrip("0") if "m" in f and "d" not in f else None for f in fields}
     if months == set("1234") and len({each["y"] for each in fields}) > 1:  # As in 1990:4.
         fields = [{"y": each["y"], "q": each["m"]} for each in fields]
     elif (
@@ -76,11 +89,13 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.DataFrame:
         fields = [{"y": each["y"]} for each in fields]  # As in 2010/11.
     firsts = [order == "dmy"] if order else [True, False]
     options = [pd.DatetimeIndex([_moment(each, first) for each in fields]) for first in firsts]
+    if order is None and not any(map(_are_in_order, options)):
+        options = _year_first(fields) or options
     if (unread := min(options, key=lambda dates: dates.isna().sum()).isna()).any():
         place, cell = next(cells[unread].items())
         raise ValueError(
             f"{cells.name} has {cell!r} in {place}, which is not a date like the others; correct "
-            "it, or pass --date-format, --header or --last-row"
+            "it, or pass --date-format, --months, --header or --last-row"
         )
     options = [each for each in options if not each.hasnans]
     if (differ := options[0] != options[-1]).any():
@@ -91,7 +106,62 @@ def read_dates(cells: pd.Series, order: str | None) -> pd.DataFrame:
                 f"{cells.name} has {cell} in {place}, where the day or the month could come "
                 "first; pass --dates dmy or --dates mdy"
             )
-    return pd.DataFrame({"moment": options[0], "grain": map(_grain, fields)}, cells.index)
+    moments, days = options[0], options[0].round("D")
+    # A month that begins at midnight east of Greenwich does so on the evening before, in UTC.
+    if all("utc" in each for each in fields) and days.is_month_start.all() and days.is_unique:
+        moments = moments.where((moments.minute == 59) | (moments.hour < 13), days)
+    return pd.DataFrame({"moment": moments, "grain": map(_grain, fields)}, cells.index)
+
+
+def from_fiscal_years(when: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Months may follow one another while their year changes in April, say, and not in January."""
+    moments = pd.DatetimeIndex(when["moment"])
+    months = pd.unique((12 * moments.year + moments.month - 1).to_numpy())
+    steps = np.diff(months)
+    residues = set(steps % 12)
+    if set(when["grain"]) != {"M"} or len(residues) != 1 or _are_in_order(moments):
+        return when
+    step = (residues.pop() + 6) % 12 - 6
+    onward = steps == step + 12 * np.sign(step)
+    firsts = set((months[1:] if step > 0 else months[:-1])[onward] % 12 + 1)
+    if abs(step) not in (1, 3) or len(firsts) != 1 or (first := firsts.pop()) <= abs(step):
+        return when
+    shift = pd.DateOffset(years=1)
+    mended = moments.where(moments.month >= first, moments + shift)
+    # With the newest row first, a year that is given at each January looks the same.
+    if not _are_in_order(mended) or (step < 0 and first <= 2 * abs(step)):
+        return when
+    notes.append(
+        f"boop: warning: the file's years begin in month {first}, and are taken to be named for "
+        "the calendar year in which they begin"
+    )
+    return when.assign(moment=mended)
+
+
+def refuse_swapped(when: pd.DataFrame, name: str) -> None:
+    """Months that were taken for days give a few days in each January, and nothing between."""
+    moments = pd.DatetimeIndex(when["moment"].unique())
+    years = moments.year.nunique()
+    if 1 < years < len(moments) / 2 and (moments.month == 1).all() and (moments.day <= 12).all():
+        raise ValueError(
+            f"{name} has only the first days of each January, so the day and the month may have "
+            "changed places; pass --dates mdy, --dates dmy or --date-format"
+        )
+
+
+def origin(days: pd.Series) -> str:
+    """Excel's, unless only another puts all these days on months' ends or starts, or weekdays."""
+
+    def fits(zero: datetime) -> bool:
+        dates = pd.DatetimeIndex(zero + pd.to_timedelta(days.to_numpy(), "D"))
+        if dates.max().year > datetime.now().year + 1 or dates.nunique() < 10:
+            return False
+        weekdays = (
+            set(dates.day_of_week) == set(range(5)) and days_apart(dates.unique().sort_values()) < 2
+        )
+        return bool(weekdays or dates.is_month_start.all() or dates.is_month_end.all())
+
+    return next((words for words, zero in _ORIGINS.items() if fits(zero)), next(iter(_ORIGINS)))
 
 
 def periods(moments: pd.Index) -> pd.Index:
@@ -115,17 +185,35 @@ def from_numbers(cells: pd.Series, named: bool) -> pd.Series:
     shares, years = np.modf(values)
     values -= 693_960 * values.between(7.04e5, 7.6e5)  # MATLAB counts days from the year 0.
     if named and values.between(1e4, 7e4).all() and not (values % 10).between(1, 4).all():
-        return values.map(lambda days: f"{datetime(1899, 12, 30) + timedelta(days):%F %T}")
+        zero = _ORIGINS[origin(values)]
+        return values.map(lambda days: f"{zero + timedelta(days):%F %T}")
     if years.between(1600, 2200).all() and shares.any():
         for n, parts in (
             (4, 4 * shares + 1),
             (12, 12 * shares + 1),
             (4, 10 * shares),
             (12, 100 * shares),
+            (4, 4 * shares + 0.5),  # The periods' middles.
+            (12, 12 * shares + 0.5),
         ):
             if ((parts - parts.round()).abs() < 0.05).all() and parts.between(0.5, n + 0.5).all():
                 return years.map(f"{{:.0f}}{'QM'[n > 4]}".format) + parts.map("{:.0f}".format)
     return cells
+
+
+def _are_in_order(dates: pd.DatetimeIndex) -> bool:
+    once = dates.unique()
+    return bool(once.is_monotonic_increasing or once.is_monotonic_decreasing)
+
+
+def _year_first(fields: list[dict[str, str]]) -> list[pd.DatetimeIndex]:
+    """Dates such as 21/03/31 with the year first, if that puts them in order."""
+    if not all(len(each.get("y", "")) == 2 and {"a", "d"} & set(each) for each in fields):
+        return []
+    key = "a" if "a" in fields[0] else "d"
+    turned = (each | {"y": each.get(key, "0"), key: each["y"]} for each in fields)
+    dates = pd.DatetimeIndex([_moment(each, True) for each in turned])
+    return [dates] if not dates.hasnans and _are_in_order(dates) else []
 
 
 def _with_whole_years(cells: pd.Series, fields: list[dict[str, str]]) -> list[dict[str, str]]:

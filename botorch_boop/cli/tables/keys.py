@@ -7,8 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.counting import FEWEST, what_it_counts
+from botorch_boop.cli.names import fold, show
+from botorch_boop.cli.tables.counting import FEWEST, Steps, what_it_counts
 from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
 
 VALUE = re.compile(r"(obs(ervation)?[_ ]?)?values?|valeur|valor|värde|wert", re.I)
@@ -34,10 +34,23 @@ def find_keys(body: pd.DataFrame, orientation: str | None) -> list[str]:
         if orientation == "long":
             return keys or [k for k in words if 1 < words[k].nunique() < len(body)][:1]
         for key in keys:
-            _refuse_calendar(body[key], body.index)
+            _refuse_calendar(body, key, keys)
         return keys
     runs = [k for k in words if _comes_in_runs(body[k]) and not _REMARK.search(k)]
     return [key for key in runs[:1] if _parts_series(body, key)]
+
+
+def with_labels_carried(body: pd.DataFrame) -> pd.DataFrame:
+    """Where dates repeat, a label before the numbers may be given only in its first row."""
+    if body.index.duplicated().mean() <= _STACKED:
+        return body
+    body = body.copy()
+    for j, (_, cells) in enumerate(body.items()):
+        if mostly_numbers(cells):
+            break
+        if cells.iloc[0] != "" and (cells == "").mean() > 0.5:
+            body.iloc[:, j] = cells.where(cells != "").ffill()
+    return body
 
 
 def refuse_stacked(body: pd.DataFrame) -> None:
@@ -69,8 +82,17 @@ def joined(labels: pd.DataFrame, keys: list[str]) -> pd.Index:
     return pd.Index([" ".join(map(show, row)).strip() for row in labels[keys].to_numpy()])
 
 
-def _refuse_calendar(key: pd.Series, dates: pd.Index) -> None:
+def spelt_alike(series: pd.Index, dates: pd.Index) -> pd.Index:
+    """Names that differ only in case or by a full stop are one, unless they share a date."""
+    usual: dict[str, str] = {}
+    spelling = {k: usual.setdefault(fold(k).rstrip("."), k) for k in series.value_counts().index}
+    alike = series.map(spelling)
+    return series if len(set(zip(alike, dates, strict=True))) < len(alike) else alike
+
+
+def _refuse_calendar(body: pd.DataFrame, name: str, keys: list[str]) -> None:
     """Numbers from 1, or twelve labels in each year, may well be parts of the date."""
+    key, dates = body[name], body.index
     labels, yearly = key.map(show), (dates.get_level_values(1) == "Y").all()
     count = labels.nunique()
     figures = labels.drop_duplicates().str.extract(r"^\D*(\d{1,2})\D*$")[0].astype(float)
@@ -78,13 +100,35 @@ def _refuse_calendar(key: pd.Series, dates: pd.Index) -> None:
     # Months change faster than years do. A flag on one of them makes a thirteenth label.
     changes = [(each[1:] != each[:-1]).sum() for each in (labels.to_numpy(), dates.to_numpy())]
     monthly = count in (12, 13) and changes[0] > 3 * changes[1]
-    if (counts and mostly_numbers(key)) or (
-        yearly and (monthly or (counts and count in (2, 4, 12)))
+    within = count == 12 and labels.groupby(dates).nunique().max() == 3  # Months, in quarters.
+    if (
+        within
+        or (counts and mostly_numbers(key))
+        or (
+            yearly
+            and (monthly or (count in (2, 4, 12) and (counts or _may_be_one(body, name, keys))))
+        )
     ):
         raise ValueError(
             f"{key.name} counts as a calendar does, so it may be part of the date; if so pass "
-            f"--date-columns with the year's column and {key.name}, or else --orientation long"
+            f"--date-columns with the year's column and {key.name}, or --months; or else "
+            "--orientation long"
         )
+
+
+def _may_be_one(body: pd.DataFrame, name: str, keys: list[str]) -> bool:
+    """Whether the values under a key's labels might be one series, whose years they divide."""
+    others = joined(body, [k for k in keys if k != name])
+    rows = body[others == others[0]]
+    for column in (k for k in rows if k not in keys and mostly_numbers(rows[k])):
+        if rows[column].nunique() > rows[name].nunique() and not what_it_counts(rows[column]):
+            values = rough_values(rows[column]).groupby(
+                [rows.index.get_level_values(0), rows[name]]
+            )
+            table = values.first().unstack().reindex(columns=rows[name].unique())
+            steps = Steps.of(table.to_numpy())
+            return steps.run_on or (table.shape[1] > 2 and steps.along < 1.5 * steps.down)
+    return False
 
 
 def _comes_in_runs(labels: pd.Series) -> bool:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
 import pandas as pd
 
+from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.clock import DATE_NAME
-from botorch_boop.cli.tables.dates import is_date
+from botorch_boop.cli.tables.dates import is_date, is_year
 from botorch_boop.cli.tables.numbers import Cell, is_missing, is_number
 
 _NAMING = re.compile(r"|(series )?(title|name|id|code|key)|cdid|mnemonic|ticker|price|series", re.I)
@@ -49,7 +51,8 @@ def locate(
         elif beside or count < len(names):
             raise ValueError(
                 f"{place} has {count} cells, but the header names {len(names)}; "
-                "a number with a comma in it needs quotes, or else pass --header or --delimiter"
+                "a number with a comma in it needs quotes, or else pass --header, --last-row or "
+                "--delimiter"
             )
     return body.iloc[:, : len(names)].set_axis(pd.Index(names, dtype=object), axis=1)
 
@@ -75,6 +78,7 @@ def _extent(grid: pd.DataFrame) -> tuple[int, int, int]:
         """Whether a row is one of data, with at least so many numbers."""
         lead, kinds = rows[i, key], [_kind(cell) for cell in rows[i, typed]]
         heading = i == 0 and (not lead or list(rows[0, :3]) == ["0", "1", "2"])
+        heading = heading or _numbers_the_columns(rows[i : i + 2], key)
         units = not lead and len(dated) and 2 * i < len(rows)
         labelled = _kind(lead) == "words" and not re.search(r"\d", lead)
         if heading or units or labelled or kinds.count("number") < numbers:
@@ -94,6 +98,14 @@ def _extent(grid: pd.DataFrame) -> tuple[int, int, int]:
     return first, last, key
 
 
+def _numbers_the_columns(rows: np.ndarray, key: int) -> bool:
+    """Printed tables have a row of 1, 2, 3 and so on between their names and their first date."""
+    if len(rows) < 2 or not (is_date(rows[1, key] or "") or is_year(rows[1, key] or "")):
+        return False
+    cells = [show(cell).strip("()") for cell in rows[0] if cell not in ("", None)]
+    return len(cells) > 2 and cells == [str(j + 1) for j in range(len(cells))]
+
+
 def _names(
     above: pd.DataFrame, body: pd.DataFrame, key: int, delimiter: str
 ) -> tuple[list[str], list[str]]:
@@ -107,11 +119,14 @@ def _names(
 
     def merit(i: int) -> tuple[int, ...]:
         given = [cell for cell in text.iloc[i][filled] if _kind(cell) in ("words", "number")]
-        dated, naming = (
-            bool(DATE_NAME.search(text.iat[i, key])),
-            _NAMING.fullmatch(text.iat[i, key]),
-        )
-        return len(given), len(set(given)), dated, bool(naming), -i if naming else i
+        lead = text.iat[i, key]
+        # Names start with a letter more often than units and weights do.
+        lettered = sum(cell[0].isalpha() for cell in given)
+        # Units stand below the names, with nothing over the dates.
+        units = not lead and i > 0 and all(text.iloc[i - 1][[key, *filled]])
+        naming = bool(_NAMING.fullmatch(lead)) and not units
+        signs = bool(DATE_NAME.search(lead)), naming and bool(lead), lettered, naming
+        return len(given), len(set(given)), *signs, -i if naming or units else i
 
     best, *others = sorted(range(len(text)), key=merit, reverse=True)
     names, places = text.iloc[best].copy(), [text.index[best]]

@@ -11,12 +11,16 @@ import pandas as pd
 Cell = str | float
 _MISSING = re.compile(r"|\.{1,3}|…|[-–—]+|:( \w+)?|na|n/a|n\.a\.|nan|null|none|nd|#n/a", re.I)
 # Statistical offices flag a value as provisional, estimated, revised, a break and so on.
-FLAG = re.compile(r"(?<=\d)(?: [bcdefiprsuz]{1,3}|[pr]| ?\*+| ?[(\[][a-z]{1,3}[)\]])$", re.I)
+FLAG = re.compile(
+    r"(?<=\d)(?: [bcdefiprsuz]{1,3}|[pr]| ?\*+| ?[(\[][a-z]{1,3}[)\]]| \d\)| ?[⁰¹²³⁴-⁹]+⁾?)$", re.I
+)
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
     group, mark = "[, '’]" if mark == "." else "[. '’]", re.escape(mark)
-    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+"
+    whole = (
+        rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"  # India's.
+    )
     return re.compile(rf"[+-]?(?:(?:{whole})(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 
 
@@ -38,7 +42,7 @@ def parse(cell: Cell, mark: str) -> float | None:
     """
     if isinstance(cell, float):
         return cell
-    text = re.sub(r" ?[$€£¥%] ?", "", FLAG.sub("", cell))
+    text = re.sub(r" ?[$€£¥%] ?", "", FLAG.sub("", cell)).replace("\uff0e", ".")  # A wide point.
     text = re.sub(r"^([+-]) ", r"\1", re.sub("[‐‑‒–—−﹣－]", "-", text))
     if text.startswith("(") and text.endswith(")"):
         text = f"-{text[1:-1]}"
@@ -76,7 +80,9 @@ def decimal_mark(cells: pd.Series, others: Iterable[Cell], delimiter: str, notes
     cell, mark = doubtful.iloc[0], "," if delimiter == ";" else "."
     # Among 987 and 1.234, the point may well part the thousands.
     whole = any(re.fullmatch(r"-?\d{3}", str(each)) for each in cells)
-    if marks or (delimiter != "," and (whole or mark not in cell)):
+    # So it may in a workbook's text, among true numbers.
+    whole = whole or any(isinstance(each, float) for each in cells)
+    if marks or (whole and mark in cell) or (delimiter != "," and (whole or mark not in cell)):
         raise ValueError(
             f"{cells.name} has {cell} in {doubtful.index[0]}, which could hold decimals or "
             "thousands; pass --decimal . or --decimal ,"

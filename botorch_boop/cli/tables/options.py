@@ -24,3 +24,4 @@ class Options:
     order: str | None = None
     date_columns: Sequence[str] = ()
     date_format: str | None = None
+    months: Sequence[str] = ()

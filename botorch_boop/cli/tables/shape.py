@@ -7,7 +7,7 @@ import pandas as pd
 
 from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.dates import MONTHS, periods
-from botorch_boop.cli.tables.keys import VALUE, find_keys, joined
+from botorch_boop.cli.tables.keys import VALUE, find_keys, joined, spelt_alike, with_labels_carried
 from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers
 from botorch_boop.cli.tables.options import Options
 
@@ -21,10 +21,10 @@ def arranged(
     notes: list[str],
 ) -> tuple[pd.DataFrame, pd.Series, bool]:
     """The cells by date, each date's place in the file, and whether the file was in long form."""
-    body = body.set_axis(pd.MultiIndex.from_frame(when))
+    body = with_labels_carried(body.set_axis(pd.MultiIndex.from_frame(when)))
     places = pd.Series(when.index, body.index)
     values, keys = [k for k in body if VALUE.fullmatch(k)][:1], find_keys(body, options.orientation)
-    series = joined(body, keys)
+    series = spelt_alike(joined(body, keys), body.index)
     if long := bool(keys) or (bool(values) and not all(mostly_numbers(c) for _, c in body.items())):
         numeric = [k for k in body.columns.drop(keys) if mostly_numbers(body[k])]
         # What is the same throughout each series describes it, as a code for its units does.
@@ -43,6 +43,7 @@ def arranged(
         months = body.index.get_level_values(1).map(lambda grain: MONTHS.get(grain, 0)).to_numpy()
         held = np.where(body.map(is_missing), np.inf, months[:, None])
         finest = (held == held.min(axis=0)) & (held < np.inf)
+        _refuse_few(places, finest.any(axis=1), name)
         left_out += [f"{(~finest.any(axis=1)).sum()} rows of longer periods"]
         body = body.where(finest)[finest.any(axis=1)].groupby(level=0).first().fillna("")
         places = places[finest.any(axis=1)].groupby(level=0).first()
@@ -52,6 +53,16 @@ def arranged(
     if not (long or when.index.has_duplicates or options.date_columns) and _newest_first(places):
         notes.append("the newest row comes first, so the order is reversed")
     return body.sort_index(), places.sort_index(), bool(keys)
+
+
+def _refuse_few(places: pd.Series, kept: np.ndarray, name: str) -> None:
+    """Many years with the last few quarters are a table of years."""
+    grains = places.index.get_level_values(1)
+    if kept.any() and not kept.all() and grains[~kept].value_counts().max() > kept.sum():
+        raise ValueError(
+            f"{name} has {kept.sum()} shorter periods among {(~kept).sum()} longer ones; choose "
+            "with --header and --last-row, or with --date-format if the dates run across"
+        )
 
 
 def _refuse_repeats(places: pd.Series, name: str, series: pd.Index | None = None) -> None:
@@ -75,7 +86,7 @@ def _newest_first(places: pd.Series) -> bool:
     for i in np.flatnonzero(rising == backward) + 1:
         raise ValueError(
             f"{places.index.name} has {show(places.index[i])} in {places.iloc[i]}, "
-            f"after {show(places.index[i - 1])}; correct it, or pass --date-columns, which sorts "
-            "the rows"
+            f"after {show(places.index[i - 1])}; correct it, or pass --date-format if the dates "
+            "are misread, or else --date-columns, which sorts the rows"
         )
     return bool(backward)

@@ -13,12 +13,22 @@ from typing import Any
 import pandas as pd
 
 from botorch_boop.cli.names import matching, nearest, show
-from botorch_boop.cli.tables import across, clock, counting, numbers, shape
+from botorch_boop.cli.tables import (
+    across,
+    calendars,
+    clock,
+    counting,
+    dates,
+    measures,
+    months,
+    numbers,
+    shape,
+)
 from botorch_boop.cli.tables.cells import read_cells
-from botorch_boop.cli.tables.dates import FREQUENCIES, days_apart
 from botorch_boop.cli.tables.keys import refuse_stacked
 from botorch_boop.cli.tables.locate import locate
 from botorch_boop.cli.tables.options import Options
+from botorch_boop.cli.tables.rivals import under_other_dates
 from botorch_boop.cli.tables.totals import is_total_of_others, without_totals
 from botorch_boop.cli.tables.wording import in_known_forms
 
@@ -80,6 +90,10 @@ class Table:
             self.notes.append(f"{name} is read in per cent: 5% is 5")
         for cell in [cell for cell in cells if numbers.FLAG.search(str(cell))][-1:]:
             self.notes.append(f"flags in {name}, as on {cell}, are ignored")
+        for place, cell in cells[[str(cell).startswith("(") for cell in cells]][-1:].items():
+            self.notes.append(
+                f"boop: warning: {name} has {cell} in {place}; brackets are read as a minus sign"
+            )
         for code in {-99.99, -999.0, -999.99, -9999.0} & set(values):
             self.notes.append(
                 f"boop: warning: {name} has {code:g}; for a missing value pass --missing={code:g}"
@@ -102,15 +116,19 @@ def read_table(path: str | Path, **settings: Any) -> Table:
     options, notes, left_out = Options(**settings), list[str](), list[str]()
     grid, delimiter, source = read_cells(Path(path), options, notes)
     grid = _chosen_rows(grid, options, left_out)
+    grid = months.as_listed(grid, options.months) if options.months else grid
     if options.order != "none" and options.date_format is None:
+        grid = months.as_they_recur(grid)
+        if options.orientation in (None, "across") and not options.date_columns:
+            grid = measures.one_below_another(grid, left_out)
         grid = in_known_forms(grid)
     if (turned := across.turned(grid, options, left_out)) is None:
         body = locate(grid, delimiter, options.header, left_out, notes)
         body = body if options.last_row else without_totals(body, left_out)
-        body = across.unfolded(body, options, left_out)
+        body = calendars.unfolded(body, options, left_out)
     else:  # Its dates are in a known form now.
         body = locate(turned, delimiter, 1, left_out, notes)
-        body = across.unfolded(body, options, left_out)
+        body = calendars.unfolded(body, options, left_out)
         options = replace(options, date_format=None, orientation="down")
     table, how = _in_time_order(
         Table(body, body.index.to_series(), notes, delimiter, options.decimal), options, left_out
@@ -118,7 +136,7 @@ def read_table(path: str | Path, **settings: Any) -> Table:
     how = how if turned is None else how.replace(_WIDE, "dates across")
     for name, cells in table.cells.items():
         if not _holds_numbers(cells):
-            given = [cell for cell in cells if not numbers.is_missing(cell)]
+            given = [c for c in cells if not (numbers.is_missing(c) or numbers.is_number(c))]
             table.aside[name] = f"text, such as {show(given[0])!r}" if given else "empty"
         elif reason := counting.what_it_counts(cells):
             table.aside[name] = reason
@@ -146,14 +164,18 @@ def _in_time_order(raw: Table, options: Options, left_out: list[str]) -> tuple[T
     """The table by its dates or times, and how it was read, in words."""
     body = raw.cells
     when, used = (None, []) if options.order == "none" else clock.find_dates(body, options)
+    beside = list[int]()
     if when is not None:
-        used += clock.repeating(body, when)
-        if (
-            numbers.rough_values(body.iloc[:, used[0]]).between(1e4, 7e4).all()
-            and (when["grain"] == "D").all()
-            and options.date_format is None
-        ):
-            raw.notes.append("the dates are read as Excel's counts of days, from 1900")
+        beside = under_other_dates(body, when, used, options)
+        left_out += [f"{body.columns[j] or f'column {j + 1}'} (other dates)" for j in beside]
+        used += [j for j in clock.repeating(body, when) if j not in beside]
+        when = dates.from_fiscal_years(when, raw.notes)
+    if when is not None and options.date_format is None:
+        if options.order is None:
+            dates.refuse_swapped(when, body.columns[used[0]] or "the date column")
+        days = numbers.rough_values(body.iloc[:, used[0]])
+        if days.between(1e4, 7e4).all() and (when["grain"] == "D").all():
+            raw.notes.append(f"the dates are read as {dates.origin(days)}")
     names = [body.columns[j] or "the date column" for j in dict.fromkeys(used)]
     counted = False
     if when is None and (counter := clock.find_counter(body, options)) is not None:
@@ -164,9 +186,13 @@ def _in_time_order(raw: Table, options: Options, left_out: list[str]) -> tuple[T
             )
         when, used, names = pd.DataFrame({"moment": times, "grain": ""}), [counter], [times.name]
         counted = bool((times % 1).any() or options.date_columns)
-    unnamed = [j for j, name in enumerate(body) if not name and j not in used]
+    if when is not None and when.duplicated().any():  # Labels with no heading may name the series.
+        labels = [not numbers.mostly_numbers(cells) and any(cells) for _, cells in body.items()]
+        headings = [name or f"column {j + 1}" * labels[j] for j, name in enumerate(body)]
+        body = body.set_axis(pd.Index(headings, dtype=object), axis=1)
+    unnamed = [j for j, name in enumerate(body) if not name and j not in used + beside]
     left_out += [f"column {j + 1} (no name)" for j in unnamed if any(body.iloc[:, j])]
-    cells = body.iloc[:, [j for j in range(body.shape[1]) if j not in used + unnamed]]
+    cells = body.iloc[:, [j for j in range(body.shape[1]) if j not in used + unnamed + beside]]
     if when is None:
         if options.orientation != "down":
             refuse_stacked(cells)
@@ -206,8 +232,8 @@ def _listed(things: list[str]) -> str:
 def _span(index: pd.Index) -> str:
     pace = f"{len(index)} rows"
     if isinstance(index, pd.PeriodIndex):
-        pace = next(word for word, code in FREQUENCIES.items() if code == index.freqstr[0])
+        pace = next(word for word, code in dates.FREQUENCIES.items() if code == index.freqstr[0])
     elif isinstance(index, pd.DatetimeIndex) and len(index) > 1:
-        days = days_apart(index)
+        days = dates.days_apart(index)
         pace = {1.0: "daily", 7.0: "weekly"}.get(days, f"every {days:.3g} days")
     return f"{pace} from {show(index[0])} to {show(index[-1])}"

@@ -14,16 +14,18 @@ from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_va
 _MOST_ROWS = 3
 # A total of rounded numbers may miss their sum by this share of the sum of their sizes.
 _ROUNDING = 0.005
+# An observation may equal the mean of the others by chance, but not if that is as rare as this.
+_CHANCE = 1e-4
 
 
 def without_totals(body: pd.DataFrame, left_out: list[str]) -> pd.DataFrame:
-    """A row with no date is one if it sums the others, or if it ends a series of like labels."""
+    """A row with no date is one if it sums or averages the others, or ends a run of labels."""
     if len(body) <= FEWEST + 1:
         return body
     # Where the labels are dates, one that is not is a slip, and must be refused.
     dated = body.iloc[len(body) // 2].map(is_date).any()
     odd = 0 if dated else max(_odd_labels(cells) for _, cells in body.items())
-    places = list(range(len(body) - odd, len(body))) or [i for i in (-1, 0) if _sums(body, i)][:1]
+    places = list(range(len(body) - odd, len(body))) or _summaries(body)
     places = [i % len(body) for i in places if not any(map(is_date, body.iloc[i]))]
     left_out += [f"{body.index[i]} (a summary; --last-row keeps it)" for i in places]
     return body.iloc[np.delete(np.arange(len(body)), places)]
@@ -47,9 +49,33 @@ def _odd_labels(cells: pd.Series) -> int:
     return int(numbered[::-1].argmax())
 
 
-def _sums(body: pd.DataFrame, row: int) -> bool:
-    """Whether it is the sum of the other rows in each column of data where it has a number."""
-    others, telling = np.delete(np.arange(len(body)), row), False
+def _summaries(body: pd.DataFrame) -> list[int]:
+    """The last row or two, or the first, if each is the sum or the mean of all the others."""
+    for rows in ([-1], [-2, -1], [0]):
+        others = np.delete(np.arange(len(body)), rows)
+        if all(_sums(body, row, others) or _averages(body, row, others) for row in rows):
+            return rows
+    return []
+
+
+def _averages(body: pd.DataFrame, row: int, others: np.ndarray) -> bool:
+    """Whether it is their mean to its last digit, in more digits than chance would give."""
+    chance = 1.0
+    for _, cells in body.items():
+        if is_missing(cells.iloc[row]) or not mostly_numbers(cells) or is_constant(cells):
+            continue
+        values = rough_values(cells)
+        mean, rest = values.iloc[row], values.iloc[others]
+        digit = 10.0 ** -len(f"{mean:.9f}".rstrip("0").partition(".")[2])
+        if not abs(mean - rest.mean()) <= 0.51 * digit:
+            return False
+        chance *= digit / max(digit, rest.std())
+    return chance < _CHANCE
+
+
+def _sums(body: pd.DataFrame, row: int, others: np.ndarray) -> bool:
+    """Whether it is their sum in each column of data where it has a number."""
+    telling = False
     for _, cells in body.items():
         if is_missing(cells.iloc[row]) or not mostly_numbers(cells):
             continue

@@ -13,10 +13,11 @@ from datetime import UTC, datetime
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import ROMAN, is_date, month_named
+from botorch_boop.cli.tables.dates import ROMAN, YEAR, is_date, month_named
 from botorch_boop.cli.tables.numbers import Cell, is_number
 
-_YEAR = re.compile(r"(?<!\d)(?:1[6-9]|2[01])\d\d(?!\d)")
+# The ending of 1er or 2e, which differs from one number to the next.
+_ORDINAL = re.compile(r"(?<=\b[1-4])[^\W\d_]{1,3}(?= [^\W\d_])")
 # Dates are looked for in so many of the first rows and columns.
 LEADING = 30
 # Fewer cells than this show no pattern.
@@ -46,9 +47,9 @@ def in_known_forms(grid: pd.DataFrame) -> pd.DataFrame:
 
 def rewritten(line: pd.Series) -> list[Cell] | None:
     """The cells with their dates in a known form, or None if they do not count as dates do."""
-    texts = {cell for cell in line if isinstance(cell, str) and _YEAR.search(cell)}
+    texts = {cell for cell in line if isinstance(cell, str) and YEAR.search(cell)}
     texts = {text for text in texts if is_date(text) or not is_number(text)}
-    tokens = {text: re.findall(r"\d+|[^\W\d_]+", text.lower()) for text in texts}
+    tokens = {text: re.findall(r"\d+|[^\W\d_]+", _ORDINAL.sub("", text.lower())) for text in texts}
     counts = Counter(word for each in tokens.values() for word in set(each) if not word.isdigit())
     shared = {word for word, count in counts.items() if count > 0.6 * len(tokens)}
     found = {text: _numbers(each, shared) for text, each in tokens.items() if shared <= set(each)}
@@ -75,7 +76,7 @@ def reworded(cells: pd.Series) -> pd.Series:
 def _with_years_carried(line: pd.Series) -> list[Cell] | None:
     """Months or quarters that stand below their year, in the same column."""
     bare = {c for c in set(line) if isinstance(c, str) and c[:1].isalpha() and is_date(f"2000 {c}")}
-    years = [re.match(rf"({_YEAR.pattern})( |$)", show(cell)) for cell in line]
+    years = [re.match(rf"({YEAR.pattern})( |$)", show(cell)) for cell in line]
     if len(bare) < 3 or line.isin(bare).mean() < 0.5 or sum(map(bool, years)) < 2:
         return None
     dates, year = [], ""
@@ -87,10 +88,13 @@ def _with_years_carried(line: pd.Series) -> list[Cell] | None:
 
 def by_format(cell: Cell, pattern: str) -> str | None:
     """A cell that follows `--date-format`, in a known form. `%q` is a quarter, `%s` Unix time."""
+    text = _with_its_zeros(cell, pattern)
+    if re.search("%[UVW]", pattern) and not re.search("%[aAuw]", pattern):  # A week's Monday.
+        text, pattern = f"{text} 1", f"{pattern} %u"
     try:
         if pattern == "%s":
             return f"{datetime.fromtimestamp(float(cell), UTC):%F %T}"
-        moment = datetime.strptime(show(cell), pattern.replace("%q", "%m"))
+        moment = datetime.strptime(text, pattern.replace("%q", "%m"))
     except (ValueError, OverflowError, OSError, re.error):
         return None
     if "%y" in pattern and moment.year > datetime.now().year + 1:  # Data are about the past.
@@ -100,6 +104,15 @@ def by_format(cell: Cell, pattern: str) -> str | None:
     if re.search("%[djuwxc]", pattern):
         return moment.isoformat(" ")
     return f"{moment:%Y-%m}" if re.search("%[mbB]", pattern) else f"{moment:%Y}"
+
+
+def _with_its_zeros(cell: Cell, pattern: str) -> str:
+    """As numbers, 010221 and 2015.10 have lost one."""
+    if isinstance(cell, float) and (found := re.fullmatch(r"%[mYy]\.%([mYy])", pattern)):
+        return f"{cell:.{4 if found[1] == 'Y' else 2}f}"
+    if show(cell).isdecimal() and re.fullmatch(r"%[dmy](%[dmYy])*", pattern):
+        return show(cell).zfill(len(pattern) + 2 * pattern.count("Y"))
+    return show(cell)
 
 
 def _numbers(tokens: list[str], shared: set[str]) -> tuple[int, ...]:
