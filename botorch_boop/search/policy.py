@@ -137,13 +137,16 @@ class PolicyStep(Step):
 
 
 def _noise_near_the_top(fit: Fit, model: LocalModel) -> float | None:
-    """The usual standard error near the top. A fitted one counts only after many points."""
+    """The standard error near the top. A fitted one counts only after many points.
+
+    Of reported ones the least is taken, since a wide region holds far points with huge errors.
+    """
     data = fit.snapshot.data
     near = data.stderr[data.has_value & (model.fall(data.X) < model.depth)]
     if model.climbing or len(near) < len(model.best) + 2:
         return None
     if not np.isnan(near).any():
-        return float(np.median(near))
+        return float(near.min())
     ample = len(near) > 2 * coefficients(len(model.best)) + tuning.OVERDUE
     return model.noise if ample and model.settled else None
 

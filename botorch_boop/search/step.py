@@ -37,7 +37,7 @@ class Step:
         understatement: The factor by which reported errors are known to be too small: 1, more,
             or infinite.
         floor: A value below this, at the recommended point, is a penalty.
-        noise: The usual standard error near the top, once that is known.
+        noise: The standard error near the top, once that is known.
         fault: What is wrong with the gradients, if that is beyond doubt.
         stuck: Whether it cannot go on, for want of sound gradients.
         doubt: What still keeps it from ending, in words.

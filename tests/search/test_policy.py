@@ -209,3 +209,10 @@ def test_only_level_axes_and_bounds_are_scanned_and_a_steep_fall_ends_it():
     assert [each.forecast.axis for each in line_scans(Trace(level).fit, level)] == [1, 1]
     steep = Trace(Known(np.array([0.0, 0.3])), lambda x: -50 * x[0])
     assert len(steep.follow(steep.scan)) == 1
+
+
+def test_rough_estimates_on_the_flanks_are_not_given_as_the_noise_at_the_top():
+    trace = Trace(model := Known())
+    for stderr in (25.0, 190.0, 230.0):
+        trace.rows.append((model.best + stderr / 3000, -stderr, stderr, None, None))
+    assert PolicyStep(trace.fit, model, Parts(), trace.rng).noise == 0.1
