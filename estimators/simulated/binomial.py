@@ -22,7 +22,7 @@ from estimators.simulated.simulator import Simulator, require_function
 
 # About this many responses are asked for at once.
 _CHUNK = 2**17
-# The first estimate has one match for every so many trials. Its error is then about 3 nats.
+# The first estimate has one match for every so many trials. Its error is then under 8 nats.
 _TRIALS_PER_MATCH = 64
 # A point is bad if it is worse than guessing by this share, and by this many nats times the root
 # of the number of trials, which is beyond chance.
