@@ -121,7 +121,7 @@ def botorch(trace, seed):
     """LogEI, which recommends the peak of its posterior mean."""
     torch.manual_seed(seed)
     d = trace.space.dimension
-    X = torch.tensor(qmc.Sobol(d, seed=seed).random(2 * d + 2))
+    X = torch.tensor(qmc.Sobol(d, rng=seed).random(2 * d + 2))
     Y = torch.tensor([trace.evaluate(u) for u in X], dtype=X.dtype)
     while True:
         model = stock_model(X, Y)
@@ -208,7 +208,7 @@ def plugin_loop(trace, seed):
     torch.manual_seed(seed)
     d = trace.space.dimension
     cube = torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
-    X = torch.tensor(qmc.Sobol(d, seed=seed).random(2 * d + 2))
+    X = torch.tensor(qmc.Sobol(d, rng=seed).random(2 * d + 2))
     Y = X.new_tensor([trace.evaluate(u) for u in X])
     while True:
         model = PeakGP(X, Y[:, :1], Y[:, 1:].square(), cube)
