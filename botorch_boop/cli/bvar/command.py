@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from botorch_boop.cli.advice import with_options
-from botorch_boop.cli.arguments import LIMITS
+from botorch_boop.cli.arguments.values import LIMITS
 from botorch_boop.cli.bvar import evaluation
 from botorch_boop.cli.bvar import report as bvar_report
 from botorch_boop.cli.bvar.forecast import Forecaster

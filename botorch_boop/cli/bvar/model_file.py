@@ -11,7 +11,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from botorch_boop.cli.arguments import ERROR_CHOICES, SIGMA_PRIORS
+from botorch_boop.cli.arguments.bvar import ERROR_CHOICES, SIGMA_PRIORS
 from botorch_boop.cli.names import nearest
 from botorch_boop.cli.tables.cells import decode
 from estimators.bvar.units import TRANSFORMS
