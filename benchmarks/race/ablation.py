@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import problems
+from inference import weak
 from report import table
 from runners import method_with
 from searches import always, pooled, searches
+from simulators import LOGIT_TOP, logit_log_density
 
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.search.tuning import Parts
+from estimators import SimulatedLikelihood
 
 NONE = (0.0, 1.0)
 VARIANTS = {
@@ -28,27 +31,34 @@ VARIANTS = {
 MOST_EVALUATIONS = 300
 
 
-# Each of these is meant for a kind of top that the problems above may lack.
-SHAPES = {
-    "The smooth and rough terms": ("cone", 0.03),
-    "The additive term": ("shelf", 0.03),
-    "The edge term": ("rare_event", 0.3),
-    "Random steps": ("cone", 0.03),
-    "Line scans": ("components", 0.5),
-}
+def mixed_logit():
+    height, objective = weak.mixed_logit(24)[0], SimulatedLikelihood(logit_log_density)
+    return problems.Problem(
+        objective, weak.LOGIT_BOUNDS, lambda x: LOGIT_TOP - float(height(x)), ()
+    )
 
 
-def on_their_own_ground(seeds):
+# Each of these is meant for a kind of top that the problems of `main` lack.
+SHAPES = [
+    ("The smooth and rough terms", "cone", problems.noisy("cone", 0.03)),
+    ("The additive term", "shelf", problems.noisy("shelf", 0.03)),
+    ("The edge term", "rare_event", problems.noisy("rare_event", 0.3)),
+    ("Random steps", "cone", problems.noisy("cone", 0.03)),
+    ("Line scans", "components", problems.noisy("components", 0.5)),
+    ("Gradients at the peak", "mixed logit", mixed_logit()),
+]
+WITHOUT = VARIANTS | {"Gradients at the peak": Parts(gradients_at_the_peak=False)}
+
+
+def on_their_own_ground(seeds, shapes=SHAPES):
     """The mean regret, and the wrong endings, with and without each of those parts."""
     rows = []
-    for label, case in SHAPES.items():
+    for label, hill, problem in shapes:
         cells = []
-        for parts in (Parts(), VARIANTS[label]):
-            (runs,) = searches(
-                {0: always(problems.noisy(*case))}, seeds, method=method_with(parts)
-            ).values()
+        for parts in (Parts(), WITHOUT[label]):
+            (runs,) = searches({0: always(problem)}, seeds, method=method_with(parts)).values()
             cells.append(f"{runs['regret'].mean():.3f} ({(~runs['right']).sum()})")
-        rows.append([label, case[0], *cells])
+        rows.append([label, hill, *cells])
         print(rows[-1], flush=True)
     return table(["Part", "Hill", "Mean regret (misses) with it", "Without"], rows)
 
