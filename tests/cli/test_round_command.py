@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 
 from botorch_boop.cli import main
+from botorch_boop.cli.arguments import parser
+from botorch_boop.cli.bvar.command import _load
 from botorch_boop.cli.bvar.model import build_model, builtin_table
 from botorch_boop.cli.bvar.model_file import parse_model
+from botorch_boop.cli.bvar.objective import Tuning
 from botorch_boop.cli.bvar.report import _cell
 
 SMALL = ["--columns", "realgdp,cpi,tbilrate", "--draws", "200"]
@@ -172,3 +175,22 @@ def test_a_warning_is_printed_once(boop, tmp_path):
     builtin_table().cells[["cpi", "m1", "pop"]].to_csv(path := tmp_path / "levels.csv")
     _, err = boop(path, "--at", "0.2,0.5,1", "--draws", 100, "--condition", "cpi=220")
     assert err.count("of the draws are explosive, so") == 1
+
+
+def test_common_shrinkage_overrides_a_model_file(tmp_path):
+    (path := tmp_path / "model.toml").write_text(
+        'shrinkage = "series"\nhyperprior = 0.5\n'
+        'fix = { "lambda2[infl]" = 0.3, "lambda2[unemp]" = 0.4 }\n[series.infl]\n[series.unemp]\n'
+    )
+    (plain := tmp_path / "plain.toml").write_text("[series.infl]\n[series.unemp]\n")
+
+    def tuning(*options):
+        args = parser().parse_args(["bvar", "--model", *map(str, options)])
+        first, (_, spec, model) = _load(args)[1], _load(args)  # As with a journal.
+        assert spec == first
+        return Tuning(model, spec, args)
+
+    assert "lambda2[infl]" in tuning(path).bounds
+    common = tuning(path, "--shrinkage", "common")
+    assert list(common.free) == ["lambda1", "lambda2", "lambda3"]
+    assert common.label == tuning(plain).label

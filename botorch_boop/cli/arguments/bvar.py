@@ -44,7 +44,6 @@ def add_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--shrinkage",
         choices=["common", "series"],
-        default="common",
         help="one lambda2 (the default), or one for each series",
     )
     command.add_argument(

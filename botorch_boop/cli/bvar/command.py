@@ -194,7 +194,11 @@ def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
             raise ValueError(f"the model file's {key} is above the limit of {LIMITS[key]:,}")
     given = vars(args).setdefault("given_seed", args.seed)  # The model may be read twice.
     spec.seed = spec.seed if given is None else given
-    spec.shrinkage = "series" if args.shrinkage == "series" else spec.shrinkage
+    shrinkage = vars(args).setdefault("given_shrinkage", args.shrinkage)
+    spec.shrinkage = shrinkage or spec.shrinkage
+    if shrinkage == "common":  # What the file says of each series' own λ2 goes with it.
+        spec.hyperprior = args.hyperprior
+        spec.fix = {k: v for k, v in spec.fix.items() if not k.startswith("lambda2[")}
     args.seed, args.integrate = spec.seed or 0, spec.integrate
     args.shrinkage, args.hyperprior = spec.shrinkage or "common", spec.hyperprior
     spec.deterministic = regrouped(spec.deterministic, columns)
