@@ -11,6 +11,7 @@ import pandas as pd
 
 from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, days_apart, span
+from botorch_boop.cli.tables.numbers import is_missing
 from botorch_boop.cli.tables.options import Options
 from botorch_boop.cli.tables.table import Table, read_table
 from estimators.bvar.calendar import periods_a_year
@@ -47,28 +48,49 @@ def is_dummy(values: pd.Series) -> bool:
     return bool(values.dropna().isin([0, 1]).all())
 
 
-def every_period(series: pd.Series, notes: list[str]) -> pd.Series:
-    """With NaN for a period that has no row, so that a difference does not jump over it.
-
-    A blank day is a holiday, though, and goes.
-    """
+def every_period(series: pd.Series) -> pd.Series:
+    """With NaN for a period that has no row, so that a difference does not jump over it."""
     index, given = series.index, series.dropna().index
-    if isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and len(given) > 2:
-        if (days := days_apart(given)) > 2.5 * days_apart(index) and days > 5:
-            frequency = "monthly" if days < 45 else "quarterly" if days < 135 else "yearly"
-            raise ValueError(
-                f"the file has mixed frequencies: {series.name} has a value every {days:.0f} days, "
-                f"and the rows are closer; pass --frequency {frequency} to average the others"
-            )
-        if days == 1:
-            if blanks := series.loc[given[0] : given[-1]].isna().sum():
-                notes.append(
-                    f"{series.name} is blank on {blanks} days, which are taken as holidays"
-                )
-            return series[series.notna() | (index < given[0]) | (index > given[-1])]
+    dated = isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) and len(given) > 2
+    if dated and (days := days_apart(given)) > max(5, 2.5 * days_apart(index)):
+        frequency = "monthly" if days < 45 else "quarterly" if days < 135 else "yearly"
+        raise ValueError(
+            f"the file has mixed frequencies: {series.name} has a value every {days:.0f} days, "
+            f"and the rows are closer; pass --frequency {frequency} to average the others"
+        )
     if not isinstance(index, pd.PeriodIndex):
         return series
     return series.reindex(pd.period_range(index[0], index[-1], name=index.name))
+
+
+def without_holidays(table: Table, series: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """Daily series, less the days on which all are blank. Any other blank stays as a gap."""
+    frame = pd.DataFrame(series)
+    index, given = frame.index, frame.dropna(how="all").index
+    if not isinstance(index, pd.DatetimeIndex) or len(given) < 3 or days_apart(given) != 1:
+        return dict(series)
+    closed = index[(index > given[0]) & (index < given[-1])].difference(given)
+    if len(closed):
+        days = show(closed[0]) if len(closed) == 1 else f"{len(closed)} days"
+        blank = f"{next(iter(series))} is" if len(series) == 1 else "every series in the model is"
+        table.notes.append(
+            f"{blank} blank on {days}; such a day is taken as a holiday, and the change across it "
+            "as one step"
+        )
+        _warn_of_trade(table, closed)
+    return {name: values.drop(closed) for name, values in series.items()}
+
+
+def _warn_of_trade(table: Table, holidays: pd.Index) -> None:
+    """The file's other series may show that a day was no holiday, or not in every market."""
+    for name, cells in table.cells.items():
+        traded = holidays[~cells.loc[holidays].map(is_missing).to_numpy(bool)]
+        if len(traded) and name in table.numeric and cells.nunique() > 2:  # Not a dummy.
+            table.notes.append(
+                f"boop: warning: {name} has a value on {show(traded[0])}, which is taken as a "
+                "holiday; if it was none, fill in the blank, or two days' change counts as one's"
+            )
+            return
 
 
 def between(index: pd.Index, start: str | None, end: str | None) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.sample import complete_sample, every_period, open_table
+from botorch_boop.cli.sample import complete_sample, every_period, open_table, without_holidays
 from botorch_boop.cli.tables import Table
 from estimators.bvar.calendar import periods_a_year
 
@@ -23,8 +23,9 @@ def load_series(args: Namespace, positive: bool) -> tuple[pd.Series, np.ndarray,
         raise ValueError(
             f"choose a series with --column: {', '.join(table.numeric) or 'none is numeric'}"
         )
-    values = every_period(table.series(column or table.numeric[0]), table.notes)
-    series = complete_sample(table, {str(values.name): values}, args.start, args.end).iloc[:, 0]
+    values = every_period(table.series(column or table.numeric[0]))
+    traded = without_holidays(table, {str(values.name): values})
+    series = complete_sample(table, traded, args.start, args.end).iloc[:, 0]
     for label, value in series[positive & (series <= 0)].items():
         raise ValueError(
             f"{series.name} is {value:g} at {table.where(label)}, "

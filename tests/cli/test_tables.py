@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_boop.cli.sample import complete_sample, every_period
+from botorch_boop.cli.sample import complete_sample, every_period, without_holidays
 from botorch_boop.cli.tables import read_table
 
 QUARTERS = pd.period_range("1990Q1", periods=8, freq="Q", name="date")
@@ -146,7 +146,8 @@ FORMS = {
 def read(path, content, names=CLEAN.columns, **options):
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     table = read_table(path, **options)
-    series = {name: every_period(table.series(name), table.notes) for name in names}
+    series = {name: every_period(table.series(name)) for name in names}
+    series = without_holidays(table, series)
     return complete_sample(table, series, None, None), table.notes
 
 

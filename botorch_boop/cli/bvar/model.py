@@ -12,7 +12,13 @@ import torch
 from botorch_boop.cli.bvar.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
 from botorch_boop.cli.bvar.terms import deterministic_terms
 from botorch_boop.cli.names import among, show
-from botorch_boop.cli.sample import between, complete_sample, every_period, is_dummy
+from botorch_boop.cli.sample import (
+    between,
+    complete_sample,
+    every_period,
+    is_dummy,
+    without_holidays,
+)
 from botorch_boop.cli.tables import Table, read_table
 from botorch_boop.cli.tables.counting import COUNTER
 from estimators.bvar import SteadyStateBVAR, select_lags
@@ -60,7 +66,7 @@ def build_model(
         }:
             raise ValueError(f"{name} cannot be both a deterministic column and something else")
     require_size(len(spec.series), spec.lags if isinstance(spec.lags, int) else 1)
-    levels = {name: _levels(table, name, entry, spec) for name, entry in spec.series.items()}
+    levels = _levels(table, spec)
     transforms = {name: entry.transform for name, entry in spec.series.items()}
     columns = {
         name: transformed(levels[name].rename(name), each) for name, each in transforms.items()
@@ -146,16 +152,19 @@ def _from_complete_rows(data: pd.DataFrame, lags: int, table: Table) -> pd.DataF
     return data
 
 
-def _levels(table: Table, name: str, entry: SeriesSpec, spec: ModelSpec) -> pd.Series:
-    values = every_period(
-        table.series(next(filter(table.has, [name, *entry.aliases]), name)), table.notes
-    )
-    if entry.transform in ("log", "dlog", "growth"):
-        needed = between(values.index, spec.start, spec.end)
-        needed[:-1] |= needed[1:] & (entry.transform != "log")
-        for label, value in values[needed & (values <= 0)].items():
-            raise ValueError(f"{name} is {value:g} at {table.where(label)}, which has no log")
-    return values
+def _levels(table: Table, spec: ModelSpec) -> dict[str, pd.Series]:
+    levels = {
+        name: every_period(table.series(next(filter(table.has, [name, *entry.aliases]), name)))
+        for name, entry in spec.series.items()
+    }
+    levels = without_holidays(table, levels)
+    for name, values in levels.items():
+        if (transform := spec.series[name].transform) in ("log", "dlog", "growth"):
+            needed = between(values.index, spec.start, spec.end)
+            needed[:-1] |= needed[1:] & (transform != "log")
+            for label, value in values[needed & (values <= 0)].items():
+                raise ValueError(f"{name} is {value:g} at {table.where(label)}, which has no log")
+    return levels
 
 
 def _half_width(coverage: float | None) -> float:
