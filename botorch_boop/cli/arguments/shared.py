@@ -54,7 +54,7 @@ def add_file_options(command: argparse.ArgumentParser, default: str) -> None:
         type=values.names,
         default=[],
         metavar="A,B",
-        help="the file's words for the 12 months or the 4 quarters, in the year's order",
+        help="the file's words for the 12 months, 4 quarters or 2 half-years, in the year's order",
     )
     add(
         "--dates",

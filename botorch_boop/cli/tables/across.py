@@ -9,12 +9,15 @@ import pandas as pd
 
 from botorch_boop.cli.names import show
 from botorch_boop.cli.tables.clock import numbered_parts, under_years
-from botorch_boop.cli.tables.counting import as_dates, counts_with_gaps, cycle, keeps_a_pace
+from botorch_boop.cli.tables.counting import FEWEST, as_dates, counts_with_gaps, cycle, keeps_a_pace
 from botorch_boop.cli.tables.dates import is_date, is_year
 from botorch_boop.cli.tables.keys import fewest_keys, joined
-from botorch_boop.cli.tables.numbers import is_number, mostly_numbers, rough_values
+from botorch_boop.cli.tables.numbers import is_missing, is_number, mostly_numbers, rough_values
 from botorch_boop.cli.tables.options import Options
 from botorch_boop.cli.tables.wording import LEADING, by_format, reworded
+
+# So many times more columns than rows make an undated table doubtful.
+_FAR_MORE = 2
 
 
 def turned(grid: pd.DataFrame, options: Options, left_out: list[str]) -> pd.DataFrame | None:
@@ -30,15 +33,55 @@ def turned(grid: pd.DataFrame, options: Options, left_out: list[str]) -> pd.Data
         if row[dated].nunique() > (1 if told else max(down, 3)):
             left_out += list(grid.index[:i])
             return _turn(row, dated, grid.iloc[i + used :], options, left_out)
+    if told and options.order == "none":
+        return None
     if told:
-        raise ValueError("no row holds dates in a known form; pass --header and --date-format")
+        raise ValueError(
+            "no row holds dates in a known form; pass --header and --date-format, or --dates none "
+            "if the oldest column is first"
+        )
     for place, row in grid.iloc[: LEADING if down < 4 else 0].iterrows():
         if len(row) > len(grid) and _may_be_dates(row):
             raise ValueError(
                 f"{place} may hold dates, but {show(row.iloc[-1])!r} is in no form known here; "
-                "pass --months, or --orientation across and --date-format, or --orientation down"
+                "pass --months, or --orientation across and --date-format or --dates none, or "
+                "--orientation down"
             )
     return None
+
+
+def undated(body: pd.DataFrame, left_out: list[str]) -> pd.DataFrame:
+    """A table with a row for each series and no dates, with a column for each instead."""
+    body = body.set_axis(range(body.shape[1]), axis=1)
+    text = [j for j in body if _is_text(body[j])]
+    first, end = max((j + 1 for j in text if 2 * j < body.shape[1]), default=0), body.shape[1]
+    while end - 1 in text:
+        end -= 1
+    words = body[[j for j in text if j < first]]
+    keys = fewest_keys(words, []) or list(words)[:1]
+    left_out += [f"column {j + 1}" for j in body if j not in keys and not first <= j < end]
+    names = joined(words, keys)
+    cells = body.iloc[:, first:end].set_axis(names.where(names != "", body.index))
+    return cells.T.rename(index=lambda j: f"column {j + 1}")
+
+
+def doubt_undated(body: pd.DataFrame, notes: list[str]) -> None:
+    """Far more series than rows are likelier to be periods, above all if the rows have names."""
+    count = sum(mostly_numbers(cells) for _, cells in body.items())
+    if count < max(_FAR_MORE * len(body), 2 * FEWEST):
+        return
+    doubt = (
+        f"there are no dates, and {count} columns of numbers in {len(body)} rows, so the series "
+        "may run across; pass --orientation across --dates none if they do, and --orientation down "
+        "if not"
+    )
+    if any(_is_text(cells) for _, cells in body.iloc[:, :2].items()):
+        raise ValueError(doubt)
+    notes.append(f"boop: warning: {doubt}")
+
+
+def _is_text(cells: pd.Series) -> bool:
+    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
 
 def _may_be_dates(row: pd.Series) -> bool:

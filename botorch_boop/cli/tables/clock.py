@@ -10,6 +10,7 @@ import pandas as pd
 from botorch_boop.cli.names import matching, nearest, show
 from botorch_boop.cli.tables import counting
 from botorch_boop.cli.tables.dates import is_date, periods, read_dates
+from botorch_boop.cli.tables.months import HALF_YEARS
 from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
 from botorch_boop.cli.tables.options import Options
 from botorch_boop.cli.tables.wording import by_format, reworded
@@ -22,6 +23,7 @@ DATE_NAME = re.compile(
     re.I,
 )
 _COUNTER = re.compile(rf"{DATE_NAME.pattern}|t|obs|index", re.I)
+_HALVES = ({"1", "2"}, {"I", "II"})
 _NAME_THEM = (
     "pass --date-columns and --date-format, or --months, or --dates none if the oldest row is first"
 )
@@ -132,7 +134,9 @@ def _as_told(columns: list[pd.Series], names: list[str], options: Options) -> Fo
             return counting.as_dates(first, named=True), used
         return read_dates(first, options.order), used
     part = others[0]
-    if not (mostly_numbers(part) or under_years(first, part).map(is_date).all()):
+    if len(others) == 1 and set(part.map(show)) in _HALVES and first.nunique() > 2:
+        part = part.map(lambda cell: 1.0 if show(cell) in ("1", "I") else 7.0)
+    elif not (mostly_numbers(part) or under_years(first, part).map(is_date).all()):
         part = _in_order_of_appearance(first, part)
     return read_dates(_joined(first, numbered_parts(part), *others[1:2]), options.order), used
 
@@ -147,16 +151,22 @@ def _refuse_code(cells: pd.Series) -> None:
 
 
 def _in_order_of_appearance(years: pd.Series, labels: pd.Series) -> pd.Series:
-    """Quarters or months in words that we do not know, numbered as a whole year lists them."""
+    """Parts of the year in words that we do not know, numbered as a whole year lists them.
+
+    A half-year goes by its first month.
+    """
     years = rough_values(years).ffill()
     whole = max((each for _, each in labels.groupby(years)), key=pd.Series.nunique).unique()
-    alphabetical = list(whole) == sorted(whole) and len(whole) == 12
-    if len(whole) not in (4, 12) or alphabetical or not years.is_monotonic_increasing:
+    alphabetical = list(whole) == sorted(whole) and len(whole) in (2, 12)
+    if len(whole) == 2 and sorted(re.sub(r"\D", "", show(each)) for each in whole) == ["1", "2"]:
+        return labels.map({each: 1.0 if "1" in show(each) else 7.0 for each in whole})
+    if len(whole) not in (2, 4, 12) or alphabetical or not years.is_monotonic_increasing:
         raise ValueError(
-            f"{labels.name} has neither numbers, nor 4 or 12 labels a year in the order of "
+            f"{labels.name} has neither numbers, nor 2, 4 or 12 labels a year in the order of "
             "time; pass --months or --date-format"
         )
-    return labels.map({label: float(i) for i, label in enumerate(whole, 1)})
+    step = 6.0 if len(whole) == 2 else 1.0
+    return labels.map({label: 1 + step * i for i, label in enumerate(whole)})
 
 
 def _written(
@@ -201,7 +211,11 @@ def _counting_parts(columns: list[pd.Series]) -> tuple[pd.Series, list[int]] | N
         weeks = values.min() == 1 and values.max() in (52, 53) and (values % 1 == 0).all()
         if counting.cycle(values) or _fills_years(columns[j], values) or weeks:
             parts = numbered_parts(parts)
-        elif j == k or mostly_numbers(parts) or not 3 < parts.nunique() < 15:
+        elif (
+            j == k
+            or mostly_numbers(parts)
+            or not (3 < parts.nunique() < 15 or set(parts) == set(HALF_YEARS))
+        ):
             continue
         else:
             dates = reworded(under_years(columns[j], parts))

@@ -130,6 +130,17 @@ def counts_with_gaps(values: pd.Series) -> bool:
     return bool(counts.max() > 0.7 * len(steps))
 
 
+def may_be_ids(values: pd.Series) -> bool:
+    """Whether whole numbers never repeat, fill their range evenly, and owe nothing to the last."""
+    values = values.dropna()
+    if len(values) < 4 * FEWEST or not values.is_unique or ((values % 1 != 0) | (values < 0)).any():
+        return False
+    # Each bound is one that numbers drawn at random seldom pass.
+    chance, shares = len(values) ** -0.5, (values - values.min()) / (values.max() - values.min())
+    even = (shares - values.rank(pct=True)).abs().max() < 2 * chance
+    return bool(even and abs(values.rank().autocorr()) < min(3.5 * chance, 0.5))
+
+
 def what_it_counts(cells: pd.Series) -> str | None:
     """Why a column of numbers is no series, if there is a reason."""
     if not mostly_numbers(cells):

@@ -90,6 +90,21 @@ def spelt_alike(series: pd.Index, dates: pd.Index) -> pd.Index:
     return series if len(set(zip(alike, dates, strict=True))) < len(alike) else alike
 
 
+def doubts_of_halves(body: pd.DataFrame, keys: list[str], values: list[str]) -> list[str]:
+    """Notes on two labels a year. No shape tells two series from the halves of a noisy one."""
+    notes = []
+    yearly = (body.index.get_level_values(1) == "Y").all()
+    for key in (k for k in keys if yearly and body[k].nunique() == 2):
+        rows = _first_series(body, key, keys)
+        apart = all(_steps(rows, key, column).stand_apart for column in values)
+        first, second = map(show, body[key].unique())
+        notes.append(
+            f"{'' if apart else 'boop: warning: '}{first} and {second} in {key} are read as "
+            "different yearly series; if they are half-years, list them in order with --months"
+        )
+    return notes
+
+
 def _refuse_calendar(body: pd.DataFrame, name: str, keys: list[str]) -> None:
     """Numbers from 1, or twelve labels in each year, may well be parts of the date."""
     key, dates = body[name], body.index
@@ -118,17 +133,24 @@ def _refuse_calendar(body: pd.DataFrame, name: str, keys: list[str]) -> None:
 
 def _may_be_one(body: pd.DataFrame, name: str, keys: list[str]) -> bool:
     """Whether the values under a key's labels might be one series, whose years they divide."""
-    others = joined(body, [k for k in keys if k != name])
-    rows = body[others == others[0]]
+    rows = _first_series(body, name, keys)
     for column in (k for k in rows if k not in keys and mostly_numbers(rows[k])):
         if rows[column].nunique() > rows[name].nunique() and not what_it_counts(rows[column]):
-            values = rough_values(rows[column]).groupby(
-                [rows.index.get_level_values(0), rows[name]]
-            )
-            table = values.first().unstack().reindex(columns=rows[name].unique())
-            steps = Steps.of(table.to_numpy())
-            return steps.run_on or (table.shape[1] > 2 and steps.along < 1.5 * steps.down)
+            steps = _steps(rows, name, column)
+            return steps.run_on or (rows[name].nunique() > 2 and steps.along < 1.5 * steps.down)
     return False
+
+
+def _first_series(body: pd.DataFrame, name: str, keys: list[str]) -> pd.DataFrame:
+    """The rows that agree with the first in every key but `name`."""
+    others = joined(body, [k for k in keys if k != name])
+    return body[others == others[0]]
+
+
+def _steps(rows: pd.DataFrame, key: str, column: str) -> Steps:
+    """A column's steps, with the years down and the key's labels across."""
+    values = rough_values(rows[column]).groupby([rows.index.get_level_values(0), rows[key]])
+    return Steps.of(values.first().unstack().reindex(columns=rows[key].unique()).to_numpy())
 
 
 def _comes_in_runs(labels: pd.Series) -> bool:

@@ -11,18 +11,24 @@ from botorch_boop.cli.tables.dates import YEAR, is_date, month_named
 from botorch_boop.cli.tables.numbers import Cell
 from botorch_boop.cli.tables.wording import LEADING
 
+HALF_YEARS = ["Jan", "Jul"]
 _KNOWN = {
+    2: HALF_YEARS,
     4: ["Q1", "Q2", "Q3", "Q4"],
     12: ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"],
 }
 # So many names that we know show the order of the others.
 _FAMILIAR = 3
+_USAGE = (
+    "--months takes 12 different months or 4 quarters, in the year's order; or 2 half-years, if "
+    "they take turns down a column or along a row"
+)
 
 
 def as_listed(grid: pd.DataFrame, months: Sequence[str]) -> pd.DataFrame:
     """The grid, with known words in place of those that `--months` lists."""
     if len(months) not in _KNOWN or len({word.lower() for word in months}) < len(months):
-        raise ValueError("--months takes 12 different months or 4 quarters, in the year's order")
+        raise ValueError(_USAGE)
     words = dict(zip(months, _KNOWN[len(months)], strict=True))
     longest = sorted(words, key=len, reverse=True)
     # A word is whole if no letter of an alphabet touches it. Chinese has no spaces.
@@ -39,7 +45,18 @@ def as_listed(grid: pd.DataFrame, months: Sequence[str]) -> pd.DataFrame:
         return " ".join(f"{cell[: found.start()]} {word} {cell[found.end() :]}".split())
 
     rows = [list(map(known, row)) for row in grid.to_numpy()]
-    return pd.DataFrame(rows, grid.index, grid.columns, dtype=object)
+    listed = pd.DataFrame(rows, grid.index, grid.columns, dtype=object)
+    if len(months) == 2 and not _fill_a_line(listed):
+        raise ValueError(_USAGE)
+    return listed
+
+
+def _fill_a_line(grid: pd.DataFrame) -> bool:
+    """Half-years fill most of a row or column. Two of the months or quarters do not."""
+    halves = grid.map(lambda cell: str(cell).startswith(tuple(HALF_YEARS))).to_numpy(bool)
+    given = (grid.notna() & (grid != "")).to_numpy(bool)
+    counts = ((halves.sum(axis), given.sum(axis)) for axis in (0, 1))
+    return any(((found >= 4) & (found > 0.6 * cells)).any() for found, cells in counts)
 
 
 def as_they_recur(grid: pd.DataFrame) -> pd.DataFrame:

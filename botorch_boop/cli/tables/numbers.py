@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 Cell = str | float
@@ -76,7 +77,15 @@ def decimal_mark(cells: pd.Series, others: Iterable[Cell], delimiter: str, notes
         return max(".,", key=proven.count)
     doubtful = cells[[parse(cell, ".") != parse(cell, ",") for cell in cells]]
     if len(marks := set(_proven(others)) if len(doubtful) else {"."}) == 1:
-        return marks.pop()
+        mark = marks.pop()
+        if len(doubtful) and _parts_thousands(cells, mark):
+            cell, other = doubtful.iloc[0], "," if mark == "." else "."
+            notes.append(
+                f"boop: warning: {cell} in {cells.name} is read as {parse(cell, other):g}, to suit "
+                f"the whole numbers beside it; pass --decimal {mark} if it has decimals"
+            )
+            return other
+        return mark
     cell, mark = doubtful.iloc[0], "," if delimiter == ";" else "."
     # Among 987 and 1.234, the point may well part the thousands.
     whole = any(re.fullmatch(r"-?\d{3}", str(each)) for each in cells)
@@ -89,6 +98,18 @@ def decimal_mark(cells: pd.Series, others: Iterable[Cell], delimiter: str, notes
         )
     notes.append(f"{cell} in {cells.name} is read as {parse(cell, mark):g}")
     return mark
+
+
+def _parts_thousands(cells: pd.Series, mark: str) -> bool:
+    """Whether a column leaps, as from 987 to 1.003, unless its `mark` parts the thousands."""
+    pairs = ((parse(cell, mark), parse(cell, "," if mark == "." else ".")) for cell in cells)
+    sizes = np.abs([(small, large) for small, large in pairs if small and large]).reshape(-1, 2)
+    plain = sizes[:, 0] == sizes[:, 1]
+    if (sizes[plain] >= 1000).any():  # Those would have the mark too.
+        return False
+    steps = np.abs(np.diff(np.log(sizes), axis=0))[plain[1:] != plain[:-1]]
+    as_decimals, as_thousands = steps.sum(axis=0)
+    return bool(2 * as_thousands < as_decimals)
 
 
 def _proven(cells: Iterable[Cell]) -> list[str]:

@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
+from botorch_boop.cli.tables.counting import may_be_ids
 from botorch_boop.cli.tables.dates import MONTHS, periods
-from botorch_boop.cli.tables.keys import VALUE, find_keys, joined, spelt_alike, with_labels_carried
-from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers
+from botorch_boop.cli.tables.keys import (
+    VALUE,
+    doubts_of_halves,
+    find_keys,
+    joined,
+    spelt_alike,
+    with_labels_carried,
+)
+from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
 from botorch_boop.cli.tables.options import Options
 
 
@@ -19,8 +27,12 @@ def arranged(
     options: Options,
     left_out: list[str],
     notes: list[str],
+    aside: dict[str, str],
 ) -> tuple[pd.DataFrame, pd.Series, bool]:
-    """The cells by date, each date's place in the file, and whether the file was in long form."""
+    """The cells by date, each date's place in the file, and whether the file was in long form.
+
+    Columns that only the long form shows to be no series are put in `aside`.
+    """
     body = with_labels_carried(body.set_axis(pd.MultiIndex.from_frame(when)))
     places = pd.Series(when.index, body.index)
     values, keys = [k for k in body if VALUE.fullmatch(k)][:1], find_keys(body, options.orientation)
@@ -35,9 +47,17 @@ def arranged(
         body = body.drop(columns=rest)
     _refuse_repeats(places, name, series)
     if keys:
+        if options.orientation is None:
+            notes += doubts_of_halves(body, keys, values)
+        ids = _ids(body[values], series)
         body = body[values].set_index(series, append=True).unstack(fill_value="")
         order = [(value, each) for each in series.unique() for value in values]
         names = [each if len(values) == 1 else f"{each} {value}" for value, each in order]
+        aside |= {
+            k: "random IDs, by their look"
+            for k, (v, _) in zip(names, order, strict=True)
+            if v in ids
+        }
         body, places = body[order].set_axis(names, axis=1), pd.Series("", body.index)
     if when["grain"].nunique() > 1:
         months = body.index.get_level_values(1).map(lambda grain: MONTHS.get(grain, 0)).to_numpy()
@@ -53,6 +73,13 @@ def arranged(
     if not (long or when.index.has_duplicates or options.date_columns) and _newest_first(places):
         notes.append("the newest row comes first, so the order is reversed")
     return body.sort_index(), places.sort_index(), bool(keys)
+
+
+def _ids(values: pd.DataFrame, series: pd.Index) -> list[str]:
+    """The columns whose numbers depend on neither the series nor the date, if others do."""
+    ordered = values.set_index(series, append=True).sort_index(level=[2, 0])
+    found = [k for k in ordered if may_be_ids(rough_values(ordered[k]).reset_index(drop=True))]
+    return found if len(found) < values.shape[1] else []
 
 
 def _refuse_few(places: pd.Series, kept: np.ndarray, name: str) -> None:

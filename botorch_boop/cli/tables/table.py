@@ -98,7 +98,13 @@ class Table:
             self.notes.append(
                 f"boop: warning: {name} has {code:g}; for a missing value pass --missing={code:g}"
             )
-        return pd.Series(values, self.cells.index, dtype=float, name=name)
+        series = pd.Series(values, self.cells.index, dtype=float, name=name)
+        if counting.may_be_ids(series):
+            self.notes.append(
+                f"boop: warning: {name} is read as a series, but its whole numbers look as random "
+                "as IDs; if they are IDs, name the series that you want"
+            )
+        return series
 
     def where(self, label: Any) -> str:
         """A date and its row, for a message."""
@@ -122,8 +128,12 @@ def read_table(path: str | Path, **settings: Any) -> Table:
         if options.orientation in (None, "across") and not options.date_columns:
             grid = measures.one_below_another(grid, left_out)
         grid = in_known_forms(grid)
-    if (turned := across.turned(grid, options, left_out)) is None:
+    turned = across.turned(grid, options, left_out)
+    undated = turned is None and options.orientation == "across" and options.order == "none"
+    if turned is None:
         body = locate(grid, delimiter, options.header, left_out, notes)
+        if undated:
+            body, options = across.undated(body, left_out), replace(options, orientation="down")
         body = body if options.last_row else without_totals(body, left_out)
         body = calendars.unfolded(body, options, left_out)
     else:  # Its dates are in a known form now.
@@ -134,6 +144,8 @@ def read_table(path: str | Path, **settings: Any) -> Table:
         Table(body, body.index.to_series(), notes, delimiter, options.decimal), options, left_out
     )
     how = how if turned is None else how.replace(_WIDE, "dates across")
+    if undated:
+        how = how.replace(_WIDE, "a row for each series").replace(" rows", " columns")
     for name, cells in table.cells.items():
         if not _holds_numbers(cells):
             given = [c for c in cells if not (numbers.is_missing(c) or numbers.is_number(c))]
@@ -141,7 +153,7 @@ def read_table(path: str | Path, **settings: Any) -> Table:
         elif reason := counting.what_it_counts(cells):
             table.aside[name] = reason
     series = table.cells.drop(columns=list(table.aside))
-    if turned is not None and is_total_of_others(series):
+    if (turned is not None or undated) and is_total_of_others(series):
         table.aside[series.columns[-1]] = "the sum of the others"
     left_out += [f"{name} ({reason})" for name, reason in table.aside.items()]
     listed = [f"left out {_listed(left_out)}"] * bool(left_out)
@@ -196,10 +208,13 @@ def _in_time_order(raw: Table, options: Options, left_out: list[str]) -> tuple[T
     if when is None:
         if options.orientation != "down":
             refuse_stacked(cells)
+            across.doubt_undated(body, raw.notes)
         rows = _row_numbers(body.index)
         table = replace(raw, cells=cells.set_axis(rows), places=raw.places.set_axis(rows))
         return table, f"{len(rows)} rows with no dates, so the first is taken to be the oldest"
-    cells, places, long = shape.arranged(cells, when, names[0], options, left_out, raw.notes)
+    cells, places, long = shape.arranged(
+        cells, when, names[0], options, left_out, raw.notes, raw.aside
+    )
     table = replace(raw, cells=cells, places=places)
     if counted or (names[0].lower() in ("t", "time") and names[0] in raw.numeric):
         table.times = raw.series(names[0]).drop_duplicates().sort_values().set_axis(cells.index)
