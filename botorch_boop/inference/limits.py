@@ -48,22 +48,18 @@ def unidentified(found: Intervals, space: Space) -> Iterator[tuple[list[int], st
         if axis in group and len(group) > 1:
             named.update(group)
             listed = " and ".join([", ".join(names[j] for j in group[:-1]), names[group[-1]]])
-            yield (
-                group,
-                (
-                    f"only a combination of {listed} is identified: the log likelihood is nearly level "
-                    f"along a ridge from {_place(low, group, space)} to {_place(high, group, space)}. "
-                    "Their intervals span that ridge, and their standard errors mean little"
-                ),
+            sentence = (
+                f"only a combination of {listed} is identified: the log likelihood is nearly level "
+                f"along a ridge from {_place(low, group, space)} to {_place(high, group, space)}. "
+                "Their intervals span that ridge, and their standard errors mean little"
             )
+            yield group, sentence
         elif profile.on_bound(low)[axis] and profile.on_bound(high)[axis]:
-            yield (
-                [axis],
-                (
-                    f"{names[axis]} is not identified: the log likelihood is nearly flat from one of "
-                    "its bounds to the other, so its standard error means little"
-                ),
+            sentence = (
+                f"{names[axis]} is not identified: the log likelihood is nearly flat from one of "
+                "its bounds to the other, so its standard error means little"
             )
+            yield [axis], sentence
 
 
 def _binding(found: Intervals, k: int) -> list[int]:
