@@ -21,6 +21,9 @@ from estimators.proposals.weights import Proposal
 
 _BURN_IN = 50
 _PILOT = 500
+# One large weight, which an average shrugs off, can hold a chain for hundreds of draws. The chains
+# are then made so many times as long, and thinned. That is still cheaper than Hamiltonian steps.
+_THINNINGS = 1, 2, 4, 8
 
 
 class Run(NamedTuple):
@@ -111,10 +114,16 @@ def from_proposal(
     count = chains * (_BURN_IN + draws)
     x, log_q = proposal.draw(max(count, _PILOT), generator)
     log_weights = density(x) - log_q
-    if serves(proposal, log_weights):
+    for every in _THINNINGS:
+        if every > 1:  # The earlier proposals stay, or the rare heavy ones would be selected out.
+            more, log_q = proposal.draw(len(x), generator)
+            x, log_weights = torch.cat([x, more]), torch.cat([log_weights, density(more) - log_q])
+        if not serves(proposal, log_weights):
+            break
         inside = x[log_weights.argmax()]  # It is left at the first proposal with any weight.
-        run = _scan(x[:count], log_weights[:count], inside, -math.inf, chains, generator)
-        # One large weight, which an average shrugs off, can hold a chain for hundreds of draws.
+        used = slice(every * count)
+        run = _scan(x[used], log_weights[used], inside, -math.inf, chains, generator)
+        run = run._replace(x=run.x[:, ::every][:, -draws:])
         if effective_size(run.x).min() > chains * draws / 20:
             return run
     x, acceptance, doubt = Fallback(density, proposal, generator).sample(chains * draws)

@@ -7,8 +7,13 @@ import torch
 from scipy import special, stats
 
 from estimators import DoubtfulEstimateWarning
+from estimators.density import Density
+from estimators.distributions import StudentT
 from estimators.imh import Draws, laplace, sample, sample_within_gibbs
 from estimators.imh.metropolis import metropolis
+from estimators.imh.sample import from_proposal
+from estimators.proposals.mixture import Mixture
+from estimators.proposals.weights import Blend
 
 PRECISION = torch.tensor([[2.0, 0.6], [0.6, 1e-0]]).double()
 
@@ -101,3 +106,22 @@ def test_arviz_reads_the_draws_and_agrees_on_their_worth():
     draws = Draws({"x": x}, 1.0, "none")
     expected = arviz.ess(arviz.convert_to_dataset(draws.posterior), method="mean")["x"].to_numpy()
     assert draws.ess["x"] == pytest.approx(expected, rel=0.05)
+
+
+def test_a_chain_that_a_large_weight_holds_is_thinned_and_keeps_the_far_mass():
+    """A far mode has 1.5% of the mass, and the proposal gives it a fortieth of that."""
+
+    def blend(share):
+        shape = torch.tensor(30.0).double(), torch.eye(1).double()
+        parts = [StudentT(shape[0], torch.tensor([at]).double(), shape[1]) for at in (0, 30)]
+        return Blend(tuple(map(Mixture.of, parts)), torch.tensor([1 - share, share]).double())
+
+    far, thinned = [], 0
+    for seed in range(12):
+        density, generator = Density(blend(0.015).log_prob), torch.Generator().manual_seed(seed)
+        run = from_proposal(density, blend(0.015 / 40), 1000, 4, generator)
+        assert (run.method, run.x.shape) == ("imh", (4, 1000, 1))
+        far.append(float((run.x > 15).double().mean()))
+        thinned += density.evaluations > 5000
+    assert thinned > 0
+    assert abs(np.mean(far) - 0.015) < 4 * stats.sem(far)
