@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from race.hills import data_rng
 from race.nist_problems import regression
 from scipy import special, stats
 
@@ -66,7 +67,7 @@ def two_modes(_):
 
 
 def logit(d, _):
-    rng = np.random.default_rng(d)
+    rng = data_rng(d)
     X = rng.normal(size=(20 * d, d)) + 0.6 * rng.normal(size=(20 * d, 1))
     truth = rng.uniform(-1, 1, d) * 2 / d**0.5
     X *= np.where(rng.random(len(X)) < special.expit(X @ truth), 1, -1)[:, None]
@@ -80,7 +81,7 @@ def _chooses_right(x, stimulus):
 
 def psychometric_data():
     """The model of PyIBS's example: 600 choices of left or right, with noise, bias and lapses."""
-    rng = np.random.default_rng(0)
+    rng = data_rng(0)
     stimulus = 3 * rng.normal(size=600)
     return stimulus, rng.random(600) < _chooses_right(np.array([0.0, 0.2, 0.03]), stimulus)
 

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import torch
+from race.hills import data_rng
 
 
 def once(height, sd):
@@ -41,7 +42,7 @@ def kalman(y, *parameters):
 
 
 def _faint():
-    rng, state = np.random.default_rng(12), [0.0]
+    rng, state = data_rng(12), [0.0]
     for _ in range(320):
         state.append(0.8 * state[-1] + 0.6 * rng.normal())
     return np.array(state[-120:]) + 0.8 * rng.normal(size=120)
@@ -51,7 +52,7 @@ _FAINT = _faint()
 
 
 def _drifting():
-    rng, state = np.random.default_rng(2), [1.0, 1.0]
+    rng, state = data_rng(2), [1.0, 1.0]
     for _ in range(120):
         state.append(0.5 * state[-1] + 0.525 * state[-2] + 0.8 * rng.normal())
     return np.array(state[-120:]) + 0.7 * rng.normal(size=120)
@@ -76,7 +77,7 @@ def faint_noise(x):
 
 
 _DOSE = np.linspace(0.2, 2, 12)
-_RATE = 3 * _DOSE / (6 + _DOSE) + 0.05 * np.random.default_rng(1).normal(size=12)
+_RATE = 3 * _DOSE / (6 + _DOSE) + 0.05 * data_rng(1).normal(size=12)
 
 
 def saturation(x):
@@ -100,7 +101,7 @@ WEAK = {
 
 def choices(people=150, tasks=6):
     """Each alternative's attributes, less those of the one that was chosen."""
-    rng = np.random.default_rng(1)
+    rng = data_rng(1)
     X, z = rng.normal(size=(people, tasks, 3, 6)), rng.normal(size=(people, 2))
     tastes = np.array([-1, 0.8, 0.5, -0.5, 0.3, 0]) + np.pad(
         z @ [[1, 0.3], [0, 0.7]], [(0, 0), (0, 4)]

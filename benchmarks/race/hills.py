@@ -9,6 +9,11 @@ import numpy as np
 from scipy import optimize, signal, special, stats
 
 
+def data_rng(seed):
+    """For a problem's made-up data, which `pytest --shift-seeds` must leave as they are."""
+    return np.random.Generator(np.random.PCG64(seed))
+
+
 def stream(height, first_stderr, x, seed, claimed=1.0):
     """A running mean after a burn-in of 100, with 100 draws in its first estimate.
 
@@ -54,7 +59,7 @@ def multimodal(x):
     return special.logsumexp(heights - ((x - tops) ** 2).sum(1) / (2 * widths**2))
 
 
-_ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+_ROTATION = np.linalg.qr(data_rng(0).normal(size=(6, 6)))[0]
 
 
 def six(x):
@@ -105,7 +110,7 @@ def components(x):
 
 @cache
 def _returns():
-    rng, variance, y = np.random.default_rng(0), 1.0, [0.0]
+    rng, variance, y = data_rng(0), 1.0, [0.0]
     for _ in range(1000):
         variance = 0.1 + 0.12 * y[-1] ** 2 + 0.78 * variance
         y.append(variance**0.5 * rng.normal())
@@ -121,7 +126,7 @@ def garch(x):
 
 @cache
 def regression(d):
-    rng = np.random.default_rng(d)
+    rng = data_rng(d)
     X = rng.normal(size=(40 * d + 100, d)) + 0.6 * rng.normal(size=(40 * d + 100, 1))
     return X, rng.random(len(X)) < special.expit(X @ rng.uniform(-1, 1, d) * min(1, 2 / d**0.5))
 
@@ -134,7 +139,7 @@ def logit(x):
 
 @cache
 def _persistent():
-    rng = np.random.default_rng(1)
+    rng = data_rng(1)
     return signal.lfilter([1], [1, -0.985], 0.1 * rng.normal(size=300))
 
 
@@ -147,7 +152,7 @@ def persistence(x):
 
 @cache
 def _counts():
-    rng = np.random.default_rng(2)
+    rng = data_rng(2)
     y = rng.negative_binomial(1.5, 1.5 / (1.5 + 12), 400) * (rng.random(400) > 0.04)
     return np.unique(y, return_counts=True)
 
@@ -161,7 +166,7 @@ def inflated(x):
 
 @cache
 def _lifetimes():
-    rng = np.random.default_rng(3)
+    rng = data_rng(3)
     dose = rng.uniform(1, 3, 60)
     life = np.exp(4 - 0.8 * dose) * rng.weibull(1.6, 60)
     return dose, life.clip(max=15), life < 15
@@ -176,7 +181,7 @@ def weibull(x):
 
 @cache
 def _heavy():
-    return 2 + 1.5 * np.random.default_rng(4).standard_t(3, 150)
+    return 2 + 1.5 * data_rng(4).standard_t(3, 150)
 
 
 def student(x):
@@ -186,7 +191,7 @@ def student(x):
 
 @cache
 def _two_groups():
-    rng = np.random.default_rng(5)
+    rng = data_rng(5)
     return np.where(rng.random(200) < 0.42, -1.5, 1.5) + rng.normal(size=200)
 
 
