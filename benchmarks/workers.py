@@ -15,10 +15,10 @@ import torch
 from scipy.stats import bootstrap
 
 from botorch_boop import Optimizer, maximize
+from botorch_boop.engine.workers import Workers
 from botorch_boop.search.driver import Search
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Space
-from botorch_boop.search.workers import Workers
+from botorch_boop.space.space import Space
 from botorch_boop.threads import limited_threads
 
 NAP, SEEDS = 2.0, 10

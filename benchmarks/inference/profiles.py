@@ -17,7 +17,7 @@ from weak import WEAK, mixed_logit, once
 
 from botorch_boop import confidence_region, maximize
 from botorch_boop.inference.region import findings
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 DROP, FIRST = stats.chi2.ppf(0.95, 1) / 2, 200
 # Warnings about a bound or a ridge describe the likelihood, and excuse no error.

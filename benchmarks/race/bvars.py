@@ -7,7 +7,7 @@ from problems import Problem
 from scipy import optimize
 
 from botorch_boop.cli.bvar.model import load_model
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 from estimators.bvar.chains import Chains
 from estimators.bvar.hyperparameters import BOUNDS
 

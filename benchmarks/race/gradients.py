@@ -16,7 +16,7 @@ from scipy import optimize
 from sloped import sloped
 
 from botorch_boop import maximize
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 RATES, TUNING_SEEDS = (0.01, 0.03, 0.1, 0.3), 2
 # The share of the effort that one of L-BFGS's evaluations gets.

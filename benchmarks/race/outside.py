@@ -19,7 +19,7 @@ from pypomp.models.linear_gaussian import lg
 from pypomp.models.sir import sir
 from report import SECONDS, last, regret_within, table
 
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 FILTERS, FIRST_ESTIMATES = 4, 150
 

@@ -17,7 +17,7 @@ from sloped import sloped
 from botorch_boop import confidence_region, maximize
 from botorch_boop.cli.bvar.model import load_model
 from botorch_boop.inference.region import findings
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 from estimators import smc
 from estimators.bvar.hyperparameters import BOUNDS
 

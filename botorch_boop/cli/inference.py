@@ -7,12 +7,12 @@ from typing import Any
 
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows, finite
+from botorch_boop.engine.objective import Objective
 from botorch_boop.inference.posterior import Posterior, sample_posterior
 from botorch_boop.inference.prior import LogPrior
 from botorch_boop.inference.region import ConfidenceRegion, confidence_region
-from botorch_boop.search.bounds import Bounds
-from botorch_boop.search.objective import Objective
 from botorch_boop.search.result import Result
+from botorch_boop.space.bounds import Bounds
 
 # The options of a search that go on to what follows it. Its limits are its own.
 _SHARED = "seed", "executor", "workers", "max_effort"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from botorch_boop.search.objective import Objective
+from botorch_boop.engine.objective import Objective
 from botorch_boop.search.result import Result
 from botorch_boop.stopping import EarlyStopping
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 import psutil
 
-from botorch_boop.search.recall import require_wanted
+from botorch_boop.engine.recall import require_wanted
 
 _LONGEST_LINE = 1 << 20  # Room for the covariance of 100 slopes.
 _TAIL = 600

@@ -26,7 +26,7 @@ from botorch_boop.inference.posterior import require_size
 from botorch_boop.inference.prior import Prior
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize, minimize
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 _FAILURES_SHOWN = 3
 _CUT_OFF = "interrupted", "failing"

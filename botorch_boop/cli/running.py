@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.cli.report import note
-from botorch_boop.search.journal.records import Contents, decode
+from botorch_boop.engine.journal.records import Contents, decode
 
 
 def journalled(journal: str | None) -> Contents | None:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import FREQUENCIES, MONTHS, days_apart, span
-from botorch_boop.cli.tables.numbers import is_missing
-from botorch_boop.cli.tables.options import Options
-from botorch_boop.cli.tables.table import Table, read_table
+from botorch_boop.tables.dates import FREQUENCIES, MONTHS, days_apart, span
+from botorch_boop.tables.numbers import is_missing
+from botorch_boop.tables.options import Options
+from botorch_boop.tables.table import Table, read_table
 from estimators.bvar.calendar import periods_a_year
 
 

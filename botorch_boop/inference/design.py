@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import coefficients
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.tuning import count
 
 # Nats. An exact value counts as one with this error.

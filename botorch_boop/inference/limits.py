@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from botorch_boop.inference import profile, tuning
 from botorch_boop.inference.intervals import Intervals
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 
 def cuts(found: Intervals, space: Space) -> Iterator[str]:

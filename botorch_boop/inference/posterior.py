@@ -13,6 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_boop.doubts import warn
+from botorch_boop.engine.history import effort_of
+from botorch_boop.engine.objective import Objective
+from botorch_boop.engine.pools import Cluster
+from botorch_boop.engine.seeds import Use
+from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import tuning
 from botorch_boop.inference.importance import effective, resample
@@ -21,19 +27,13 @@ from botorch_boop.inference.posterior_policy import PosteriorPolicy
 from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.pursue import for_goal
 from botorch_boop.inference.rounds import Round
-from botorch_boop.search.bounds import Bounds
-from botorch_boop.search.doubts import warn
 from botorch_boop.search.driver import Search
 from botorch_boop.search.endings import warn_about_estimates
-from botorch_boop.search.history import effort_of
 from botorch_boop.search.methods import METHODS
-from botorch_boop.search.objective import Objective
-from botorch_boop.search.pools import Cluster
 from botorch_boop.search.run import drive
-from botorch_boop.search.seeds import Use
 from botorch_boop.search.settings import Keywords, Settings
-from botorch_boop.search.space import Space
-from botorch_boop.search.workers import Workers
+from botorch_boop.space.bounds import Bounds
+from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.seeds import Seeds
 from botorch_boop.evaluation import Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.mass import MassGoal
@@ -14,12 +16,10 @@ from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.rounds import Allowance, Rounds, before_rounds, region_of
 from botorch_boop.models.estimates import NATS
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.policy import DefaultPolicy
-from botorch_boop.search.seeds import Seeds
-from botorch_boop.search.space import Space
 from botorch_boop.search.step import Proposal, Step
+from botorch_boop.space.space import Space
 
 
 class PosteriorPolicy:

@@ -11,10 +11,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from botorch_boop.doubts import advise
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.items import is_number, to_float
-from botorch_boop.search.doubts import advise
-from botorch_boop.search.history import Snapshot
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 LogPrior: TypeAlias = Callable[[Tensor], Any]
 # Sides of the box. The prior's gradient is a difference over this step, so it needs no autograd.

@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.ledger import MOST_EVALUATIONS
+from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.inference.rounds import Allowance
-from botorch_boop.search.history import Snapshot
-from botorch_boop.search.ledger import MOST_EVALUATIONS
 from botorch_boop.search.methods import METHODS
-from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Space
 from botorch_boop.search.step import Policy, Step
+from botorch_boop.space.space import Space
 
 MakePolicy: TypeAlias = Callable[[Space, Allowance, Seeds], Policy]
 

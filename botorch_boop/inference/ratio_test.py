@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 from scipy.stats import chi2
 
-from botorch_boop.search.budget import Budget
-from botorch_boop.search.doubts import warn
+from botorch_boop.doubts import warn
+from botorch_boop.engine.budget import Budget
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.objective import Objective
+from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.workers import Workers
 from botorch_boop.search.fresh_run import FreshRun
-from botorch_boop.search.history import Snapshot
-from botorch_boop.search.objective import Objective
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.result import Result
-from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.step import Step
-from botorch_boop.search.workers import Workers
 
 # The default error of the statistic, the ratio within which it counts as reached, and the usual
 # level of a test.

@@ -15,6 +15,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.design import Pace, jittered
@@ -22,12 +24,10 @@ from botorch_boop.inference.surface import Surface
 from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.gp import GPModel
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.step import Proposal, Step, goal_for
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 

@@ -13,12 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.stats import chi2
 
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.inference.intervals import curvature_root
 from botorch_boop.inference.region import ConfidenceRegion, findings, surface_of
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.peak.transforms import bent
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, choose, label_axis, panels
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.result import Result
 
 _GRID, _MOST_PARAMETERS = 100, 4

@@ -9,10 +9,10 @@ import numpy as np
 from numpy import ndarray
 from scipy.stats import qmc
 
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.models.estimates import NATS, RANGE_SHARE, Estimates
 from botorch_boop.search import tuning
-from botorch_boop.search.history import Snapshot
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 # Gives `n x d` points of the unit cube, given n and d.
 Sampler: TypeAlias = Callable[[int, int, np.random.Generator], ndarray]

@@ -14,28 +14,28 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_boop.doubts import warn
+from botorch_boop.engine import outage
+from botorch_boop.engine.budget import Budget
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.ledger import MOST_EVALUATIONS, Ledger
+from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.trial import ObjectiveError, Trial
+from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, Forecast, without_gradient
 from botorch_boop.items import check_gradient
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import NATS
-from botorch_boop.search import outage
-from botorch_boop.search.budget import Budget
 from botorch_boop.search.design import Design, is_flat, is_flat_everywhere, tolerance_for
-from botorch_boop.search.doubts import warn
 from botorch_boop.search.endings import Notices, is_precise, warn_about, warn_of_failing
 from botorch_boop.search.fresh_run import FreshRun
-from botorch_boop.search.history import Snapshot
-from botorch_boop.search.ledger import MOST_EVALUATIONS, Ledger
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.result import Result, best_evaluated, is_confirmed, margins_at
-from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Point, Space
 from botorch_boop.search.step import Proposal, RandomStep, Step
-from botorch_boop.search.trial import ObjectiveError, Trial
 from botorch_boop.search.tuning import BROKEN_RUN, count
 from botorch_boop.search.widening import Sides, high_ground
-from botorch_boop.search.workers import Workers
+from botorch_boop.space.space import Point, Space
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 from botorch_boop.threads import modelling
 

@@ -6,10 +6,10 @@ import itertools
 import math
 from collections.abc import Sequence
 
+from botorch_boop.doubts import Advice, advise, warn
+from botorch_boop.engine.ledger import MOST_EVALUATIONS
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.estimates import NATS, Estimates
-from botorch_boop.search.doubts import Advice, advise, warn
-from botorch_boop.search.ledger import MOST_EVALUATIONS
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Step

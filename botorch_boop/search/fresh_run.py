@@ -13,13 +13,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from botorch_boop.doubts import warn
+from botorch_boop.engine.budget import Budget
+from botorch_boop.engine.trial import Trial
+from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, failure, without_gradient
-from botorch_boop.search.budget import Budget
-from botorch_boop.search.doubts import warn
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Step
-from botorch_boop.search.trial import Trial
-from botorch_boop.search.workers import Workers
 from botorch_boop.stopping import EarlyStopping
 
 # Each part of a shared run pays for its own burn-in.

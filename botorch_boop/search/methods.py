@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.search import design, tuning
 from botorch_boop.search.policy import DefaultPolicy
 from botorch_boop.search.published import PaperStep, SkboStep, refitting
-from botorch_boop.search.seeds import Seeds, Use
-from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.step import Policy
+from botorch_boop.space.space import MOST_BY_VALUES
 
 _TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
 

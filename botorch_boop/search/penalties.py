@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.outage import outages
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.search import tuning
-from botorch_boop.search.outage import outages
 
 
 def penalties(data: Estimates) -> ndarray:

@@ -20,18 +20,18 @@ from typing import TypeAlias
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.evaluation import Phase
 from botorch_boop.models.estimates import coefficients
 from botorch_boop.search import tuning
 from botorch_boop.search.audit import Audit
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.tracker import Fit, Tracker
-from botorch_boop.search.seeds import Seeds, Use
-from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.step import Proposal, RandomStep, Step, is_pending
 from botorch_boop.search.survey import Survey
 from botorch_boop.search.tuning import Parts
+from botorch_boop.space.space import MOST_BY_VALUES
 
 StoppingRule: TypeAlias = Callable[[LocalModel, float], bool]
 

@@ -22,11 +22,11 @@ from torch import Tensor
 
 from botorch_boop.acquisition.analytic import LogCostAwareEI
 from botorch_boop.acquisition.efforts import fit, fit_cost
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.evaluation import Forecast
 from botorch_boop.models.features import mean_and_sd, stack_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern
-from botorch_boop.search.history import Snapshot
-from botorch_boop.search.seeds import Seeds, Use
 from botorch_boop.search.step import Policy, Proposal, Step
 from botorch_boop.stopping import EarlyStopping
 

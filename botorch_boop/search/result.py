@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from botorch_boop.engine.history import Snapshot, effort_of
+from botorch_boop.engine.seeds import Seeds
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import HUGE
 from botorch_boop.search.design import is_flat
 from botorch_boop.search.hills import other_hills
-from botorch_boop.search.history import Snapshot, effort_of
 from botorch_boop.search.local.tracker import Fit, Tracker
 from botorch_boop.search.penalties import without_penalties
-from botorch_boop.search.seeds import Seeds
-from botorch_boop.search.space import Space
 from botorch_boop.search.tuning import Parts
+from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:

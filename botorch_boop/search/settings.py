@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, TypedDict
 
+from botorch_boop.engine.history import WarmStart
 from botorch_boop.models.constraints import Given
-from botorch_boop.search.bounds import Bounds, Plausible
-from botorch_boop.search.history import WarmStart
 from botorch_boop.search.methods import METHODS, Method
-from botorch_boop.search.space import Point, Space
+from botorch_boop.space.bounds import Bounds, Plausible
+from botorch_boop.space.space import Point, Space
 
 
 class Keywords(TypedDict, total=False):

@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.evaluation import Forecast
 from botorch_boop.models.estimates import Estimates
-from botorch_boop.search.history import Snapshot
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.search import tuning
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 
 class Box(NamedTuple):

@@ -7,7 +7,7 @@ import pytest
 
 from botorch_boop.cli.arguments import parser
 from botorch_boop.cli.sample import open_table
-from botorch_boop.cli.tables import read_table
+from botorch_boop.tables import read_table
 
 CZECH = "leden únor březen duben květen červen červenec srpen září říjen listopad prosinec"
 CZECH = CZECH.split()

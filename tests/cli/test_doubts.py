@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from botorch_boop.cli.tables import read_table
+from botorch_boop.tables import read_table
 
 QUARTERS = pd.period_range("2010Q1", periods=24, freq="Q")
 HALVES = pd.date_range("2001", periods=30, freq="6MS")

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_boop.cli.tables import read_table
+from botorch_boop.tables import read_table
 
 FILES = Path(__file__).parent / "files"
 CASES = "dash_for_minus dates_within_headings dutch_quarters flagged_date flagged_headings"

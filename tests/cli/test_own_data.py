@@ -13,7 +13,7 @@ from botorch_boop.cli import main
 from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.bvar.model import build_model
 from botorch_boop.cli.bvar.model_file import format_model, parse_model, preset_text
-from botorch_boop.cli.tables import Table
+from botorch_boop.tables import Table
 from estimators.advice import advise
 
 pytestmark = pytest.mark.filterwarnings("ignore:the optimum lies on")

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_boop.cli.sample import complete_sample, every_period, without_holidays
-from botorch_boop.cli.tables import read_table
+from botorch_boop.tables import read_table
 
 QUARTERS = pd.period_range("1990Q1", periods=8, freq="Q", name="date")
 CLEAN = pd.DataFrame(

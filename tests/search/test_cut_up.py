@@ -11,7 +11,8 @@ import torch
 from inference.weak import once
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
-from botorch_boop.search import driver, endings, ledger
+from botorch_boop.engine import ledger
+from botorch_boop.search import driver, endings
 from estimators import DoubtfulEstimateWarning
 
 BOX = {"a": (-3, 3), "b": (-3, 3)}

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from botorch_boop import Optimizer, maximize
-from botorch_boop.search.journal.fingerprint import Fingerprint
+from botorch_boop.engine.journal.fingerprint import Fingerprint
 
 pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
 

@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.search.audit import Audit
 from botorch_boop.search.gradient_check import Verdict
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.line_scan import line_scans
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.policy import PolicyStep, has_arrived
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.space import Space
 from botorch_boop.search.step import Proposal
 from botorch_boop.search.survey import Survey
 from botorch_boop.search.tuning import Parts
+from botorch_boop.space.space import Space
 from botorch_boop.stopping import EarlyStopping
 
 NONE = np.zeros((0, 2))

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 
 @settings(derandomize=True, max_examples=100, deadline=None)

@@ -31,7 +31,7 @@ from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import note, report
 from botorch_boop.cli.running import journalled
 from botorch_boop.cli.sample import open_table
-from botorch_boop.cli.tables import Table
+from botorch_boop.tables import Table
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS

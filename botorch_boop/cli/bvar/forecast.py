@@ -17,7 +17,7 @@ from botorch_boop.cli.bvar.terms import deterministic_terms
 from botorch_boop.cli.names import among
 from botorch_boop.cli.report import note
 from botorch_boop.cli.sample import between
-from botorch_boop.cli.tables import Table
+from botorch_boop.tables import Table
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import PosteriorDraws, SteadyStateBVAR
 from estimators.bvar.calendar import periods_a_year

@@ -19,8 +19,8 @@ from botorch_boop.cli.sample import (
     is_dummy,
     without_holidays,
 )
-from botorch_boop.cli.tables import Table, read_table
-from botorch_boop.cli.tables.counting import COUNTER
+from botorch_boop.tables import Table, read_table
+from botorch_boop.tables.counting import COUNTER
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.calendar import periods_a_year
 from estimators.bvar.inputs import require_size

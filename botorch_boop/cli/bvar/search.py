@@ -15,9 +15,9 @@ from botorch_boop.cli.bvar.objective import Tuning
 from botorch_boop.cli.inference import posterior_after, summarise_posterior
 from botorch_boop.cli.report import note, summarise
 from botorch_boop.cli.running import search_options
+from botorch_boop.doubts import SearchWarning
 from botorch_boop.evaluation import GradientReading, Reading
 from botorch_boop.inference.posterior import Posterior
-from botorch_boop.search.doubts import SearchWarning
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
 from botorch_boop.stopping import EarlyStopping

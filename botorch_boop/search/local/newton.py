@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.history import Snapshot
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regret import Regret
 from botorch_boop.models.quadratic.trust_region import Kind, NewtonState, with_errors
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
-from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.step import Proposal, goal_for, is_pending
 from botorch_boop.search.tuning import count
+from botorch_boop.space.space import MOST_BY_VALUES
 from botorch_boop.stopping import EarlyStopping
 
 _KINDS = {Phase.CLIMB: Kind.STEP, Phase.REFINE: Kind.PROBE, Phase.AUDIT: Kind.PROBE}

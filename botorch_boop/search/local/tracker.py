@@ -11,21 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.evaluation import Phase
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.search import tuning
 from botorch_boop.search.design import tolerance_for
 from botorch_boop.search.gradient_check import BIASED, Verdict, check_gradients
-from botorch_boop.search.history import Snapshot
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.gp import GPModel
 from botorch_boop.search.local.newton import NewtonModel
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.seeds import Seeds, Use
-from botorch_boop.search.space import MOST_BY_VALUES
 from botorch_boop.search.tuning import Parts
+from botorch_boop.space.space import MOST_BY_VALUES
 
 
 class Fit(NamedTuple):

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.tables.numbers import Cell
+from botorch_boop.tables.numbers import Cell
 
 _MONTHS = re.compile(
     "(jan|ene|gen)|(f[eé][bv])|(m[aä]r|mrt|mrz|maa)|(a[pbv]r)|(ma[yijg]|mei)|(jui?n|giu)|(jui?l|lug)"

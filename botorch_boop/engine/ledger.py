@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from botorch_boop.doubts import warn
+from botorch_boop.engine.journal import records
+from botorch_boop.engine.journal.writer import Journal
 from botorch_boop.evaluation import Evaluation, as_outcome, plain, told
-from botorch_boop.search.doubts import warn
-from botorch_boop.search.journal import records
-from botorch_boop.search.journal.writer import Journal
 from botorch_boop.search.result import Result, is_confirmed, margins_at
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.space import Space
 from botorch_boop.search.widening import Box
+from botorch_boop.space.space import Space
 
 MOST_EVALUATIONS = 5000
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.counting import may_be_ids
-from botorch_boop.cli.tables.dates import MONTHS, periods
-from botorch_boop.cli.tables.keys import (
+from botorch_boop.tables.counting import may_be_ids
+from botorch_boop.tables.dates import MONTHS, periods
+from botorch_boop.tables.keys import (
     VALUE,
     doubts_of_halves,
     find_keys,
@@ -16,8 +16,8 @@ from botorch_boop.cli.tables.keys import (
     spelt_alike,
     with_labels_carried,
 )
-from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
-from botorch_boop.cli.tables.options import Options
+from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
+from botorch_boop.tables.options import Options
 
 
 def arranged(

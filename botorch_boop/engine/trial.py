@@ -11,6 +11,8 @@ from typing import Any
 
 from torch import Tensor
 
+from botorch_boop.engine.objective import Objective, call
+from botorch_boop.engine.recall import require_wanted
 from botorch_boop.evaluation import (
     Evaluation,
     Forecast,
@@ -21,8 +23,6 @@ from botorch_boop.evaluation import (
     failure,
 )
 from botorch_boop.items import ContractError
-from botorch_boop.search.objective import Objective, call
-from botorch_boop.search.recall import require_wanted
 from botorch_boop.stopping import EarlyStopping, evaluate
 
 

@@ -7,9 +7,9 @@ import re
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import is_date, is_year
-from botorch_boop.cli.tables.numbers import Cell, is_number
-from botorch_boop.cli.tables.wording import LEADING
+from botorch_boop.tables.dates import is_date, is_year
+from botorch_boop.tables.numbers import Cell, is_number
+from botorch_boop.tables.wording import LEADING
 
 _FEWEST_DATES = 4
 _NUMBERED = re.compile(r"(?<!\d)[12](?!\d)|^I\b")

@@ -13,13 +13,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from botorch_boop.doubts import warn
+from botorch_boop.engine.journal.fingerprint import Fingerprint
 from botorch_boop.evaluation import Evaluation, Forecast, plain
 from botorch_boop.items import check_estimate, check_gradient
-from botorch_boop.search.doubts import warn
-from botorch_boop.search.journal.fingerprint import Fingerprint
 from botorch_boop.search.result import Result, best_evaluated, is_confirmed
-from botorch_boop.search.space import Space
 from botorch_boop.search.widening import Box
+from botorch_boop.space.space import Space
 
 FORMAT, VERSION = "botorch-boop journal", 3
 Record = dict[str, Any]

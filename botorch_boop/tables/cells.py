@@ -16,9 +16,9 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_boop.cli.tables.dates import is_date
-from botorch_boop.cli.tables.numbers import Cell, is_number, parse
-from botorch_boop.cli.tables.options import Options
+from botorch_boop.tables.dates import is_date
+from botorch_boop.tables.numbers import Cell, is_number, parse
+from botorch_boop.tables.options import Options
 
 _MOST_BYTES, _MOST_CELLS = 50_000_000, 10_000_000
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from filelock import SoftFileLock, Timeout
 
-from botorch_boop.search.journal.records import JournalError
+from botorch_boop.engine.journal.records import JournalError
 
 
 def lock(file: FileIO, path: Path) -> Callable[[], object]:

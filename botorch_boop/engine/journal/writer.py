@@ -10,12 +10,12 @@ from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 
-from botorch_boop.search.bounds import Parameter
-from botorch_boop.search.journal import records
-from botorch_boop.search.journal.fingerprint import Fingerprint
-from botorch_boop.search.journal.lock import lock
-from botorch_boop.search.journal.records import Contents, JournalError, Record
-from botorch_boop.search.space import Space
+from botorch_boop.engine.journal import records
+from botorch_boop.engine.journal.fingerprint import Fingerprint
+from botorch_boop.engine.journal.lock import lock
+from botorch_boop.engine.journal.records import Contents, JournalError, Record
+from botorch_boop.space.bounds import Parameter
+from botorch_boop.space.space import Space
 
 # Bounds that agree to this share of their side are the same, and the stored ones are used.
 _ROUNDING = 1e-6

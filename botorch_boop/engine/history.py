@@ -15,7 +15,7 @@ from numpy import ndarray
 from botorch_boop.evaluation import Evaluation, Forecast, Phase
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import HUGE, Estimates
-from botorch_boop.search.space import Space
+from botorch_boop.space.space import Space
 
 WarmStart: TypeAlias = Iterable[Evaluation | Sequence[Any]]
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.counting import FEWEST, is_constant, is_evenly_spaced
-from botorch_boop.cli.tables.dates import is_date
-from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
+from botorch_boop.tables.counting import FEWEST, is_constant, is_evenly_spaced
+from botorch_boop.tables.dates import is_date
+from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
 
 # A table may end with this many such rows: a total, a mean and an sd, say.
 _MOST_ROWS = 3

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_boop.search.doubts import advise, warn
+from botorch_boop.doubts import advise, warn
 
 Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
 Plausible = Mapping[str, Sequence[float]]

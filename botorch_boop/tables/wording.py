@@ -13,8 +13,8 @@ from datetime import UTC, datetime
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.dates import ROMAN, YEAR, is_date, month_named
-from botorch_boop.cli.tables.numbers import Cell, is_number
+from botorch_boop.tables.dates import ROMAN, YEAR, is_date, month_named
+from botorch_boop.tables.numbers import Cell, is_number
 
 # The ending of 1er or 2e, which differs from one number to the next.
 _ORDINAL = re.compile(r"(?<=\b[1-4])[^\W\d_]{1,3}(?= [^\W\d_])")

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from botorch_boop.cli.tables.dates import YEAR, is_date, month_named
-from botorch_boop.cli.tables.numbers import Cell
-from botorch_boop.cli.tables.wording import LEADING
+from botorch_boop.tables.dates import YEAR, is_date, month_named
+from botorch_boop.tables.numbers import Cell
+from botorch_boop.tables.wording import LEADING
 
 HALF_YEARS = ["Jan", "Jul"]
 _KNOWN = {

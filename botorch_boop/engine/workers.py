@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 
+from botorch_boop.engine import recall
+from botorch_boop.engine.objective import Objective, check, warn_if_seed_strays
+from botorch_boop.engine.pools import Cluster, Pool
+from botorch_boop.engine.trial import Trial, run_trial
 from botorch_boop.evaluation import Evaluation, failure
 from botorch_boop.items import ContractError
-from botorch_boop.search import recall
-from botorch_boop.search.objective import Objective, check, warn_if_seed_strays
-from botorch_boop.search.pools import Cluster, Pool
-from botorch_boop.search.trial import Trial, run_trial
 from botorch_boop.threads import cores, limited_threads
 
 # Waiting in slices lets Ctrl-C through on every platform.

@@ -11,7 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.models.constraints import Constraints, Given, listed
-from botorch_boop.search.bounds import Bounds, Parameter, Plausible, parse
+from botorch_boop.space.bounds import Bounds, Parameter, Plausible, parse
 
 Point = Tensor | Sequence[float] | Mapping[str, float]
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_boop.search.doubts import warn
+from botorch_boop.doubts import warn
 
 Objective = Callable[..., Any]
 # A second parameter that has a default is meant for the seed if its name is like this.

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.names import show
-from botorch_boop.cli.tables.clock import numbered_parts
-from botorch_boop.cli.tables.counting import QUARTERLY_MONTHS, Steps
-from botorch_boop.cli.tables.dates import is_date, is_year, read_dates
-from botorch_boop.cli.tables.numbers import mostly_numbers, rough_values
-from botorch_boop.cli.tables.options import Options
-from botorch_boop.cli.tables.wording import reworded
+from botorch_boop.tables.clock import numbered_parts
+from botorch_boop.tables.counting import QUARTERLY_MONTHS, Steps
+from botorch_boop.tables.dates import is_date, is_year, read_dates
+from botorch_boop.tables.numbers import mostly_numbers, rough_values
+from botorch_boop.tables.options import Options
+from botorch_boop.tables.wording import reworded
 
 _NUMBERED = [set(range(1, 5)), set(range(1, 13)), *QUARTERLY_MONTHS]
 

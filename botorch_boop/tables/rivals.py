@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import pandas as pd
 
-from botorch_boop.cli.tables import counting
-from botorch_boop.cli.tables.dates import is_date, is_year, periods, read_dates
-from botorch_boop.cli.tables.numbers import is_missing, mostly_numbers, rough_values
-from botorch_boop.cli.tables.options import Options
+from botorch_boop.tables import counting
+from botorch_boop.tables.dates import is_date, is_year, periods, read_dates
+from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
+from botorch_boop.tables.options import Options
 
 # A week's year differs from its first day's in fewer rows than this.
 _ODD_YEARS = 0.05

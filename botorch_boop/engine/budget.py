@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+from botorch_boop.engine.history import effort_of
+from botorch_boop.engine.trial import Trial
 from botorch_boop.evaluation import Evaluation
-from botorch_boop.search.history import effort_of
-from botorch_boop.search.trial import Trial
 
 # The share of a budget that is kept for the fresh run, and the most that any other run gets.
 _RESERVE = 0.1

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from botorch_boop.cli.names import matching, nearest, show
-from botorch_boop.cli.tables import (
+from botorch_boop.tables import (
     across,
     calendars,
     clock,
@@ -24,13 +24,13 @@ from botorch_boop.cli.tables import (
     numbers,
     shape,
 )
-from botorch_boop.cli.tables.cells import read_cells
-from botorch_boop.cli.tables.keys import refuse_stacked
-from botorch_boop.cli.tables.locate import locate
-from botorch_boop.cli.tables.options import Options
-from botorch_boop.cli.tables.rivals import under_other_dates
-from botorch_boop.cli.tables.totals import is_total_of_others, without_totals
-from botorch_boop.cli.tables.wording import in_known_forms
+from botorch_boop.tables.cells import read_cells
+from botorch_boop.tables.keys import refuse_stacked
+from botorch_boop.tables.locate import locate
+from botorch_boop.tables.options import Options
+from botorch_boop.tables.rivals import under_other_dates
+from botorch_boop.tables.totals import is_total_of_others, without_totals
+from botorch_boop.tables.wording import in_known_forms
 
 _WIDE = "a column for each series"
 

@@ -1,0 +1,1 @@
+"""The parameters that are searched: their names, scales, bounds and constraints."""
