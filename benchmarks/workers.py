@@ -15,8 +15,8 @@ import torch
 from scipy.stats import bootstrap
 
 from botorch_boop import Optimizer, maximize
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.workers import Workers
-from botorch_boop.search.driver import Search
 from botorch_boop.search.settings import Settings
 from botorch_boop.space.space import Space
 from botorch_boop.threads import limited_threads

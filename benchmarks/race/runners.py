@@ -18,11 +18,11 @@ from problems import noisy
 from scipy.stats import qmc
 
 from botorch_boop import EarlyStopping, PeakGP, RegretReduction
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.trial import run_trial
 from botorch_boop.engine.workers import Workers
-from botorch_boop.search.driver import Search
 from botorch_boop.search.methods import METHODS
-from botorch_boop.search.policy import DefaultPolicy
+from botorch_boop.search.phases import DefaultPolicy
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.tuning import Parts
 from botorch_boop.space.space import Space

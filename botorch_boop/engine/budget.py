@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
-from botorch_boop.engine.history import effort_of
+from botorch_boop.engine.snapshot import effort_of
 from botorch_boop.engine.trial import Trial
 from botorch_boop.evaluation import Evaluation
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2

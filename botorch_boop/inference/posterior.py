@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.history import effort_of
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.pools import Cluster
 from botorch_boop.engine.seeds import Use
+from botorch_boop.engine.snapshot import effort_of
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import tuning
@@ -27,7 +28,6 @@ from botorch_boop.inference.posterior_policy import PosteriorPolicy
 from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.pursue import for_goal
 from botorch_boop.inference.rounds import Round
-from botorch_boop.search.driver import Search
 from botorch_boop.search.endings import warn_about_estimates
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.run import drive

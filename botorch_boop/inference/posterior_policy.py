@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.seeds import Seeds
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.mass import MassGoal
@@ -17,7 +17,7 @@ from botorch_boop.inference.rounds import Allowance, Rounds, before_rounds, regi
 from botorch_boop.models.estimates import NATS
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.search.local.base import LocalModel
-from botorch_boop.search.policy import DefaultPolicy
+from botorch_boop.search.phases import DefaultPolicy
 from botorch_boop.search.step import Proposal, Step
 from botorch_boop.space.space import Space
 

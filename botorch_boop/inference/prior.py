@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.doubts import advise
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.items import is_number, to_float
 from botorch_boop.space.space import Space
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.ledger import MOST_EVALUATIONS
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.inference.rounds import Allowance
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.settings import Settings

@@ -10,9 +10,9 @@ from scipy.stats import chi2
 
 from botorch_boop.doubts import warn
 from botorch_boop.engine.budget import Budget
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.engine.workers import Workers
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.repeats import Calibration

@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.pools import Cluster
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import limits, profile, tuning
@@ -30,7 +31,6 @@ from botorch_boop.inference.surface import Surface
 from botorch_boop.models.constraints import Given
 from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.search.driver import Search
 from botorch_boop.search.result import Result, last_fit, trusts_gradients
 from botorch_boop.search.run import drive
 from botorch_boop.search.settings import Settings

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_boop.doubts import warn
+from botorch_boop.engine.engine import Search
 from botorch_boop.inference import limits, tuning
 from botorch_boop.inference.intervals import Intervals
 from botorch_boop.inference.rounds import Round
-from botorch_boop.search.driver import Search
 from botorch_boop.search.result import Result
 from botorch_boop.threads import modelling
 

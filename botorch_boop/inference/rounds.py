@@ -15,8 +15,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.design import Pace, jittered

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy.stats import chi2
 
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.inference.intervals import curvature_root
 from botorch_boop.inference.region import ConfidenceRegion, findings, surface_of
 from botorch_boop.inference.surface import Surface

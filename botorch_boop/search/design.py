@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.stats import qmc
 
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import NATS, RANGE_SHARE, Estimates
 from botorch_boop.search import tuning
 from botorch_boop.space.space import Space

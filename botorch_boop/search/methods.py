@@ -9,7 +9,7 @@ from functools import partial
 
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.search import design, tuning
-from botorch_boop.search.policy import DefaultPolicy
+from botorch_boop.search.phases import DefaultPolicy
 from botorch_boop.search.published import PaperStep, SkboStep, refitting
 from botorch_boop.search.step import Policy
 from botorch_boop.space.space import MOST_BY_VALUES

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Unpack
 
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, told
-from botorch_boop.search.driver import Search
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.space.bounds import Bounds

@@ -22,8 +22,8 @@ from torch import Tensor
 
 from botorch_boop.acquisition.analytic import LogCostAwareEI
 from botorch_boop.acquisition.efforts import fit, fit_cost
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Forecast
 from botorch_boop.models.features import mean_and_sd, stack_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern

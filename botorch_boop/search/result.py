@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from botorch_boop.engine.history import Snapshot, effort_of
 from botorch_boop.engine.seeds import Seeds
+from botorch_boop.engine.snapshot import Snapshot, effort_of
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import HUGE

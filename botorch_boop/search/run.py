@@ -12,11 +12,11 @@ from typing import Unpack
 from tqdm.auto import tqdm
 
 from botorch_boop.doubts import warn
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.pools import ClosedPoolError, Cluster
 from botorch_boop.engine.trial import without_doubts
 from botorch_boop.engine.workers import Workers
-from botorch_boop.search.driver import Search
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.space.bounds import Bounds

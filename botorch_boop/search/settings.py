@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, TypedDict
 
-from botorch_boop.engine.history import WarmStart
+from botorch_boop.engine.snapshot import WarmStart
 from botorch_boop.models.constraints import Given
 from botorch_boop.search.methods import METHODS, Method
 from botorch_boop.space.bounds import Bounds, Plausible

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Forecast
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.stopping import EarlyStopping, GradientGoal

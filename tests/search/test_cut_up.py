@@ -11,8 +11,9 @@ import torch
 from inference.weak import once
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
+from botorch_boop.engine import engine as driver
 from botorch_boop.engine import ledger
-from botorch_boop.search import driver, endings
+from botorch_boop.search import endings
 from estimators import DoubtfulEstimateWarning
 
 BOX = {"a": (-3, 3), "b": (-3, 3)}

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.search.audit import Audit
 from botorch_boop.search.gradient_check import Verdict
 from botorch_boop.search.line_scan import line_scans
 from botorch_boop.search.local.tracker import Fit
-from botorch_boop.search.policy import PolicyStep, has_arrived
+from botorch_boop.search.phases import PolicyStep, has_arrived
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.step import Proposal
 from botorch_boop.search.survey import Survey

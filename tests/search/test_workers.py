@@ -13,10 +13,10 @@ import torch
 from statsmodels.datasets import anes96
 
 from botorch_boop import EarlyStopping, Optimizer, SearchWarning, load_result, maximize
+from botorch_boop.engine.engine import Search
 from botorch_boop.engine.pools import Pool
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
-from botorch_boop.search.driver import Search
 from botorch_boop.threads import cores, limited_threads
 from estimators import smc
 from estimators.glmm import MixedModel

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.history import Snapshot
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.quadratic import tuning

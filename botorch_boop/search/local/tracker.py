@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Phase
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.peak.local import LocalGP

@@ -20,8 +20,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Phase
 from botorch_boop.models.estimates import coefficients
 from botorch_boop.search import tuning

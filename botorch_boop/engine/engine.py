@@ -17,9 +17,9 @@ import torch
 from botorch_boop.doubts import warn
 from botorch_boop.engine import outage
 from botorch_boop.engine.budget import Budget
-from botorch_boop.engine.history import Snapshot
 from botorch_boop.engine.ledger import MOST_EVALUATIONS, Ledger
 from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.engine.trial import ObjectiveError, Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, Forecast, without_gradient
