@@ -4,7 +4,6 @@ from botorch_boop.acquisition.constructors import LogCostAwareEI as LogCostAware
 from botorch_boop.acquisition.constructors import RegretReduction as RegretReduction
 from botorch_boop.acquisition.constructors import qLogCostAwareEI as qLogCostAwareEI
 from botorch_boop.doubts import SearchWarning as SearchWarning
-from botorch_boop.engine.journal.records import load_result as load_result
 from botorch_boop.inference.posterior import Posterior as Posterior
 from botorch_boop.inference.posterior import sample_posterior as sample_posterior
 from botorch_boop.inference.ratio_test import likelihood_ratio_test as likelihood_ratio_test
@@ -16,6 +15,7 @@ from botorch_boop.models.heteroscedastic import HeteroscedasticGP as Heterosceda
 from botorch_boop.models.peak.model import PeakGP as PeakGP
 from botorch_boop.search.optimizer import Optimizer as Optimizer
 from botorch_boop.search.result import Result as Result
+from botorch_boop.search.result import load_result as load_result
 from botorch_boop.search.run import maximize as maximize
 from botorch_boop.search.run import minimize as minimize
 from botorch_boop.stopping import EarlyStopping as EarlyStopping

@@ -5,68 +5,12 @@ from __future__ import annotations
 import math
 import traceback
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from botorch_boop.items import check_estimate, check_gradient
-
-
-class Phase(StrEnum):
-    """What the search was doing when it chose a point. `search/policy.py` describes each."""
-
-    DESIGN = "design"
-    CLIMB = "climb"
-    REFINE = "refine"
-    AUDIT = "audit"
-    SURVEY = "survey"
-    # Those of a profile or a posterior; see `inference/rounds.py`.
-    EXPLORE = "explore"
-    TEST = "test"
-
-
-# What version 2 of the journal called them, in a search by gradients.
-_FORMER = {
-    "step": Phase.CLIMB,
-    "probe": Phase.REFINE,
-    "check": Phase.AUDIT,
-    **dict.fromkeys(["walk", "gap", "scout", "duel"], Phase.SURVEY),
-}
-
-
-class Forecast(NamedTuple):
-    """What the search expected of a point when it chose it, and why it did.
-
-    Attributes:
-        mean, sd: The belief about the objective there. Without one, `sd` is 0.
-        best_f: The incumbent's value then.
-        regret: How far below the maximum the recommended point was expected to lie then.
-        incumbent: The place in the history of the point that this one follows, if it does.
-            In a round, it is how long the history was when the round was planned.
-        purpose: The name of the `Phase`.
-        axis: The free parameter that was scanned, if one was.
-        fault: What had been found wrong with the gradients, if anything had.
-    """
-
-    mean: float
-    sd: float
-    best_f: float
-    regret: float | None = None
-    incumbent: int | None = None
-    purpose: str | None = None
-    axis: int | None = None
-    fault: str | None = None
-
-    @property
-    def phase(self) -> Phase:
-        if self.purpose is None:  # An older journal's steps had a regret, and its probes none.
-            return Phase.SURVEY if self.regret is None else Phase.REFINE
-        return _FORMER.get(self.purpose) or Phase(self.purpose)
-
-    def signed(self, sign: int) -> Forecast:
-        """The same forecast for the objective times `sign`."""
-        return self._replace(mean=sign * self.mean, best_f=sign * self.best_f)
+from botorch_boop.reasons import Forecast, Reason, as_forecast, from_forecast
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +23,7 @@ class Evaluation:
         status: Why it ended; see `EarlyStopping`. If it is `"failed"`, the value is NaN.
         cause: What went wrong, if it failed: one line, and then any traceback.
         number: Which of the search's trials it was, or None if it was made elsewhere.
-        forecast: The surrogate's belief beforehand, if the surrogate chose the point.
+        seed, reason: Those of that trial. Older journals do not have the seed.
         gradient, gradient_stderr: If it had them: `d` numbers, and `d` standard errors or their
             `d x d` covariance. Beside them, a value that was not known yet is NaN ± ∞.
     """
@@ -91,14 +35,25 @@ class Evaluation:
     status: str = "complete"
     cause: str | None = None
     number: int | None = None
-    forecast: Forecast | None = None
+    seed: int | None = None
+    reason: Reason | None = None
     gradient: Tensor | None = None
     gradient_stderr: Tensor | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles have a forecast in place of the reason."""
+        reason = from_forecast(state.pop("forecast", None))
+        vars(self).update({"seed": None, "reason": reason} | state)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Evaluation):
             return NotImplemented
         return plain(self) == plain(other)
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """The surrogate's belief beforehand, if the surrogate chose the point."""
+        return as_forecast(self.reason)
 
     @property
     def failed(self) -> bool:

@@ -41,6 +41,11 @@ def check_estimate(item: Any, silent: bool = False) -> tuple[float, float | None
     return value, stderr, effort
 
 
+def effort_in(item: Any) -> float:
+    """The effort that one estimate reports, even if its value is of no use."""
+    return 1.0 if is_number(item) or len(item) < 3 else to_float(item[2])
+
+
 def check_gradient(
     gradient: Any, error: Any, d: int | None = None
 ) -> tuple[Tensor, Tensor] | tuple[None, None]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.evaluation import Evaluation, GradientReading, Reading, as_reading
@@ -18,6 +19,7 @@ from botorch_boop.items import (
     ContractError,
     check_estimate,
     check_gradient,
+    effort_in,
     is_estimate,
     is_number,
     to_float,
@@ -45,6 +47,9 @@ class GradientGoal(NamedTuple):
     weights: tuple[tuple[float, ...], ...] | None = None
     needs_value: bool = False
     ask: bool = True
+
+    def weighted(self, weights: ndarray) -> GradientGoal:
+        return self._replace(weights=tuple(map(tuple, weights.tolist())))
 
     def shortfall(self, error: Tensor) -> float:
         """How many times too large a gradient's error is."""
@@ -166,6 +171,8 @@ def evaluate(
     """Read what the objective gave at `x`, as `EarlyStopping.read` describes."""
     if is_number(estimates) or is_estimate(estimates):
         item, status = estimates, "complete"
+        if on_effort is not None:
+            on_effort(effort_in(item))
     elif not isinstance(estimates, Iterable) or isinstance(estimates, str | Tensor):
         raise ContractError(f"{CONTRACT}; it returned {estimates!r}")
     else:

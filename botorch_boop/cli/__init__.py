@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = parser().parse_args(argv)
     command = import_module(f"{__name__}.{args.command}")  # Only now is torch worth its seconds.
-    from botorch_boop.engine.trial import ObjectiveError
+    from botorch_boop.engine.outage import ObjectiveError
 
     with warnings.catch_warnings():
         warnings.showwarning = partial(_show_warning, args.command, set())

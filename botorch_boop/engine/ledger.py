@@ -1,4 +1,4 @@
-"""Loading a search's history from its journal and its warm start, and writing each addition."""
+"""The history, which is the only state of a search. All else follows from it and from the seed."""
 
 from __future__ import annotations
 
@@ -7,44 +7,45 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
 from botorch_boop.engine.journal import records
+from botorch_boop.engine.journal.records import Box, Conclusion, Contents, JournalError, Record
 from botorch_boop.engine.journal.writer import Journal
+from botorch_boop.engine.policy import Terms
+from botorch_boop.engine.seeds import Seeds
+from botorch_boop.engine.snapshot import UNMODELLED, Snapshot
 from botorch_boop.evaluation import Evaluation, as_outcome, plain, told
-from botorch_boop.search.result import Result, is_confirmed, margins_at
-from botorch_boop.search.settings import Settings
-from botorch_boop.search.widening import Box
 from botorch_boop.space.space import Space
 
+# A fit to more would be slow, even though it condenses them.
 MOST_EVALUATIONS = 5000
 
 
 class Ledger:
-    """All that a search must remember.
+    """All that a search must remember. It starts from any journal, or else from what was `stored`.
 
     Attributes:
         history: The evaluations, in the order they were told. It is only appended to.
-        result: The result, while no evaluation has followed it.
-        seed: The one that was given, or else the journal's, or else a fresh one.
+        conclusion: The answer, while no evaluation has followed it.
+        seeds: From the seed that was given, or else the journal's, or else a fresh one.
         boxes: Each box that has been searched. There is more than one only if bounds are open.
     """
 
-    def __init__(self, space: Space, settings: Settings) -> None:
-        elsewhere = _usable([_from_elsewhere(each, space) for each in settings.warm_start], space)
-        seed = secrets.randbits(32) if settings.seed is None else int(settings.seed)
-        found = records.Contents(space, seed, settings.label, settings.sign)
-        self._journal = None if settings.journal is None else Journal(settings.journal, found)
+    def __init__(self, space: Space, terms: Terms, stored: Contents | None = None) -> None:
+        self.terms, self._part = terms, terms.part.name
+        elsewhere = _usable([_from_elsewhere(each, space) for each in terms.warm_start], space)
+        seed = secrets.randbits(32) if terms.seed is None else int(terms.seed)
+        found = stored or Contents(space, seed, terms.label, terms.sign)
+        self._journal = None if terms.journal is None else Journal(terms.journal, found)
         found = found if self._journal is None else self._journal.contents
-        self.seed = found.seed if settings.seed is None else seed
-        self._goal = None if settings.method.goal is None else settings.method.goal.name.lower()
-        self.result: Result | None = None
+        self.seeds = Seeds(found.seed if terms.seed is None else seed)
         try:
             self._resume(found, space)
             known = {repr(plain(e)) for e in self.history}
-            self.make_room([e.x for e in elsewhere])
+            self._make_room([e.x for e in elsewhere])
             for evaluation in elsewhere:
                 if repr(plain(evaluation)) not in known:
                     self.add(evaluation)
@@ -56,53 +57,79 @@ class Ledger:
     def space(self) -> Space:
         return self.boxes[-1].space
 
-    def add(self, evaluation: Evaluation) -> None:
-        if len(self.history) >= MOST_EVALUATIONS:
-            raise ValueError(f"a history holds at most {MOST_EVALUATIONS} evaluations")
-        self.make_room([evaluation.x])
-        self.history.append(evaluation)
-        self._write(records.evaluation_record(evaluation, self._goal))
+    @property
+    def room(self) -> int:
+        """How many more evaluations it can hold."""
+        return MOST_EVALUATIONS - len(self.history)
 
-    def make_room(self, points: Sequence[Tensor]) -> None:
-        if self.space.open_sides.any() and (wider := self.space.holding(points)) is not self.space:
-            self.widen(wider)
+    @property
+    def snapshot(self) -> Snapshot:
+        """The history as a policy sees it, in the latest box."""
+        if self._snapshot.space is not self.space:
+            self._snapshot = Snapshot.of([], self.space, self.terms.sign)
+        if new := self.history[self._snapshot.rows :]:
+            with torch.inference_mode(False):
+                more = Snapshot.of(new, self.space, self.terms.sign)
+            more = more if self.terms.gradients else more.without_gradients()
+            # Why a point was chosen in a smaller box says nothing in this one.
+            old = max(0, self.boxes[-1].rows - self._snapshot.rows)
+            reasons = (UNMODELLED,) * min(old, more.rows) + more.reasons[old:]
+            self._snapshot = self._snapshot.joined(more._replace(reasons=reasons))
+        return self._snapshot
+
+    def add(self, evaluation: Evaluation) -> None:
+        if self.room < 1:
+            raise ValueError(f"a history holds at most {MOST_EVALUATIONS} evaluations")
+        self._make_room([evaluation.x])
+        self.history.append(evaluation)
+        self._write(records.evaluation_record(evaluation))
 
     def widen(self, space: Space) -> None:
         self.boxes.append(Box(len(self.history), space))
-        self._write(records.box_record(space, self._goal))
+        self._write(records.box_record(space))
 
-    def conclude(self, result: Result) -> None:
-        self._write(records.result_record(result))
-        self.result = result
+    def conclude(self, conclusion: Conclusion) -> None:
+        self._write(records.conclusion_record(conclusion))
+        self.conclusion = conclusion
 
-    def _write(self, record: records.Record) -> None:
-        self.result = None
-        if self._journal is not None:
-            self._journal.append(record)
-
-    def _resume(self, found: records.Contents, space: Space) -> None:
-        own = found.further.get(self._goal, []) if self._goal else found.history
-        # If all that a journal holds is failures, their cause may have been mended since.
-        kept = own if any(not e.failed for e in own) else []
-        # To a further goal, the search's evaluations are a warm start.
-        searched = [_from_elsewhere(e, space) for e in found.history] if self._goal else []
-        self.history = [replace(e, x=e.x.to(space.device)) for e in searched + kept]
-        if broken := next(filter(None, (space.broken(e.x) for e in self.history)), None):
-            raise records.JournalError(
-                f"the journal was written without {broken}, which some of its points break. Use a "
-                "new journal, with the old one's history as warm_start"
+    def require_order(self, order: list[int] | None) -> None:
+        """Releases that kept no seeds gave the objective its parameters in the bounds' order."""
+        if order and any(e.number is not None and e.seed is None for e in self.history):
+            raise JournalError(
+                f"{self.terms.journal} is from a release that did not match parameters by name, "
+                "so its values belong to other points than it says. Use a new journal"
             )
-        later = [Box(rows + len(searched), box) for rows, box in found.boxes.get(self._goal, [])]
-        first = Box(0, found.latest() if self._goal else found.space)
-        self.boxes = [Box(rows, _in_box(space, box)) for rows, box in (first, *later)]
-        if (result := found.result) and not self._goal and is_confirmed(result):
-            margins = margins_at(result.x, self.space)
-            if len(margins) == len(result.margins) and np.allclose(margins, result.margins):
-                self.result = replace(result, space=self.space)
 
     def close(self) -> None:
         if self._journal is not None:
             self._journal.close()
+
+    def _make_room(self, points: Sequence[Tensor]) -> None:
+        if self.space.open_sides.any() and (wider := self.space.holding(points)) is not self.space:
+            self.widen(wider)
+
+    def _write(self, record: Record) -> None:
+        self.conclusion: Conclusion | None = None
+        if self._journal is not None:
+            self._journal.append(record | ({"goal": self._part} if self._part else {}))
+
+    def _resume(self, found: Contents, space: Space) -> None:
+        part = self._part
+        own = found.further.get(part, []) if part else found.history
+        # If all that a journal holds is failures, their cause may have been mended since.
+        kept = [] if self._journal is not None and all(e.failed for e in own) else own
+        main = [_from_elsewhere(e, space) for e in found.history] if part else []
+        self.history = [replace(e, x=e.x.to(space.device)) for e in main + kept]
+        if broken := next(filter(None, (space.broken(e.x) for e in self.history)), None):
+            raise JournalError(
+                f"the journal was written without {broken}, which some of its points break. Use a "
+                "new journal, with the old one's history as warm_start"
+            )
+        later = [Box(rows + len(main), box) for rows, box in found.boxes.get(part, [])]
+        first = Box(0, found.latest() if part else found.space)
+        self.boxes = [Box(rows, _in_box(space, box)) for rows, box in (first, *later)]
+        self.conclusion = None if part else found.conclusion
+        self._snapshot = Snapshot.of([], self.space, self.terms.sign)
 
 
 def _in_box(space: Space, stored: Space) -> Space:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import inspect
 import itertools
 import re
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
+from botorch_boop.items import ContractError
+from botorch_boop.space.bounds import numbered_names
 
 Objective = Callable[..., Any]
 # A second parameter that has a default is meant for the seed if its name is like this.
@@ -42,6 +45,40 @@ def check(objective: Objective) -> None:
         _accepts(signature, 0, 0) or _accepts(signature, 0) or _accepts(signature, 0, seed=0)
     ):
         raise TypeError(f"the objective must take x, or (x, seed), but it takes {signature}")
+
+
+def order_of(objective: Objective, names: Sequence[str]) -> list[int] | None:
+    """Where among `names` each of the objective's own parameters is; None if in the same order.
+
+    Bounds without names, and objectives without `parameter_names`, go by position.
+    """
+    if tuple(names) == numbered_names(len(names)):
+        return None
+    own = _parameter_names(objective, len(names))
+    if own is None or own == list(names):
+        return None
+    if unknown := [name for name in names if name not in own]:
+        raise ContractError(
+            f"the bounds name {unknown[0]}, which is none of the objective's parameters {own}"
+        )
+    if missing := [name for name in own if name not in names]:
+        raise ContractError(
+            f"the bounds leave out {missing[0]}, one of the objective's parameters {own}; equal "
+            "bounds hold a parameter fixed"
+        )
+    return [names.index(name) for name in own]
+
+
+def _parameter_names(objective: Objective, count: int) -> list[str] | None:
+    """A method has those of its object. They may depend on how many parameters there are."""
+    while isinstance(objective, partial) and not objective.args:
+        objective = objective.func
+    for owner in (objective, getattr(objective, "__self__", None)):
+        if hasattr(owner, "parameter_names"):
+            names = owner.parameter_names
+            names = names(count) if callable(names) else names
+            return None if names is None else list(map(str, names))
+    return None
 
 
 def warn_if_seed_strays(objective: Objective) -> None:

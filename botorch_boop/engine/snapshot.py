@@ -1,28 +1,22 @@
-"""The history of a search, and the form in which its models see it.
-
-The history is the only state of a search. Everything else follows from it and from the seed.
-"""
+"""A history in the form in which policies see it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.evaluation import Evaluation, Forecast, Phase
+from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import HUGE, Estimates
+from botorch_boop.reasons import Phase, Reason
 from botorch_boop.space.space import Space
 
-WarmStart: TypeAlias = Iterable[Evaluation | Sequence[Any]]
-
-
-def effort_of(history: Iterable[Evaluation]) -> float:
-    """What the search's own evaluations took."""
-    return sum(e.effort for e in history if e.number is not None)
+# To a policy, all points that no model chose are alike.
+UNMODELLED = Reason(Phase.DESIGN)
 
 
 class Snapshot(NamedTuple):
@@ -35,7 +29,7 @@ class Snapshot(NamedTuple):
     data: Estimates
     effort: ndarray
     ours: ndarray
-    forecasts: tuple[Forecast | None, ...]
+    reasons: tuple[Reason, ...]
     exhausted: ndarray
     space: Space
 
@@ -47,11 +41,12 @@ class Snapshot(NamedTuple):
             None if height == -math.inf else _gradient(e, space, sign)
             for e, height in zip(history, value, strict=True)
         ]
+        reasons = [e.reason if e.reason and e.reason.expected else UNMODELLED for e in history]
         return cls(
             Estimates.of(X, value, stderr, gradients),
             np.array([e.effort for e in history]),
             np.array([e.number is not None for e in history], dtype=bool),
-            tuple(e.forecast and e.forecast.signed(sign) for e in history),
+            tuple(reason.signed(sign) for reason in reasons),
             np.array([e.status in ("complete", "capped", "stalled") for e in history], dtype=bool),
             space,
         )
@@ -62,14 +57,14 @@ class Snapshot(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return len(self.forecasts)
+        return len(self.reasons)
 
     def joined(self, more: Snapshot) -> Snapshot:
         return Snapshot(
             self.data.joined(more.data),
             np.concatenate([self.effort, more.effort]),
             np.concatenate([self.ours, more.ours]),
-            self.forecasts + more.forecasts,
+            self.reasons + more.reasons,
             np.concatenate([self.exhausted, more.exhausted]),
             self.space,
         )
@@ -77,21 +72,20 @@ class Snapshot(NamedTuple):
     def first(self, rows: int) -> Snapshot:
         """The history as it was after this many evaluations."""
         part = slice(rows)
-        columns = self.effort[part], self.ours[part], self.forecasts[part], self.exhausted[part]
+        columns = self.effort[part], self.ours[part], self.reasons[part], self.exhausted[part]
         return Snapshot(self.data.rows(part), *columns, self.space)
 
-    def phase(self, row: int) -> Phase:
-        forecast = self.forecasts[row]
-        return Phase.DESIGN if forecast is None else forecast.phase
+    def without_gradients(self) -> Snapshot:
+        return self._replace(data=self.data.without_gradients())
 
     def during(self, *phases: Phase) -> ndarray:
         """Which evaluations were chosen in one of these phases."""
-        return np.array([self.phase(row) in phases for row in range(self.rows)], dtype=bool)
+        return np.array([reason.phase in phases for reason in self.reasons], dtype=bool)
 
     @property
     def fault(self) -> str | None:
-        """What the search has found wrong with the gradients, if anything."""
-        return next((f.fault for f in reversed(self.forecasts) if f and f.fault), None)
+        """What has been found wrong with the gradients, if anything."""
+        return next((each.fault for each in reversed(self.reasons) if each.fault), None)
 
 
 def _estimate(e: Evaluation, sign: int) -> tuple[float, float]:

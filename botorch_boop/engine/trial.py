@@ -2,43 +2,45 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import threading
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from botorch_boop.engine.objective import Objective, call
+from botorch_boop.engine.journal.records import VERSION, read_reason, reason_fields, require_version
+from botorch_boop.engine.objective import Objective, call, order_of
 from botorch_boop.engine.recall import require_wanted
-from botorch_boop.evaluation import (
-    Evaluation,
-    Forecast,
-    GradientOutcome,
-    Outcome,
-    Phase,
-    as_outcome,
-    failure,
-)
-from botorch_boop.items import ContractError
-from botorch_boop.stopping import EarlyStopping, evaluate
-
-
-class ObjectiveError(RuntimeError):
-    """The objective failed wherever it was tried."""
+from botorch_boop.evaluation import Evaluation, GradientOutcome, Outcome, as_outcome, failure
+from botorch_boop.items import ContractError, is_number, to_float
+from botorch_boop.reasons import Forecast, Phase, Reason, as_forecast, from_forecast
+from botorch_boop.stopping import EarlyStopping, GradientGoal, evaluate
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A point to evaluate (`x`, of shape `d`), with the `seed` to use and when to `stop`."""
+    """A point to evaluate (`x`, of shape `d`), with the `seed` to use and when to `stop`.
+
+    Its `number` and its `reason` go into the record. `names` are those of the parameters in `x`.
+    """
 
     x: Tensor
     seed: int
     stop: EarlyStopping
     number: int | None = None
-    forecast: Forecast | None = None
+    reason: Reason | None = None
+    names: tuple[str, ...] = ()
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """The surrogate's belief about the point, if the surrogate chose it."""
+        return as_forecast(self.reason)
 
     def run(self, objective: Objective) -> Outcome | GradientOutcome:
         """Evaluate `objective` here, and stop it early if that is right.
@@ -49,10 +51,37 @@ class Trial:
         """
         return as_outcome(run_trial(self, objective))
 
+    def __getstate__(self) -> dict[str, Any]:
+        stop = {each.name: _builtin(getattr(self.stop, each.name)) for each in fields(self.stop)}
+        return {
+            "version": VERSION,
+            "x": self.x.tolist(),
+            "device": str(self.x.device),
+            "seed": self.seed,
+            "stop": stop | {"gradient_goal": tuple(map(_builtin, self.stop.gradient_goal))},
+            "number": self.number,
+            **reason_fields(self.reason),
+            "names": self.names,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "version" not in state:  # An older release pickled its attributes.
+            vars(self).update(reason=from_forecast(state.pop("forecast")), **state)
+            return
+        require_version(state["version"], "the pickled trial")
+        goal = GradientGoal(*state["stop"]["gradient_goal"])
+        vars(self).update(
+            {name: state[name] for name in ("seed", "number", "names")},
+            x=torch.tensor(state["x"], dtype=torch.float64, device=state["device"]),
+            stop=EarlyStopping(**state["stop"] | {"gradient_goal": goal}),
+            reason=read_reason(state),
+        )
+
 
 def run_trial(trial: Trial, objective: Objective) -> Evaluation:
     """The record of `Trial.run`. The stream is closed as soon as the search recalls it."""
     efforts, earlier = [0.0], sys.exception()
+    order = order_of(objective, trial.names) or list(range(len(trial.x)))
 
     def spent(effort: float) -> None:
         efforts.append(effort)
@@ -61,15 +90,41 @@ def run_trial(trial: Trial, objective: Objective) -> Evaluation:
     try:
         require_wanted()
         with without_doubts() if _is_in_passing(trial) else nullcontext():
-            return evaluate(
-                trial.stop, trial.x, call(objective, trial.x.clone(), trial.seed), spent
-            )
+            given = call(objective, trial.x[order], trial.seed)
+            found = evaluate(_reordered(trial.stop, order), trial.x, given, spent)
     except ContractError:
         raise
     except Exception as error:
         if _follows_an_interrupt(error, earlier):
             raise KeyboardInterrupt from error
-        return failure(trial.x, error, efforts[-1])
+        return failure(trial.x, error, max(efforts[-1], _effort_in(error)))
+    return _in_our_order(found, order)
+
+
+def _reordered(stop: EarlyStopping, order: list[int]) -> EarlyStopping:
+    if (goal := stop.gradient_goal).weights is None:
+        return stop
+    return replace(stop, gradient_goal=goal.weighted(np.array(goal.weights)[np.ix_(order, order)]))
+
+
+def _in_our_order(e: Evaluation, order: list[int]) -> Evaluation:
+    """A gradient of the wrong length is left for the engine to refuse."""
+    if e.gradient is None or e.gradient_stderr is None or len(e.gradient) != len(order):
+        return e
+    back = np.argsort(order).tolist()
+    error = e.gradient_stderr[back]
+    error = error[:, back] if error.ndim == 2 else error
+    return replace(e, gradient=e.gradient[back], gradient_stderr=error)
+
+
+def _effort_in(error: Exception) -> float:
+    """An objective may say what it had spent, by an attribute of the exception."""
+    effort = getattr(error, "effort", 0.0)
+    return to_float(effort) if is_number(effort) and math.isfinite(effort) else 0.0
+
+
+def _builtin(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _follows_an_interrupt(error: BaseException | None, earlier: BaseException | None) -> bool:
@@ -92,6 +147,6 @@ def without_doubts() -> AbstractContextManager[Any]:
 
 def _is_in_passing(trial: Trial) -> bool:
     """Whether to hide this trial's warnings. Only the main thread may change the filters."""
-    phase = trial.forecast and trial.forecast.phase
+    phase = trial.reason and trial.reason.phase
     passing = trial.number is not None and phase not in (Phase.EXPLORE, Phase.TEST)
     return passing and threading.current_thread() is threading.main_thread()

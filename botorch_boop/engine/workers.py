@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from contextlib import AbstractContextManager, nullcontext
 
 from botorch_boop.engine import recall
-from botorch_boop.engine.objective import Objective, check, warn_if_seed_strays
+from botorch_boop.engine.objective import Objective, check, order_of, warn_if_seed_strays
 from botorch_boop.engine.pools import Cluster, Pool
 from botorch_boop.engine.trial import Trial, run_trial
 from botorch_boop.evaluation import Evaluation, failure
@@ -41,6 +41,10 @@ class Workers:
     def count(self) -> int:
         """How many trials can run at once."""
         return self._count or (1 if self._pool is None else self._pool.size)
+
+    def order(self, names: Sequence[str]) -> list[int] | None:
+        """See `order_of`."""
+        return order_of(self._objective, names)
 
     def sharing_cores(self) -> AbstractContextManager[None]:
         """Limit this process's threads, since workers that are threads share its settings."""

@@ -94,10 +94,10 @@ class Pace(NamedTuple):
         return size, stderr
 
 
-class Design:
+class OptimalDesign:
     """Picks `candidates` one by one, each to cut the sum of the variances of `errors` most.
 
-    This is a greedy A-optimal design.
+    This is greedy A-optimality.
     """
 
     def __init__(self, surface: Surface, errors: Contrasts, candidates: ndarray) -> None:

@@ -122,14 +122,14 @@ class _Component(NamedTuple):
         return constant + stretch - (df + d) / 2 * np.log1p(norm2(white) / df)
 
 
-class Proposal(NamedTuple):
+class Mixture(NamedTuple):
     components: list[_Component]
     allows: Allows
 
     @classmethod
     def adapted(
-        cls, surface: Surface, allows: Allows, before: Proposal | None, rng: np.random.Generator
-    ) -> tuple[Proposal, Cloud]:
+        cls, surface: Surface, allows: Allows, before: Mixture | None, rng: np.random.Generator
+    ) -> tuple[Mixture, Cloud]:
         """One that covers the density and its wider copy, with its latest draws."""
         proposal = cls(_own_shapes(surface, 1.0, rng), allows)
         if before is not None:

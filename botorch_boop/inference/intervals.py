@@ -1,4 +1,4 @@
-"""The goal of a confidence region: its intervals' ends, its edge, and the top's curvature."""
+"""What a confidence region asks of the surface: its intervals' ends, its edge, and the top's curvature."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, null_space
 from scipy.stats import chi2
 
 from botorch_boop.inference import profile, tuning
-from botorch_boop.inference.design import Contrasts, Design, Pace, jittered
+from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace, jittered
 from botorch_boop.inference.rounds import Fresh
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
@@ -20,7 +20,7 @@ from botorch_boop.search.tuning import count
 _BISECTIONS, _FLATTEST = 9, 1e-2
 
 
-class IntervalGoal:
+class IntervalQuestion:
     """Intervals reach `drop` nats below the top, and the joint region `joint`."""
 
     def __init__(self, level: float, d: int) -> None:
@@ -47,19 +47,23 @@ class Intervals:
     """
 
     def __init__(
-        self, surface: Surface, goal: IntervalGoal, hints: ndarray | None, rng: np.random.Generator
+        self,
+        surface: Surface,
+        question: IntervalQuestion,
+        hints: ndarray | None,
+        rng: np.random.Generator,
     ) -> None:
-        self.surface, self.goal, d = surface, goal, len(surface.peak)
+        self.surface, self.question, d = surface, question, len(surface.peak)
         self.axes, sides = np.tile(np.arange(d), 2), np.repeat([-1, 1], d)
         self.ends = np.array(
             [
-                profile.end(surface, axis, side, goal.drop, None if hints is None else hints[k])
+                profile.end(surface, axis, side, question.drop, None if hints is None else hints[k])
                 for k, (axis, side) in enumerate(zip(self.axes, sides, strict=True))
             ]
         )
         self.at_wall, gap = _at_wall(surface, self.ends), surface.support.brink(self.ends)[1]
         # An end that is cut short need only be surely above the level. Any other must be on it.
-        above = (surface.cautious(self.ends) - surface.top + goal.drop).clip(0, goal.drop)
+        above = (surface.cautious(self.ends) - surface.top + question.drop).clip(0, question.drop)
         self._spare = np.where(_is_cut(surface, self.ends), above, 0.0)
         aims = np.maximum(tuning.END_STDERR, self._spare / 4)
         self._parts: list[Contrasts] = []
@@ -74,8 +78,8 @@ class Intervals:
             variances + np.square(regrets) + at_top**2 + (above - self._spare) ** 2
         )
         self.stderr_doubts, curvature_ratio = self._stderr_doubts()
-        self._edge = _edge(surface, goal.joint, rng)
-        edge_aim = np.full(len(self._edge), tuning.EDGE_SHARE * goal.joint)
+        self._edge = _edge(surface, question.joint, rng)
+        edge_aim = np.full(len(self._edge), tuning.EDGE_SHARE * question.joint)
         edge_sd = self._drops(self._edge, edge_aim, 0.1) ** 0.5
         self.edge_stderr, self.edge_doubt = edge_sd.max(), np.quantile(edge_sd, tuning.EDGE_KNOWN)
 
@@ -126,7 +130,7 @@ class Intervals:
         deeper = jittered(surface, np.vstack([self.ends] * 2), rng, 1.5 * tuning.SLOPE_STEP)
         pool = np.vstack([self.ends, rng.permutation(errors.X)[: tuning.TARGETS], deeper])
         pool = pool[profile.heights(surface, pool) > surface.top - 2 * surface.support.region.depth]
-        design = Design(surface, errors, np.vstack([surface.peak, pool]))
+        design = OptimalDesign(surface, errors, np.vstack([surface.peak, pool]))
         chosen, stderr = design.round(pace, self._vagueness, tuning.END_STDERR, most, rng)
         return np.vstack([frontier, chosen])[:most], stderr
 
@@ -153,7 +157,7 @@ class Intervals:
                 continue
             error = math.hypot(sd[k], np.linalg.norm(noise[rows]) / rows.sum())
             miss = abs(data.value[rows].mean() - mean[k])
-            now = profile.end(surface, axis, 1 if k >= count / 2 else -1, self.goal.drop, x)
+            now = profile.end(surface, axis, 1 if k >= count / 2 else -1, self.question.drop, x)
             moved = abs(now[axis] - x[axis]) / (abs(x[axis] - surface.peak[axis]) + 1e-6)
             level = abs(np.diff(surface.mean(np.stack([x, now])))[0]) < tuning.MOVED
             foreseen = miss < max(tuning.SURPRISE * error, tuning.END_STDERR, self._spare[k] / 2)

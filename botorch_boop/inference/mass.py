@@ -1,4 +1,4 @@
-"""The goal of a posterior: the surface wherever the mass lies."""
+"""What a posterior asks of the surface: that it be right wherever the mass lies."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from numpy import ndarray
 from scipy.stats import chi2
 
 from botorch_boop.inference import tuning
-from botorch_boop.inference.design import Contrasts, Design, Pace
+from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace
 from botorch_boop.inference.evidence import Assessment
-from botorch_boop.inference.importance import Allows, Cloud, Proposal, effective, resample
+from botorch_boop.inference.importance import Allows, Cloud, Mixture, effective, resample
 from botorch_boop.inference.rounds import Fresh
 from botorch_boop.inference.surface import Surface
 from botorch_boop.search.tuning import count
 
 
-class MassGoal:
+class MassQuestion:
     """Marginals within this Kolmogorov `distance`, and an evidence with this standard error."""
 
     def __init__(self, d: int, distance: float, evidence_stderr: float, allows: Allows) -> None:
@@ -39,10 +39,14 @@ class Mass:
     """
 
     def __init__(
-        self, surface: Surface, goal: MassGoal, before: Proposal | None, rng: np.random.Generator
+        self,
+        surface: Surface,
+        question: MassQuestion,
+        before: Mixture | None,
+        rng: np.random.Generator,
     ) -> None:
-        self.surface, self.goal, self._seed = surface, goal, int(rng.integers(2**31))
-        self.proposal, self._cloud = Proposal.adapted(surface, goal.allows, before, rng)
+        self.surface, self.question, self._seed = surface, question, int(rng.integers(2**31))
+        self.proposal, self._cloud = Mixture.adapted(surface, question.allows, before, rng)
         cloud, d = self._cloud, len(surface.peak)
         rows = resample(cloud.mixed_weights, tuning.TARGETS, rng)
         self.high = cloud.X[resample(cloud.weights, tuning.TARGETS, np.random.default_rng(0))]
@@ -60,8 +64,12 @@ class Mass:
         variances = np.split(both.variances(surface), [len(below)])
         self.distance = float(variances[0].sum()) ** 0.5 / tuning.CDF_SHARE
         self.misfit = float(variances[1].sum())
-        self.shortfall = max((self.distance / goal.distance) ** 2, self.misfit / goal.misfit)
-        aims = np.repeat([tuning.CDF_SHARE * goal.distance, goal.misfit**0.5], [len(below), len(X)])
+        self.shortfall = max(
+            (self.distance / question.distance) ** 2, self.misfit / question.misfit
+        )
+        aims = np.repeat(
+            [tuning.CDF_SHARE * question.distance, question.misfit**0.5], [len(below), len(X)]
+        )
         self._errors = both._replace(weights=both.weights / aims[:, None])
         self._tested, self._size = np.zeros(0, dtype=int), d
 
@@ -72,12 +80,12 @@ class Mass:
 
     def explore(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         pool = self._cloud.X[resample(self._cloud.wide_weights, tuning.TARGETS, rng)]
-        design = Design(self.surface, self._errors, pool)
+        design = OptimalDesign(self.surface, self._errors, pool)
         return design.round(pace, self.shortfall, tuning.FINEST, most, rng)
 
     def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         """Half are draws of the posterior, and half of its wider copy."""
-        cloud, aim = self.test_cloud, self.goal.evidence_stderr
+        cloud, aim = self.test_cloud, self.question.evidence_stderr
         least, weights = count(tuning.TEST_SIZE, self._size), cloud.mixed_weights
         share = 1 / (cloud.weights**2 / weights.clip(1e-300)).sum()
         stderr = max(min(tuning.TEST_STDERR, pace.rough), pace.floor)
@@ -99,22 +107,22 @@ class Mass:
     def faults(self, fresh: Fresh, surface: Surface) -> list[str]:
         """What the test found wrong. The later `surface` knows the noise."""
         cloud, (rows, value, noise) = self.test_cloud, self._found(fresh, surface)
-        found, goal, faults = self.assessment(fresh, surface), self.goal, []
-        if found.misfit - 2 * found.misfit_stderr > tuning.POOR * goal.misfit:
+        found, question, faults = self.assessment(fresh, surface), self.question, []
+        if found.misfit - 2 * found.misfit_stderr > tuning.POOR * question.misfit:
             faults.append(f"it is off by {found.misfit**0.5:.2g} nats at a typical draw")
         excess = value - cloud.height[rows] - found.correction
         mass = cloud.weights[rows] / cloud.mixed_weights[rows] * np.exp(excess.clip(max=50))
         high = excess > tuning.SURPRISE * np.hypot(np.hypot(noise, cloud.sd[rows]), found.stderr)
-        if mass[high].sum() > goal.distance * len(rows):
+        if mass[high].sum() > question.distance * len(rows):
             faults.append(f"its tails are too light, by up to {excess[high].max():.2g} nats")
         weights = cloud.weights[rows] / cloud.mixed_weights[rows]
         wrong = weights[np.isfinite(value) != cloud.works[rows]].sum() / max(weights.sum(), 1e-300)
-        if wrong > 2 * goal.distance:
+        if wrong > 2 * question.distance:
             faults.append(f"it mistakes where the objective fails at {wrong:.0%} of its mass")
         return faults
 
     def passes(self, fresh: Fresh, surface: Surface) -> bool:
-        most = tuning.EVIDENCE_DOUBTFUL * self.goal.evidence_stderr
+        most = tuning.EVIDENCE_DOUBTFUL * self.question.evidence_stderr
         return not self.faults(fresh, surface) and self.assessment(fresh, surface).stderr < most
 
     def _found(self, fresh: Fresh, surface: Surface) -> tuple[ndarray, ndarray, ndarray]:

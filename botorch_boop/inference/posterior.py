@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
@@ -14,24 +13,28 @@ import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.engine import Search
+from botorch_boop.engine.budget import Budget, effort_of
+from botorch_boop.engine.engine import Engine
+from botorch_boop.engine.ledger import Ledger
 from botorch_boop.engine.objective import Objective
+from botorch_boop.engine.policy import Part
 from botorch_boop.engine.pools import Cluster
+from botorch_boop.engine.run import run
 from botorch_boop.engine.seeds import Use
-from botorch_boop.engine.snapshot import effort_of
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import tuning
 from botorch_boop.inference.importance import effective, resample
-from botorch_boop.inference.mass import Mass
-from botorch_boop.inference.posterior_policy import PosteriorPolicy
+from botorch_boop.inference.mass import Mass, MassQuestion
+from botorch_boop.inference.posterior_planner import PosteriorPlanner
 from botorch_boop.inference.prior import LogPrior, Prior
-from botorch_boop.inference.pursue import for_goal
+from botorch_boop.inference.pursue import allowance_of, ledger_for
 from botorch_boop.inference.rounds import Round
 from botorch_boop.search.endings import warn_about_estimates
+from botorch_boop.search.goal import Goal
 from botorch_boop.search.methods import METHODS
-from botorch_boop.search.run import drive
 from botorch_boop.search.settings import Keywords, Settings
+from botorch_boop.search.step import Planner
 from botorch_boop.space.bounds import Bounds
 from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
@@ -156,36 +159,67 @@ def sample_posterior(
     """
     given = Settings.of(settings, -1 if minimize else 1)
     space = given.space(bounds)
-    _check(given, d := space.dimension, draws)
-    Prior(log_prior, space)  # One that is broken is refused before any effort is spent.
-    aims = given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
-    chosen = for_goal(given, Use.POSTERIOR, partial(PosteriorPolicy, aims, log_prior))
-    chosen = replace(chosen, method=replace(chosen.method, most=(MOST_BY_VALUES, _TOO_MANY)))
-    pool, reason = Workers(objective, executor, workers), None
-    with closing(Search(space, chosen)) as search:
-        try:
-            drive(search, pool, progress)
-        except KeyboardInterrupt:
-            if sum(e.has_value for e in search.history) <= 2 * d + 2:
-                raise
-            reason = "interrupted"
-        if (reason := reason or search.reason) == "gradients":
+    _check(given, space.dimension, draws)
+    # A prior that is broken, or zero throughout, is refused before any effort is spent.
+    given = replace(given, x0=Prior(log_prior, space).start(given.start(space), given.warm_start))
+    pool = Workers(objective, executor, workers)
+    ledger = ledger_for(space, given, Part("posterior", Use.POSTERIOR))
+    return run(Engine(ledger, partial(Draws, log_prior, draws, given)), pool, progress)
+
+
+class Draws(Goal[Posterior]):
+    """The goal of `sample_posterior`."""
+
+    most_by_values, too_many = MOST_BY_VALUES, _TOO_MANY
+
+    def __init__(
+        self, log_prior: LogPrior | None, count: int, settings: Settings, ledger: Ledger
+    ) -> None:
+        self._log_prior, self._count = log_prior, count
+        super().__init__(settings, ledger)
+
+    def planner(self) -> Planner:
+        given, space = self.settings, self.ledger.space
+        self._prior = prior = Prior(self._log_prior, space)
+        aims = given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
+        question = MassQuestion(space.dimension, *aims, prior.allows)
+        self._stages = PosteriorPlanner(question, prior, allowance_of(given), self.ledger.seeds)
+        return self._stages
+
+    def finish(self, ending: str, workers: Workers | None, budget: Budget) -> Posterior:
+        if ending == "gradients":
+            d = self.ledger.space.dimension
             raise ValueError(f"the gradients cannot be used, and {_TOO_MANY.format(d)}")
-        last = search.conclusion()
-    assert isinstance(last, Round)
-    prior = Prior(log_prior, space := search.space)
-    warn_about_estimates(search.snapshot.data, last.understatement, given.sign)
-    with modelling():
-        reason, evidence, stderr = _verdict(last, str(reason), search.may_go_on)
-        U = _draws(last.findings, prior, draws, search.seeds.rng(Use.DRAW))
-    if log_prior is not None:
-        _warn_if_cut_off(U, prior, space)
-    elif space.constraints is not None:  # The flat prior has all its mass within them.
-        log_share, error = space.constraints.share(_SHARE_POINTS)
-        evidence, stderr = evidence - log_share, math.hypot(stderr, error)
-    history = tuple(search.history)
-    X = space.from_unit(torch.from_numpy(U))
-    return Posterior(X, space.names, evidence, stderr, effort_of(history), reason, history)
+        return self._posterior(ending)
+
+    def salvage(self, cause: BaseException) -> Posterior:
+        """Its warning is that of any posterior which ends early."""
+        if not self.ledger.snapshot.data.has_value.any():
+            raise cause
+        return self._posterior("interrupted")
+
+    def _posterior(self, ending: str) -> Posterior:
+        ledger, space = self.ledger, self.ledger.space
+        with modelling():
+            last = self._stages.current(ledger.snapshot, whole=True)
+            self.notices.give(last.errors)
+            warn_about_estimates(
+                ledger.snapshot.data, last.errors.understatement, self.settings.sign
+            )
+            reason, evidence, stderr = _verdict(last, ending, ledger.room > 0)
+            U = _draws(last.findings, self._prior, self._count, ledger.seeds.rng(Use.DRAW))
+        if last.tested is not None and not self._stages.surveyed:
+            warn(
+                "the posterior may lack a mode, since its look for other modes was cut short; "
+                "start again with higher limits, and with a new journal if you use one"
+            )
+        if self._log_prior is not None:
+            _warn_if_cut_off(U, self._prior, space)
+        elif space.constraints is not None:  # The flat prior has all its mass within them.
+            log_share, error = space.constraints.share(_SHARE_POINTS)
+            evidence, stderr = evidence - log_share, math.hypot(stderr, error)
+        X, history = space.from_unit(torch.from_numpy(U)), tuple(ledger.history)
+        return Posterior(X, space.names, evidence, stderr, effort_of(history), reason, history)
 
 
 def require_size(d: int, gradients: bool) -> None:
@@ -217,9 +251,9 @@ def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, floa
     found, faults = tested.assessment(fresh, last.surface), tested.faults(fresh, last.surface)
     if last.surface.uncovered:
         faults.append("the mass reaches further than it can follow")
-    if mass.distance > tuning.POOR * mass.goal.distance:
+    if mass.distance > tuning.POOR * mass.question.distance:
         faults.append(f"its marginals may be off by {min(mass.distance, 1):.2g} in probability")
-    if found.stderr > tuning.EVIDENCE_DOUBTFUL * mass.goal.evidence_stderr:
+    if found.stderr > tuning.EVIDENCE_DOUBTFUL * mass.question.evidence_stderr:
         faults.append(f"the log evidence is known only to {found.stderr:.2g}")
     if reason == "converged" and (faults or not last.passed):
         reason, advice = "poor_fit", ". Another parametrisation, such as a log scale, may help"
@@ -229,11 +263,8 @@ def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, floa
     elif reason != "converged":
         warn(
             f"the posterior ended early ({reason}). Its marginals are expected to be off by "
-            f"{mass.distance:.2g} in probability, for a tolerance of {mass.goal.distance:g}{advice}"
+            f"{mass.distance:.2g} in probability, for a tolerance of {mass.question.distance:g}{advice}"
         )
-    if last.doubt:
-        mend = "start again with higher limits, and with a new journal if you use one"
-        warn(f"the posterior may lack a mode, since {last.doubt}; {mend}")
     return reason, tested.test_cloud.log_integral + found.correction, found.stderr
 
 

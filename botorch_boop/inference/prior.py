@@ -12,13 +12,14 @@ from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.doubts import advise
+from botorch_boop.engine.policy import WarmStart
 from botorch_boop.engine.snapshot import Snapshot
+from botorch_boop.evaluation import Evaluation
 from botorch_boop.items import is_number, to_float
+from botorch_boop.models.constraints import difference_step
 from botorch_boop.space.space import Space
 
 LogPrior: TypeAlias = Callable[[Tensor], Any]
-# Sides of the box. The prior's gradient is a difference over this step, so it needs no autograd.
-_STEP = 1e-7
 # Sides of the box. Many densities are not defined on a bound itself, so it is read this far inside.
 _INSIDE = 1e-9
 # Points at which it is first tried.
@@ -41,16 +42,36 @@ class Prior:
             )
         self._log_prior, self._space = log_prior, space
         self._terms = np.zeros((0, space.dimension + 1))
-        probes = np.random.default_rng(0).random((_PROBES, space.dimension))
-        if space.constraints is not None:
-            probes = probes[space.constraints.allow(probes)]
-        self._has_gaps = bool(np.isneginf(self(probes)).any())
+        self._inside = _INSIDE + 2 * space.resolution
+        self._has_gaps = bool(np.isneginf(self(self._probes(_PROBES))).any())
+
+    def start(self, x0: Tensor | None, warm_start: WarmStart) -> Tensor | None:
+        """Where to begin: at `x0`; or, if the prior is hard to find, at a point where it has mass.
+
+        Raises:
+            ValueError: If no such point is found.
+        """
+        space = self._space
+        if np.isfinite(self(self._probes(_PROBES))).any() or not self._has_gaps:
+            return x0
+        given = [each.x if isinstance(each, Evaluation) else each[0] for each in warm_start]
+        known = [space.point(x, anywhere=True) for x in ([] if x0 is None else [x0]) + given]
+        if any(space.contains(x) and self._at(x) > -math.inf for x in known):
+            return x0
+        for u in (U := self._probes(_PROBES**2 // 8)):
+            if np.isfinite(self(u[None])[0]):
+                return space.from_unit(torch.from_numpy(u))
+        raise ValueError(
+            f"the prior is zero at all the {len(U):,} points that were tried within the bounds. "
+            "Check log_prior against them. If its mass lies in a small part, narrow the bounds to "
+            "that, or pass an x0 there"
+        )
 
     def __call__(self, U: ndarray) -> ndarray:
         """The log density at `n x d` points of the unit cube."""
         if self._log_prior is None or not len(U):
             return np.zeros(len(U))
-        X = self._space.from_unit(torch.from_numpy(U.clip(_INSIDE, 1 - _INSIDE)))
+        X = self._space.from_unit(torch.from_numpy(U.clip(self._inside, 1 - self._inside)))
         stretch = [self._space.rates(x).log().sum().item() for x in X]
         return np.array([self._at(x) for x in X]) + stretch
 
@@ -66,6 +87,14 @@ class Prior:
             return self._at(x) > -math.inf
         except PriorError:
             return False
+
+    def _probes(self, n: int) -> ndarray:
+        """About `n` feasible points: the middle, and then random ones."""
+        d, constraints = self._space.dimension, self._space.constraints
+        U = np.vstack([np.full(d, 0.5), np.random.default_rng(0).random((n - 1, d))])
+        if constraints is None:
+            return U
+        return np.vstack([constraints.interior, U[constraints.allow(U)]])
 
     def _at(self, x: Tensor) -> float:
         assert self._log_prior is not None
@@ -95,9 +124,9 @@ class Prior:
         return snapshot._replace(data=data._replace(value=value, gradient=gradient))
 
     def _term(self, u: ndarray, sloped: bool) -> ndarray:
-        """The log density, and then its gradient."""
+        """The log density, and then its gradient. That is a difference, so it needs no autograd."""
         value, slope = self(u[None])[0], np.full(len(u), np.nan)
         if sloped and math.isfinite(value):
-            steps = np.where(u < 0.5, _STEP, -_STEP)
+            steps = np.where(u < 0.5, 1, -1) * difference_step(self._space.resolution)
             slope = (self(u + np.diag(steps)) - value) / steps
         return np.r_[value, slope]

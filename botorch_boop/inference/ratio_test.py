@@ -17,7 +17,7 @@ from botorch_boop.engine.workers import Workers
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.result import Result
-from botorch_boop.search.step import Step
+from botorch_boop.search.step import Errors, Outlook
 
 # The default error of the statistic, the ratio within which it counts as reached, and the usual
 # level of a test.
@@ -77,10 +77,7 @@ def likelihood_ratio_test(
         wanted = _STDERR if stderr is None else stderr
         if not 0 < wanted < math.inf:
             raise ValueError(f"stderr must be positive and finite, not {stderr!r}")
-        restricted, full = (
-            _estimated(*pair, wanted / 8**0.5, Seeds(seed), which)
-            for which, pair in enumerate(zip((restricted, full), objectives, strict=True))
-        )
+        restricted, full = _estimated_again([restricted, full], objectives, wanted / 8**0.5, seed)
     statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
     error = 2 * math.hypot(full.stderr, restricted.stderr)
     missed = 2 * max(full.expected_regret, restricted.expected_regret)
@@ -99,15 +96,26 @@ def likelihood_ratio_test(
     return LikelihoodRatioTest(statistic, error, df, float(chi2.sf(statistic, df)))
 
 
+def _estimated_again(
+    fits: list[Result], objectives: tuple[Objective, Objective], stderr: float, seed: int
+) -> list[Result]:
+    try:
+        for which, (fit, objective) in enumerate(zip(fits, objectives, strict=True)):
+            fits[which] = _estimated(fit, objective, stderr, Seeds(seed), which)
+    except KeyboardInterrupt:
+        warn("the test was interrupted, so it rests on the estimates that it had until then")
+    return fits
+
+
 def _estimated(
     result: Result, objective: Objective, stderr: float, seeds: Seeds, which: int
 ) -> Result:
     """With a new fresh run at its `x`, unless its own was precise enough."""
     if result.stderr <= stderr:
         return result
-    step, data = Step(), Snapshot.of(result.history, result.space, result.sign).data
-    step.best, step.expected_regret = result.space.to_unit(result.x).numpy(), result.expected_regret
-    step.understatement = Calibration.of(data).values.factor
+    data = Snapshot.of(result.history, result.space, result.sign).data
+    outlook = Outlook(result.space.to_unit(result.x).numpy(), result.expected_regret)
+    errors = Errors(Calibration.of(data).values.factor)
     each = (seeds.seed(Use.RATIO_TEST, i, which) for i in itertools.count())
     budget = Budget(math.inf, math.inf, result.history)
-    return FreshRun(step, Workers(objective), each, budget, stderr, result.sign).confirm(result)
+    return FreshRun(outlook, errors, Workers(objective), each, budget, stderr).confirm(result)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
-from contextlib import closing
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -15,27 +14,31 @@ import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.engine import Search
+from botorch_boop.engine.budget import Budget, effort_of
+from botorch_boop.engine.engine import Engine
+from botorch_boop.engine.ledger import Ledger
 from botorch_boop.engine.objective import Objective
+from botorch_boop.engine.policy import Part
 from botorch_boop.engine.pools import Cluster
-from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.run import run
+from botorch_boop.engine.seeds import Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import limits, profile, tuning
-from botorch_boop.inference.intervals import IntervalGoal, Intervals
-from botorch_boop.inference.pursue import for_goal
+from botorch_boop.inference.intervals import IntervalQuestion, Intervals
+from botorch_boop.inference.pursue import allowance_of, ledger_for
 from botorch_boop.inference.region_doubts import advice_for, warn_about
-from botorch_boop.inference.rounds import Allowance, Round, Rounds, region_of
+from botorch_boop.inference.rounds import Rounds, region_of
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.constraints import Given
 from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.search.goal import Goal
 from botorch_boop.search.result import Result, last_fit, trusts_gradients
-from botorch_boop.search.run import drive
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.step import Policy
-from botorch_boop.space.space import Point, Space
+from botorch_boop.search.step import Planner
+from botorch_boop.space.space import Point
 from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:
@@ -78,7 +81,7 @@ class ConfidenceRegion:
     @property
     def effort(self) -> float:
         """What the extra evaluations cost."""
-        return sum(e.effort for e in self.history)
+        return effort_of(self.history)
 
     def contains(self, x: Point, kind: str = "likelihood") -> bool:
         """Whether the joint `"likelihood"` ratio region, or the `"wald"` one, holds `x`.
@@ -92,11 +95,11 @@ class ConfidenceRegion:
         u, surface = space.to_unit(point).numpy(), found.surface
         if _is_wald(kind):
             z = np.linalg.solve(found.root, u - surface.peak)
-            return bool(z @ z <= 2 * found.goal.joint)
+            return bool(z @ z <= 2 * found.question.joint)
         if not (np.abs(u - 0.5) < 0.5 + 1e-9).all() or space.broken(point):
             return False
         works = surface.support.brink(u[None])[0] < tuning.SAFE
-        return bool((works & (surface.cautious(u[None]) >= surface.top - found.goal.joint))[0])
+        return bool((works & (surface.cautious(u[None]) >= surface.top - found.question.joint))[0])
 
     def intervals(self, kind: str = "likelihood") -> dict[str, tuple[float, float]]:
         """An interval for each parameter alone: by profile `"likelihood"`, or `"wald"`.
@@ -106,7 +109,7 @@ class ConfidenceRegion:
         """
         found, space = self._found, self._space
         if _is_wald(kind):
-            reach = (2 * found.goal.drop) ** 0.5 * np.linalg.norm(found.root, axis=1)
+            reach = (2 * found.question.drop) ** 0.5 * np.linalg.norm(found.root, axis=1)
             ends = (found.surface.peak + np.outer([-1, 1], reach)).clip(0, 1)
         else:
             ends = found.ends[np.arange(len(found.axes)), found.axes].reshape(2, -1)
@@ -196,6 +199,9 @@ def confidence_region(
         journal: Where to keep them. The default is the search's own journal, if it had one.
         executor, workers, progress: As in `maximize`.
 
+    Returns:
+        The region. After Ctrl-C, that which the evaluations so far give.
+
     Warns:
         SearchWarning: If an end is uncertain or unconfirmed, or a parameter is not identified.
 
@@ -209,7 +215,7 @@ def confidence_region(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
-    objective, d = None if max_evaluations == 0 else objective, result.space.dimension
+    objective = None if max_evaluations == 0 else objective
     if journal is None and objective is not None and result.journal and result.journal.is_file():
         journal = result.journal
     given = Settings.of({"seed": seed, "max_evaluations": max_evaluations or None}, result.sign)
@@ -218,34 +224,48 @@ def confidence_region(
     space = result.space.changed(result.space.parameters, constraints)
     if result.margins and space.constraints is None:
         raise ValueError("this search had constraints, which its journal does not hold; pass them")
-    policy = partial(_policy, result, IntervalGoal(level, d))
-    with closing(Search(space, for_goal(given, Use.PROFILE, policy))) as search:
-        if objective is not None:
-            drive(search, Workers(objective, executor, workers), progress)
-        last = search.conclusion()
-    assert isinstance(last, Round)
-    if search.space.open_sides.any() or constraints is not None:
-        result = replace(result, space=search.space)
-    warn_about(
-        last, result, "pass the objective" if objective is None else advice_for(last, search)
-    )
-    extra = [e for e in search.history if e.number is not None]
-    return ConfidenceRegion(result, level, last.findings, extra)
+    pool = None if objective is None else Workers(objective, executor, workers)
+    ledger = ledger_for(space, given, Part("profile", Use.PROFILE))
+    return run(Engine(ledger, partial(Profiles, result, level, given)), pool, progress)
 
 
-def _policy(
-    result: Result, goal: IntervalGoal, space: Space, allowance: Allowance, seeds: Seeds
-) -> Policy:
-    """Its first fit starts from the search's last, which may have had a smaller box."""
+class Profiles(Goal[ConfidenceRegion]):
+    """The goal of `confidence_region`."""
 
-    def first(_: Snapshot) -> TrustRegion:
-        region, old = region_of(last_fit(result)), result.space
-        low, high = space.to_unit(torch.stack([old.low, old.high])).numpy()
+    def __init__(self, result: Result, level: float, settings: Settings, ledger: Ledger) -> None:
+        self._result, self._level = result, level
+        super().__init__(settings, ledger)
+
+    def planner(self) -> Planner:
+        question = IntervalQuestion(self._level, self.ledger.space.dimension)
+        self._rounds = Rounds(question, self._first, allowance_of(self.settings), self.ledger.seeds)
+        return self._rounds
+
+    def finish(self, ending: str, workers: Workers | None, budget: Budget) -> ConfidenceRegion:
+        return self._region("unevaluated" if workers is None else ending)
+
+    def salvage(self, cause: BaseException) -> ConfidenceRegion:
+        why = f" ({cause})" if isinstance(cause, BrokenExecutor) else ""
+        warn(f"the intervals were interrupted{why}, so they rest on what was evaluated until then")
+        return self._region("interrupted")
+
+    def _region(self, ending: str) -> ConfidenceRegion:
+        ledger = self.ledger
+        with modelling():
+            last = self._rounds.current(ledger.snapshot, whole=True)
+        self.notices.give(last.errors)
+        result = replace(self._result, space=ledger.space)
+        warn_about(last, result, advice_for(ending, last.limit, ledger.room > 0))
+        extra = [e for e in ledger.history if e.number is not None]
+        return ConfidenceRegion(result, self._level, last.findings, extra)
+
+    def _first(self, snapshot: Snapshot) -> TrustRegion:
+        """The region of the search's last fit, which may have had a smaller box."""
+        region, old = region_of(last_fit(self._result)), self._result.space
+        low, high = snapshot.space.to_unit(torch.stack([old.low, old.high])).numpy()
         center, axes = low + (high - low) * region.center, (high - low)[:, None] * region.axes
         moved = TrustRegion.of(center, axes, region.bend / (high - low), region.top, region.depth)
-        return moved.within(space.constraints)
-
-    return Rounds(goal, first, allowance, seeds)
+        return moved.within(snapshot.constraints)
 
 
 def _is_wald(kind: str) -> bool:

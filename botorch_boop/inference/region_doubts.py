@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.engine import Search
 from botorch_boop.inference import limits, tuning
 from botorch_boop.inference.intervals import Intervals
 from botorch_boop.inference.rounds import Round
@@ -16,10 +15,16 @@ from botorch_boop.threads import modelling
 _BETTER = 0.5
 
 
-def advice_for(last: Round[Intervals], search: Search) -> str:
-    if search.reason == "failing":
-        return "mend the objective"
-    if (limit := last.limit or search.reason) in ("budget", "max_evaluations") and search.may_go_on:
+def advice_for(ending: str, limit: str | None, may_go_on: bool) -> str:
+    """`limit` is one of the user's that brought the test on early."""
+    remedies = {
+        "unevaluated": "pass the objective",
+        "failing": "mend the objective",
+        "interrupted": "run it again to its end",
+    }
+    if ending in remedies:
+        return remedies[ending]
+    if (limit := limit or ending) in ("budget", "max_evaluations") and may_go_on:
         return f"raise {limit}"
     return "the surrogate cannot follow it, so try another parametrisation or more precise values"
 
@@ -34,7 +39,7 @@ def warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
     if last.tested is not None and not last.passed:
         with modelling():
             confirmed = last.tested[0].confirmed(last.tested[1], last.surface)
-    if found.doubtful.any() or found.edge_doubt > 2 * tuning.EDGE_SHARE * found.goal.joint:
+    if found.doubtful.any() or found.edge_doubt > 2 * tuning.EDGE_SHARE * found.question.joint:
         doubt = found.doubts[found.doubtful].max() if found.doubtful.any() else found.edge_doubt
         where = f" at the ends of {listed(found.doubtful)}" if found.doubtful.any() else ""
         warn(f"the edge of the confidence region is uncertain by {doubt:.2g} nats{where}; {advice}")

@@ -1,38 +1,35 @@
-"""The policy of a further goal: rounds of points, each planned from one fit of the surface.
+"""The planner of a profile or a posterior: rounds of points, each planned from one fit of the surface.
 
-Rounds *explore* until the goal's errors are small. A round of fresh evaluations then *tests* the
-surface. Each evaluation stores the length of the history at which its round was planned, so a
-resumed run plans the same rounds again.
+Rounds *explore* until the answer's errors are small. A round of fresh evaluations then *tests* the
+surface. Each evaluation stores its `Slot` in its round, so a resumed run plans the same rounds
+again and knows which of their points it has.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.inference import tuning
 from botorch_boop.inference.design import Pace, jittered
 from botorch_boop.inference.surface import Surface
-from botorch_boop.models.estimates import Estimates, top_depth
-from botorch_boop.models.peak import adaptation
+from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.search.local.gp import GPModel
+from botorch_boop.reasons import Expectation, Phase, Reason, Slot
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.step import Proposal, Step, goal_for
+from botorch_boop.search.step import Errors, Outlook, Step, goal_for
 from botorch_boop.stopping import EarlyStopping, GradientGoal
-
-# Points of the unit cube are the same if no coordinate differs by more.
-_SAME = 1e-9
 
 
 class Allowance(NamedTuple):
@@ -62,7 +59,7 @@ class Fresh(NamedTuple):
 
 
 class Findings(Protocol):
-    """What a goal reads off one surface."""
+    """What a question reads off one surface."""
 
     @property
     def shortfall(self) -> float:
@@ -85,8 +82,8 @@ class Findings(Protocol):
 F = TypeVar("F", bound=Findings)
 
 
-class Goal(Protocol[F]):
-    """A question about the surface.
+class Question(Protocol[F]):
+    """What is asked of the surface.
 
     Attributes:
         cover: How many nats below the top it reaches.
@@ -98,25 +95,27 @@ class Goal(Protocol[F]):
 
 
 @dataclass
-class Round(Step, Generic[F]):
+class Round(Generic[F]):
     """One fit, and the evaluations that follow from it.
 
     Attributes:
         start: The length of the history when it was planned.
+        late: Whether streams give gradients before they give values.
         X: Its points.
         shortfalls: Those of the rounds since the last test, or the last new patch.
         tests: How many have been made.
         tested: The latest findings that were tested, with what the test found.
         passed: Whether the round before was a test, and bore the findings out.
         limit: The user's limit that brought the test on early, if one did.
-        rows, index: The evaluations that it chose, and the index of each one's point. That is −1
-            if it has no such point.
+        is_last: Whether no more evaluations are wanted.
     """
 
     start: int
     surface: Surface
     findings: F
     pace: Pace
+    errors: Errors
+    late: bool
     phase: Phase = Phase.EXPLORE
     X: ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     stderr: float = math.inf
@@ -125,92 +124,87 @@ class Round(Step, Generic[F]):
     tested: tuple[F, Fresh] | None = None
     passed: bool = False
     limit: str | None = None
-    rows: list[int] = field(default_factory=list)
-    index: list[int] = field(default_factory=list)
-    _followed: int = 0
-    _late: bool = False
+    is_last: bool = False
 
-    def follow(self, snapshot: Snapshot) -> None:
-        """Note which of its points have been evaluated."""
-        for row in range(max(self.start, self._followed), snapshot.rows):
-            if _start(snapshot.forecasts[row]) == self.start:
-                self.rows.append(row)
-                self.index += self._matches(snapshot.data.X[row : row + 1])
-        self._followed, self._late = snapshot.rows, snapshot.data.values_come_late
+    def step(self, snapshot: Snapshot) -> Step:
+        propose = partial(self._propose, snapshot)
+        ending = "converged" if self.is_last else None
+        return Step(propose, Outlook(self.surface.peak), self.errors, ending, self.findings.high)
+
+    def rows(self, reasons: Sequence[Reason | None]) -> dict[int, int]:
+        """For each of its places that is among these reasons, the row."""
+        slots = enumerate(reason and reason.slot for reason in reasons)
+        return {slot.place: row for row, slot in slots if slot and slot.start == self.start}
+
+    def is_as_recorded(self, snapshot: Snapshot) -> bool:
+        """Whether a round that has been planned again has the points that it had the first time."""
+        space, X = snapshot.space, snapshot.data.X
+        return all(
+            0 <= place < len(self.X) and space.is_among(space.feasible(self.X[place]), X[[row]])
+            for place, row in self.rows(snapshot.reasons).items()
+        )
 
     def is_over(self, snapshot: Snapshot, cut_short: bool) -> bool:
-        if self.converged or self.start == snapshot.rows:
+        if self.is_last or self.start == snapshot.rows:
             return False
-        return cut_short or len(self.rows) >= len(self.X)
+        return cut_short or len(self.rows(snapshot.reasons)) >= len(self.X)
 
-    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        left = np.setdiff1d(np.arange(len(self.X)), self.index + self._matches(pending))
-        testing, start = self.phase == Phase.TEST and len(left) > 0, None
-        if len(left):
-            x, start = self.X[left[0]], self.start
+    def _propose(self, snapshot: Snapshot, pending: Pending, rng: np.random.Generator) -> Proposal:
+        taken = self.rows(snapshot.reasons + pending.reasons)
+        if (place := next((i for i in range(len(self.X)) if i not in taken), None)) is not None:
+            x, phase, slot = self.X[place], self.phase, Slot(self.start, place)
         else:  # A worker is free while the round's last points are under way.
-            x = jittered(self.surface, self.X[rng.integers(len(self.X))][None], rng, 0.3)[0]
+            near = self.X[rng.integers(len(self.X))]
+            x = jittered(self.surface, near[None], rng, tuning.SLOPE_STEP)[0]
+            phase, slot = Phase.EXPLORE, None
         mean, sd = (each.item() for each in self.surface.at(x[None]))
-        phase = Phase.TEST if testing else Phase.EXPLORE
-        forecast = Forecast(
-            mean, sd, self.surface.top, incumbent=start, purpose=phase.value, fault=self.fault
-        )
-        return Proposal(x, forecast, self._stop(x, sd, testing))
-
-    def _matches(self, X: ndarray) -> list[int]:
-        """The index of each point among those that are still to come, or −1."""
-        index, free = [], np.ones(len(self.X) + 1, dtype=bool)
-        free[self.index] = False
-        for x in X:
-            same = np.flatnonzero(free[:-1] & (np.abs(self.X - x).max(1) < _SAME))
-            index.append(int(same[0]) if len(same) else -1)
-            free[index[-1]] = False
-        return index
+        expected = Expectation(mean, sd, self.surface.top)
+        reason = Reason(phase, expected, self.errors.fault, slot=slot)
+        return Proposal(x, reason, self._stop(x, sd, phase == Phase.TEST))
 
     def _stop(self, x: ndarray, sd: float, testing: bool) -> EarlyStopping:
         stderr = self.stderr if testing else max(self.stderr, tuning.VAGUE * sd)
-        rough = stderr >= self.pace.rough or math.isinf(self.understatement)
+        rough = stderr >= self.pace.rough or math.isinf(self.errors.understatement)
         # A stream that is asked for gradients may give rougher values, which a test has no use for.
-        ask = self.fault is None and not testing
-        goal = GradientGoal(needs_value=testing or not self._late, ask=ask)
+        ask = self.errors.fault is None and not testing
+        goal = GradientGoal(needs_value=testing or not self.late, ask=ask)
         if not goal.needs_value and not rough:
-            shape = self.surface.shape_at(x)
-            metric = 2 * shape.depth * shape.inverse @ shape.inverse.T
-            goal = goal_for(len(x) * stderr**2 / 2, metric)
-        tolerance = math.inf if rough else stderr / self.understatement
+            goal = goal_for(len(x) * stderr**2 / 2, self.surface.shape_at(x).metric)
+        tolerance = math.inf if rough else stderr / self.errors.understatement
         return EarlyStopping(tolerance=tolerance, gradient_goal=goal)
 
 
 class Rounds(Generic[F]):
-    """Gives the current round for ever longer snapshots of one history.
+    """A `Planner`.
 
     `first` gives the region in which the first round's fit starts.
     """
 
     def __init__(
         self,
-        goal: Goal[F],
+        question: Question[F],
         first: Callable[[Snapshot], TrustRegion],
         allowance: Allowance,
         seeds: Seeds,
     ) -> None:
-        self._goal, self._first, self._allowance, self._seeds = goal, first, allowance, seeds
+        self._question, self._first = question, first
+        self._allowance, self._seeds = allowance, seeds
         self._round: Round[F] | None = None
-        self._rows, self._latest = 0, -1
+        self._rows, self.latest = 0, -1
 
-    def __call__(self, snapshot: Snapshot, whole: bool = False) -> Round[F]:
-        for start in map(_start, snapshot.forecasts[self._rows :]):
+    def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
+        return self.current(snapshot, whole).step(snapshot)
+
+    def current(self, snapshot: Snapshot, whole: bool) -> Round[F]:
+        """The round that is under way; or a new one, if the `whole` history must be fitted."""
+        for start in _starts(snapshot.reasons[self._rows :]):
             if start > self._latest:
                 # A round that was planned otherwise, as under another prior, only adds estimates.
                 again, self._latest = self._planned(snapshot.first(start)), start
-                again.follow(snapshot)
-                self._round = self._round if -1 in again.index else again
+                self._round = again if again.is_as_recorded(snapshot) else self._round
         self._rows = snapshot.rows
-        if self._round is not None:
-            self._round.follow(snapshot)
         if self._round is None or self._round.is_over(snapshot, whole):
             self._round, self._latest = self._planned(snapshot), snapshot.rows
-            self._round.follow(snapshot)
         return self._round
 
     def _planned(self, snapshot: Snapshot) -> Round[F]:
@@ -222,11 +216,12 @@ class Rounds(Generic[F]):
         start = self._first(snapshot) if before is None else before.surface
         # A test speaks of the regions that it was made in, so they are kept.
         reshape = before is None or before.phase != Phase.TEST
-        surface = Surface.fitted(snapshot.data, start, self._goal.cover, reshape=reshape)
-        findings = self._goal.findings(surface, None if before is None else before.findings, rng)
-        new = Round(snapshot.rows, surface, findings, Pace.of(snapshot, surface))
-        new.high = findings.high
-        new.best, new.fault, new.understatement = surface.peak, fault, calibration.factor
+        surface = Surface.fitted(snapshot.data, start, self._question.cover, reshape=reshape)
+        findings = self._question.findings(
+            surface, None if before is None else before.findings, rng
+        )
+        pace, errors = Pace.of(snapshot, surface), Errors(calibration.factor, fault)
+        new = Round(snapshot.rows, surface, findings, pace, errors, snapshot.data.values_come_late)
         if before is not None:
             _inherit(new, before, snapshot)
         self._choose(new, snapshot, rng)
@@ -237,7 +232,7 @@ class Rounds(Generic[F]):
         findings, pace, share = new.findings, new.pace, 1 - tuning.TEST_SHARE
         new.shortfalls += (findings.shortfall,)
         if new.passed or new.tests >= tuning.MOST_TESTS or (new.limit and new.tested):
-            new.converged, new.X = True, new.surface.peak[None]
+            new.is_last, new.X = True, new.surface.peak[None]
             return
         past, recent = new.shortfalls[: -tuning.PATIENCE], new.shortfalls[-tuning.PATIENCE :]
         stalled = bool(past) and not pace.few and min(recent) > tuning.PROGRESS * min(past)
@@ -259,40 +254,26 @@ class Rounds(Generic[F]):
 
 def before_rounds(snapshot: Snapshot) -> int:
     """How many evaluations came before the first round."""
-    return next((_start(f) for f in snapshot.forecasts if _start(f) >= 0), snapshot.rows)
+    return next(iter(_starts(snapshot.reasons)), snapshot.rows)
 
 
 def region_of(fit: Fit) -> TrustRegion:
     """The top's shape, by the search's own local model."""
-    data, tolerance = fit.snapshot.data, fit.tolerance
-    if (model := fit.model) is None or not data.has_value.any():
+    if fit.model is None or not fit.snapshot.data.has_value.any():
         raise ValueError("there are too few values to fit a surrogate to")
-    if isinstance(model, GPModel):
-        return model.gp.next_region
-    depth, (values, vectors) = top_depth(tolerance, len(model.best)), np.linalg.eigh(model.metric)
-    top = data.value[data.has_value].max()
-    axes = vectors * np.sqrt(2 * depth / values)
-    region = TrustRegion.of(model.best, axes, np.zeros(len(axes)), top, depth).within(
-        fit.snapshot.constraints
-    )
-    return adaptation.at_depth(region, depth, tuning.GP)
+    return fit.model.hill.region
 
 
 def _inherit(new: Round[F], before: Round[F], snapshot: Snapshot) -> None:
     new.tests, new.tested, new.limit = before.tests, before.tested, before.limit
     if before.phase == Phase.TEST:
-        rows = np.array(before.rows, dtype=int)
-        rows = rows[rows < snapshot.rows]
-        fresh = Fresh(np.array(before.index[: len(rows)]), snapshot.data.rows(rows))
-        if len(rows) >= len(before.X) / 2:
+        if len(rows := before.rows(snapshot.reasons)) >= len(before.X) / 2:
+            fresh = Fresh(np.array(list(rows)), snapshot.data.rows(np.array(list(rows.values()))))
             new.tested = before.findings, fresh
             new.passed = before.findings.passes(fresh, new.surface)
     elif len(new.surface.patches) <= len(before.surface.patches):
         new.shortfalls = before.shortfalls
 
 
-def _start(forecast: Forecast | None) -> int:
-    """The start of the round that chose an evaluation, or −1."""
-    if forecast is None or forecast.phase not in (Phase.EXPLORE, Phase.TEST):
-        return -1
-    return -1 if forecast.incumbent is None else forecast.incumbent
+def _starts(reasons: Sequence[Reason]) -> list[int]:
+    return [reason.slot.start for reason in reasons if reason.slot]

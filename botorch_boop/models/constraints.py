@@ -18,10 +18,18 @@ from torch import Tensor
 Constraint: TypeAlias = Callable[[Tensor], Any] | LinearConstraint | NonlinearConstraint
 Given: TypeAlias = Constraint | Sequence[Constraint] | None
 
-# Sides of the box: the step of a difference, and the distance within which a constraint is active.
+# Sides of the box: the least step of a difference, and the distance within which a constraint is active.
 _STEP, ACTIVE = 1e-7, 1e-4
 # Points that look for the feasible set, those of them from which a solver starts, and bisections.
 _PROBES, _STARTS, _BISECTIONS = 2**11, 8, 30
+
+
+def difference_step(resolution: ndarray) -> ndarray:
+    """For a derivative in the unit cube, where floats lie `resolution` apart along each axis.
+
+    Its root balances rounding against truncation. In a box far from zero that is much.
+    """
+    return np.maximum(_STEP, np.sqrt(resolution))
 
 
 class ConstraintError(TypeError):
@@ -70,7 +78,7 @@ class Constraints:
 
     def normals(self, u: ndarray) -> ndarray:
         """The margins' gradients at one point, `m x d`."""
-        u, steps = u.clip(0, 1), np.where(u < 0.5, _STEP, -_STEP)
+        u, steps = u.clip(0, 1), np.where(u < 0.5, 1, -1) * self._steps
         margins = self(u + np.vstack([0 * u, np.diag(steps)]))
         return (margins[1:] - margins[0]).T / steps
 
@@ -109,6 +117,15 @@ class Constraints:
             "fun": lambda z: self(point(z[None]))[0] / scale - inside,
             "jac": jacobian,
         }
+
+    @cached_property
+    def _steps(self) -> ndarray:
+        """For each axis, from the coarsest spacing of floats among the coordinates that it moves."""
+        corners = torch.cat([torch.zeros(1, self._d), torch.eye(self._d)]).double()
+        X = self._from_unit(corners).double().cpu().numpy()
+        moved = np.abs(X[1:] - X[0])
+        resolution = np.spacing(np.abs(X[1:])) / np.where(moved > 0, moved, np.inf)
+        return difference_step(resolution.max(1))
 
     @cached_property
     def interior(self) -> ndarray:

@@ -12,6 +12,9 @@ from numpy import ndarray
 HUGE = 1e100
 # The default tolerance, which suits a log likelihood in nats.
 NATS = 0.05
+# Standard errors. A difference beyond the first is taken to be real where a mistake is cheap, and
+# beyond the second where it is not. Beyond the third it is no chance, even among thousands.
+SURE, SIGNIFICANT, BEYOND_DOUBT = 2.0, 3.0, 5.0
 # For an objective in smaller units, the default tolerance is this share of its range, or the
 # second share of its largest standard error.
 RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
@@ -21,8 +24,8 @@ RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
 _TOP_TOLERANCES, _TOP_DIMENSION = 120.0, 6.0
 # A lowest value that is this many times deeper than all others says nothing of that range.
 _OUTLYING = 1e3
-# Points of the unit cube are the same if they agree to this many decimals.
-_DECIMALS = 11
+# Sides of the box. Points that are closer than this differ only by rounding.
+SAME_POINT = 1e-11
 
 
 class Estimates(NamedTuple):
@@ -119,7 +122,7 @@ class Estimates(NamedTuple):
 
     def places(self) -> ndarray:
         """A number for each row, which is the same for rows at one point."""
-        return np.unique(self.X.round(_DECIMALS), axis=0, return_inverse=True)[1].ravel()
+        return np.unique((self.X / SAME_POINT).round(), axis=0, return_inverse=True)[1].ravel()
 
     def default_tolerance(self) -> float:
         """0.05, which suits a log likelihood, or less for an objective that varies little."""

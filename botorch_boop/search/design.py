@@ -40,8 +40,8 @@ class Design:
 
     def point(
         self, number: int, seen: ndarray, failing: bool, rng: np.random.Generator
-    ) -> ndarray | None:
-        """The point for trial `number`, or None for `x0`.
+    ) -> tuple[ndarray, bool]:
+        """The point for trial `number`, and whether it is `x0`.
 
         After the design's own, they go all over the box. Any that is among the `seen` ones is
         passed over, as in a search that was rebuilt.
@@ -51,8 +51,8 @@ class Design:
             start = self._x0 if i == 0 else None
             point = self._inside(point) if start is None else start
             if not (np.abs(seen - point) < _SAME).all(1).any():
-                return point if start is None else None
-        return self._inside(rng.random(self._points.shape[1]))
+                return point, start is not None
+        return self._inside(rng.random(self._points.shape[1])), False
 
     def _inside(self, point: ndarray) -> ndarray:
         """An infeasible point is drawn in, and kept off the boundary."""
@@ -64,7 +64,7 @@ class Design:
 
     def is_done(self, snapshot: Snapshot) -> bool:
         """Whether there are enough points for a model, and something for it to climb."""
-        if any(snapshot.forecasts):
+        if any(reason.expected for reason in snapshot.reasons):
             return True
         data = snapshot.data
         # Points from elsewhere stand in for initial ones, unless they crowd together.

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 
 from botorch_boop.doubts import Advice, advise, warn
-from botorch_boop.engine.ledger import MOST_EVALUATIONS
-from botorch_boop.evaluation import Evaluation
+from botorch_boop.engine.ledger import Ledger
 from botorch_boop.models.estimates import NATS, Estimates
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
-from botorch_boop.search.step import Step
+from botorch_boop.search.step import Errors, Step
 
 # With standard errors this many times the default tolerance, the units are probably not nats.
 _NOISY = 80
@@ -37,23 +35,23 @@ class Notices:
     """Warnings that should come before more effort is spent. Each is given once."""
 
     def __init__(self, hint_at_units: bool) -> None:
-        self._units, self._gradients = hint_at_units, True
+        self.due = {"units", "gradients"} if hint_at_units else {"gradients"}
 
-    def give(self, step: Step) -> None:
-        if self._units and step.noise is not None and step.noise > _NOISY * NATS:
-            self._units = False
+    def give(self, errors: Errors) -> None:
+        if "units" in self.due and (noise := errors.near_top or 0.0) > _NOISY * NATS:
+            self.due.remove("units")
             warn(
                 advise(
-                    f"estimates near the top are uncertain by {step.noise:.2g}, and the default "
+                    f"estimates near the top are uncertain by {noise:.2g}, and the default "
                     f"tolerance of {NATS} suits a log likelihood in nats. Reaching it will take "
                     "great effort",
                     units="if the objective has other units, pass a tolerance in those",
                 )
             )
-        if self._gradients and step.fault:
-            self._gradients = False
+        if "gradients" in self.due and errors.fault:
+            self.due.remove("gradients")
             warn(
-                f"the gradient disagrees with the values: it seems that it {step.fault}. It is "
+                f"the gradient disagrees with the values: it seems that it {errors.fault}. It is "
                 "dropped. Check that it is by x itself and not by its log, and that a short run's "
                 "is unbiased"
             )
@@ -64,7 +62,7 @@ def is_precise(result: Result, final_stderr: float | None) -> bool:
 
 
 def warn_about(
-    result: Result, data: Estimates, step: Step, final_stderr: float | None, unbounded: list[str]
+    result: Result, ledger: Ledger, step: Step, final_stderr: float | None, unbounded: list[str]
 ) -> None:
     """Give a `SearchWarning` for each reason to doubt `result`."""
     if result.reason == "flat":
@@ -84,18 +82,18 @@ def warn_about(
             f"which is expected to be {result.expected_regret:.2g} from the best within reach"
         )
     elif result.reason in _UNCONVERGED:
-        full = result.reason == "max_evaluations" and len(result.history) >= MOST_EVALUATIONS
+        full = result.reason == "max_evaluations" and ledger.room < 1
         why, remedy, settings = _UNCONVERGED["full" if full else result.reason]
         gap = (
             f"The answer is expected to be {result.expected_regret:.2g} from the optimum of its "
             f"hill, and the tolerance is {result.tolerance:.2g}"
-            + (f"; {step.doubt}" if step.doubt else "")
+            + (f"; {doubt}" if (doubt := step.outlook.doubt) else "")
         )
         message = Advice(f"the search did not converge: {why}. {remedy}. {gap}")
         message.problem = f"the search did not converge: {why}. {gap}" if settings else str(message)
         message.remedies = {name: f"raise {name}" for name in settings}
         warn(message)
-    warn_about_estimates(data, step.understatement, result.sign)
+    warn_about_estimates(ledger.snapshot.data, step.errors.understatement, result.sign)
     if not is_precise(result, final_stderr):
         warn(
             f"the fresh run stopped at a standard error of {result.stderr:.2g}, short of "
@@ -108,19 +106,6 @@ def warn_about(
         active = constraints.active(result.space.to_unit(result.x).numpy())
         for name in itertools.compress(constraints.names, active):
             warn(f"the optimum lies on {name}, which holds it back")
-
-
-def warn_of_failing(history: Sequence[Evaluation], journalled: bool) -> None:
-    failures = list(itertools.takewhile(lambda e: e.failed, reversed(history)))
-    problem = (
-        f"the objective has stopped working: its last {len(failures)} evaluations failed, even "
-        f"where it had worked, with {str(failures[0].cause).splitlines()[0]}. The answer is only "
-        "the best so far"
-    )
-    if journalled:
-        warn(f"{problem}. Once that is mended, run it again, and it goes on from its journal")
-    else:
-        warn(advise(problem, warm_start="once that is mended, warm_start can go on"))
 
 
 def warn_about_estimates(data: Estimates, understatement: float, sign: int) -> None:

@@ -14,14 +14,14 @@ from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.search import tuning
 
 
-def unseen_side(region: TrustRegion, peak: ndarray, X: ndarray, fall: float) -> ndarray | None:
-    """A point of the face, about `fall` below the peak, in a direction that none of `X` lies in."""
+def unseen_side(region: TrustRegion, peak: ndarray, X: ndarray, tolerance: float) -> ndarray | None:
+    """A point of the face, a little below the peak, in a direction that none of `X` lies in."""
     if region.constraints is None or not (active := region.constraints.active(peak)).any():
         return None
     along = null_space(region.constraints.normals(peak)[active] @ region.jacobian(peak)).T
     if not len(along):
         return None
-    step, origin = (fall / region.depth) ** 0.5, region.to_local(peak)
+    step, origin = (tuning.SIDE_FALL * tolerance / region.depth) ** 0.5, region.to_local(peak)
     probes = region.nearest(origin + step * np.vstack([along, -along]))
     tried = region.to_local(X) - origin
     for probe, z in zip(probes, region.to_local(probes), strict=True):

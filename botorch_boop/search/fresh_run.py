@@ -10,6 +10,7 @@ import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,10 +19,14 @@ from botorch_boop.engine.budget import Budget
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, failure, without_gradient
+from botorch_boop.models.estimates import SURE
 from botorch_boop.search.result import Result
-from botorch_boop.search.step import Step
+from botorch_boop.search.step import Errors, Outlook
+from botorch_boop.space.space import Space
 from botorch_boop.stopping import EarlyStopping
 
+# Unless more is asked for, the fresh run takes about this share of all the effort at most.
+_SHARE = 1 / 7
 # Each part of a shared run pays for its own burn-in.
 _MOST_PARTS = 4
 # An objective that gives no standard error is repeated this often, unless the first few agree.
@@ -42,42 +47,66 @@ class FreshRun:
             the tolerance and keeps to its share of the effort.
     """
 
-    step: Step
+    outlook: Outlook
+    errors: Errors
     workers: Workers
     seeds: Iterator[int]
     budget: Budget
     final_stderr: float | None
-    sign: int
 
     def confirm(self, so_far: Result) -> Result:
         """Move a result from the best evaluation to the recommended point, with a fresh value."""
-        best = so_far.space.feasible(self.step.best)
-        peak, spent, cause = so_far.space.from_unit(torch.tensor(best)), 0.0, ""
-        # A failure may be a passing one. If it is not, the best evaluation is known to be sound.
-        for x in (peak, peak, so_far.x, so_far.x):
-            if cause and self.budget.left - spent < self.budget.cheapest:
+        space = so_far.space
+        peak = space.from_unit(torch.tensor(space.feasible(self.outlook.best)))
+        at_peak, spent, cause = self._at(peak, so_far, 0.0)
+        if at_peak is not None and not self._is_beaten(at_peak, so_far):
+            regret = self.outlook.expected_regret
+            return replace(at_peak, effort=so_far.effort + spent, stated_regret=regret)
+        # The best evaluation is known to be sound.
+        at_best, spent, _ = self._at(so_far.x, so_far, spent)
+        if at_best is None:
+            why = cause or "the surrogate's peak is lower, and the best point could not be run"
+            warn(f"the fresh run failed ({why}), so the value is the search's own, and may be high")
+        elif at_peak is not None and so_far.sign * (at_peak.value - at_best.value) > 0:
+            at_best = at_peak
+        elif at_peak is None and not _is_same(space, peak, so_far.x):
+            warn(
+                f"the objective failed at the surrogate's peak ({cause}), so the answer is the "
+                "best evaluated point, which may be further below the top than the tolerance"
+            )
+        return replace(at_best or so_far, effort=so_far.effort + spent)
+
+    def _at(self, x: Tensor, so_far: Result, spent: float) -> tuple[Result | None, float, str]:
+        """The result at `x`, or None; all that has been `spent`; and the cause of any failure."""
+        cause = ""
+        for _ in range(2):  # A failure may be a passing one.
+            if (spent or cause) and self.budget.left - spent < self.budget.cheapest:
                 break
-            parts = self._estimates(x, self.final_stderr or so_far.tolerance, spent)
+            parts = self._estimates(x, so_far, spent)
             spent += sum(part.effort for part in parts)
             if sound := [part for part in parts if not part.failed]:
-                if (so_far.space.to_unit(x) - so_far.space.to_unit(peak)).abs().max() < 1e-12:
-                    so_far = replace(so_far, stated_regret=self.step.expected_regret)
-                else:
-                    warn(
-                        f"the objective failed at the surrogate's peak ({cause}), so the answer is "
-                        "the best evaluated point, which may be further below the top than the "
-                        "tolerance"
-                    )
-                value, effort = statistics.fmean(p.value for p in sound), so_far.effort + spent
-                return replace(so_far, x=x, value=value, stderr=self._stderr(sound), effort=effort)
+                value = statistics.fmean(part.value for part in sound)
+                found = replace(so_far, x=x, value=value, stderr=self._stderr(sound))
+                return replace(found, margins=so_far.space.margins(x)), spent, ""
             cause = cause or str(parts[0].cause).splitlines()[0]
-        warn(f"the fresh run failed ({cause}), so the value is the search's own, and may be high")
-        return replace(so_far, effort=so_far.effort + spent)
+        return None, spent, cause
 
-    def _estimates(self, x: Tensor, stderr: float, spent: float) -> list[Evaluation]:
-        """Independent estimates at `x`, whose mean aims at this standard error."""
+    def _is_beaten(self, fresh: Result, best: Result) -> bool:
+        """Whether a search that was cut short has measured a higher point than its model's peak.
+
+        A converged one has tried its peak already.
+        """
+        if best.reason == "converged" or _is_same(best.space, fresh.x, best.x):
+            return False
+        own = self.errors.understatement * best.stderr
+        doubt = math.hypot(fresh.stderr, own if math.isfinite(own) else self.errors.inferred)
+        return best.sign * (best.value - fresh.value) > best.tolerance + SURE * np.nan_to_num(doubt)
+
+    def _estimates(self, x: Tensor, so_far: Result, spent: float) -> list[Evaluation]:
+        """Independent estimates at `x`, whose mean aims at the standard error that is wanted."""
         budget, asked = self.budget, self.final_stderr is not None
-        allowed = budget.left - spent if asked else min(budget.left, budget.fair_share) - spent
+        stderr, fair = self.final_stderr or so_far.tolerance, _SHARE / (1 - _SHARE) * budget.spent
+        allowed = budget.left - spent if asked else min(budget.left, fair) - spent
         # Only the user's own limits may keep the run from giving a value at all.
         least = min(budget.cheapest_value, max(budget.left - spent, budget.cheapest))
         cap = min(budget.each, max(allowed, least))
@@ -87,10 +116,10 @@ class FreshRun:
             int(min(self.workers.count, _MOST_PARTS, cap / (2 * least) if least < math.inf else 1)),
         )
         stop = EarlyStopping(
-            tolerance=stderr * math.sqrt(count) / self.step.understatement or math.inf,
+            tolerance=stderr * math.sqrt(count) / self.errors.understatement or math.inf,
             max_effort=cap / count if cap < math.inf else None,
         )
-        parts = self._run(x, count, stop)
+        parts = self._run(x, so_far, count, stop)
         if all(part.failed for part in parts):
             return parts
         each = max(part.effort for part in parts)
@@ -98,7 +127,7 @@ class FreshRun:
             # Their spread measures the noise. An honest error comes before the fair share.
             affordable = min((budget.left - spent) / each, max(allowed / each, _REPEATS // 2))
             for wanted in (_FEW, _REPEATS):
-                parts += self._run(x, int(min(wanted, affordable)) - len(parts), stop)
+                parts += self._run(x, so_far, int(min(wanted, affordable)) - len(parts), stop)
                 if len({part.value for part in parts}) == 1:
                     break
         if asked and all(part.status in ("complete", "failed") for part in parts):
@@ -106,32 +135,38 @@ class FreshRun:
             sound = [part for part in parts if not part.failed]
             short = self._stderr(sound) / stderr
             wanted = math.ceil(len(parts) * short**2) if math.isfinite(short) else 0
-            parts += self._run(x, int(min(wanted, allowed / each, _MOST_CALLS)) - len(parts), stop)
+            parts += self._run(
+                x, so_far, int(min(wanted, allowed / each, _MOST_CALLS)) - len(parts), stop
+            )
         return parts
 
-    def _run(self, x: Tensor, count: int, stop: EarlyStopping) -> list[Evaluation]:
-        outcomes = self.workers.run_all([Trial(x, next(self.seeds), stop) for _ in range(count)])
-        return [self._screened(outcome) for outcome in outcomes]
+    def _run(self, x: Tensor, so_far: Result, count: int, stop: EarlyStopping) -> list[Evaluation]:
+        trials = [Trial(x, next(self.seeds), stop, names=so_far.space.names) for _ in range(count)]
+        return [self._screened(outcome, so_far.sign) for outcome in self.workers.run_all(trials)]
 
-    def _screened(self, outcome: Evaluation) -> Evaluation:
+    def _screened(self, outcome: Evaluation, sign: int) -> Evaluation:
         """As a failure if it is a penalty, and without its standard error if those are useless."""
         outcome = without_gradient(outcome)
-        if self.sign * outcome.value + _SURELY * (outcome.stderr or 0.0) < self.step.floor:
+        if sign * outcome.value + _SURELY * (outcome.stderr or 0.0) < self.outlook.floor:
             cause = f"it gave {outcome.value:g}, far from what was expected"
             return failure(outcome.x, cause, outcome.effort)
-        return replace(outcome, stderr=None) if math.isinf(self.step.understatement) else outcome
+        return replace(outcome, stderr=None) if math.isinf(self.errors.understatement) else outcome
 
     def _stderr(self, parts: list[Evaluation]) -> float:
         """The standard error of the mean of independent estimates."""
         n, reported = len(parts), [part.stderr for part in parts if part.stderr is not None]
         if len(reported) == n:
-            return self.step.understatement * math.hypot(*reported) / n
+            return self.errors.understatement * math.hypot(*reported) / n
         noise = statistics.stdev(part.value for part in parts) if n > 1 else 0.0
         if n < (_REPEATS // 2 if noise else _FEW):
             warn(
                 f"the standard error is only a guess: the objective reports none, and the budget "
                 f"or its failures left {n} of {_REPEATS} repeats to measure it"
             )
-            inferred = self.step.inferred_stderr
+            inferred = self.errors.inferred
             noise = max(noise, inferred) if noise else inferred
         return noise / math.sqrt(n)
+
+
+def _is_same(space: Space, x: Tensor, other: Tensor) -> bool:
+    return space.is_among(space.to_unit(x).numpy(), space.stack([other]).numpy())

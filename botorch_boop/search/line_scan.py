@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.engine.policy import Proposal
+from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.tracker import Fit
-from botorch_boop.search.step import Proposal
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 _NODES = np.linspace(0, 1, tuning.SCAN_NODES)
@@ -39,8 +39,8 @@ class Normal(NamedTuple):
 
 def line_scans(fit: Fit, model: LocalModel) -> list[Proposal]:
     """The next evaluation of each scan that is not over."""
-    level = model.metric.diagonal() < tuning.LEVEL * fit.tolerance
-    on_bound = np.minimum(model.best, 1 - model.best) < _SAME
+    best, level = model.progress.best, model.hill.metric.diagonal() < tuning.LEVEL * fit.tolerance
+    on_bound = np.minimum(best, 1 - best) < _SAME
     scans = [Scan(fit, model, axis) for axis in np.flatnonzero(level | on_bound).tolist()]
     return [due for scan in scans for side in (1, -1) if (due := scan.next(side)) is not None]
 
@@ -49,21 +49,22 @@ class Scan:
     """The nodes that have been read along one axis, through the present answer or close to it."""
 
     def __init__(self, fit: Fit, model: LocalModel, axis: int) -> None:
-        self._fit, self._model, self._axis, data = fit, model, axis, fit.snapshot.data
-        along = np.array([f is not None and f.axis == axis for f in fit.snapshot.forecasts])
+        self._fit, self._axis, self._best = fit, axis, model.progress.best
+        self._hill, data = (hill := model.hill), fit.snapshot.data
+        along = np.array([reason.axis == axis for reason in fit.snapshot.reasons])
         on_a_node = np.abs(data.X[:, [axis]] - _NODES).min(1) < _SAME
         along, self._spent = (
             along | (on_a_node & ~fit.snapshot.ours),
             along.sum() >= tuning.MOST_SCANNED,
         )
         feet = data.X.copy()
-        feet[:, axis] = model.best[axis]
-        self._rows = along & (model.fall(feet) < model.depth / 2)
+        feet[:, axis] = self._best[axis]
+        self._rows = along & (hill.fall(feet) < hill.depth / 2)
         self._moves = self._rows & fit.snapshot.during(Phase.CLIMB)
 
     def next(self, side: int) -> Proposal | None:
         data, axis, tolerance = self._fit.snapshot.data, self._axis, self._fit.tolerance
-        last, nodes = self._model.best[axis], _NODES[::side]
+        last, nodes = self._best[axis], _NODES[::side]
         # The rise so far by trapezoids, and the slope at the last node.
         summed, before = Normal(0.0, 0.0), 0.0
         noisiest, doubted = (0.0, last), None
@@ -95,7 +96,7 @@ class Scan:
             noisiest = max(noisiest, (slope.sd, node))
             if rise.mean + tuning.SCAN_MAYBE * rise.sd > tuning.SCAN_WORTH * tolerance:
                 doubted = noisiest
-        if self._model.sees_level_axes or doubted is None:
+        if self._fit.models.newton is None or doubted is None:
             return None
         if tuning.SCAN_WORTH * tolerance < doubted[0] < math.inf:
             return self._proposal(doubted[1], Phase.SURVEY, doubted[0] / tuning.SCAN_SHARPER)
@@ -103,22 +104,22 @@ class Scan:
 
     def _estimates(self, rows: ndarray, side: int) -> tuple[Normal, Normal]:
         """One node's height above the top, and its slope onward."""
-        data, model, least = self._fit.snapshot.data, self._model, 1e-3 * self._fit.tolerance
+        data, hill, least = self._fit.snapshot.data, self._hill, 1e-3 * self._fit.tolerance
         valued, sloped = data.rows(rows & data.has_value), data.rows(rows & data.has_gradient)
-        value = Normal.pooled(valued.value, np.nan_to_num(valued.stderr, nan=model.noise), least)
+        value = Normal.pooled(valued.value, np.nan_to_num(valued.stderr, nan=hill.noise), least)
         slope = Normal.pooled(
             sloped.gradient[:, self._axis], sloped.gradient_stderr[:, self._axis], least
         )
-        height = Normal(value.mean - model.top, math.hypot(value.sd, model.top_sd))
+        height = Normal(value.mean - hill.top, math.hypot(value.sd, hill.top_sd))
         return height, slope._replace(mean=side * slope.mean)
 
     def _proposal(self, node: float, phase: Phase, slope_stderr: float) -> Proposal:
         """A node that is proposed as a step of the climb becomes the local model's centre."""
-        model, data = self._model, self._fit.snapshot.data
-        x, weights = model.best.copy(), np.zeros((len(model.best),) * 2)
+        hill, data = self._hill, self._fit.snapshot.data
+        x, weights = self._best.copy(), np.zeros((len(self._best),) * 2)
         x[self._axis], weights[self._axis, self._axis] = node, slope_stderr**-2
-        goal = GradientGoal(tuple(map(tuple, weights.tolist())), not data.values_come_late)
-        top = float(np.nan_to_num(model.top))
-        forecast = Forecast(top, 0.0, top, purpose=phase.value, axis=self._axis)
-        stderr = max(model.top_sd, self._fit.tolerance) if phase == Phase.CLIMB else math.inf
-        return Proposal(x, forecast, EarlyStopping(tolerance=stderr, gradient_goal=goal))
+        goal = GradientGoal(needs_value=not data.values_come_late).weighted(weights)
+        top = float(np.nan_to_num(hill.top))
+        reason = Reason(phase, Expectation(top, 0.0, top), axis=self._axis)
+        stderr = max(hill.top_sd, self._fit.tolerance) if phase == Phase.CLIMB else math.inf
+        return Proposal(x, reason, EarlyStopping(tolerance=stderr, gradient_goal=goal))

@@ -7,65 +7,57 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from botorch_boop.engine.seeds import Seeds, Use
+from botorch_boop.engine.seeds import Seeds
 from botorch_boop.search import design, tuning
-from botorch_boop.search.phases import DefaultPolicy
+from botorch_boop.search.phases import Phases
 from botorch_boop.search.published import PaperStep, SkboStep, refitting
-from botorch_boop.search.step import Policy
-from botorch_boop.space.space import MOST_BY_VALUES
-
-_TOO_MANY = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
+from botorch_boop.search.step import Planner
 
 
 @dataclass(frozen=True)
 class Method:
-    """One configuration of the search loop.
+    """One way to search for the maximum.
 
     Attributes:
         design: Gives the initial points.
-        policy: Makes the policy, given the user's tolerance and the search's seeds.
-        initial_points, max_evaluations: Their defaults, as `tuning.count` takes them.
+        planner: Makes the planner, given the user's tolerance and the search's seeds.
+        initial_points, max_evaluations: Their defaults, given the number of parameters.
         gradients: Whether it uses any.
         initial_stderr: How precisely to evaluate the initial points. By default one item is read.
         initial_width: The share of each side, about its middle, that they keep to by default.
-        goal: The further goal, if it is not the maximum. That has its own part of a journal and its
-            own seeds, and needs no fresh run.
-        most: The most parameters that it takes without gradients, and the refusal of more.
     """
 
     design: design.Sampler
-    policy: Callable[[float | None, Seeds], Policy]
-    initial_points: tuple[int, int]
-    max_evaluations: tuple[int, int]
+    planner: Callable[[float | None, Seeds], Planner]
+    initial_points: Callable[[int], int]
+    max_evaluations: Callable[[int], int]
     max_effort: float | None = None
     gradients: bool = False
     initial_stderr: float = math.inf
     initial_width: float = 1.0
-    goal: Use | None = None
-    most: tuple[int, str] = MOST_BY_VALUES, _TOO_MANY
 
 
 METHODS = {
     "boop": Method(
         design.centred_hypercube,
-        DefaultPolicy,
-        initial_points=(1, 2),
-        max_evaluations=(100, 200),
+        Phases,
+        initial_points=lambda d: d + 2,
+        max_evaluations=lambda d: 100 * d + 200,
         initial_width=tuning.DESIGN_WIDTH,
         gradients=True,
     ),
     "paper": Method(
         design.uniform,
         partial(refitting, PaperStep),
-        initial_points=(0, 2),
-        max_evaluations=(0, 150),
+        initial_points=lambda d: 2,
+        max_evaluations=lambda d: 150,
         max_effort=10_000,
         initial_stderr=0.0,
     ),
     "skbo": Method(
         design.latin_hypercube,
         partial(refitting, SkboStep),
-        initial_points=(10, 0),
-        max_evaluations=(25, 0),
+        initial_points=lambda d: 10 * d,
+        max_evaluations=lambda d: 25 * d,
     ),
 }

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Unpack
 
-from botorch_boop.engine.engine import Search
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, told
+from botorch_boop.search import pickles
+from botorch_boop.search.maximum import engine_for
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.space.bounds import Bounds
@@ -42,9 +43,14 @@ class Optimizer:
     ) -> None:
         # Unasked, gradients would add two parts to an outcome that the caller may unpack.
         checked = Settings.of(settings, -1 if minimize else 1)
-        self._search = Search(
-            checked.space(bounds), replace(checked, asks=checked.gradients is True)
-        )
+        checked = replace(checked, asks=checked.gradients is True)
+        self._engine = engine_for(checked.space(bounds), checked)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.engine_state(self._engine)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._engine = pickles.restored_engine(state)
 
     def __enter__(self) -> Optimizer:
         return self
@@ -54,21 +60,21 @@ class Optimizer:
 
     def close(self) -> None:
         """Let go of the journal, so that another search may resume it."""
-        self._search.close()
+        self._engine.close()
 
     @property
     def history(self) -> tuple[Evaluation, ...]:
         """The evaluations that have been told, in order."""
-        return tuple(self._search.history)
+        return tuple(self._engine.history)
 
     @property
     def done(self) -> bool:
         """Whether the search has converged or reached a limit, counting pending trials."""
-        return self._search.reason is not None
+        return self._engine.ending is not None
 
     def ask(self) -> Trial:
         """Choose the next point. It counts as pending until it is told."""
-        return self._search.ask()
+        return self._engine.ask()
 
     def tell(
         self,
@@ -85,13 +91,13 @@ class Optimizer:
 
         Without a standard error the noise is inferred. A value that is not finite is a failure.
         """
-        x = self._search.space.point(trial.x if isinstance(trial, Trial) else trial)
+        x = self._engine.ledger.space.point(trial.x if isinstance(trial, Trial) else trial)
         evaluation = told(x, value, stderr, effort, status, cause, gradient, gradient_stderr)
-        self._search.tell(trial if isinstance(trial, Trial) else None, evaluation)
+        self._engine.tell(trial if isinstance(trial, Trial) else None, evaluation)
 
     def result(self, objective: Objective) -> Result:
         """Recommend a point, and estimate its value by a fresh run of `objective` there.
 
         The estimates that chose the winner are too high on average, so none of them is reused.
         """
-        return self._search.finish(Workers(objective))
+        return self._engine.finish(Workers(objective))

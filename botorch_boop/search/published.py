@@ -22,12 +22,13 @@ from torch import Tensor
 
 from botorch_boop.acquisition.analytic import LogCostAwareEI
 from botorch_boop.acquisition.efforts import fit, fit_cost
+from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.evaluation import Forecast
 from botorch_boop.models.features import mean_and_sd, stack_features
 from botorch_boop.models.heteroscedastic import HeteroscedasticGP, scaled_matern
-from botorch_boop.search.step import Policy, Proposal, Step
+from botorch_boop.reasons import Expectation, Phase, Reason
+from botorch_boop.search.step import Errors, Outlook, Planner, Step
 from botorch_boop.stopping import EarlyStopping
 
 _UNCHANGED_STEPS = 5
@@ -36,10 +37,21 @@ _COST_ROWS = 150
 
 
 def refitting(
-    step: Callable[[Observations, np.random.Generator], Step], tolerance: float | None, seeds: Seeds
-) -> Policy:
-    """The policy that makes this step afresh from each history. These methods take no tolerance."""
-    return lambda snapshot, _: step(Observations.of(snapshot), seeds.rng(Use.FIT, snapshot.rows))
+    method: Callable[[Observations, np.random.Generator], _GlobalStep],
+    _: float | None,
+    seeds: Seeds,
+) -> Planner:
+    """The planner that fits afresh to each history. These methods take no tolerance."""
+
+    def plan(snapshot: Snapshot, whole: bool) -> Step:
+        step = method(Observations.of(snapshot), seeds.rng(Use.FIT, snapshot.rows))
+        errors, ending = (
+            Errors(inferred=step.inferred_stderr),
+            "converged" if step.converged else None,
+        )
+        return Step(step.propose, Outlook(step.best), errors, ending)
+
+    return plan
 
 
 class Observations(NamedTuple):
@@ -50,7 +62,7 @@ class Observations(NamedTuple):
     value: Tensor
     stderr: Tensor
     effort: Tensor
-    forecasts: tuple[Forecast | None, ...]
+    reasons: tuple[Reason, ...]
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Observations:
@@ -59,11 +71,13 @@ class Observations(NamedTuple):
         value, stderr = (np.where(data.has_value, each, each[worst]) for each in data[1:3])
         arrays = data.X, value, stderr, snapshot.effort.astype(float)
         X, values, errors, effort = map(torch.tensor, arrays)
-        return cls(X, values, errors, effort, snapshot.forecasts)
+        return cls(X, values, errors, effort, snapshot.reasons)
 
 
-class _GlobalStep(Step):
+class _GlobalStep:
     """Fits a GP to the whole history, and recommends the evaluated point that it rates best."""
+
+    inferred_stderr, converged = math.nan, False
 
     def __init__(self, data: Observations, model: SingleTaskGP, rng: np.random.Generator) -> None:
         self.data, self.model, self._fitted = data, model, model
@@ -76,6 +90,9 @@ class _GlobalStep(Step):
         self.incumbent = int(means.argmax())
         self.best_f, self.best = means.max().item(), data.X[self.incumbent].numpy()
 
+    def propose(self, pending: Pending, rng: np.random.Generator) -> Proposal:
+        raise NotImplementedError
+
     def _believe(self, X: ndarray) -> None:
         """Take pending points to have come out as expected, so that the next one differs."""
         if len(pending := torch.tensor(X)):
@@ -85,13 +102,13 @@ class _GlobalStep(Step):
             self.model = self._fitted.condition_on_observations(pending, mean, **noise)
             self.best_f = max(self.best_f, mean.max().item())
 
-    def _maximise(self, acquisition: AcquisitionFunction) -> tuple[ndarray, Forecast]:
+    def _maximise(self, acquisition: AcquisitionFunction) -> tuple[ndarray, Reason]:
         cube = self.data.X.new_tensor([[0.0], [1.0]]).repeat(1, len(self.best))
         with torch.enable_grad():
             X, _ = optimize_acqf(acquisition, cube, q=1, num_restarts=10, raw_samples=512)
         mean, sd = mean_and_sd(self.model, X)
-        forecast = Forecast(mean.item(), sd.item(), self.best_f, incumbent=self.incumbent)
-        return X[0].detach().numpy(), forecast
+        expected = Expectation(mean.item(), sd.item(), self.best_f)
+        return X[0].detach().numpy(), Reason(Phase.IMPROVE, expected, incumbent=self.incumbent)
 
 
 class PaperStep(_GlobalStep):
@@ -105,22 +122,24 @@ class PaperStep(_GlobalStep):
             model = HeteroscedasticGP(X, Y, data.stderr[:, None].square())
         super().__init__(data, model, rng)
 
-    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        self._believe(pending)
+    def propose(self, pending: Pending, rng: np.random.Generator) -> Proposal:
+        self._believe(pending.X)
         with _seeded(rng):
-            x, forecast = self._maximise(self._cost_aware_ei())
-        stop = EarlyStopping(forecast.best_f, forecast.mean, forecast.sd**2, tolerance=0.0)
-        return Proposal(x, forecast, stop)
+            x, reason = self._maximise(self._cost_aware_ei())
+        assert reason.expected is not None
+        mean, sd, best_f, _ = reason.expected
+        return Proposal(x, reason, EarlyStopping(best_f, mean, sd**2, tolerance=0.0))
 
     def _cost_aware_ei(self) -> AcquisitionFunction:
         """`LogCostAwareEI` on the recorded forecasts; plain LogEI until efforts differ."""
         data = self.data
-        chosen = [i for i, forecast in enumerate(data.forecasts) if forecast and data.effort[i] > 0]
+        chosen = [i for i, each in enumerate(data.reasons) if each.expected and data.effort[i] > 0]
         chosen = chosen[-_COST_ROWS:]
         effort = data.effort[chosen]
         if len(effort.unique()) < 2:
             return LogExpectedImprovement(self.model, data.value.new_tensor(self.best_f))
-        mean, sd, best_then = effort.new_tensor([(data.forecasts[i] or ())[:3] for i in chosen]).T
+        beliefs = [(data.reasons[i].expected or ())[:3] for i in chosen]
+        mean, sd, best_then = effort.new_tensor(beliefs).T
         Z = stack_features(data.X[chosen], mean - best_then, sd)
         return LogCostAwareEI(self.model, fit_cost(Z, effort[:, None]), self.best_f)
 
@@ -137,11 +156,11 @@ class SkboStep(_GlobalStep):
         noise = GaussianLikelihood(noise_constraint=Interval(1e-9, 2.0, initial_value=1e-3))
         model = SingleTaskGP(data.X, data.value[:, None], likelihood=noise, covar_module=kernel)
         super().__init__(data, model, rng)
-        recent = [f and f.incumbent for f in data.forecasts[-_UNCHANGED_STEPS:]]
+        recent = [each.incumbent for each in data.reasons[-_UNCHANGED_STEPS:]]
         self.converged = recent == [self.incumbent] * _UNCHANGED_STEPS
 
-    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        self._believe(pending)
+    def propose(self, pending: Pending, rng: np.random.Generator) -> Proposal:
+        self._believe(pending.X)
         acquisition = LogExpectedImprovement(self.model, self.data.X.new_tensor(self.best_f))
         with _seeded(rng):
             return Proposal(*self._maximise(acquisition), EarlyStopping(tolerance=math.inf))

@@ -68,6 +68,11 @@ class Repeats(NamedTuple):
         return cls(np.array(rows, dtype=int), *shaped)
 
     @property
+    def differ(self) -> ndarray:
+        """`m`. If an estimate repeats exactly, the objective is exact or ignores its seed."""
+        return self.differences.any(1)
+
+    @property
     def log_odds(self) -> float:
         """The log likelihood ratio of understated errors to honest ones."""
         tilt = (tuning.HONEST**-2 - tuning.UNDERSTATED**-2) / 2

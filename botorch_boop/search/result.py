@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from botorch_boop.engine.budget import effort_of
+from botorch_boop.engine.journal import records
+from botorch_boop.engine.journal.records import Conclusion, JournalError
 from botorch_boop.engine.seeds import Seeds
-from botorch_boop.engine.snapshot import Snapshot, effort_of
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import HUGE
@@ -21,7 +25,6 @@ from botorch_boop.search.design import is_flat
 from botorch_boop.search.hills import other_hills
 from botorch_boop.search.local.tracker import Fit, Tracker
 from botorch_boop.search.penalties import without_penalties
-from botorch_boop.search.tuning import Parts
 from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
 
@@ -159,15 +162,53 @@ class Result:
         )
 
 
-@lru_cache(1)
-def last_fit(result: Result) -> Fit:
-    """The surrogate for the whole history, which is found by repeating the search's fits."""
-    snapshot = Snapshot.of(result.history, result.space, result.sign)
-    if not trusts_gradients(result):
-        snapshot = snapshot._replace(data=snapshot.data.without_gradients())
-    return Tracker(result.tolerance if result.tolerance > 0 else None, Seeds(0), Parts()).fit(
-        snapshot
-    )
+def load_result(journal: str | PathLike[str]) -> Result:
+    """The result of a search from its journal alone. The search may still be running.
+
+    If it has not ended, `reason` is `"unfinished"`, and the value is its best evaluation's. That
+    is too high on average, since no fresh run has confirmed it.
+
+    Example:
+        >>> import tempfile, botorch_boop
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     objective, path = lambda x, seed: (-(x[0] - 2) ** 2, 0.0), f"{folder}/a.jsonl"
+        ...     result = botorch_boop.maximize(objective, {"a": (0, 5)}, journal=path)
+        ...     load_result(path).params == result.params
+        True
+    """
+    path = Path(journal)
+    raw = path.read_bytes()
+    contents, sound = records.decode(raw, path)
+    if sound < len(raw):
+        records.note_torn_line(path)
+    if contents is None or all(e.failed for e in contents.history):
+        raise JournalError(f"{path} holds no successful evaluation yet")
+    search = contents.history, contents.latest(), contents.sign
+    result = contents.conclusion and concluded(contents.conclusion, *search)
+    return result if result and is_confirmed(result) else best_evaluated(*search, "unfinished")
+
+
+def concluded(end: Conclusion, history: Sequence[Evaluation], space: Space, sign: int) -> Result:
+    x, value, stderr, effort, reason, tolerance, regret, margins = end
+    result = Result(x.to(space.device), value, stderr, effort, reason, tolerance, (), space, sign)
+    return replace(result, history=tuple(history), stated_regret=regret, margins=margins)
+
+
+def conclusion_of(result: Result) -> Conclusion:
+    """The inverse of `concluded`."""
+    estimate = result.x, result.value, result.stderr, result.effort
+    rest = result.reason, result.tolerance, result.stated_regret, result.margins
+    return Conclusion(*estimate, *rest)
+
+
+def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:
+    """The evaluation that is surest to be good, with its own estimate and no fresh run."""
+    sound = [e for e in history if not e.failed]
+    valued = [e for e in sound if e.has_value] or sound[-1:]
+    best = max(valued, key=lambda e: (abs(e.value) < HUGE, sign * e.value - (e.stderr or 0.0)))
+    estimate = best.x, best.value, math.nan if best.stderr is None else best.stderr
+    end = Conclusion(*estimate, effort_of(history), reason, math.nan, None, space.margins(best.x))
+    return concluded(end, history, space, sign)
 
 
 def is_confirmed(result: Result) -> bool:
@@ -177,8 +218,12 @@ def is_confirmed(result: Result) -> bool:
     return not any(e.value == result.value and e.x.equal(result.x) for e in result.history)
 
 
-def margins_at(x: Tensor, space: Space) -> tuple[float, ...]:
-    return () if space.constraints is None else tuple(space.constraints.at(x[None])[0].tolist())
+@lru_cache(1)
+def last_fit(result: Result) -> Fit:
+    """The surrogate for the whole history, which is found by repeating the search's fits."""
+    snapshot = Snapshot.of(result.history, result.space, result.sign)
+    snapshot = snapshot if trusts_gradients(result) else snapshot.without_gradients()
+    return Tracker(result.tolerance if result.tolerance > 0 else None, Seeds(0)).fit(snapshot)
 
 
 def trusts_gradients(result: Result) -> bool:
@@ -187,22 +232,3 @@ def trusts_gradients(result: Result) -> bool:
     # An older journal does not say why gradients were left, so any that were are not trusted.
     left = any(f.fault for f in forecasts) or any(f.purpose is None for f in forecasts[-1:])
     return not left and any(e.gradient is not None for e in result.history)
-
-
-def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:
-    """The evaluation that is surest to be good, with its own estimate and no fresh run."""
-    sound = [e for e in history if not e.failed]
-    valued = [e for e in sound if e.has_value] or sound[-1:]
-    best = max(valued, key=lambda e: (abs(e.value) < HUGE, sign * e.value - (e.stderr or 0.0)))
-    stderr = math.nan if best.stderr is None else best.stderr
-    return Result(
-        best.x,
-        best.value,
-        stderr,
-        effort_of(history),
-        reason,
-        math.nan,
-        tuple(history),
-        space,
-        sign,
-    )

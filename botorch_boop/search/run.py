@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-from concurrent.futures import BrokenExecutor, Executor
-from contextlib import closing, nullcontext
+from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
-from threading import current_thread, main_thread
 from typing import Unpack
 
-from tqdm.auto import tqdm
-
-from botorch_boop.doubts import warn
-from botorch_boop.engine.engine import Search
 from botorch_boop.engine.objective import Objective
-from botorch_boop.engine.pools import ClosedPoolError, Cluster
-from botorch_boop.engine.trial import without_doubts
+from botorch_boop.engine.pools import Cluster
+from botorch_boop.engine.run import run
 from botorch_boop.engine.workers import Workers
+from botorch_boop.search.maximum import engine_for
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.space.bounds import Bounds
@@ -41,7 +36,8 @@ def maximize(
             `x` alone will do too, and gets a NumPy array if it cannot use a tensor.
         bounds: A `2 x d` tensor, or a dict of `name: (low, high)` or `name: (low, high, "log")`.
             A list of `(low, high)` pairs will do too, but for two parameters: two rows are always
-            the lower bounds and the upper. Equal bounds hold a parameter fixed.
+            the lower bounds and the upper. Equal bounds hold a parameter fixed. If the objective
+            has `parameter_names`, a dict is matched to those by name, in any order.
         plausible: A dict of `name: (low, high)`, which says where to start looking. With it a
             bound may be infinite, or 0 on a log scale.
         constraints: One or a list of cheap, exact functions `g(x)` that are at least 0 where `x`
@@ -120,60 +116,6 @@ def minimize(
 
 
 def _run(bounds: Bounds, settings: Settings, pool: Workers, progress: bool | None) -> Result:
-    """Search, and then give the winner its fresh run."""
-    with closing(Search(settings.space(bounds), settings)) as search:
-        try:
-            drive(search, pool, progress)
-            with pool.sharing_cores():
-                result = search.finish(pool)
-        except (KeyboardInterrupt, BrokenExecutor) as error:
-            pool.abandon()
-            if isinstance(error, ClosedPoolError) or all(e.failed for e in search.history):
-                raise
-            result = search.best_so_far("interrupted")
-            why = f" ({error})" if isinstance(error, BrokenExecutor) else ""
-            warn(f"the search was interrupted{why}; the best so far, unconfirmed, is {result}")
+    result = run(engine_for(settings.space(bounds), settings), pool, progress)
     journal = None if settings.journal is None else Path(settings.journal).resolve()
     return replace(result, journal=journal, label=settings.label)
-
-
-def drive(search: Search, pool: Workers, progress: bool | None) -> None:
-    """Keep the workers busy until the search ends."""
-    goal = search.settings.method.goal
-    bar = tqdm(
-        desc=goal and goal.name.lower(),
-        total=None if goal else search.settings.max_evaluations,
-        initial=len(search.history),
-        unit=" evaluations",
-        disable=None if progress is None else not progress,
-        leave=False,
-    )
-    in_threads = pool.count > 1 and goal is None and current_thread() is main_thread()
-    with bar, pool.sharing_cores(), without_doubts() if in_threads else nullcontext():
-        try:
-            _evaluate(search, pool, bar)
-        finally:
-            told = {e.number for e in search.history}
-            for trial, outcome in pool.abandon():
-                if trial.number not in told:
-                    search.tell(trial, outcome)
-
-
-def _evaluate(search: Search, pool: Workers, bar: tqdm) -> None:
-    while True:
-        free = len(pool.running) < pool.count and not (search.reason or search.should_wait)
-        if free:
-            pool.submit(search.ask())
-        elif not pool.running:
-            return
-        # What has ended reaches the journal, and the surrogate, before the next point is chosen.
-        for trial, outcome in pool.finished(block=not free):
-            search.tell(trial, outcome)
-            if bar.disable:
-                continue
-            history = search.history
-            pick = max if search.settings.sign > 0 else min
-            best = pick((e.value for e in history if e.has_value), default=float("nan"))
-            effort = sum(e.effort for e in history)
-            bar.set_postfix_str(f"best {best:.6g}, effort {effort:,.0f}", refresh=False)
-            bar.update()

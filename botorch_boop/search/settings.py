@@ -8,11 +8,16 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, TypedDict
 
-from botorch_boop.engine.snapshot import WarmStart
+from torch import Tensor
+
+from botorch_boop.engine.journal.records import Contents
+from botorch_boop.engine.ledger import Ledger
+from botorch_boop.engine.policy import Part, Terms, WarmStart
 from botorch_boop.models.constraints import Given
 from botorch_boop.search.methods import METHODS, Method
 from botorch_boop.space.bounds import Bounds, Plausible
 from botorch_boop.space.space import Point, Space
+from botorch_boop.stopping import EarlyStopping
 
 
 class Keywords(TypedDict, total=False):
@@ -25,7 +30,7 @@ class Keywords(TypedDict, total=False):
     alpha: float
     tolerance: float | None
     initial_points: int | None
-    method: str | Method
+    method: str
     journal: str | PathLike[str] | None
     label: str | None
     warm_start: WarmStart
@@ -71,18 +76,52 @@ class Settings:
             known = ", ".join(Keywords.__annotations__)
             raise TypeError(f"a search has no setting {unknown.pop()!r}; it has {known}")
         method = keywords.get("method", "boop")
-        if not isinstance(method, Method):
-            if method not in METHODS:
-                raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-            method = METHODS[method]
-        values: dict[str, Any] = {**keywords, "method": method, "sign": sign}
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+        values: dict[str, Any] = {**keywords, "method": METHODS[method], "sign": sign}
         values["warm_start"] = tuple(values.get("warm_start", ()))
         return cls(**values)
 
     def space(self, bounds: Bounds) -> Space:
         return Space(bounds, self.plausible, self.constraints)
 
+    def start(self, space: Space) -> Tensor | None:
+        """`x0` as a point of this space."""
+        if self.x0 is None:
+            return None
+        try:
+            point = space.point(self.x0)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"x0 is no point of the box: {error}") from None
+        if broken := space.broken(point):
+            raise ValueError(f"x0 is not feasible: it breaks {broken}")
+        return point
+
+    def ledger(self, space: Space, part: Part, stored: Contents | None = None) -> Ledger:
+        """Open the history. All that can be refused is refused before a journal is touched."""
+        x0 = self.start(space)
+        space = space if x0 is None else space.holding([x0])
+        if space.constraints is not None:
+            space.constraints.interior  # noqa: B018  It raises if there is none.
+        terms = Terms(
+            part=part,
+            sign=self.sign,
+            seed=self.seed,
+            max_evaluations=self.max_evaluations,
+            usual_evaluations=self.method.max_evaluations(space.dimension),
+            max_effort=self.max_effort or self.method.max_effort,
+            budget=self.budget,
+            alpha=self.alpha,
+            journal=self.journal,
+            label=self.label,
+            warm_start=self.warm_start,
+            gradients=self.uses_gradients,
+            asks=self.asks,
+        )
+        return Ledger(space, terms, stored)
+
     def __post_init__(self) -> None:
+        EarlyStopping(alpha=self.alpha)  # It refuses one that is no probability.
         for name, least in (("seed", 0), ("max_evaluations", 1), ("initial_points", 1)):
             value = getattr(self, name)
             if value is not None and not (

@@ -1,4 +1,4 @@
-"""The interface between the driver and a policy: the next point, and whether the search may end."""
+"""What a planner makes of a history: where to evaluate next, and whether the goal is reached."""
 
 from __future__ import annotations
 
@@ -9,82 +9,78 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.evaluation import Forecast
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.reasons import Phase, Reason
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
-
-class Proposal(NamedTuple):
-    """Where to evaluate next, in the unit cube, and how precisely.
-
-    The driver adds the user's `alpha` and the limit on effort to `stop`.
-    """
-
-    x: ndarray
-    forecast: Forecast | None
-    stop: EarlyStopping
+Propose: TypeAlias = Callable[[Pending, np.random.Generator], Proposal]
 
 
-class Step:
-    """What a method concludes from one state of the history. These are the defaults.
+class Outlook(NamedTuple):
+    """Where the top is thought to be.
 
     Attributes:
         best: The point to recommend, in the unit cube.
-        expected_regret: How far below the top `best` is expected to lie, if the method can tell.
-        converged: Whether the search may end.
-        inferred_stderr: The noise of evaluations that reported none.
-        understatement: The factor by which reported errors are known to be too small: 1, more,
-            or infinite.
-        floor: A value below this, at the recommended point, is a penalty.
-        noise: The standard error near the top, once that is known.
-        fault: What is wrong with the gradients, if that is beyond doubt.
-        stuck: Whether it cannot go on, for want of sound gradients.
-        doubt: What still keeps it from ending, in words.
-        high: Points that the box must have room around, if they are not just the best ones.
+        expected_regret: How far below the top it is expected to lie, if the method can tell.
+        floor: A value below this, at that point, is a penalty.
+        doubt: What still keeps the search from ending, in words.
     """
 
     best: ndarray
     expected_regret: float | None = None
-    converged = False
-    inferred_stderr = math.nan
-    understatement = 1.0
-    floor = -math.inf
-    noise: float | None = None
-    fault: str | None = None
-    stuck = False
+    floor: float = -math.inf
     doubt: str | None = None
+
+
+class Errors(NamedTuple):
+    """What has been learnt about the objective's estimates.
+
+    Attributes:
+        understatement: The factor by which reported errors are known to be too small: 1, more,
+            or infinite.
+        fault: What is wrong with the gradients, if that is beyond doubt.
+        inferred: The noise of evaluations that reported none.
+        near_top: The standard error near the top, once that is known.
+    """
+
+    understatement: float = 1.0
+    fault: str | None = None
+    inferred: float = math.nan
+    near_top: float | None = None
+
+
+class Step(NamedTuple):
+    """`ending` is "converged"; "gradients" if it cannot go on without sound ones; or None.
+
+    `high` has the points that the box must have room around, if they are not just the best ones.
+    """
+
+    propose: Propose
+    outlook: Outlook
+    errors: Errors = Errors()
+    ending: str | None = None
     high: ndarray | None = None
 
-    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        """Choose the next point, given `m x d` points that are still being evaluated."""
-        raise NotImplementedError
 
-
-# A policy is called with ever longer snapshots of one history. It may lag a few evaluations behind
+# A planner is called with ever longer snapshots of one history. It may lag a few evaluations behind
 # them, unless its second argument asks for the whole.
-Policy: TypeAlias = Callable[[Snapshot, bool], Step]
+Planner: TypeAlias = Callable[[Snapshot, bool], Step]
 
 
-class RandomStep(Step):
+def random_step(data: Estimates) -> Step:
     """Needs no model: it recommends the best value, and proposes at a random distance from it."""
+    heights = np.where(data.has_value, data.value - np.nan_to_num(data.stderr), -np.inf)
+    best = data.X[heights.argmax()] if len(heights) else np.full(data.X.shape[1], 0.5)
 
-    def __init__(self, data: Estimates, fault: str | None = None, stuck: bool = False) -> None:
-        heights = np.where(data.has_value, data.value - np.nan_to_num(data.stderr), -np.inf)
-        self.best = data.X[heights.argmax()] if len(heights) else np.full(data.X.shape[1], 0.5)
-        self.fault, self.stuck = fault, stuck
+    def propose(pending: Pending, rng: np.random.Generator) -> Proposal:
+        x = best + rng.random() ** 2 * (rng.random(len(best)) - best)
+        return Proposal(x, Reason(Phase.RANDOM), EarlyStopping(tolerance=math.inf))
 
-    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        x = self.best + rng.random() ** 2 * (rng.random(len(self.best)) - self.best)
-        goal = GradientGoal(needs_value=True, ask=False)
-        return Proposal(x, None, EarlyStopping(tolerance=math.inf, gradient_goal=goal))
+    return Step(propose, Outlook(best))
 
 
 def goal_for(regret: float, metric: ndarray, needs_value: bool = False) -> GradientGoal:
     """A gradient whose error alone would cause this regret on average, under this curvature."""
-    weights = np.linalg.inv(metric) / (2 * regret)
-    return GradientGoal(tuple(map(tuple, weights.tolist())), needs_value)
-
-
-def is_pending(x: ndarray, pending: ndarray) -> bool:
-    return bool(np.isclose(pending, x, rtol=0, atol=1e-9).all(1).any())
+    return GradientGoal(needs_value=needs_value).weighted(np.linalg.inv(metric) / (2 * regret))

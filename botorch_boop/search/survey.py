@@ -19,17 +19,16 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtr
 
-from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.engine.policy import Proposal
 from botorch_boop.models.arrays import distance2
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.training import train
 from botorch_boop.models.quadratic.regression import newton_step
+from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.line_scan import line_scans
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.tracker import Fit
-from botorch_boop.search.step import Proposal, is_pending
-from botorch_boop.search.tuning import Parts
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 
@@ -40,11 +39,12 @@ class Survey:
         is_open: Whether any is.
     """
 
-    def __init__(self, fit: Fit, model: LocalModel, parts: Parts, rng: np.random.Generator) -> None:
-        self._fit, self._model, self._data = fit, model, (data := fit.snapshot.data)
-        self._due = line_scans(fit, model) if parts.line_scans else []
-        self._candidates, self._gaps_left = data.X[:0], 0
-        if parts.survey and not self._due:
+    def __init__(self, fit: Fit, model: LocalModel, rng: np.random.Generator) -> None:
+        self._fit, self._data, self._space = fit, fit.snapshot.data, fit.snapshot.space
+        self._hill, self._best = model.hill, model.progress.best
+        self._due = line_scans(fit, model)
+        self._candidates, self._gaps_left = self._data.X[:0], 0
+        if not self._due:
             self._plan(rng)
         self.is_open = bool(self._due) or len(self._candidates) > 0
 
@@ -53,22 +53,20 @@ class Survey:
         X = self._candidates
         if self._gaps_left > 0 and len(X):
             return self._probe(X[_gaps(X, np.vstack([self._data.X, pending])).argmax()])
-        return next((each for each in self._due if not is_pending(each.x, pending)), None)
+        return next((each for each in self._due if not self._space.is_among(each.x, pending)), None)
 
     def _plan(self, rng: np.random.Generator) -> None:
-        data, model, d = self._data, self._model, self._data.X.shape[1]
-        forecasts, surveyed = self._fit.snapshot.forecasts, self._fit.snapshot.during(Phase.SURVEY)
-        probes = [
-            f for f, each in zip(forecasts, surveyed, strict=True) if each and f and f.axis is None
-        ]
-        gaps = sum(f.incumbent is None for f in probes)
+        data, hill, d = self._data, self._hill, self._data.X.shape[1]
+        reasons, surveyed = self._fit.snapshot.reasons, self._fit.snapshot.during(Phase.SURVEY)
+        probes = [each for each in reasons if each.phase == Phase.SURVEY and each.axis is None]
+        gaps = sum(each.lead is None for each in probes)
         # Leads that were followed from far below this top were chosen for another hill's shape.
-        outdated = model.top - tuning.OUTDATED * model.depth
-        followed = sum(f.incumbent is not None and not f.best_f < outdated for f in probes)
-        self._fall = model.fall(data.X)
-        stderr = np.hypot(np.where(np.isnan(data.stderr), model.noise, data.stderr), model.top_sd)
+        tops = [each.expected.best_f for each in probes if each.expected and each.lead is not None]
+        followed = sum(not top < hill.top - tuning.OUTDATED * hill.depth for top in tops)
+        self._fall = hill.fall(data.X)
+        stderr = np.hypot(np.where(np.isnan(data.stderr), hill.noise, data.stderr), hill.top_sd)
         # The least and the most that each value may lie below the top; NaN where there is none.
-        drop = np.where(data.has_value, model.top - data.value, np.nan)
+        drop = np.where(data.has_value, hill.top - data.value, np.nan)
         self._drop, self._deepest = (drop + side * tuning.SIGNIFICANT * stderr for side in (-1, 1))
         uneven = not self._is_concave()
         X = self._random_points(rng)
@@ -85,7 +83,9 @@ class Survey:
         if not len(self._candidates) and followed < self._leads_allowed(uneven):
             if data.has_gradient[self._surveyed].any():
                 self._due = [
-                    each for each in self._gradient_leads() if not is_pending(each.x, data.X)
+                    each
+                    for each in self._gradient_leads()
+                    if not self._space.is_among(each.x, data.X)
                 ]
             else:  # The two guesses fail on different hills, so they take turns.
                 first, second = (self._hopeful_leads, self._explaining_leads)[:: (-1) ** followed]
@@ -96,7 +96,7 @@ class Survey:
 
         They are those that went far away after the top had been reached.
         """
-        data, depth = self._data, self._model.depth
+        data, depth = self._data, self._hill.depth
         later = np.cumsum(self._fall < depth) > 0
         far = ~self._fit.snapshot.ours & later & (self._fall > tuning.FAR * depth)
         if not far.any() or not len(candidates):
@@ -108,10 +108,8 @@ class Survey:
     def _leads_allowed(self, uneven: bool) -> int:
         """More are allowed for each far probe that came up high. A long flank or a plateau also
         leaves room for hills, but its probes stay low."""
-        near_top = self._deepest < tuning.FAR * self._model.depth
-        high = near_top & (
-            self._fall > tuning.SHARPNESS[-1] * self._deepest.clip(self._model.depth)
-        )
+        near_top = self._deepest < tuning.FAR * self._hill.depth
+        high = near_top & (self._fall > tuning.SHARPNESS[-1] * self._deepest.clip(self._hill.depth))
         each, more, most = tuning.LEADS[uneven]
         earned = each * int((high & self._surveyed).sum())
         return min(earned + more, most)
@@ -122,24 +120,24 @@ class Survey:
         Along a ray from its top, such a hill falls at least linearly. It also lies under each of
         its tangent planes.
         """
-        data, model = self._data, self._model
-        far = self._fall > tuning.FAR * model.depth
-        if (self._deepest < model.depth * (self._fall / model.depth) ** tuning.CONCAVE)[far].any():
+        data, hill = self._data, self._hill
+        far = self._fall > tuning.FAR * hill.depth
+        if (self._deepest < hill.depth * (self._fall / hill.depth) ** tuning.CONCAVE)[far].any():
             return False
         rows = far & data.has_gradient
-        home = model.best - data.X[rows]
+        home = self._best - data.X[rows]
         noise = np.sqrt(np.square(data.gradient_stderr[rows] * home).sum(1))
         tangent = (data.gradient[rows] * home).sum(1) + tuning.SIGNIFICANT * noise
         return bool((tangent > np.nan_to_num(self._drop[rows]).clip(0)).all())
 
     def _random_points(self, rng: np.random.Generator) -> ndarray:
         """Points away from the top: anywhere, and about the highest far values."""
-        data, model, d = self._data, self._model, self._data.X.shape[1]
-        away = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * model.depth))
+        data, hill, d = self._data, self._hill, self._data.X.shape[1]
+        away = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * hill.depth))
         leads = data.X[away[np.argsort(-data.value[away], kind="stable")[: tuning.LEADS_AT_ONCE]]]
         anywhere = rng.random((tuning.SURVEY_CANDIDATES, d))
         X = np.vstack([anywhere, _about(leads, tuning.LEAD_SPREADS[0], rng)])
-        X = X[model.fall(X) > tuning.AWAY * model.depth]
+        X = X[hill.fall(X) > tuning.AWAY * hill.depth]
         X = self._feasible(X)
         if data.failed.any() and len(X):  # Where a failure is nearest, another is likely.
             X = X[~data.failed[distance2(X, data.X).argmin(1)]]
@@ -156,12 +154,12 @@ class Survey:
         how sharply it would have to curve, over ours; how well it would then explain the values
         that are too high for ours; and the row of the value that it touches.
         """
-        data, model = self._data, self._model
-        rows = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * model.depth))
+        data, hill = self._data, self._hill
+        rows = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * hill.depth))
         if not len(rows):
             return np.zeros(len(X)), np.zeros(len(X)), np.zeros(len(X), dtype=int)
-        root = np.linalg.cholesky(model.metric)
-        drop = (model.top - data.value[rows]).clip(self._fit.tolerance, tuning.WALL * model.depth)
+        root = np.linalg.cholesky(hill.metric)
+        drop = (hill.top - data.value[rows]).clip(self._fit.tolerance, tuning.WALL * hill.depth)
         ratios = 2 * drop / distance2(X @ root, data.X[rows] @ root)
         sharpness = ratios.max(1)
         weights = (1 - drop / self._fall[rows]).clip(0)
@@ -170,16 +168,16 @@ class Survey:
 
     def _hopeful_leads(self, X: ndarray, uneven: bool, _: np.random.Generator) -> list[Proposal]:
         """Probes where a GP for the whole box gives the best chance of a higher value."""
-        data, model = self._data.without_gradients(), self._model
+        data, hill = self._data.without_gradients(), self._hill
         sharpness, _explained, touched = self._hiding(X)
         possible = np.flatnonzero(sharpness < tuning.SHARPNESS[-1])
-        away = data.has_value & (self._fall > tuning.AWAY * model.depth)
+        away = data.has_value & (self._fall > tuning.AWAY * hill.depth)
         if not len(possible) or not away.any():
             return []
-        d, depth = X.shape[1], max(model.depth, np.median(model.top - data.value[away]))
-        box = TrustRegion.of(model.best, tuning.BOX_UNIT * np.eye(d), np.zeros(d), model.top, depth)
+        d, depth = X.shape[1], max(hill.depth, np.median(hill.top - data.value[away]))
+        box = TrustRegion.of(self._best, tuning.BOX_UNIT * np.eye(d), np.zeros(d), hill.top, depth)
         belief = train(data.rows(data.has_value), box, tuning.BOX_GP)[0].at(X[possible])
-        chance = ndtr((belief.mean - model.top) / belief.variance**0.5)
+        chance = ndtr((belief.mean - hill.top) / belief.variance**0.5)
         order = np.argsort(-chance, kind="stable")[: tuning.LEADS_AT_ONCE]
         hopeful = possible[order[chance[order] > tuning.CHANCE[uneven]]]
         return [self._probe(X[i], int(touched[i])) for i in hopeful]
@@ -189,7 +187,7 @@ class Survey:
     ) -> list[Proposal]:
         """Probes where a hill could hide that would explain the most values."""
         for spread in tuning.LEAD_SPREADS:
-            X = self._feasible(X[self._model.fall(X) > tuning.APART * self._model.depth])
+            X = self._feasible(X[self._hill.fall(X) > tuning.APART * self._hill.depth])
             sharpness, explained, touched = self._hiding(X)
             order = np.argsort(-explained, kind="stable")
             order = order[sharpness[order] < tuning.SHARPNESS[uneven]][: tuning.LEADS_AT_ONCE]
@@ -201,53 +199,48 @@ class Survey:
 
     def _gradient_leads(self) -> list[Proposal]:
         """A Newton step from each far gradient that may lead higher, the highest first."""
-        snapshot, data, model, tolerance = (
-            self._fit.snapshot,
-            self._data,
-            self._model,
-            self._fit.tolerance,
-        )
+        snapshot, data, hill = self._fit.snapshot, self._data, self._hill
         parents = {
-            row: f.incumbent
-            for row, f in enumerate(snapshot.forecasts)
-            if f and f.phase == Phase.SURVEY and f.incumbent is not None
+            row: reason.lead
+            for row, reason in enumerate(snapshot.reasons)
+            if reason.phase == Phase.SURVEY and reason.lead is not None
         }
-        scanned = np.array([f is not None and f.axis is not None for f in snapshot.forecasts])
+        scanned = np.array([reason.axis is not None for reason in snapshot.reasons])
         open_ = data.has_gradient & snapshot.during(Phase.DESIGN, Phase.SURVEY) & ~scanned
         open_[[*parents.values()]] = False
         ranked = []
-        for row in np.flatnonzero(open_ & (self._fall > tuning.AWAY * model.depth)).tolist():
+        for row in np.flatnonzero(open_ & (self._fall > tuning.AWAY * hill.depth)).tolist():
             H = self._lead_curvature(row, parents.get(row))
             step = newton_step(data.X[row], data.gradient[row], H, 1.0) - data.X[row]
             gain = data.gradient[row] @ step - step @ H @ step / 2
-            hopeless = tuning.HOPE * gain < self._drop[row] + tolerance
-            homeward = model.fall(data.X[row] + step) < tuning.HOMEWARD**2 * self._fall[row]
+            hopeless = tuning.HOPE * gain < self._drop[row] + self._fit.tolerance
+            homeward = hill.fall(data.X[row] + step) < tuning.HOMEWARD**2 * self._fall[row]
             if hopeless or homeward or _chain(row, parents) >= tuning.LONGEST_LEAD:
                 continue
             step *= tuning.LONGEST_LEAD_STEP / max(np.abs(step).max(), tuning.LONGEST_LEAD_STEP)
             # Near a lead's own top, only its value can tell.
-            probe = self._probe((data.X[row] + step).clip(0, 1), row, gain < model.depth)
-            ranked.append((-data.value[row] if data.has_value[row] else gain - model.top, probe))
+            probe = self._probe((data.X[row] + step).clip(0, 1), row, gain < hill.depth)
+            ranked.append((-data.value[row] if data.has_value[row] else gain - hill.top, probe))
         return [probe for _, probe in sorted(ranked, key=lambda each: np.nan_to_num(each[0]))]
 
     def _lead_curvature(self, row: int, parent: int | None) -> ndarray:
         """The curvature for a lead: the known top's, rescaled by what the last step showed."""
-        data, metric = self._data, self._model.metric
+        data, metric = self._data, self._hill.metric
         if parent is None or not data.has_gradient[parent]:
             return metric
         last = data.X[row] - data.X[parent]
-        if (length2 := last @ metric @ last) < tuning.FLANK[0] * self._fit.tolerance:
+        if (length2 := last @ metric @ last) < tuning.AS_GOOD * self._fit.tolerance:
             return metric
         ratio = (data.gradient[parent] - data.gradient[row]) @ last / length2
         return metric * np.clip(ratio, *tuning.LEAD_CURVATURES)
 
     def _probe(self, x: ndarray, lead: int | None = None, needs_value: bool = False) -> Proposal:
-        model, top = self._model, float(np.nan_to_num(self._model.top))
-        stderr = max(tuning.PROBE_STDERR * self._fit.tolerance, model.top_sd)
+        hill, top = self._hill, float(np.nan_to_num(self._hill.top))
+        stderr = max(tuning.PROBE_STDERR * self._fit.tolerance, hill.top_sd)
         goal = GradientGoal(needs_value=needs_value or not self._data.values_come_late)
-        best_f = None if math.isnan(model.top) else top
-        forecast = Forecast(top, 0.0, top, incumbent=lead, purpose=Phase.SURVEY.value)
-        return Proposal(x, forecast, EarlyStopping(best_f, tolerance=stderr, gradient_goal=goal))
+        best_f = None if math.isnan(hill.top) else top
+        reason = Reason(Phase.SURVEY, Expectation(top, 0.0, top), lead=lead)
+        return Proposal(x, reason, EarlyStopping(best_f, tolerance=stderr, gradient_goal=goal))
 
 
 def _gaps(X: ndarray, points: ndarray) -> ndarray:

@@ -5,22 +5,7 @@ Those of the two local models are in `models/peak/tuning.py` and `models/quadrat
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 from botorch_boop.models.peak.tuning import Tuning
-
-
-@dataclass(frozen=True)
-class Parts:
-    """The optional parts, so that `benchmarks/race/ablation.py` can measure what each earns."""
-
-    gp: Tuning = field(default_factory=Tuning)
-    audit: bool = True
-    survey: bool = True
-    line_scans: bool = True
-    cost_model: bool = True
-    random_steps: bool = True
-    gradients_at_the_peak: bool = True
 
 
 def count(rule: tuple[int, ...], d: int) -> int:
@@ -131,7 +116,7 @@ AGAINST_INFLATION, AGAINST_VAGUE = 2.0, 1.0
 # Tolerances. The biases that are looked for, by the regret that they would cause.
 BIASES = (5, 40, 400, 10_000)
 # Tolerances, and depths of the local model. Values between these falls test the gradients best.
-FLANK = 4.0, 4.0
+FLANK_DEPTH = 4.0
 # Tolerances. A peak on a constraint is probed where the model expects this fall along it, to the
 # second standard error. That is near enough to be its own hill, and a rise shows at five errors.
 SIDE_FALL, SIDE_STDERR = 10.0, 2.0
@@ -237,13 +222,6 @@ PENALTY_DEPTH = 1000.0
 PENALTY_TIE = 6.0
 # A ratio. Two of them can tie by symmetry, so they must lie this many ranges below all the rest.
 PENALTY_PAIR = 10.0
-
-# Outages.
-
-# Failures in a row, after which a point that has worked is tried again: at first, and at most.
-SUSPECT_RUN = 4, 16
-# Failures in a row. The objective has stopped working for good.
-BROKEN_RUN = 30
 
 # Gradients that report no error.
 

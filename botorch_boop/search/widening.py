@@ -3,21 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.journal.records import Box
 from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.search import tuning
 from botorch_boop.space.space import Space
-
-
-class Box(NamedTuple):
-    """A space, and how many evaluations there were when it was adopted."""
-
-    rows: int
-    space: Space
 
 
 def high_ground(best: ndarray, data: Estimates, tolerance: float) -> ndarray:

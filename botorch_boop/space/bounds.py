@@ -62,8 +62,14 @@ def parse(bounds: Bounds, plausible: Plausible | None) -> tuple[Parameter, ...]:
     return parameters
 
 
+def numbered_names(count: int) -> tuple[str, ...]:
+    """The names of parameters whose bounds have none."""
+    return tuple(f"x{i}" for i in range(count))
+
+
 def _numbered(bounds: Any) -> list[tuple[str, Any]]:
-    return [(f"x{i}", pair) for i, pair in enumerate(_pairs(bounds))]
+    pairs = _pairs(bounds)
+    return list(zip(numbered_names(len(pairs)), pairs, strict=True))
 
 
 def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from botorch_boop.models.constraints import Constraints, Given, listed
+from botorch_boop.doubts import warn
+from botorch_boop.models.constraints import ACTIVE, Constraints, Given, listed
+from botorch_boop.models.estimates import SAME_POINT
 from botorch_boop.space.bounds import Bounds, Parameter, Plausible, parse
 
 Point = Tensor | Sequence[float] | Mapping[str, float]
@@ -35,6 +38,11 @@ class Space:
     ) -> None:
         self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
         self._adopt(parse(bounds, plausible), constraints)
+        for name in itertools.compress(self.free_names, self.resolution > ACTIVE):
+            warn(
+                f"the bounds of {name} are so close together, for their size, that rounding will "
+                "move its points; search for its offset from a nearby number instead"
+            )
 
     def changed(self, parameters: Sequence[Parameter], constraints: Given = None) -> Space:
         """The same in another box; with other `constraints`, if any are given."""
@@ -117,9 +125,24 @@ class Space:
                 raise ValueError(f"{p.name} = {value:g} lies outside ({low:g}, {high:g})")
         return point.to(self.device)
 
+    @property
+    def resolution(self) -> ndarray:
+        """`d`. The spacing of floats, in sides of the box. It is coarse in a box far from zero."""
+        ends = torch.stack([self.low, self.high])
+        sizes = self._scaled(ends).abs().amax(0) + self._log
+        return (torch.finfo(ends.dtype).eps * sizes / self._width).numpy()
+
+    def is_among(self, u: ndarray, U: ndarray) -> bool:
+        """Whether one point of the unit cube is among `n x d` others, but for rounding."""
+        return bool((np.abs(U - u) <= SAME_POINT + 2 * self.resolution).all(1).any())
+
     def contains(self, x: Tensor) -> bool:
         """Whether it is within the user's bounds."""
         return all(map(_allows, self.parameters, x.tolist()))
+
+    def margins(self, x: Tensor) -> tuple[float, ...]:
+        """The value of each constraint."""
+        return () if self.constraints is None else tuple(self.constraints.at(x[None])[0].tolist())
 
     def broken(self, x: Tensor) -> str | None:
         """The name of a constraint that it does not satisfy."""
@@ -148,7 +171,7 @@ class Space:
         return {
             name: "lower" if u < 0.5 else "upper"
             for name, u, is_open in places
-            if min(u, 1 - u) < 1e-4 and not is_open[int(u > 0.5)]
+            if min(u, 1 - u) < ACTIVE and not is_open[int(u > 0.5)]
         }
 
     def _scaled(self, x: Tensor) -> Tensor:

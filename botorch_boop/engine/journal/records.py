@@ -8,34 +8,54 @@ from __future__ import annotations
 import json
 import math
 import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from botorch_boop.doubts import warn
 from botorch_boop.engine.journal.fingerprint import Fingerprint
-from botorch_boop.evaluation import Evaluation, Forecast, plain
+from botorch_boop.evaluation import Evaluation, plain
 from botorch_boop.items import check_estimate, check_gradient
-from botorch_boop.search.result import Result, best_evaluated, is_confirmed
-from botorch_boop.search.widening import Box
+from botorch_boop.reasons import Expectation, Forecast, Phase, Reason, Slot, from_forecast
 from botorch_boop.space.space import Space
 
-FORMAT, VERSION = "botorch-boop journal", 3
+FORMAT, VERSION = "botorch-boop journal", 4
 Record = dict[str, Any]
-_OPENING = json.dumps({"format": FORMAT}).encode()[:-1]
 
 
 class JournalError(ValueError):
     """A journal cannot be used, and has been left as it was."""
 
 
+class Box(NamedTuple):
+    """A space, and how many evaluations there were when it was adopted."""
+
+    rows: int
+    space: Space
+
+
+class Conclusion(NamedTuple):
+    """The answer with which a history ends. `Result` explains its fields."""
+
+    x: Tensor
+    value: float
+    stderr: float
+    effort: float
+    reason: str
+    tolerance: float
+    expected_regret: float | None
+    margins: tuple[float, ...]
+
+
 @dataclass
 class Contents:
-    """What a journal holds. `result` is there only if no evaluation follows it.
+    """What a journal holds. `conclusion` is there only if no evaluation follows it.
 
-    `further` has the evaluations of each further goal, which are no part of the search's history.
-    `boxes` has each later box of the search (None) or of a goal, after so many of its evaluations.
+    `further` has the evaluations of each named part, which are no part of the main `history`.
+    `boxes` has each later box of the main part (None) or of another.
     `sums` are those of a label that was a `Fingerprint`.
     """
 
@@ -44,13 +64,13 @@ class Contents:
     label: str | None
     sign: int = 1
     history: list[Evaluation] = field(default_factory=list)
-    result: Result | None = None
+    conclusion: Conclusion | None = None
     further: dict[str, list[Evaluation]] = field(default_factory=dict)
     boxes: dict[str | None, list[Box]] = field(default_factory=dict)
     sums: list[float] | None = None
 
-    def latest(self, goal: str | None = None) -> Space:
-        return (self.boxes.get(goal) or self.boxes.get(None) or [Box(0, self.space)])[-1].space
+    def latest(self, part: str | None = None) -> Space:
+        return (self.boxes.get(part) or self.boxes.get(None) or [Box(0, self.space)])[-1].space
 
 
 def header(contents: Contents) -> Record:
@@ -59,7 +79,7 @@ def header(contents: Contents) -> Record:
         "version": VERSION,
         **space_fields(contents.space),
         "seed": contents.seed,
-        "label": contents.label,
+        "label": str(contents.label) if isinstance(contents.label, str) else contents.label,
         **({"sums": contents.label.sums} if isinstance(contents.label, Fingerprint) else {}),
         **({"minimize": True} if contents.sign < 0 else {}),
     }
@@ -68,30 +88,65 @@ def header(contents: Contents) -> Record:
 def space_fields(space: Space) -> Record:
     # A list, since x follows its order, and JSON tools feel free to reorder an object's keys.
     bounds = [
-        [p.name, *map(_finite, p.limits), "log" if p.log else "linear"] for p in space.parameters
+        [p.name, *map(_plain, p.limits), "log" if p.log else "linear"] for p in space.parameters
     ]
-    box = [[p.low, p.high] for p in space.parameters]
+    box = [[float(p.low), float(p.high)] for p in space.parameters]
     return {"bounds": bounds} | ({"box": box} if space.open_sides.any() else {})
 
 
-def box_record(space: Space, goal: str | None) -> Record:
-    return {"type": "box", **space_fields(space)} | ({"goal": goal} if goal else {})
+def box_record(space: Space) -> Record:
+    return {"type": "box", **space_fields(space)}
 
 
-def evaluation_record(e: Evaluation, goal: str | None = None) -> Record:
-    forecast = e.forecast and {k: _finite(v) for k, v in e.forecast._asdict().items()}
-    return {"type": "evaluation", **plain(e), "forecast": forecast} | (
-        {"goal": goal} if goal else {}
-    )
+def evaluation_record(e: Evaluation) -> Record:
+    return {"type": "evaluation", **plain(e), **reason_fields(e.reason)}
 
 
-def result_record(result: Result) -> Record:
-    numbers = {
-        name: _finite(getattr(result, name)) for name in ("value", "stderr", "effort", "tolerance")
-    }
-    numbers["expected_regret"] = _finite(result.stated_regret)
-    numbers |= {"margins": list(result.margins)} if result.margins else {}
-    return {"type": "result", "x": result.x.tolist(), **numbers, "reason": result.reason}
+def reason_fields(reason: Reason | None) -> Record:
+    """One that came from an older journal is written as it was there."""
+    if reason is not None and reason.older is not None:
+        return {"reason": None, "forecast": _plain(reason.older)}
+    return {"reason": reason and {k: v for k, v in _plain(reason).items() if v is not None}}
+
+
+def conclusion_record(conclusion: Conclusion) -> Record:
+    return {"type": "result", **_plain(conclusion)}
+
+
+def as_records(contents: Contents) -> Iterator[Record]:
+    """The lines of a journal with this main part."""
+    yield header(contents)
+    boxes = contents.boxes.get(None, [])
+    for row in range(len(contents.history) + 1):
+        yield from (box_record(box.space) for box in boxes if box.rows == row)
+        yield from map(evaluation_record, contents.history[row : row + 1])
+    if contents.conclusion is not None:
+        yield conclusion_record(contents.conclusion)
+
+
+def from_records(lines: Sequence[Record], what: str) -> Contents:
+    """The inverse of `as_records`. An error calls them `what`."""
+    require_version(lines[0]["version"], what)
+    contents = _opened(lines[0])
+    for record in lines[1:]:
+        _add(contents, record)
+    return contents
+
+
+def require_version(version: object, what: object) -> None:
+    if isinstance(version, int) and version > VERSION:
+        raise JournalError(
+            f"{what} has format version {version}, which is newer than {VERSION}; upgrade "
+            "botorch-boop to read it"
+        )
+
+
+def read_reason(record: Record) -> Reason | None:
+    if (given := record.get("reason")) is None:
+        return from_forecast(record.get("forecast") and Forecast(**record["forecast"]))
+    parts = {"expected": Expectation, "slot": Slot}
+    typed = {name: kind(**given[name]) for name, kind in parts.items() if name in given}
+    return Reason(**given | typed | {"phase": Phase(given["phase"])})
 
 
 def encode(record: Record) -> bytes:
@@ -101,8 +156,8 @@ def encode(record: Record) -> bytes:
 
 def decode(raw: bytes, path: Path) -> tuple[Contents | None, int]:
     """A file's contents, or None if it has none yet; and how many of its bytes are sound."""
-    lines = raw.splitlines(keepends=True)
-    if len(lines) <= 1 and _OPENING.startswith(raw[: len(_OPENING)]):
+    lines, opening = raw.splitlines(keepends=True), json.dumps({"format": FORMAT}).encode()[:-1]
+    if len(lines) <= 1 and opening.startswith(raw[: len(opening)]):
         try:
             json.loads(raw)
         except ValueError:  # Empty, or killed while the header was written.
@@ -124,32 +179,6 @@ def decode(raw: bytes, path: Path) -> tuple[Contents | None, int]:
     return contents, len(raw)
 
 
-def load_result(journal: str | PathLike[str]) -> Result:
-    """The result of a search from its journal alone. The search may still be running.
-
-    If it has not ended, `reason` is `"unfinished"`, and the value is its best evaluation's. That
-    is too high on average, since no fresh run has confirmed it.
-
-    Example:
-        >>> import tempfile, botorch_boop
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     objective, path = lambda x, seed: (-(x[0] - 2) ** 2, 0.0), f"{folder}/a.jsonl"
-        ...     result = botorch_boop.maximize(objective, {"a": (0, 5)}, journal=path)
-        ...     load_result(path).params == result.params
-        True
-    """
-    path = Path(journal)
-    raw = path.read_bytes()
-    contents, sound = decode(raw, path)
-    if sound < len(raw):
-        note_torn_line(path)
-    if contents is None or all(e.failed for e in contents.history):
-        raise JournalError(f"{path} holds no successful evaluation yet")
-    if contents.result is not None and is_confirmed(contents.result):
-        return contents.result
-    return best_evaluated(contents.history, contents.latest(), contents.sign, "unfinished")
-
-
 def note_torn_line(path: Path) -> None:
     warn(f"the last line of {path} is torn, and was dropped")
 
@@ -161,22 +190,16 @@ def _read_header(line: bytes, path: Path) -> Contents:
         record = None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise JournalError(f"{path} is not a journal in UTF-8, or its first line is damaged")
-    if isinstance(version := record.get("version"), int) and version > VERSION:
-        raise JournalError(
-            f"{path} has format version {version}, which is newer than {VERSION}; upgrade "
-            "botorch-boop to read it"
-        )
+    require_version(record.get("version"), path)
     try:
-        record = _verified(record)
-        return Contents(
-            _space(record),
-            record["seed"],
-            record["label"],
-            -1 if record.get("minimize") else 1,
-            sums=record.get("sums"),
-        )
+        return _opened(_verified(record))
     except (ValueError, KeyError, TypeError) as error:
         raise _damage(path, 1, str(error)) from None
+
+
+def _opened(header: Record) -> Contents:
+    sign = -1 if header.get("minimize") else 1
+    return Contents(_space(header), header["seed"], header["label"], sign, sums=header.get("sums"))
 
 
 def _space(record: Record) -> Space:
@@ -189,32 +212,44 @@ def _space(record: Record) -> Space:
 
 
 def _add(contents: Contents, record: Record) -> None:
-    goal = record.get("goal")
-    history = contents.history if goal is None else contents.further.setdefault(goal, [])
-    if goal is None:
-        contents.result = None
+    part = record.get("goal")
+    history = contents.history if part is None else contents.further.setdefault(part, [])
+    if part is None:
+        contents.conclusion = None
     if record["type"] == "box":
-        contents.boxes.setdefault(goal, []).append(Box(len(history), _space(record)))
-        return
-    x = contents.latest(goal).point(record["x"])
-    value = math.nan if record["value"] is None else record["value"]
-    if record["type"] == "result":
-        stderr = math.nan if record["stderr"] is None else record["stderr"]
-        rest = record["effort"], record["reason"], record["tolerance"]
-        result = Result(x, value, stderr, *rest, tuple(history), contents.latest(), contents.sign)
-        contents.result = replace(
-            result,
-            stated_regret=record.get("expected_regret"),
-            margins=tuple(record.get("margins", ())),
-        )
-        return
+        contents.boxes.setdefault(part, []).append(Box(len(history), _space(record)))
+    elif record["type"] == "result":
+        contents.conclusion = _conclusion(record, contents.latest())
+    else:
+        _append(history, _evaluation(record, contents.latest(part)))
+
+
+def _conclusion(record: Record, space: Space) -> Conclusion:
+    value, stderr, tolerance = (_number(record[k]) for k in ("value", "stderr", "tolerance"))
+    return Conclusion(
+        space.point(record["x"]),
+        value,
+        stderr,
+        record["effort"],
+        record["reason"],
+        tolerance,
+        record.get("expected_regret"),
+        tuple(record.get("margins", ())),
+    )
+
+
+def _evaluation(record: Record, space: Space) -> Evaluation:
+    x, value = space.point(record["x"]), _number(record["value"])
     gradient, error = check_gradient(record.get("gradient"), record.get("gradient_stderr"), len(x))
     stderr = math.inf if gradient is not None and record["value"] is None else record["stderr"]
     if record["status"] != "failed":
         check_estimate((value, stderr, record["effort"]), silent=gradient is not None)
-    forecast = None if record["forecast"] is None else Forecast(**record["forecast"])
-    effort, status, cause, trial = (record[k] for k in ("effort", "status", "cause", "number"))
-    e = Evaluation(x, value, stderr, effort, status, cause, trial, forecast, gradient, error)
+    outcome = value, stderr, record["effort"], record["status"], record["cause"]
+    trial = record["number"], record.get("seed"), read_reason(record)
+    return Evaluation(x, *outcome, *trial, gradient, error)
+
+
+def _append(history: list[Evaluation], e: Evaluation) -> None:
     if e.number is not None and e.number in [old.number for old in history]:
         while history and history[0].failed:  # A start at which everything failed was tried again.
             del history[0]
@@ -237,5 +272,15 @@ def _damage(path: Path, line: int, why: str) -> JournalError:
     return JournalError(f"line {line} of {path} is damaged: {why}. Restore it, or delete that line")
 
 
-def _finite(field: Any) -> Any:
-    return None if isinstance(field, float) and not math.isfinite(field) else field
+def _number(stored: float | None) -> float:
+    return math.nan if stored is None else stored
+
+
+def _plain(value: Any) -> Any:
+    """As JSON would hold it, with None for a number that is not finite."""
+    if hasattr(value, "_asdict"):
+        return {name: _plain(each) for name, each in value._asdict().items()}
+    if isinstance(value, Phase):
+        return value.value
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -44,7 +44,8 @@ class Journal:
                 records.note_torn_line(self._path)
                 self._file.truncate(sound)
             if found is None:
-                self.append(records.header(wanted))
+                for record in records.as_records(wanted):
+                    self.append(record)
                 _sync_folder(self._path.parent)
             elif not raw[:sound].endswith(b"\n"):
                 self._file.write(b"\n")

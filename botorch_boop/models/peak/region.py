@@ -60,6 +60,12 @@ class TrustRegion(NamedTuple):
         return norm2(self.axes) ** 0.5
 
     @property
+    def metric(self) -> ndarray:
+        """The curvature at the centre, `d x d` and positive definite."""
+        metric = 2 * self.depth * self.inverse @ self.inverse.T
+        return metric + 1e-13 * np.diag(metric.diagonal())
+
+    @property
     def cube(self) -> ndarray:
         """The `2 x d` bounds of the unit cube, as bent offsets."""
         return bent(np.array([[0.0], [1.0]]) - self.center, self.bend)

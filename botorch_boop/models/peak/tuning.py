@@ -199,3 +199,6 @@ class Tuning:
     """The sd of the power of the quadratic's fall that the true drop follows, about 1."""
     exterior_points: int = 300
     """The rough model learns from this many of the latest far points."""
+
+
+DEFAULT = Tuning()

@@ -8,14 +8,16 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.engine.policy import Proposal
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.evaluation import Forecast, Phase
 from botorch_boop.models.estimates import top_depth
+from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regret import Regret
 from botorch_boop.models.quadratic.trust_region import Kind, NewtonState, with_errors
-from botorch_boop.search.local.base import LocalModel
-from botorch_boop.search.step import Proposal, goal_for, is_pending
+from botorch_boop.reasons import Expectation, Phase, Reason
+from botorch_boop.search.local.base import Hill, Progress
+from botorch_boop.search.step import goal_for
 from botorch_boop.search.tuning import count
 from botorch_boop.space.space import MOST_BY_VALUES
 from botorch_boop.stopping import EarlyStopping
@@ -28,62 +30,53 @@ class NewtonModel:
 
     Args:
         before: The model for an earlier snapshot of the same history, if there is one.
+        start: Without that, the point to start from. The default is the highest.
     """
 
-    # Its steps already read the gradient at the peak.
-    inflation, sees_level_axes, led_by_gradients = 1.0, False, False
-
     def __init__(
-        self, snapshot: Snapshot, tolerance: float, seed: int, before: LocalModel | None
+        self,
+        snapshot: Snapshot,
+        tolerance: float,
+        seed: int,
+        before: NewtonModel | None,
+        start: ndarray | None = None,
     ) -> None:
         data = with_errors(snapshot.data, tolerance)
         self._snapshot, self._tolerance, self._seed = snapshot._replace(data=data), tolerance, seed
         self._state: NewtonState
-        if isinstance(before, NewtonModel):
+        if before is None:
+            self._state = NewtonState.start(data, tolerance, start)
+        else:
             self._state = before._state
             for row in range(before._snapshot.rows, snapshot.rows):
                 seen = data.rows(slice(row + 1))
-                self._state = self._state.after(seen, _kind(snapshot.forecasts[row]), tolerance)
-        else:
-            self._state = NewtonState.start(
-                data, tolerance, None if before is None else before.incumbent
-            )
+                self._state = self._state.after(seen, _kind(snapshot.reasons[row]), tolerance)
         self._fit = fit = self._state.fit
         self._peak = fit.peak(self._state.reach, snapshot.constraints)
         self._gain = max(0.0, fit.gain(self._peak))
-        self.incumbent, self.metric = fit.center, fit.shape.metric
-        self.depth = top_depth(tolerance, len(fit.center))
-        self.top, self.top_sd = self._state.top(data)
-        reported = data.stderr[data.has_value]
-        self.noise = float(np.median(reported)) if len(reported) else math.nan
-        self.floor = float(
-            np.nan_to_num(self.top - tuning.FLOOR * (tolerance + self.top_sd / 100), nan=-math.inf)
-        )
         self._probes = snapshot.during(Phase.REFINE)
         self._probes[: self._state.first] = False
         self._failures = int((snapshot.during(Phase.REFINE, Phase.AUDIT) & data.failed).sum())
 
-    @property
-    def best(self) -> ndarray:
-        return self._fit.center if self.climbing else self._peak
+    @cached_property
+    def hill(self) -> Hill:
+        data, metric, d = self._snapshot.data, self._fit.shape.metric, len(self._peak)
+        (top, top_sd), depth = self._state.top(data), top_depth(self._tolerance, d)
+        axes = np.linalg.inv(np.linalg.cholesky(metric / (2 * depth))).T
+        region = TrustRegion.of(self._peak, axes, np.zeros(d), top, depth)
+        noise = float(np.median(data.stderr[data.has_value])) if data.has_value.any() else math.nan
+        region = region.within(self._snapshot.constraints)
+        return Hill(region, metric, self._fit.center, top, top_sd, noise)
 
-    @property
-    def regrets(self) -> ndarray:
-        return self._regret.draws
-
-    @property
-    def climbing(self) -> bool:
-        tolerances, regrets = tuning.NEAR
-        return self._gain >= tolerances * self._tolerance + regrets * self._regret.of_noise
-
-    @property
-    def located(self) -> bool:
-        """Whether the top's height is roughly known. The regret, large on a plateau, is ignored."""
-        return self._gain < self._tolerance and not self._owes_probes
-
-    @property
-    def settled(self) -> bool:
-        return self._gain < tuning.SETTLED * self._tolerance and not self._owes_probes
+    @cached_property
+    def progress(self) -> Progress:
+        """The top counts as located whatever the regret, since that is large on a plateau."""
+        (tolerances, regrets), gain, tolerance = tuning.NEAR, self._gain, self._tolerance
+        climbing = gain >= tolerances * tolerance + regrets * self._regret.of_noise
+        located = gain < tolerance and not self._owes_probes
+        settled = located and gain < tuning.SETTLED * tolerance
+        best = self._fit.center if climbing else self._peak
+        return Progress(best, self._regret.draws, climbing, located, settled)
 
     @property
     def stuck(self) -> bool:
@@ -99,32 +92,25 @@ class NewtonModel:
         )
 
     def regret_at(self, x: ndarray) -> float:
-        return max(0.0, self._gain - self._fit.gain(x)) + float(self.regrets.mean())
-
-    def fall(self, X: ndarray) -> ndarray:
-        return self._fit.shape.distance2(X - self._peak) / 2
-
-    def forecast(self, x: ndarray) -> tuple[float, float]:
-        return float(np.nan_to_num(self.top)), 0.0
+        return max(0.0, self._gain - self._fit.gain(x)) + float(self.progress.regrets.mean())
 
     def flank(self, rng: np.random.Generator) -> ndarray:
         tolerances, stderrs = tuning.WIDE
-        wide = tolerances * self._tolerance + stderrs * np.nan_to_num(self.noise)
-        wide = max(self._close, min(0.5**self._failures * wide, 2 * self.depth))
+        wide = tolerances * self._tolerance + stderrs * np.nan_to_num(self.hill.noise)
+        wide = max(self._close, min(0.5**self._failures * wide, 2 * self.hill.depth))
         return self._probe(wide, tuning.LONGEST_WIDE, rng)
-
-    def unseen_side(self, X: ndarray) -> None:
-        """None, since a gradient already shows the slope on every side."""
 
     def noise_odds(self) -> float:
         return 0.0
 
     def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        top, tolerance = float(np.nan_to_num(self.top)), self._tolerance
-        if is_pending(self._peak, pending) or self._should_probe():
+        top, tolerance = float(np.nan_to_num(self.hill.top)), self._tolerance
+        if self._snapshot.space.is_among(self._peak, pending) or self._should_probe():
             x = self._probe(self._close, tuning.LONGEST_CLOSE, rng)
             least, each = tuning.PROBE_PRECISION
-            regret = float(self._fit.shape.distance2(x - self.best)) * max(least, each * len(x))
+            regret = float(self._fit.shape.distance2(x - self.progress.best)) * max(
+                least, each * len(x)
+            )
             phase, stderr = Phase.REFINE, math.inf
         else:
             times, least = tuning.STEP_PRECISION
@@ -133,9 +119,9 @@ class NewtonModel:
                 max(times * self._regret.of_slope + self._gain, least * tolerance),
             )
             phase, stderr = Phase.CLIMB, max(tolerance, self._gain / 2)
-        goal = goal_for(max(regret, 1e-6 * tolerance), self.metric)
+        goal = goal_for(max(regret, 1e-6 * tolerance), self.hill.metric)
         stop = EarlyStopping(tolerance=stderr, gradient_goal=goal)
-        return Proposal(x, Forecast(top, 0.0, top, purpose=phase.value), stop)
+        return Proposal(x, Reason(phase, Expectation(top, 0.0, top)), stop)
 
     @cached_property
     def _regret(self) -> Regret:
@@ -147,7 +133,7 @@ class NewtonModel:
     @property
     def _close(self) -> float:
         """The distance² of a probe. It halves with each one that fails."""
-        close = np.clip(self._fit.radius2, tuning.CLOSEST * self._tolerance, self.depth)
+        close = np.clip(self._fit.radius2, tuning.CLOSEST * self._tolerance, self.hill.depth)
         return 0.5**self._failures * float(close)
 
     @cached_property
@@ -157,21 +143,21 @@ class NewtonModel:
         fresh = self._snapshot.during(Phase.REFINE, Phase.AUDIT)
         fresh[: self._state.arrival] = False
         fresh |= ~self._snapshot.ours
-        close = 2 * self.fall(data.X) < tuning.CLOSE_ENOUGH * self._close
+        close = 2 * self.hill.fall(data.X) < tuning.CLOSE_ENOUGH * self._close
         hopeless = self._failures > count(tuning.MOST_FAILURES, d)
         hopeless |= (fresh & self._snapshot.ours).sum() > count(tuning.MOST_PROBES, d) / 2
         return not hopeless and bool((fresh & close).sum() < min(d + 1, tuning.MOST_CLOSE))
 
     def _should_probe(self) -> bool:
         regret, snapshot, tolerance = self._regret, self._snapshot, self._tolerance
-        last = snapshot.phase(-1)
+        last = snapshot.reasons[-1].phase
         in_a_row = int(snapshot.during(last)[::-1].cumprod().sum())
         worth = max(regret.of_slope + self._gain, tuning.WORTH_A_PROBE * tolerance)
         doubtful = bool(regret.of_curvature.sum() > worth)
         least, parameters = tuning.PROBE_RUN
         if last == Phase.REFINE and in_a_row > least + len(self._peak) // parameters:
             return self._owes_probes and self._gain < tuning.SETTLED * tolerance
-        if self.climbing:  # Steps along one line leave the other directions unknown.
+        if self.progress.climbing:  # Steps along one line leave the other directions unknown.
             return doubtful and last == Phase.CLIMB and in_a_row > tuning.STEP_RUN
         # The probes that are owed teach the curvature, so they come before the last precision.
         return doubtful or (self._owes_probes and self._gain < tolerance + 2 * regret.of_noise)
@@ -180,10 +166,10 @@ class NewtonModel:
         distance2 *= 1 + tuning.JITTER * rng.uniform(-1, 1)
         offset = self._regret.probe(self._fit, rng) * math.sqrt(distance2)
         offset *= min(1, longest / np.abs(offset).max())
-        sides = (self.best + np.outer([1, -1], offset)).clip(0, 1)
+        sides = (self.progress.best + np.outer([1, -1], offset)).clip(0, 1)
         if (constraints := self._snapshot.constraints) is not None:
-            sides = constraints.pulled(sides, self.best)
-        lengths = [self._fit.shape.distance2(x - self.best) for x in sides]
+            sides = constraints.pulled(sides, self.progress.best)
+        lengths = [self._fit.shape.distance2(x - self.progress.best) for x in sides]
         return sides[int(lengths[1] > 2 * lengths[0])]
 
     def _values_say_more(self) -> bool:
@@ -191,15 +177,13 @@ class NewtonModel:
         data, d, tolerance = self._snapshot.data, len(self._peak), self._tolerance
         rows = np.flatnonzero(self._probes & data.has_gradient)
         rows = rows[rows >= self._state.arrival][-(d + 1) :]
-        if len(rows) <= d or self._gain > self.depth:
+        if len(rows) <= d or self._gain > self.hill.depth:
             return False
-        by_gradient = data.gradient_regrets(rows, self.metric).mean()
+        by_gradient = data.gradient_regrets(rows, self.hill.metric).mean()
         by_value = np.median(data.value_regrets(rows, tuning.VALUE_FALL * tolerance))
         return bool(by_gradient > tuning.NOISY_GRADIENT * tolerance and by_gradient > by_value)
 
 
-def _kind(forecast: Forecast | None) -> Kind:
-    if forecast is None:
-        return Kind.FAR
-    jump = forecast.phase == Phase.CLIMB and forecast.axis is not None
-    return Kind.JUMP if jump else _KINDS.get(forecast.phase, Kind.FAR)
+def _kind(reason: Reason) -> Kind:
+    jump = reason.phase == Phase.CLIMB and reason.axis is not None
+    return Kind.JUMP if jump else _KINDS.get(reason.phase, Kind.FAR)

@@ -13,9 +13,10 @@ import numpy as np
 
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.evaluation import Phase
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.peak.local import LocalGP
+from botorch_boop.models.peak.tuning import DEFAULT
+from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
 from botorch_boop.search.design import tolerance_for
 from botorch_boop.search.gradient_check import BIASED, Verdict, check_gradients
@@ -24,8 +25,18 @@ from botorch_boop.search.local.gp import GPModel
 from botorch_boop.search.local.newton import NewtonModel
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.tuning import Parts
 from botorch_boop.space.space import MOST_BY_VALUES
+
+
+class Models(NamedTuple):
+    """The one local model that is in use, if there are enough values for any.
+
+    `given_up` says that the quadratic model has been tried, and was left for the GP.
+    """
+
+    gp: GPModel | None = None
+    newton: NewtonModel | None = None
+    given_up: bool = False
 
 
 class Fit(NamedTuple):
@@ -34,24 +45,25 @@ class Fit(NamedTuple):
     Attributes:
         snapshot: The history then, with penalties as failures and the errors corrected.
         calibration: What its repeats say.
-        model: The model, or None if there are too few values to make one.
         verdict: What the values say of the gradients.
-        given_up: Whether the quadratic model has been tried, and was left for the GP.
     """
 
     snapshot: Snapshot
     calibration: Calibration
     tolerance: float
-    model: LocalModel | None
+    models: Models
     verdict: Verdict
-    given_up: bool
+
+    @property
+    def model(self) -> LocalModel | None:
+        return self.models.gp or self.models.newton
 
 
 class Tracker:
     """Gives the latest fit for ever longer snapshots of one history."""
 
-    def __init__(self, tolerance: float | None, seeds: Seeds, parts: Parts) -> None:
-        self._tolerance, self._seeds, self._parts = tolerance, seeds, parts
+    def __init__(self, tolerance: float | None, seeds: Seeds) -> None:
+        self._tolerance, self._seeds = tolerance, seeds
         self._kept: Fit | None = None
         self._latest: Fit | None = None
         self._followed = 0
@@ -60,7 +72,7 @@ class Tracker:
         """The fit to the `whole` history; or else to most of it, if the rest changes little."""
         for rows in range(self._followed, snapshot.rows):
             # Only a fit that chose a point is built on. Others may or may not have been made.
-            if snapshot.forecasts[rows] is not None and self._is_due(snapshot, rows):
+            if snapshot.reasons[rows].expected is not None and self._is_due(snapshot, rows):
                 with suppress(*FIT_ERRORS):
                     self._kept = self._fit_at(snapshot, rows)
         self._followed = max(self._followed, snapshot.rows)
@@ -71,11 +83,10 @@ class Tracker:
     def _is_due(self, snapshot: Snapshot, rows: int) -> bool:
         """Whether to fit again. In a long history, one more refining step can wait."""
         kept = self._kept
-        if kept is None or not isinstance(kept.model, GPModel):
+        if kept is None or kept.models.gp is None:
             return True
         since = range(kept.snapshot.rows, rows)
-        chosen = [snapshot.forecasts[row] for row in since]
-        if not all(f and f.phase == Phase.REFINE for f in chosen):
+        if any(snapshot.reasons[row].phase != Phase.REFINE for row in since):
             return True
         failed = snapshot.data.failed[since.start : rows].any()
         return bool(failed or len(since) >= kept.snapshot.ours.sum() // tuning.REFIT_GROWTH)
@@ -92,52 +103,52 @@ class Tracker:
         tolerance = self._tolerance or tolerance_for(data)
         calibration = Calibration.of(data.without_gradients() if fault else data)
         snapshot = snapshot._replace(data=calibration.data)
-        before, given_up = (None, False) if kept is None else (kept.model, kept.given_up)
+        models = self._models(snapshot, tolerance, Models() if kept is None else kept.models)
+        if models.newton is not None and models.newton.stuck:
+            models = self._models(snapshot, tolerance, Models(given_up=True))
+        fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault))
+        if fit.model is None or not snapshot.data.has_gradient.any():
+            return fit
+        verdict = check_gradients(snapshot.data, fit.model.hill.metric, tolerance)
+        # On the way up a curved ridge, the misfits all lean one way, as a bias would make them.
+        if verdict.fault == BIASED and models.gp is not None and not models.gp.progress.located:
+            verdict = verdict._replace(fault=None)
+        if verdict.fault:
+            snapshot = snapshot.without_gradients()
+            models = self._models(snapshot, tolerance, Models(given_up=models.given_up))
+        return Fit(snapshot, calibration, tolerance, models, verdict)
 
-        model = self._model(snapshot, tolerance, before, given_up)
-        if isinstance(model, NewtonModel) and model.stuck:
-            model, given_up = self._model(snapshot, tolerance, None, True), True
-        verdict = Verdict(fault)
-        if self._parts.audit and model is not None and snapshot.data.has_gradient.any():
-            verdict = check_gradients(snapshot.data, model.metric, tolerance)
-            # On the way up a curved ridge, the misfits all lean one way, as a bias would make them.
-            if verdict.fault == BIASED and isinstance(model, GPModel) and not model.located:
-                verdict = verdict._replace(fault=None)
-            if verdict.fault:
-                snapshot = snapshot._replace(data=snapshot.data.without_gradients())
-                model = self._model(snapshot, tolerance, None, given_up)
-        return Fit(snapshot, calibration, tolerance, model, verdict, given_up)
-
-    def _model(
-        self, snapshot: Snapshot, tolerance: float, before: LocalModel | None, given_up: bool
-    ) -> LocalModel | None:
+    def _models(self, snapshot: Snapshot, tolerance: float, before: Models) -> Models:
         data, seed = snapshot.data, self._seeds.seed(Use.FIT, snapshot.rows, 0)
-        if not given_up and _suits_newton(snapshot, tolerance, before):
-            return NewtonModel(snapshot, tolerance, seed, before)
+        earlier = before.gp and before.gp.gp
+        if not before.given_up and _suits_newton(snapshot, tolerance, before):
+            start = earlier and earlier.incumbent
+            return Models(newton=NewtonModel(snapshot, tolerance, seed, before.newton, start))
         if data.X.shape[1] > MOST_BY_VALUES or not data.has_value.any():
-            return None
+            return Models(given_up=before.given_up)
         known = ~np.isnan(data.value)
-        earlier = before.gp if isinstance(before, GPModel) else None
-        zoom = snapshot.phase(-1) not in (Phase.DESIGN, Phase.CLIMB)
+        zoom = snapshot.reasons[-1].phase not in (Phase.DESIGN, Phase.CLIMB)
         gp = LocalGP.fitted(
-            data.rows(known), tolerance, self._parts.gp, seed, earlier, zoom, snapshot.constraints
+            data.rows(known), tolerance, DEFAULT, seed, earlier, zoom, snapshot.constraints
         )
-        return GPModel(gp, snapshot.effort[known], self._parts, by_values=given_up)
+        model = GPModel(gp, snapshot.effort[known], by_values=before.given_up)
+        return Models(gp=model, given_up=before.given_up)
 
 
-def _suits_newton(snapshot: Snapshot, tolerance: float, before: LocalModel | None) -> bool:
+def _suits_newton(snapshot: Snapshot, tolerance: float, before: Models) -> bool:
     """Whether the quadratic model suits these gradients better than the GP does.
 
-    It needs a value beside each, and can hold only so many. A top that is level along some axes
-    takes more than that.
+    The GP needs a value beside each, and can hold only so many. A top that is level along some
+    axes takes more than that.
     """
     data, d = snapshot.data, snapshot.data.X.shape[1]
     if data.has_gradient.sum() < 2:
         return False
-    if d > tuning.MOST_FOR_GP_GRADIENTS or data.values_come_late or isinstance(before, NewtonModel):
+    if d > tuning.MOST_FOR_GP_GRADIENTS or data.values_come_late or before.newton is not None:
         return True
-    if not isinstance(before, GPModel) or not snapshot.during(Phase.SURVEY).any():
+    if before.gp is None or not snapshot.during(Phase.SURVEY).any():
         return False
-    near = data.has_gradient & (before.fall(data.X) < before.depth)
-    crowded = d * near.sum() > before.gp.tuning.most_derivatives
-    return bool(crowded and (before.metric.diagonal() < tuning.LEVEL * tolerance).any())
+    hill = before.gp.hill
+    near = data.has_gradient & (hill.fall(data.X) < hill.depth)
+    crowded = d * near.sum() > DEFAULT.most_derivatives
+    return bool(crowded and (hill.metric.diagonal() < tuning.LEVEL * tolerance).any())

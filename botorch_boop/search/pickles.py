@@ -1,0 +1,95 @@
+"""What a pickled `Optimizer` holds: plain data, with the history as a journal's lines.
+
+Only the user's own constraints are pickled as objects. The fits are made again from the history.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import fields, replace
+from typing import Any, cast
+
+import torch
+
+from botorch_boop.engine.engine import Engine
+from botorch_boop.engine.journal.records import Contents, as_records, from_records
+from botorch_boop.engine.trial import Trial
+from botorch_boop.search.maximum import Maximum, engine_for
+from botorch_boop.search.methods import METHODS
+from botorch_boop.search.result import Result, conclusion_of
+from botorch_boop.search.settings import Settings
+from botorch_boop.space.space import Space
+
+State = dict[str, Any]
+
+
+def engine_state(engine: Engine[Result]) -> State:
+    ledger, goal = engine.ledger, cast(Maximum, engine.policy)
+    name = next(name for name, method in METHODS.items() if method is goal.settings.method)
+    contents = Contents(
+        ledger.boxes[0].space, ledger.seeds.root, goal.settings.label, goal.settings.sign
+    )
+    contents.history, contents.conclusion = ledger.history, ledger.conclusion
+    contents.boxes[None] = ledger.boxes[1:]
+    return _state(goal.settings, name, contents, engine.pending) | {
+        "resumed": engine.resumed,
+        "notices": sorted(goal.notices.due),
+    }
+
+
+def restored_engine(state: State) -> Engine[Result]:
+    state = _from_the_third_release(state["_search"]) if "_search" in state else state
+    contents = from_records(state["lines"], "the pickled optimizer")
+    settings = Settings(**state["settings"] | {"method": METHODS[state["settings"]["method"]]})
+    pairs = zip(contents.space.parameters, state["plausible"], strict=True)
+    contents.space.device = torch.device(state["device"])
+    space = contents.space.changed(
+        [replace(parameter, plausible=start) for parameter, start in pairs], settings.constraints
+    )
+    engine = engine_for(space, settings, contents)
+    told = {e.number for e in engine.history}  # A journal may have grown since.
+    for stored in state["pending"]:
+        if (number := stored["number"]) not in told:
+            engine.pending[number] = Trial.__new__(Trial)
+            engine.pending[number].__setstate__(stored | {"names": space.names})
+    engine.resumed = state["resumed"]
+    cast(Maximum, engine.policy).notices.due = set(state["notices"])
+    return engine
+
+
+def _state(settings: Settings, method: str, contents: Contents, pending: dict[int, Trial]) -> State:
+    """The warm start is in the history, and the plausible ranges are in the space."""
+    space: Space = contents.space
+    plain = {each.name: _builtin(getattr(settings, each.name)) for each in fields(settings)}
+    plain |= {"method": method, "seed": contents.seed, "warm_start": (), "plausible": None}
+    plain["x0"] = _builtin(settings.start(space))
+    plain["journal"] = settings.journal and os.fspath(settings.journal)
+    plain["constraints"] = space.constraints and space.constraints.given
+    return {
+        "lines": list(as_records(contents)),
+        "settings": plain,
+        "plausible": [parameter.plausible for parameter in space.parameters],
+        "device": str(space.device),
+        "pending": [trial.__getstate__() for trial in pending.values()],
+    }
+
+
+def _builtin(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _from_the_third_release(search: Any) -> State:
+    """Commit 48df43b pickled its private objects. `old_names.py` lets those be loaded."""
+    settings, ledger = Settings(**vars(search.settings)), search._ledger
+    # With a journal it left the history out.
+    first, *later = [(0, search.space)] if ledger is None else ledger.boxes
+    contents = Contents(first[1], search.seeds.root, settings.label, settings.sign)
+    if ledger is not None:
+        contents.history, contents.boxes[None] = ledger.history, later
+        contents.conclusion = ledger.result and conclusion_of(ledger.result)
+    name = next(name for name, method in METHODS.items() if method.design is settings.method.design)
+    notices = {"units": search._notices._units, "gradients": search._notices._gradients}
+    return _state(settings, name, contents, search._pending) | {
+        "resumed": search._resumed,
+        "notices": [name for name, is_due in notices.items() if is_due],
+    }
