@@ -15,8 +15,8 @@ import torch
 from scipy.stats import bootstrap
 
 from botorch_boop import Optimizer, maximize
-from botorch_boop.engine.engine import Search
 from botorch_boop.engine.workers import Workers
+from botorch_boop.search.maximum import engine_for
 from botorch_boop.search.settings import Settings
 from botorch_boop.space.space import Space
 from botorch_boop.threads import limited_threads
@@ -34,10 +34,9 @@ def hill(x):
 
 def seconds_to_regret(d, workers, seed, regret=0.1):
     """When the point to recommend is first this good. One worker's naps are added, not taken."""
-    start, search = (
-        time.perf_counter(),
-        Search(Space([[0] * d, [1] * d]), Settings.of({"seed": seed})),
-    )
+    start = time.perf_counter()
+    engine = engine_for(Space([[0] * d, [1] * d]), Settings.of({"seed": seed}))
+    goal = engine.policy
 
     def objective(x, seed):
         time.sleep(NAP * np.random.default_rng(seed).uniform(0.75, 1.25) if workers > 1 else 0)
@@ -45,13 +44,14 @@ def seconds_to_regret(d, workers, seed, regret=0.1):
 
     with ThreadPoolExecutor(workers) as executor:
         pool = Workers(objective, executor)
-        while pool.running or not search.reason:
-            if free := len(pool.running) < workers and not (search.reason or search.should_wait):
-                pool.submit(search.ask())
+        while pool.running or not engine.ending:
+            waits = engine.ending or goal.should_wait(len(pool.running))
+            if free := len(pool.running) < workers and not waits:
+                pool.submit(engine.ask())
             for trial, outcome in pool.finished(block=not free):
-                search.tell(trial, outcome)
-                if search.design_is_done and hill(search.step.best) > -regret:
-                    naps = NAP * len(search.history) if workers == 1 else 0
+                engine.tell(trial, outcome)
+                if goal.design_is_done and hill(goal.step.outlook.best) > -regret:
+                    naps = NAP * len(engine.history) if workers == 1 else 0
                     return time.perf_counter() - start + naps
     return np.inf
 

@@ -24,15 +24,20 @@ def imported_by(path):
 
 FLOORS = [
     "threads",
+    "doubts",
     "items",
+    "reasons",
     "evaluation",
     "models",
     "stopping",
     "acquisition",
+    "space",
+    "engine",
     "search",
     "inference",
     "plots",
     "ax",
+    "tables",
     "cli",
 ]
 
@@ -44,6 +49,15 @@ def test_each_floor_uses_only_those_below_it():
         ours = [name for name in modules_imported_by(path) if name.startswith("botorch_boop.")]
         assert [name for name in ours if FLOORS.index(name.split(".")[1]) > floor] == [], path
         assert [name for name in ours if name.split(".")[-1].startswith("_")] == [], path
+
+
+def test_the_engine_knows_no_goal_and_no_surrogate():
+    """The order of the floors keeps the goals from it."""
+    paths = (ROOT / "botorch_boop" / "engine").rglob("*.py")
+    used = {name for path in paths for name in modules_imported_by(path)}
+    models = {name.split(".")[2] for name in used if name.startswith("botorch_boop.models.")}
+    assert models == {"constraints", "estimates", "scales"}
+    assert not any(name.startswith(("botorch.", "botorch_boop.acquisition")) for name in used)
 
 
 def test_no_two_modules_import_each_other():

@@ -123,7 +123,7 @@ def with_cubic_truth(objective, precise, bounds, efforts, points=120, budget=Non
     """
     found = maximize(objective, bounds, seed=10**6, budget=budget, gradients=False)
     shape, space = findings(confidence_region(found)), Space(bounds)
-    peak, root = shape.surface.peak, shape.root
+    peak, root = shape.surface.peak, shape.curvature.root
     terms = [
         list(c) for k in range(4) for c in itertools.combinations_with_replacement(range(3), k)
     ]

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,17 +13,15 @@ from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from gpytorch import settings
 from gpytorch.mlls import ExactMarginalLogLikelihood
+from parts import without
 from problems import noisy
 from scipy.stats import qmc
 
 from botorch_boop import EarlyStopping, PeakGP, RegretReduction
-from botorch_boop.engine.engine import Search
 from botorch_boop.engine.trial import run_trial
 from botorch_boop.engine.workers import Workers
-from botorch_boop.search.methods import METHODS
-from botorch_boop.search.phases import DefaultPolicy
+from botorch_boop.search.maximum import engine_for
 from botorch_boop.search.settings import Settings
-from botorch_boop.search.tuning import Parts
 from botorch_boop.space.space import Space
 
 GOAL = 0.1
@@ -221,27 +218,24 @@ def plugin_loop(trace, seed):
         X, Y = torch.cat([X, x]), torch.cat([Y, Y.new_tensor([reading[:2]])])
 
 
-def method_with(parts):
-    return replace(METHODS["boop"], policy=partial(DefaultPolicy, parts=parts))
-
-
-def boop(trace, seed, parts=None):
+def boop(trace, seed, part="Nothing"):
     """Our search by values, with its fresh run if it ends before it has spent the budget."""
-    chosen = Settings(method_with(parts), seed=seed, x0=trace.problem.start, gradients=False)
-    search = Search(Space(trace.problem.bounds), chosen)
+    settings = Settings.of({"seed": seed, "x0": trace.problem.start, "gradients": False})
+    engine = engine_for(Space(trace.problem.bounds), settings)
 
-    def best():
-        if not search.design_is_done:
-            return search.best_so_far("unfinished").x
-        return search.space.from_unit(torch.tensor(search.step.best))
+    def best(goal=engine.policy):
+        if not goal.design_is_done:
+            return goal.best_so_far("unfinished").x
+        return engine.ledger.space.from_unit(torch.tensor(goal.step.outlook.best))
 
-    while search.reason is None and trace.effort < (trace.budget or np.inf):
-        trial = search.ask()
-        search.tell(trial, trace.timed(partial(run_trial, trial, trace.problem.objective)))
-        trace.record(best())
-    trace.converged = search.reason == "converged"
-    if search.reason is not None:
-        result = search.finish(Workers(trace.problem.objective))
+    with without(part):
+        while engine.ending is None and trace.effort < (trace.budget or np.inf):
+            trial = engine.ask()
+            engine.tell(trial, trace.timed(partial(run_trial, trial, trace.problem.objective)))
+            trace.record(best())
+    trace.converged = engine.ending == "converged"
+    if engine.ending is not None:
+        result = engine.finish(Workers(trace.problem.objective))
         trace.effort = result.effort
         trace.record(result.x)
 
@@ -250,7 +244,7 @@ PEERS = {"BoTorch LogEI": botorch, "Optuna GP": optuna_gp, "PyBADS": pybads, "CM
 RUNNERS = {
     "BOOP": boop,
     "Plugin loop": plugin_loop,
-    "No cost model": partial(boop, parts=Parts(cost_model=False)),
+    "No cost model": partial(boop, part="The cost model"),
     **PEERS,
 }
 

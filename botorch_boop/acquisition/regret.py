@@ -89,8 +89,8 @@ class RegretReduction(AcquisitionFunction):
         effort, tuning = train_G.detach().double().cpu().numpy()[:, 0], local.tuning
         X, _, stderr = local.data[:3]
         price = effort * np.maximum(stderr / max(local.noise, _LEAST_SD * local.tolerance), 1) ** 2
-        near = local.data.has_value & (effort > 0) & (local.region.radius(X) < tuning.exterior)
-        rows = np.flatnonzero(near)[-tuning.cost_rows :]
+        near = local.data.has_value & (effort > 0) & (local.region.radius(X) < tuning.farthest[0])
+        rows = np.flatnonzero(near)[-tuning.most_values :]
         if len(rows) <= X.shape[1] + 2:
             return acquisition
         # An estimate that was read further than most is dearer, but no worse a bargain.
@@ -110,7 +110,7 @@ class RegretReduction(AcquisitionFunction):
         before = posterior.contrast_variance(posterior.at(rivals[1:]), posterior.at(rivals[:1]))
         if X_pending is not None and len(X_pending):
             pending = self.model.to_unit(X_pending.detach()).numpy()
-            pending = pending[local.region.radius(pending) < local.tuning.exterior]
+            pending = pending[local.region.radius(pending) < local.tuning.farthest[0]]
             if len(pending):
                 self._best_f = max(self._best_f, float(posterior.mean(pending).max()))
                 posterior = posterior.believing(pending, local.noise)

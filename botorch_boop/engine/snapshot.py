@@ -11,7 +11,8 @@ from numpy import ndarray
 
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.constraints import Constraints
-from botorch_boop.models.estimates import HUGE, Estimates
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import HUGE
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.space.space import Space
 

@@ -13,12 +13,11 @@ from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import coefficients
+from botorch_boop.models.scales import AT_RANDOM, REPEATS
 from botorch_boop.search.tuning import count
 
-# Nats. An exact value counts as one with this error.
+# An exact value counts as one with an error of this many nats.
 _EXACT = 0.005
-# Evaluations. So many of the latest show what the next will be like.
-_LATEST = 20
 
 
 class Contrasts(NamedTuple):
@@ -58,14 +57,15 @@ class Pace(NamedTuple):
     @classmethod
     def of(cls, snapshot: Snapshot, surface: Surface) -> Pace:
         data, d = snapshot.data, snapshot.data.X.shape[1]
+        latest = slice(-2 * REPEATS, None)  # These show what the next ones will be like.
         radius = np.where(data.has_value, surface.radius(data.X), np.inf)
-        near = radius <= max(tuning.NEW_PATCH, radius.min())
+        near = radius <= max(tuning.GP.near, radius.min())
         stderr = surface.errors(data)[near].clip(_EXACT)
-        effort, spent = snapshot.effort[near], snapshot.exhausted[near][-_LATEST:]
+        effort, spent = snapshot.effort[near], snapshot.exhausted[near][latest]
         first = effort <= np.quantile(effort, 0.1)
-        floor = float(np.median(stderr[-_LATEST:][spent])) if 2 * spent.sum() > len(spent) else 0.0
-        sloped = int((data.has_gradient & (surface.radius(data.X) < tuning.NEW_PATCH)).sum())
-        few = near.sum() < 2 * coefficients(d) + tuning.ROUGH
+        floor = float(np.median(stderr[latest][spent])) if 2 * spent.sum() > len(spent) else 0.0
+        sloped = int((data.has_gradient & (surface.radius(data.X) < tuning.GP.near)).sum())
+        few = near.sum() < 2 * coefficients(d) + tuning.ENOUGH_POINTS
         if sloped:
             few = sloped < max(tuning.GP.most_derivatives / d / 2, 2 * d)
         return cls(
@@ -73,7 +73,7 @@ class Pace(NamedTuple):
             floor,
             float(np.sum(stderr**-2.0)),
             float(np.median(effort[first])),
-            float(np.median((effort * stderr**2)[-_LATEST:])),
+            float(np.median((effort * stderr**2)[latest])),
             bool(few),
             max(int(near.sum()), sloped),
             sloped > 0,
@@ -117,19 +117,19 @@ class OptimalDesign:
             size, stderr = pace.batch(d, shortfall, finest)
             rows = self._picks(size := min(size, most), stderr)[0]
         others = rng.permutation(len(self._candidates))[
-            : math.ceil(tuning.AT_RANDOM * self._distinct(size))
+            : math.ceil(AT_RANDOM * self._distinct(size))
         ]
         X = jittered(self._surface, self._candidates[np.r_[rows, others]], rng)
         return X[np.arange(size) % len(X)], stderr
 
     def _distinct(self, size: int) -> int:
         """A large round repeats its points, which keeps the fits small."""
-        return min(size, max(tuning.MOST_PICKS, coefficients(self._candidates.shape[1])))
+        return min(size, max(tuning.ENOUGH_POINTS, coefficients(self._candidates.shape[1])))
 
     def _picks(self, size: int, stderr: float) -> tuple[ndarray, float]:
         """The designed rows of a round, and the share of the variance that they remove."""
         distinct = self._distinct(size)
-        picks = math.ceil((1 - tuning.AT_RANDOM) * distinct)
+        picks = math.ceil((1 - AT_RANDOM) * distinct)
         cross, covariance, rows, removed = self._cross, self._covariance, [], 0.0
         for _ in range(picks):
             total = covariance.diagonal().clip(0) + stderr**2 * distinct / size
@@ -143,7 +143,7 @@ class OptimalDesign:
 
 
 def jittered(
-    surface: Surface, X: ndarray, rng: np.random.Generator, radii: float = tuning.JITTER
+    surface: Surface, X: ndarray, rng: np.random.Generator, radii: float = tuning.SCATTER
 ) -> ndarray:
     """Each point moved at random by about so many radii."""
     moved, owner = X.copy(), surface.shares(X).argmax(0)

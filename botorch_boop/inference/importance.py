@@ -22,12 +22,12 @@ from botorch_boop.models.estimates import coefficients
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.transforms import bent_slope
 
-# Numerical settings. A patch has a component for every so many effective draws a coefficient, up
-# to the second number. They are fitted by the third number of steps of EM.
-_DRAWS_EACH, _MOST_COMPONENTS, _EM_STEPS = 5, 6, 5
+# A patch gets one component for every `_DRAWS_EACH` effective draws a coefficient, up to `_MOST`.
+_DRAWS_EACH, _MOST = 5, 6
 # The share of the proposal that stays with the patches' own shapes, so that none is ever lost.
 _DEFENSIVE = 0.1
-# The proposal is fitted again, up to so often, until this share of its draws is effective.
+# The proposal is fitted again until `_EFFECTIVE` of its draws are effective, at most `_ADAPTATIONS`
+# times. Each fit takes as many steps of EM.
 _ADAPTATIONS, _EFFECTIVE = 5, 0.25
 # Says which of `n x d` points the prior has mass at.
 Allows: TypeAlias = Callable[[ndarray], ndarray]
@@ -62,11 +62,11 @@ class Cloud(NamedTuple):
     def at(cls, surface: Surface, allows: Allows, X: ndarray, log_volume: ndarray) -> Cloud:
         kept = surface.allows(X)
         kept[kept] = surface.radius(X[kept]) < tuning.REACH + 0.5
-        kept[kept] = surface.support.brink(X[kept])[0] < tuning.BEYOND_WALL
+        kept[kept] = surface.support.brink(X[kept])[0] < tuning.GP.rival_daring
         kept[kept] = allows(X[kept])
         height, sd = surface.at(X[kept])
         density = height - 2 * (sd - tuning.TRUSTED_SD).clip(0)
-        hope = sd.clip(max=tuning.TRUSTED_SD) - 2 * (sd - tuning.HOPEFUL_SD).clip(0)
+        hope = sd.clip(max=tuning.TRUSTED_SD) - 2 * (sd - 2 * tuning.TRUSTED_SD).clip(0)
         wide = (height + hope - surface.top) / temperature(X.shape[1])
         return cls(
             X[kept],
@@ -75,7 +75,7 @@ class Cloud(NamedTuple):
             sd,
             density,
             wide,
-            surface.support.brink(X[kept])[0] < tuning.WALL,
+            surface.support.brink(X[kept])[0] < tuning.GP.peak_daring,
         )
 
     @property
@@ -208,10 +208,10 @@ def _clusters(
 ) -> list[_Component]:
     """Components for one patch's draws, by EM from random centres."""
     Z, d = shape.to_local(X), X.shape[1]
-    count = int(np.clip(effective(weights) / (_DRAWS_EACH * coefficients(d)), 1, _MOST_COMPONENTS))
+    count = int(np.clip(effective(weights) / (_DRAWS_EACH * coefficients(d)), 1, _MOST))
     centres = Z[np.unique(resample(weights, count, rng))]
     shares = np.eye(len(centres))[distance2(centres, Z).argmin(0)].T
-    for _ in range(_EM_STEPS if count > 1 else 1):
+    for _ in range(_ADAPTATIONS if count > 1 else 1):
         parts = [_moments(shape, Z, each * weights) for each in shares if each @ weights > 1e-12]
         shares = softmax([math.log(each.share) + each.log_density(X) for each in parts], 0)
     return parts

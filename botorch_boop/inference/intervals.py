@@ -1,4 +1,4 @@
-"""What a confidence region asks of the surface: its intervals' ends, its edge, and the top's curvature."""
+"""What a confidence region asks of the surface: its intervals' ends, and its edge."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ from scipy.linalg import block_diag, null_space
 from scipy.stats import chi2
 
 from botorch_boop.inference import profile, tuning
+from botorch_boop.inference.curvature import curvature_of
 from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace, jittered
 from botorch_boop.inference.rounds import Fresh
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
+from botorch_boop.models.scales import SIGNIFICANT, SURE
 from botorch_boop.search.tuning import count
 
-# A ray is bisected this often. No curvature counts as less than this many nats a squared side.
-_BISECTIONS, _FLATTEST = 9, 1e-2
+# A ray is bisected this often, which places the edge to a hundredth of a radius.
+_BISECTIONS = 9
 
 
 class IntervalQuestion:
@@ -40,8 +42,7 @@ class Intervals:
         ends: `2 d x d`. The point at the lower end of each parameter's interval, then the upper.
         doubts: `2 d`. The error of the profile's height at each, in nats.
         at_wall: `2 d`. Whether the objective fails just beyond it.
-        root: See `curvature_root`.
-        stderr_doubts: `d`. The relative error of each standard error, or NaN if it means little.
+        curvature: What gives the standard errors.
         edge_stderr, edge_doubt: The sd of the drop along the joint region's edge: the largest, and
             that which most of it is within.
     """
@@ -67,7 +68,7 @@ class Intervals:
         self._spare = np.where(_is_cut(surface, self.ends), above, 0.0)
         aims = np.maximum(tuning.END_STDERR, self._spare / 4)
         self._parts: list[Contrasts] = []
-        self.root = curvature_root(surface)
+        self.curvature = curvature = curvature_of(surface)
 
         at_top = self._regret(surface.peak, None, tuning.END_STDERR, rng)
         regrets = [
@@ -77,22 +78,24 @@ class Intervals:
         self.doubts = np.sqrt(
             variances + np.square(regrets) + at_top**2 + (above - self._spare) ** 2
         )
-        self.stderr_doubts, curvature_ratio = self._stderr_doubts()
+        curvature_sd = self._wanted(curvature.contrasts, curvature.aims**2, 1.0) ** 0.5
         self._edge = _edge(surface, question.joint, rng)
         edge_aim = np.full(len(self._edge), tuning.EDGE_SHARE * question.joint)
         edge_sd = self._drops(self._edge, edge_aim, 0.1) ** 0.5
-        self.edge_stderr, self.edge_doubt = edge_sd.max(), np.quantile(edge_sd, tuning.EDGE_KNOWN)
+        self.edge_stderr, self.edge_doubt = edge_sd.max(), np.quantile(edge_sd, tuning.NEARLY_ALL)
 
         share, gaps = surface.support.brink(self._edge)
-        wide = np.r_[self.at_wall, share > tuning.WALL - 0.1] & (np.r_[gap, gaps] > tuning.WALL_GAP)
-        beyond = np.r_[surface.radius(self.ends) > tuning.NEW_PATCH, np.zeros(len(gaps), bool)]
+        wide = np.r_[self.at_wall, share > tuning.GP.peak_daring - 0.1] & (
+            np.r_[gap, gaps] > tuning.WALL_GAP
+        )
+        beyond = np.r_[surface.radius(self.ends) > tuning.GP.near, np.zeros(len(gaps), bool)]
         # These are tried whatever the design thinks: the surface knows nothing of either.
         self._frontier = np.vstack([self.ends, self._edge])[
             wide | (beyond & (not surface.uncovered))
         ]
         ratios = [
             (self.doubts / aims).max(),
-            curvature_ratio,
+            (curvature_sd / curvature.aims).max(),
             self.edge_doubt / edge_aim[0],
         ]
         self._vagueness = max(ratios) ** 2
@@ -105,19 +108,22 @@ class Intervals:
     @property
     def doubtful(self) -> ndarray:
         """Which ends are too uncertain to be given without a warning."""
-        return self.doubts > np.maximum(tuning.END_DOUBTFUL, self._spare / 2)
+        return self.doubts > np.maximum(tuning.END_ERROR / SURE, self._spare / 2)
 
     def belied(self) -> ndarray:
         """Which standard errors are not how far the profile takes to fall by half a nat.
 
         The mean of both sides is used, which skew leaves alone.
         """
-        surface, stderr = self.surface, np.linalg.norm(self.root, axis=1)
+        surface, stderr = self.surface, np.linalg.norm(self.curvature.root, axis=1)
         belied = np.zeros(len(stderr), dtype=bool)
-        for axis in np.flatnonzero(~np.isnan(self.stderr_doubts)).tolist():
+        for axis in np.flatnonzero(~np.isnan(self.curvature.doubts)).tolist():
             ends = np.array([profile.end(surface, axis, side, 0.5, None) for side in (-1, 1)])
             ratio = np.ptp(ends[:, axis]) / 2 / stderr[axis]
-            belied[axis] = abs(ratio - 1) > tuning.BELIED and not _is_cut(surface, ends).any()
+            belied[axis] = (
+                abs(ratio - 1) > SIGNIFICANT * tuning.STDERR_SHARE
+                and not _is_cut(surface, ends).any()
+            )
         return belied
 
     def explore(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
@@ -137,8 +143,8 @@ class Intervals:
     def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         """Each end, and the peak. An objective that cannot be read far is called again."""
         points = np.vstack([self.ends, self.surface.peak])
-        stderr = max(tuning.CONFIRMED_TO, pace.floor)
-        repeats = min((stderr / tuning.CONFIRMED_TO) ** 2, pace.rows / 3 / len(points))
+        stderr = max(tuning.FINEST, pace.floor)
+        repeats = min((stderr / tuning.FINEST) ** 2, pace.rows / 3 / len(points))
         return np.vstack([points] * math.ceil(repeats))[:most], stderr
 
     def passes(self, fresh: Fresh, surface: Surface) -> bool:
@@ -159,9 +165,9 @@ class Intervals:
             miss = abs(data.value[rows].mean() - mean[k])
             now = profile.end(surface, axis, 1 if k >= count / 2 else -1, self.question.drop, x)
             moved = abs(now[axis] - x[axis]) / (abs(x[axis] - surface.peak[axis]) + 1e-6)
-            level = abs(np.diff(surface.mean(np.stack([x, now])))[0]) < tuning.MOVED
+            level = abs(np.diff(surface.mean(np.stack([x, now])))[0]) < tuning.END_ERROR
             foreseen = miss < max(tuning.SURPRISE * error, tuning.END_STDERR, self._spare[k] / 2)
-            cut = self._spare[k] > tuning.MOVED and moved < tuning.MOVED_SHARE
+            cut = self._spare[k] > tuning.END_ERROR and moved < tuning.MOVED_SHARE
             confirmed[k] = foreseen and (cut or (level and moved < tuning.MOVED_SHARE))
         return confirmed
 
@@ -200,45 +206,12 @@ class Intervals:
         self._parts.append(part._replace(weights=part.weights * variances.sum() ** 0.5 / aim))
         return float(variances.sum())
 
-    def _stderr_doubts(self) -> tuple[ndarray, float]:
-        """A standard error is off by the same share as half the second difference over it.
-
-        Beside a bound that is taken on one side. If there is no room for it, the share is NaN.
-        A shorter step must then show that the top is indeed so flat, and the second result is how
-        far from showing it the worst one is.
-        """
-        surface, shape, d = self.surface, self.surface.patches[0].shape, len(self.root)
-        steps = (self.root / np.linalg.norm(self.root, axis=1, keepdims=True)) @ self.root.T
-        steps = np.linalg.solve(shape.jacobian(surface.peak), steps.T).T
-        shrunk = steps * np.minimum(1, tuning.REGULAR / norm2(steps) ** 0.5)[:, None]
-        stencils = np.array([[-1, 0, 1], [0, 1, 2], [0, -1, -2]])
-        multiples = np.vstack([stencils, stencils / 2])[..., None, None]
-        X = shape.from_local(shape.to_local(surface.peak) + multiples * shrunk)
-        fits = surface.allows(X.reshape(-1, d)).reshape(X.shape[:-1]).min(1)
-        regular = fits[: len(stencils)].any(0) & (norm2(steps) < tuning.REGULAR**2)
-        X = X[fits.argmax(0), :, range(d)].swapaxes(0, 1)
-        X = np.where(fits.any(0)[:, None], X, surface.peak)
-        part = Contrasts(X.reshape(-1, d), np.kron([0.5, -1, 0.5], np.eye(d)))
-        aims = np.where(regular, tuning.STDERR_SHARE, tuning.FLATNESS)
-        sd = self._wanted(part, aims**2, 1.0) ** 0.5
-        return np.where(regular, sd, np.nan), float((sd / aims).max())
-
     def _wanted(self, part: Contrasts, aims: ndarray, weight: float) -> ndarray:
         """Its variances. It joins the design, where those that are furthest off count most."""
         variances = part.variances(self.surface)
         urgency = np.sqrt(weight * variances) / aims
         self._parts.append(part._replace(weights=part.weights * urgency[:, None]))
         return variances
-
-
-def curvature_root(surface: Surface) -> ndarray:
-    """`d x d`. Its product with its transpose is the inverse of the curvature at the peak."""
-    posterior, peak = surface.patches[0].posterior, surface.peak
-    region = posterior.region
-    step = tuning.CURVATURE_STEP / math.sqrt(2 * region.depth)
-    values, vectors = np.linalg.eigh(2 * region.depth * posterior.curvature(peak, step))
-    directions = region.jacobian(peak) @ vectors
-    return directions / np.sqrt(np.maximum(values, _FLATTEST * np.square(directions).sum(0)))
 
 
 def _is_cut(surface: Surface, ends: ndarray) -> ndarray:
@@ -248,7 +221,7 @@ def _is_cut(surface: Surface, ends: ndarray) -> ndarray:
 
 
 def _at_wall(surface: Surface, ends: ndarray) -> ndarray:
-    return surface.support.brink(ends)[0] > tuning.WALL - 0.05
+    return surface.support.brink(ends)[0] > tuning.GP.peak_daring - 0.05
 
 
 def _edge(surface: Surface, drop: float, rng: np.random.Generator) -> ndarray:

@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from botorch_boop.inference import profile, tuning
 from botorch_boop.inference.intervals import Intervals
+from botorch_boop.models.scales import NATS
 from botorch_boop.space.space import Space
 
 
@@ -69,7 +70,7 @@ def _binding(found: Intervals, k: int) -> list[int]:
         return [axis]
     bounded = np.flatnonzero(profile.on_bound(x) & ~profile.on_bound(surface.peak))
     inward = x + tuning.INWARD * np.sign(0.5 - x) * np.eye(len(x))[bounded]
-    return bounded[surface.mean(x[None]) - surface.mean(inward) > tuning.HELD_BACK].tolist()
+    return bounded[surface.mean(x[None]) - surface.mean(inward) > NATS].tolist()
 
 
 def _place(x: ndarray, axes: list[int], space: Space) -> str:

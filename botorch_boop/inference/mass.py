@@ -50,7 +50,7 @@ class Mass:
         cloud, d = self._cloud, len(surface.peak)
         rows = resample(cloud.mixed_weights, tuning.TARGETS, rng)
         self.high = cloud.X[resample(cloud.weights, tuning.TARGETS, np.random.default_rng(0))]
-        X, sd = cloud.X[rows], cloud.sd[rows].clip(1e-6, tuning.HOPEFUL_SD)
+        X, sd = cloud.X[rows], cloud.sd[rows].clip(1e-6, 2 * tuning.TRUSTED_SD)
         # An error of the log density changes the mass by its exponential, and not in proportion.
         logs = (cloud.log_volume + cloud.height)[rows] - np.log(cloud.mixed_weights[rows])
         weights = np.exp(logs - cloud.log_integral) / len(rows)
@@ -86,7 +86,7 @@ class Mass:
     def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         """Half are draws of the posterior, and half of its wider copy."""
         cloud, aim = self.test_cloud, self.question.evidence_stderr
-        least, weights = count(tuning.TEST_SIZE, self._size), cloud.mixed_weights
+        least, weights = count(tuning.BATCH, self._size), cloud.mixed_weights
         share = 1 / (cloud.weights**2 / weights.clip(1e-300)).sum()
         stderr = max(min(tuning.TEST_STDERR, pace.rough), pace.floor)
         spread = math.expm1(min(stderr**2 + self.misfit, 2.0))

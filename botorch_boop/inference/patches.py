@@ -19,10 +19,8 @@ from botorch_boop.models.peak.region import Limits, TrustRegion
 from botorch_boop.models.peak.regression import regress
 from botorch_boop.models.peak.regret import find_peak
 from botorch_boop.models.peak.training import relevant, train
+from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS, SIGNIFICANT
 from botorch_boop.search.tuning import MOST_FOR_GP_GRADIENTS, SUSPICIOUS
-
-# A value that only gradients imply gets this many depths as its error, so it counts for nothing.
-_UNKNOWN = 10.0
 
 
 class Patch(NamedTuple):
@@ -44,7 +42,7 @@ class Patch(NamedTuple):
     def denoised(self, data: Estimates) -> ndarray:
         """Its mean at some estimates, kept to what their noise allows."""
         posterior, depth = self.posterior, self.shape.depth
-        room = tuning.DENOISED * depth * posterior.likelihood.stderr(data.stderr / depth)
+        room = SIGNIFICANT * depth * posterior.likelihood.stderr(data.stderr / depth)
         return posterior.unwarp(posterior.mean(data.X))[0].clip(
             data.value - room, data.value + room
         )
@@ -57,15 +55,16 @@ class Fitter:
         d, self._all = data.X.shape[1], data
         best = np.argsort(-np.nan_to_num(data.value, nan=-np.inf))[: 2 * d + 2]
         noise = np.nan_to_num(data.stderr[best[data.has_value[best]]])
-        self._depth = max(top_depth(tolerance, d), tuning.GP.depth_in_stderrs * np.median(noise))
+        self._depth = max(top_depth(tolerance, d), BEYOND_DOUBT * np.median(noise))
         self._tuning = replace(tuning.GP, warp=0.0) if data.values_come_late else tuning.GP
         if data.values_come_late and (data.has_value & data.has_gradient).any():
             data = data.rows(data.has_value | data.has_gradient)
-            late = np.where(np.isnan(data.value), _UNKNOWN * self._depth, data.stderr)
+            # A value that only gradients imply must count for nothing.
+            late = np.where(np.isnan(data.value), tuning.GP.cliff * self._depth, data.stderr)
             data = completed(data)._replace(stderr=late)
         self.data, self.noise = _merged(data.rows(data.has_value))
         # A wall need only be known to be low. Fitted exactly, it would make the whole fit rough.
-        wall = (self.data.value.max() - self.data.value - tuning.WALL_DEPTH * self._depth).clip(0)
+        wall = (self.data.value.max() - self.data.value - tuning.GP.miss * self._depth).clip(0)
         stderr = np.hypot(self.data.stderr, tuning.WALL_NOISE * wall)
         unknown = np.isnan(stderr) & (wall > self._depth)
         self.data = self.data._replace(stderr=np.where(unknown, tuning.WALL_NOISE * wall, stderr))
@@ -88,7 +87,7 @@ class Fitter:
             others = patches + before[k + 1 :]
             if not patches:
                 patches.append(self._fit(region, patch, others, first=True))
-            elif min(each.shape.radius(region.center) for each in patches) > tuning.SAME_PATCH:
+            elif min(each.shape.radius(region.center) for each in patches) > tuning.GP.reach:
                 stale = len(self._own(patch.posterior.region, others).X) != patch.rows
                 region = self._recentred(patch, region, others) if reshape else region
                 patches.append(self._fit(region, patch, others) if stale else patch)
@@ -103,8 +102,8 @@ class Fitter:
         spread, directions = np.linalg.eigh(np.atleast_2d(np.cov(high.T)) * (d + 2))
         axes = directions * np.sqrt(spread.clip(1e-12 * spread.max() + 1e-22))
         region = TrustRegion.of(high.mean(0), axes, np.zeros(d), top, self._depth)
-        drops = top - data.value[region.radius(data.X) < tuning.NEW_PATCH]
-        region = region._replace(depth=max(self._depth, np.quantile(drops, tuning.OVERALL_DEPTH)))
+        drops = top - data.value[region.radius(data.X) < tuning.GP.near]
+        region = region._replace(depth=max(self._depth, np.quantile(drops, tuning.NEARLY_ALL)))
         settings, score = replace(self._tuning, bend=0.0), before and before.score
         guide = before and before.denoised
         posterior, score = train(data, region, settings, score, guide=guide)
@@ -114,16 +113,16 @@ class Fitter:
         """The highest point within `cover` of the top that lies outside all patches."""
         data, top = self.data, patches[0].shape.top
         radius = np.min([each.shape.radius(data.X) for each in patches], 0)
-        outside = (radius > tuning.NEW_PATCH) & (data.value > top - cover)
+        outside = (radius > tuning.GP.near) & (data.value > top - cover)
         return data.X[np.where(outside, data.value, -np.inf).argmax()] if outside.any() else None
 
     def _recentred(self, patch: Patch, shape: TrustRegion, others: list[Patch]) -> TrustRegion:
         """A patch climbs, but not onto the ground of another."""
         X, posterior = self.data.X, patch.posterior
         apart = np.min([each.shape.radius(X) for each in others], 0)
-        X = X[(shape.radius(X) < 1) & (apart > tuning.NEW_PATCH)]
+        X = X[(shape.radius(X) < 1) & (apart > tuning.GP.near)]
         heights = posterior.unwarp(posterior.mean(X))[0]
-        if heights.max(initial=-np.inf) < shape.top + tuning.RECENTRE:
+        if heights.max(initial=-np.inf) < shape.top + tuning.END_ERROR:
             return shape
         return shape.moved(X[heights.argmax()], heights.max())
 
@@ -149,10 +148,10 @@ class Fitter:
         if first:
             peak = self._peak(posterior)
             rise = np.diff(posterior.mean(np.stack([center, peak])))[0]
-            center = peak if rise > tuning.RECENTRE else center
+            center = peak if rise > tuning.END_ERROR else center
         shape = adaptation.reshaped(posterior, center, settings)
         if posterior.likelihood.inflation > SUSPICIOUS:  # A poor fit is flat, and would grow.
-            shrunk = region._replace(axes=tuning.SHRINK * region.axes)
+            shrunk = region._replace(axes=tuning.GP.shrink * region.axes)
             shape = adaptation.at_depth(shrunk, region.depth, settings).moved(center, shape.top)
         return Patch(posterior, score, shape, len(data.X), peak)
 
@@ -167,7 +166,7 @@ class Fitter:
         belief = posterior.at(X)
         doubt = posterior.contrast_variance(belief, posterior.at(X[:1])) ** 0.5
         surest = (belief.mean - doubt).argmax()
-        return X[-1] if region.radius(X[-1]) < tuning.NEAR_PEAK else X[surest]
+        return X[-1] if region.radius(X[-1]) < tuning.CORE else X[surest]
 
 
 def claim(region: TrustRegion, X: ndarray) -> ndarray:
@@ -182,7 +181,7 @@ def _merged(data: Estimates) -> tuple[Estimates, float | None]:
     place, stderr, noise = data.places(), data.stderr, None
     first, counts = np.unique(place, return_index=True, return_counts=True)[1:]
     if np.isnan(stderr).any():
-        if len(place) - len(first) < tuning.MEASURING:
+        if len(place) - len(first) < 2 * REPEATS:
             return data.joined(sloped), None
         scatter = norm2(data.value - (np.bincount(place, data.value) / counts)[place])
         noise = float(scatter / (len(place) - len(first))) ** 0.5

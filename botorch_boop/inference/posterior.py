@@ -47,12 +47,12 @@ _TOO_MANY = (
     f"sample_posterior takes at most {MOST_BY_VALUES} parameters, or {MOST_PARAMETERS} with "
     "gradients, not {}. If the density can be computed exactly, use estimators.imh"
 )
-# The draws are picked from an importance sample that is effectively this many times their number,
-# but that has no more than the second number of points for each.
+# The draws are picked from an importance sample that is effectively `_SURPLUS` times their number,
+# but that has no more than `_MOST_PROPOSED` points for each.
 _SURPLUS, _MOST_PROPOSED = 2, 25
-# A share of the draws. If their effective number is less, they repeat enough to be warned of.
+# Draws whose effective number is less than this share of them repeat enough to be warned of.
 _LEAST_WORTH = 0.1
-# Standard deviations, and a share. A bound cuts the posterior off if that share is so near to it.
+# A bound cuts the posterior off if, within a quarter of an sd of it, lie 2% of the draws.
 _NEAR_A_BOUND = 0.25, 0.02
 # Points that measure how much of the box the constraints allow.
 _SHARE_POINTS = 2**15
@@ -263,7 +263,8 @@ def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, floa
     elif reason != "converged":
         warn(
             f"the posterior ended early ({reason}). Its marginals are expected to be off by "
-            f"{mass.distance:.2g} in probability, for a tolerance of {mass.question.distance:g}{advice}"
+            f"{mass.distance:.2g} in probability, for a tolerance of "
+            f"{mass.question.distance:g}{advice}"
         )
     return reason, tested.test_cloud.log_integral + found.correction, found.stderr
 

@@ -14,8 +14,8 @@ from botorch_boop.inference import tuning
 from botorch_boop.inference.mass import Mass, MassQuestion
 from botorch_boop.inference.prior import Prior
 from botorch_boop.inference.rounds import Allowance, Round, Rounds, before_rounds, region_of
-from botorch_boop.models.estimates import NATS
 from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.scales import NATS
 from botorch_boop.reasons import Phase
 from botorch_boop.search.local.base import Progress
 from botorch_boop.search.phases import Phases

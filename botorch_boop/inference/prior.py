@@ -20,9 +20,9 @@ from botorch_boop.models.constraints import difference_step
 from botorch_boop.space.space import Space
 
 LogPrior: TypeAlias = Callable[[Tensor], Any]
-# Sides of the box. Many densities are not defined on a bound itself, so it is read this far inside.
+# Many densities are not defined on a bound itself, so the prior is read this many sides inside.
 _INSIDE = 1e-9
-# Points at which it is first tried.
+# The prior is first tried at this many points.
 _PROBES = 200
 
 

@@ -8,21 +8,20 @@ from numpy import ndarray
 
 from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
+from botorch_boop.models.peak.regret import SOLVER_ITERATIONS, SOLVER_STEP
 from botorch_boop.models.peak.transforms import bent
+from botorch_boop.models.scales import SAME_BOUND
 
-# Numerical settings: the step of a difference in radii, SLSQP's iterations, the nats by which an
-# answer may miss its level, and how often a solver starts again in the patch that it has reached.
-_DIFFERENCE, _ITERATIONS, _SLACK, _RESTARTS = 1e-5, 40, 2e-3, 4
-# Depths for each share of the way beyond a wall. So steep a fall keeps the solvers on this side.
-_CLIFF = 20.0
-# Radii. A solver aims this far inside a constraint, so that what it finds is feasible.
-_INSIDE = 3e-5
+# A solver's answer may miss its level by this many nats.
+_SLACK = 2e-3
+# A solver starts again in the patch that it has reached, at most this often.
+_RESTARTS = 4
 
 
 def heights(surface: Surface, X: ndarray) -> ndarray:
     """The surface at `n x d` points, with a cliff where the objective fails."""
-    beyond = (surface.support.brink(X)[0] - tuning.WALL).clip(0)
-    return surface.cautious(X) - _CLIFF * surface.support.region.depth * beyond
+    beyond = (surface.support.brink(X)[0] - tuning.GP.peak_daring).clip(0)
+    return surface.cautious(X) - tuning.GP.cliff * surface.support.region.depth * beyond
 
 
 def end(surface: Surface, axis: int, side: int, drop: float, hint: ndarray | None) -> ndarray:
@@ -32,7 +31,7 @@ def end(surface: Surface, axis: int, side: int, drop: float, hint: ndarray | Non
     """
     level, known = surface.top - drop, surface.data.X[surface.heights > surface.top - drop]
     starts = np.vstack([surface.peak, known])
-    if hint is not None and heights(surface, hint[None]) > level - tuning.MOVED:
+    if hint is not None and heights(surface, hint[None]) > level - tuning.END_ERROR:
         starts = np.vstack([starts, hint])
     x = starts[(side * starts[:, axis]).argmax()]
     for _ in range(_RESTARTS):
@@ -70,7 +69,7 @@ def active(surface: Surface, x: ndarray) -> ndarray:
 
 
 def on_bound(x: ndarray) -> ndarray:
-    return np.minimum(x, 1 - x) < 1e-6
+    return np.minimum(x, 1 - x) < SAME_BOUND
 
 
 class _Solver:
@@ -112,14 +111,14 @@ class _Solver:
         }
         rules, constraints = [inside, constraint], self._shape.constraints
         if constraints is not None:
-            rules.append(constraints.for_solver(self._shape.from_local, self._z, _INSIDE))
+            rules.append(constraints.for_solver(self._shape.from_local, self._z))
         scipy.optimize.minimize(
             loss,
             self._z,
             jac=True,
             method="SLSQP",
             constraints=rules,
-            options={"maxiter": _ITERATIONS, "ftol": 1e-5},
+            options={"maxiter": SOLVER_ITERATIONS, "ftol": 1e-5},
         )
         tried = self._shape.from_local(np.array([np.frombuffer(z) for z in self._seen]))
         return np.vstack([self._start, tried[np.isfinite(tried).all(1)].clip(0, 1)])
@@ -127,7 +126,7 @@ class _Solver:
     def _height(self, z: ndarray) -> tuple[float, ndarray]:
         """In depths, with its gradient."""
         if (key := z.tobytes()) not in self._seen:
-            Z = z + _DIFFERENCE * np.vstack([0 * z, np.eye(len(z))])
+            Z = z + SOLVER_STEP * np.vstack([0 * z, np.eye(len(z))])
             values = heights(self._surface, self._shape.from_local(Z)) / self._shape.depth
-            self._seen[key] = values[0], (values[1:] - values[0]) / _DIFFERENCE
+            self._seen[key] = values[0], (values[1:] - values[0]) / SOLVER_STEP
         return self._seen[key]

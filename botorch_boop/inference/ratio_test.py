@@ -14,16 +14,18 @@ from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.engine.workers import Workers
+from botorch_boop.search.endings import NEARLY
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Errors, Outlook
 
-# The default error of the statistic, the ratio within which it counts as reached, and the usual
-# level of a test.
-_STDERR, _NEARLY, _LEVEL = 0.2, 1.1, 0.05
+# The default error of the statistic.
+_STDERR = 0.2
 # An error of the statistic that is smaller than this moves no p-value by a tenth of itself.
 _NOTABLE = 0.15
+# The usual level of a test, at which its verdict is judged.
+_LEVEL = 0.05
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -81,7 +83,7 @@ def likelihood_ratio_test(
     statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
     error = 2 * math.hypot(full.stderr, restricted.stderr)
     missed = 2 * max(full.expected_regret, restricted.expected_regret)
-    if objectives is not None and error > _NEARLY * wanted:
+    if objectives is not None and error > NEARLY * wanted:
         warn(f"the objectives gave a stderr of {error:.2g}, and could not be read to {wanted:g}")
     if missed > max(error, stderr or _STDERR):
         warn(f"the fits themselves may be off by {missed:.2g}; search with a smaller tolerance")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import replace
@@ -70,12 +71,13 @@ class ConfidenceRegion:
         self.result, self._space, self._found = result, result.space, found
         self.level, self.history, self.edge_stderr = level, tuple(history), float(found.edge_stderr)
         peak = self._space.from_unit(torch.from_numpy(found.surface.peak))
-        root = self._space.jacobian(peak) @ torch.from_numpy(found.root)
+        root = self._space.jacobian(peak) @ torch.from_numpy(found.curvature.root)
+        root[np.array(self._space.free)[found.curvature.unknown]] = math.nan
         self.covariance: Tensor = (root @ root.T).to(result.x)
 
     @property
     def stderr(self) -> dict[str, float]:
-        """Each parameter's standard error."""
+        """Each parameter's standard error. Beside a bound, it is NaN if it cannot be known."""
         return dict(zip(self._space.names, self.covariance.diagonal().sqrt().tolist(), strict=True))
 
     @property
@@ -94,11 +96,11 @@ class ConfidenceRegion:
             return False
         u, surface = space.to_unit(point).numpy(), found.surface
         if _is_wald(kind):
-            z = np.linalg.solve(found.root, u - surface.peak)
+            z = np.linalg.solve(found.curvature.root, u - surface.peak)
             return bool(z @ z <= 2 * found.question.joint)
         if not (np.abs(u - 0.5) < 0.5 + 1e-9).all() or space.broken(point):
             return False
-        works = surface.support.brink(u[None])[0] < tuning.SAFE
+        works = surface.support.brink(u[None])[0] < tuning.GP.daring
         return bool((works & (surface.cautious(u[None]) >= surface.top - found.question.joint))[0])
 
     def intervals(self, kind: str = "likelihood") -> dict[str, tuple[float, float]]:
@@ -109,7 +111,8 @@ class ConfidenceRegion:
         """
         found, space = self._found, self._space
         if _is_wald(kind):
-            reach = (2 * found.question.drop) ** 0.5 * np.linalg.norm(found.root, axis=1)
+            reach = (2 * found.question.drop) ** 0.5 * np.linalg.norm(found.curvature.root, axis=1)
+            reach[found.curvature.unknown] = math.nan
             ends = (found.surface.peak + np.outer([-1, 1], reach)).clip(0, 1)
         else:
             ends = found.ends[np.arange(len(found.axes)), found.axes].reshape(2, -1)
@@ -138,7 +141,7 @@ class ConfidenceRegion:
             down, up = (profile.path(surface, axis, end) for end in found.ends[found.axes == axis])
             X = np.vstack([down, surface.peak, up])
             X = X[np.unique(X[:, axis], return_index=True)[1]]
-            X = X[surface.support.brink(X)[0] <= tuning.WALL + 0.01]
+            X = X[surface.support.brink(X)[0] <= tuning.GP.peak_daring + 0.01]
             height, stderr = surface.at(X)
         values = space.from_unit(torch.from_numpy(X))[:, space.free[axis]].tolist()
         rows = zip(values, height, stderr, strict=True)

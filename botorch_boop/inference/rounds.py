@@ -1,4 +1,4 @@
-"""The planner of a profile or a posterior: rounds of points, each planned from one fit of the surface.
+"""The planner of a profile or a posterior: rounds of points, each from one fit of the surface.
 
 Rounds *explore* until the answer's errors are small. A round of fresh evaluations then *tests* the
 surface. Each evaluation stores its `Slot` in its round, so a resumed run plans the same rounds

@@ -19,10 +19,11 @@ from botorch_boop.inference import tuning
 from botorch_boop.inference.patches import Fitter, Patch, claim
 from botorch_boop.inference.support import Support
 from botorch_boop.models.arrays import norm2
-from botorch_boop.models.estimates import NATS, Estimates
+from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.posterior import Belief
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.regression import Regression
+from botorch_boop.models.scales import CLEAR_FALL, NATS
 from botorch_boop.search.tuning import SUSPICIOUS
 
 # Points are predicted in chunks of this many, which bounds the memory.
@@ -55,7 +56,7 @@ class Surface:
         self._experts = [patch.posterior for patch in (*patches, overall) if patch is not None]
         self.data, first = data, patches[0].posterior
         self.noise = first.region.depth * first.likelihood.noise if noise is None else noise
-        self._ceiling = data.value.max() + tuning.HEADROOM
+        self._ceiling = data.value.max() + tuning.TRUSTED_SD
         self.peak = patches[0].peak
         self.top = float(self.mean(self.peak[None])[0])
 
@@ -84,7 +85,7 @@ class Surface:
             height = fitter.data.value[norm2(fitter.data.X - x).argmin()]
             patches.append(fitter.new(nearest.shape.moved(x, height), patches))
         highest = max(patches, key=lambda patch: patch.shape.top)
-        if highest.shape.top > patches[0].shape.top + tuning.RECENTRE:
+        if highest.shape.top > patches[0].shape.top + tuning.END_ERROR:
             others = [patch for patch in patches if patch is not highest]
             patches = [fitter.new(highest.shape, others, first=True), *others]
         overall = None
@@ -155,7 +156,7 @@ class Surface:
 
     @cached_property
     def _sure(self) -> float:
-        return max(tuning.SURE_SD, 3 * self.at(self.peak[None])[1].item())
+        return max(CLEAR_FALL * NATS, 3 * self.at(self.peak[None])[1].item())
 
     def _mean(self, X: ndarray) -> tuple[ndarray]:
         posterior = self.patches[0].posterior
@@ -190,7 +191,7 @@ class Surface:
 
     def _beyond(self, X: ndarray) -> ndarray:
         depth = self.patches[0].shape.depth
-        return tuning.STEEP * depth * np.square((self.radius(X) - tuning.REACH).clip(0))
+        return tuning.GP.cliff * depth * np.square((self.radius(X) - tuning.REACH).clip(0))
 
 
 def _in_chunks(

@@ -6,6 +6,7 @@ each. BoTorch needs tensors and their gradients. So the formulas use only what t
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -42,3 +43,14 @@ def norm2(A: Array) -> Array:
 def distance2(A: Array, B: Array) -> Array:
     """Squared distances, `... x p x q`. They stay above 0, where a root has no slope."""
     return (norm2(A)[..., None] + norm2(B)[..., None, :] - 2 * inner(A, B)).clip(1e-30)
+
+
+def second_differences(height: Callable[[np.ndarray], np.ndarray], d: int) -> np.ndarray:
+    """H, `d x d`, such that `height` is about v'Hv lower at ±v than at 0. It is read at |v| = 1."""
+    (i, j), unit = np.triu_indices(d, 1), np.eye(d)
+    offsets = np.vstack([unit, (unit[i] + unit[j]) / 2**0.5, (unit[i] - unit[j]) / 2**0.5])
+    heights = height(np.vstack([np.zeros(d), offsets, -offsets]))
+    falls = heights[0] - heights[1:].reshape(2, -1).mean(0)
+    H = np.diag(falls[:d])
+    H[i, j] = H[j, i] = np.subtract(*falls[d:].reshape(2, -1)) / 2
+    return H

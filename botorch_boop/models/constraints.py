@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -15,13 +16,15 @@ from scipy.sparse import issparse
 from scipy.stats import qmc
 from torch import Tensor
 
+from botorch_boop.models.scales import CLOSE
+
 Constraint: TypeAlias = Callable[[Tensor], Any] | LinearConstraint | NonlinearConstraint
 Given: TypeAlias = Constraint | Sequence[Constraint] | None
 
-# Sides of the box: the least step of a difference, and the distance within which a constraint is active.
-_STEP, ACTIVE = 1e-7, 1e-4
-# Points that look for the feasible set, those of them from which a solver starts, and bisections.
-_PROBES, _STARTS, _BISECTIONS = 2**11, 8, 30
+# The least step of a difference, in sides of the box.
+_STEP = 1e-7
+# The feasible set is looked for at `_PROBES` points, and then by a solver from the best `_STARTS`.
+_PROBES, _STARTS = 2**11, 8
 
 
 def difference_step(resolution: ndarray) -> ndarray:
@@ -84,13 +87,13 @@ class Constraints:
 
     def active(self, u: ndarray) -> ndarray:
         """Which margins are about 0 at one point."""
-        return self(u[None])[0] <= ACTIVE * np.linalg.norm(self.normals(u), axis=1)
+        return self(u[None])[0] <= CLOSE * np.linalg.norm(self.normals(u), axis=1)
 
     def pulled(self, U: ndarray, anchor: ndarray) -> ndarray:
         """Each point; or if it is not strictly inside, the last such on the way from `anchor`."""
         rows = np.flatnonzero((self(U) <= 0).any(1))
         low, high, offsets = np.zeros((len(rows), 1)), np.ones((len(rows), 1)), U[rows] - anchor
-        for _ in range(_BISECTIONS if len(rows) else 0):
+        for _ in range(math.ceil(-math.log2(_STEP)) if len(rows) else 0):
             middle = (low + high) / 2
             inside = self(anchor + middle * offsets).min(1, keepdims=True) > 0
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
@@ -98,12 +101,11 @@ class Constraints:
         U[rows] = anchor + (low - _STEP).clip(0) * offsets
         return U
 
-    def for_solver(
-        self, point: Callable[[ndarray], ndarray], start: ndarray, inside: float = 0.0
-    ) -> dict[str, Any]:
+    def for_solver(self, point: Callable[[ndarray], ndarray], start: ndarray) -> dict[str, Any]:
         """The same for SciPy's SLSQP, whose variables give `... x d` points by `point`.
 
-        Margins are scaled to distances in those variables at `start`, less `inside`.
+        Margins are scaled to distances in those variables at `start`. The solver ends a little
+        inside them, where the objective still works.
         """
 
         def jacobian(z: ndarray) -> ndarray:
@@ -114,13 +116,13 @@ class Constraints:
         scale = np.linalg.norm(jacobian(start), axis=1) + 1e-30
         return {
             "type": "ineq",
-            "fun": lambda z: self(point(z[None]))[0] / scale - inside,
+            "fun": lambda z: self(point(z[None]))[0] / scale - CLOSE / 4,
             "jac": jacobian,
         }
 
     @cached_property
     def _steps(self) -> ndarray:
-        """For each axis, from the coarsest spacing of floats among the coordinates that it moves."""
+        """For each axis, by the coarsest spacing of floats among the coordinates it moves."""
         corners = torch.cat([torch.zeros(1, self._d), torch.eye(self._d)]).double()
         X = self._from_unit(corners).double().cpu().numpy()
         moved = np.abs(X[1:] - X[0])

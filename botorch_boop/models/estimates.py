@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-# No log likelihood is this large, and the square of not much more would overflow.
-HUGE = 1e100
-# The default tolerance, which suits a log likelihood in nats.
-NATS = 0.05
-# Standard errors. A difference beyond the first is taken to be real where a mistake is cheap, and
-# beyond the second where it is not. Beyond the third it is no chance, even among thousands.
-SURE, SIGNIFICANT, BEYOND_DOUBT = 2.0, 3.0, 5.0
-# For an objective in smaller units, the default tolerance is this share of its range, or the
-# second share of its largest standard error.
+from botorch_boop.models.scales import NATS, SAME_POINT, TRAPEZOID
+
+# For an objective in smaller units, the default tolerance is `RANGE_SHARE` of its range, or
+# `_STDERR_SHARE` of its largest standard error.
 RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
-# Rough values on the flanks locate a top best, and 6 nats is about as deep as a log likelihood
-# stays nearly quadratic. That is the first number of tolerances. Beyond the second number of
-# parameters, the depth grows in proportion, as a posterior's does.
-_TOP_TOLERANCES, _TOP_DIMENSION = 120.0, 6.0
+# Rough values on the flanks locate a top best, so its depth is as much as a log likelihood stays
+# nearly quadratic: 6 nats, or 120 tolerances. Like a posterior's, it is a nat for each parameter.
+_TOP_TOLERANCES = 120.0
 # A lowest value that is this many times deeper than all others says nothing of that range.
 _OUTLYING = 1e3
-# Sides of the box. Points that are closer than this differ only by rounding.
-SAME_POINT = 1e-11
 
 
 class Estimates(NamedTuple):
@@ -120,6 +112,12 @@ class Estimates(NamedTuple):
         scaled, correlation = self.gradient_stderr[row] * step, self.correlation[row]
         return max(0.0, scaled @ (scaled if correlation is None else correlation @ scaled))
 
+    def trapezoid(self, start: int, end: int) -> tuple[float, float]:
+        """The rise from one row to another by their gradients, and its sd."""
+        step = self.X[end] - self.X[start]
+        noise = (self.variance_along(start, step) + self.variance_along(end, step)) / 4
+        return trapezoid(self.gradient[start] @ step, self.gradient[end] @ step, noise)
+
     def places(self) -> ndarray:
         """A number for each row, which is the same for rows at one point."""
         return np.unique((self.X / SAME_POINT).round(), axis=0, return_inverse=True)[1].ravel()
@@ -137,9 +135,17 @@ class Estimates(NamedTuple):
         return float(min(NATS, by_values)) or NATS
 
 
+def trapezoid(before: Any, after: Any, variance: Any) -> tuple[Any, Any]:
+    """The rise over a step and its sd, given the slope times the step at each end.
+
+    `variance` is what the slopes' own errors give the rise.
+    """
+    return (before + after) / 2, np.sqrt(variance + np.square(TRAPEZOID * (after - before)))
+
+
 def top_depth(tolerance: float, d: int) -> float:
     """How far below its maximum the top of a hill in `d` parameters reaches."""
-    return _TOP_TOLERANCES * tolerance * max(1, d / _TOP_DIMENSION)
+    return tolerance * max(_TOP_TOLERANCES, d / NATS)
 
 
 def coefficients(d: int) -> int:

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from scipy.stats import chi2
 
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.inference.intervals import curvature_root
+from botorch_boop.inference.curvature import curvature_of
 from botorch_boop.inference.region import ConfidenceRegion, findings, surface_of
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.peak.transforms import bent
@@ -131,7 +131,7 @@ def _views(
     margin = 0.15 * np.ptp(seen, axis=0) + 1e-6
     low, high = (seen.min(0) - margin).clip(0, 1), (seen.max(0) + margin).clip(0, 1)
     figure, all_axes = panels(len(pairs))
-    root = curvature_root(surface)
+    root = curvature_of(surface).root
 
     def view(axes: Axes, shown: list[int]) -> _View:
         ticks = [np.linspace(low[i], high[i], _GRID) for i in shown]

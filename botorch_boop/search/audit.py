@@ -14,6 +14,7 @@ from numpy import ndarray
 
 from botorch_boop.engine.policy import Proposal
 from botorch_boop.models.estimates import coefficients
+from botorch_boop.models.scales import REPEATS, USUAL_REGRET
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.face import unseen_side
@@ -86,11 +87,12 @@ class Audit:
     def flanks_wanted(self) -> int:
         """How many values on the flanks the test of the gradients needs."""
         d, suspicion = self.data.X.shape[1], self.fit.verdict.suspicion
-        if suspicion > tuning.SUSPECTED:
-            return tuning.count(tuning.PAIRS_IF_SUSPECTED, d)
+        if suspicion > tuning.DOUBTED:
+            return tuning.count(tuning.PAIRS_IF_DOUBTED, d)
         rule = tuning.PAIRS_IF_CLEARED if suspicion < tuning.CLEARED else tuning.PAIRS_IF_OPEN
         wanted = tuning.count(rule, d)
-        return min(wanted, tuning.DEAR_VALUES) if self.data.values_come_late else wanted
+        # Values that come late in a stream are dear.
+        return min(wanted, REPEATS) if self.data.values_come_late else wanted
 
     @property
     def point_to_repeat(self) -> ndarray:
@@ -117,7 +119,7 @@ def unknown_gradient_errors(audit: Audit) -> Check | None:
     if not calibration.inferred or audit.checks.sum() >= audit.most_checks:
         return None
     near = audit.fall[calibration.gradients.rows] < tuning.FLANK_DEPTH * audit.hill.depth
-    due = (near | audit.progress.climbing).sum() < tuning.GRADIENT_REPEATS
+    due = (near | audit.progress.climbing).sum() < REPEATS // 2
     return Check(audit.hill.incumbent, needs_value=False) if due else None
 
 
@@ -130,7 +132,7 @@ def gradients_against_values(audit: Audit) -> Check | None:
     paired = flank & data.has_value & data.has_gradient
     # Values may never come within the user's limit on effort.
     fruitless = (audit.checks & flank & ~paired).sum()
-    tried = audit.checks.sum() >= 2 * wanted or fruitless >= tuning.DEAR_VALUES / 2
+    tried = audit.checks.sum() >= 2 * wanted or fruitless >= REPEATS / 2
     return Check(None) if paired.sum() < wanted and not tried else None
 
 
@@ -155,7 +157,7 @@ def slope_at_the_peak(audit: Audit) -> Check | None:
         return None
     # A posterior's search ends with a regret far above the tolerance.
     allowed = max(audit.fit.tolerance, float(np.quantile(progress.regrets, tuning.CERTAINTY)))
-    aim = tuning.SLOPE_AT_THE_PEAK * allowed
+    aim = USUAL_REGRET * allowed
     regrets = data.gradient_regrets(audit.at_the_peak & data.has_gradient, audit.hill.metric)
     known = np.sum(aim / regrets.clip(aim))
     return Check(progress.best, slope_regret=aim) if known < tuning.NEARLY_READ else None
@@ -176,8 +178,8 @@ def errors_of_the_values(audit: Audit) -> Check | None:
         due = False
     elif not audit.checks[repeats.rows].any():
         due = audit.arrived or suspicious or not claimed.any() or audit.is_overdue
-    elif audit.arrived:
-        due = by_pairs > tuning.CLEARED_BY_FIT and audit.model.noise_odds() > tuning.CLEARED_BY_FIT
+    elif audit.arrived:  # A fit may be wrong, so it clears them only as surely as it would convict.
+        due = by_pairs > -tuning.CONVICTED and audit.model.noise_odds() > -tuning.CONVICTED
     else:
         due = suspicious
     return Check(audit.point_to_repeat) if due else None
@@ -189,7 +191,7 @@ def errors_of_the_gradients(audit: Audit) -> Check | None:
     if calibration.inferred or not audit.data.has_gradient.any() or audit.has_settled(repeats):
         return None
     if repeats.factor > 1:
-        due = repeats.surprises.size < tuning.MEASURING
+        due = repeats.surprises.size < REPEATS
     elif audit.checks[repeats.rows].any():
         due = audit.arrived or repeats.log_odds > tuning.DOUBTED
     else:

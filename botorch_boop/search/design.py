@@ -10,14 +10,13 @@ from numpy import ndarray
 from scipy.stats import qmc
 
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.models.estimates import NATS, RANGE_SHARE, Estimates
+from botorch_boop.models.estimates import RANGE_SHARE, Estimates
+from botorch_boop.models.scales import BEYOND_DOUBT, CLOSE, NATS
 from botorch_boop.search import tuning
 from botorch_boop.space.space import Space
 
 # Gives `n x d` points of the unit cube, given n and d.
 Sampler: TypeAlias = Callable[[int, int, np.random.Generator], ndarray]
-# Sides of the box. A point that was written down and read back is the same to within this.
-_SAME = 1e-4
 
 
 class Design:
@@ -50,7 +49,7 @@ class Design:
         for i, point in enumerate((self._whole if failing else self._points)[number:], number):
             start = self._x0 if i == 0 else None
             point = self._inside(point) if start is None else start
-            if not (np.abs(seen - point) < _SAME).all(1).any():
+            if not (np.abs(seen - point) < CLOSE).all(1).any():
                 return point, start is not None
         return self._inside(rng.random(self._points.shape[1])), False
 
@@ -68,7 +67,7 @@ class Design:
             return True
         data = snapshot.data
         # Points from elsewhere stand in for initial ones, unless they crowd together.
-        cells = np.unique((tuning.DESIGN_CELLS * data.X[~snapshot.ours]).round(), axis=0)
+        cells = np.unique((data.X[~snapshot.ours] / tuning.NEIGHBOURS).round(), axis=0)
         if snapshot.ours.sum() + len(cells) < self.size:
             return False
         if _sloped(data).sum() >= 2:
@@ -115,7 +114,7 @@ def _sloped(data: Estimates) -> ndarray:
 
 
 def _is_thorough(data: Estimates) -> bool:
-    return len(data.X) >= tuning.FLAT_AFTER * (data.X.shape[1] + 2)
+    return len(data.X) >= tuning.count(tuning.FLAT_AFTER, data.X.shape[1])
 
 
 def _is_featureless(data: Estimates) -> bool:
@@ -123,4 +122,4 @@ def _is_featureless(data: Estimates) -> bool:
     sound = data.rows(data.has_value)
     if is_flat(data) or len(np.unique(sound.places())) < 2:
         return is_flat(data) or not len(sound.X)
-    return bool(np.ptp(sound.value) < tuning.FEATURELESS * np.nan_to_num(sound.stderr).min())
+    return bool(np.ptp(sound.value) < BEYOND_DOUBT * np.nan_to_num(sound.stderr).min())

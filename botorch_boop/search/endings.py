@@ -7,15 +7,16 @@ import math
 
 from botorch_boop.doubts import Advice, advise, warn
 from botorch_boop.engine.ledger import Ledger
-from botorch_boop.models.estimates import NATS, Estimates
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import NATS
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Errors, Step
 
+# A stream's batches are coarse, so a standard error counts as reached within this factor.
+NEARLY = 1.05
 # With standard errors this many times the default tolerance, the units are probably not nats.
 _NOISY = 80
-# A stream's batches are coarse, so a standard error counts as reached within this factor.
-_NEARLY = 1.05
 
 # For each ending short of convergence: what happened, what to do, and the settings that do it.
 _UNCONVERGED = {
@@ -58,7 +59,7 @@ class Notices:
 
 
 def is_precise(result: Result, final_stderr: float | None) -> bool:
-    return final_stderr is None or not result.stderr > _NEARLY * final_stderr
+    return final_stderr is None or not result.stderr > NEARLY * final_stderr
 
 
 def warn_about(

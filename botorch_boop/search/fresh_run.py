@@ -19,7 +19,7 @@ from botorch_boop.engine.budget import Budget
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, failure, without_gradient
-from botorch_boop.models.estimates import SURE
+from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS, SURE
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Errors, Outlook
 from botorch_boop.space.space import Space
@@ -29,13 +29,10 @@ from botorch_boop.stopping import EarlyStopping
 _SHARE = 1 / 7
 # Each part of a shared run pays for its own burn-in.
 _MOST_PARTS = 4
-# An objective that gives no standard error is repeated this often, unless the first few agree.
-_REPEATS = 10
+# An objective that gives no standard error is exact if this many calls agree.
 _FEW = 3
 # However precise a value is asked for, no objective is called more often than this.
 _MOST_CALLS = 10_000
-# A value is a penalty if it lies this many standard errors below the floor of the hill.
-_SURELY = 10
 
 
 @dataclass(frozen=True)
@@ -125,8 +122,8 @@ class FreshRun:
         each = max(part.effort for part in parts)
         if any(not part.failed and part.stderr is None for part in parts):
             # Their spread measures the noise. An honest error comes before the fair share.
-            affordable = min((budget.left - spent) / each, max(allowed / each, _REPEATS // 2))
-            for wanted in (_FEW, _REPEATS):
+            affordable = min((budget.left - spent) / each, max(allowed / each, REPEATS // 2))
+            for wanted in (_FEW, REPEATS):
                 parts += self._run(x, so_far, int(min(wanted, affordable)) - len(parts), stop)
                 if len({part.value for part in parts}) == 1:
                     break
@@ -147,7 +144,7 @@ class FreshRun:
     def _screened(self, outcome: Evaluation, sign: int) -> Evaluation:
         """As a failure if it is a penalty, and without its standard error if those are useless."""
         outcome = without_gradient(outcome)
-        if sign * outcome.value + _SURELY * (outcome.stderr or 0.0) < self.outlook.floor:
+        if sign * outcome.value + BEYOND_DOUBT * (outcome.stderr or 0.0) < self.outlook.floor:
             cause = f"it gave {outcome.value:g}, far from what was expected"
             return failure(outcome.x, cause, outcome.effort)
         return replace(outcome, stderr=None) if math.isinf(self.errors.understatement) else outcome
@@ -158,10 +155,10 @@ class FreshRun:
         if len(reported) == n:
             return self.errors.understatement * math.hypot(*reported) / n
         noise = statistics.stdev(part.value for part in parts) if n > 1 else 0.0
-        if n < (_REPEATS // 2 if noise else _FEW):
+        if n < (REPEATS // 2 if noise else _FEW):
             warn(
                 f"the standard error is only a guess: the objective reports none, and the budget "
-                f"or its failures left {n} of {_REPEATS} repeats to measure it"
+                f"or its failures left {n} of {REPEATS} repeats to measure it"
             )
             inferred = self.errors.inferred
             noise = max(noise, inferred) if noise else inferred

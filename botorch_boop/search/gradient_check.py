@@ -16,6 +16,7 @@ from numpy import ndarray
 
 from botorch_boop.models.arrays import distance2, norm2
 from botorch_boop.models.estimates import Estimates, top_depth
+from botorch_boop.models.scales import LONG_STEP, SIGNIFICANT, TAILS, TRAPEZOID
 from botorch_boop.search import tuning
 
 BIASED = "is biased"
@@ -71,7 +72,7 @@ class Pairs(NamedTuple):
         # top, or on one slope.
         value, GU = data.value[rows], G @ U.T
         depth = tuning.TOP_OF_HILL * top_depth(tolerance, data.X.shape[1])
-        high = value + tuning.SIGNIFICANT * np.nan_to_num(data.stderr[rows]) > value.max() - depth
+        high = value + SIGNIFICANT * np.nan_to_num(data.stderr[rows]) > value.max() - depth
         rise = GU.diagonal()[late, None] - GU[late] + GU.T[late] - GU.diagonal()
         sound = (high[late, None] & high & (change < 2 * depth)) | (
             change < tuning.ONE_SLOPE * np.abs(rise)
@@ -96,13 +97,14 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
         for start, end, step in zip(starts, ends, steps, strict=True)
     ]
     rounding = (1e-3 * tolerance) ** 2 + np.square(1e-7 * data.value[ends])
-    long = np.abs(steps).max(1) > tuning.LONG_STEP
+    long = np.abs(steps).max(1) > LONG_STEP
     rugged = np.where(long, tuning.ACROSS_A_VALLEY, tuning.MISFITS[1])
-    shares = np.vstack([np.outer(tuning.MISFITS, np.ones_like(change)), rugged])
+    shares = np.vstack([np.outer([*tuning.MISFITS, TRAPEZOID], np.ones_like(change)), rugged])
     # Indexed by the misfit's share, the factor on the values' errors, and the pair.
     of_slopes = noise + np.square(shares[:, None] * change)
     of_values = _INFLATIONS[:, None] ** 2 * (stderr[ends] ** 2 + stderr[starts] ** 2 + rounding)
-    prior = -tuning.AGAINST_INFLATION * (_INFLATIONS > tuning.HONEST)
+    # Most errors are honest, so they start out as cleared.
+    prior = tuning.CLEARED * (_INFLATIONS > tuning.HONEST)
 
     misses = rise - parts.sum(1)
     fits = _log_student(misses, of_slopes + of_values)
@@ -111,7 +113,7 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
         by_inflation[_INFLATIONS >= tuning.UNDERSTATED].max() - by_inflation[prior == 0].max()
     )
 
-    factors = np.array([*tuning.SCALES, *tuning.SIGNS])[:, None, None, None]
+    factors = np.array(tuning.SCALES)[:, None, None, None]
     scaled = _log_student(rise - factors * parts.sum(1), factors**2 * of_slopes + of_values)
     scaled = _log_sum(scaled + prior, axis=(1, 2)) - math.log(len(factors)) - _log_sum(fits + prior)
     # A small factor also shrinks the gradients' own noise, for which it must get no credit.
@@ -132,18 +134,18 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
     skew = _skew_features(steps, white, (G[ends] - G[starts]) * steps, tolerance)
     bias = 2 * tolerance / steps.shape[1] * white @ white.T
     error = np.hypot(data.gradient_stderr[ends], data.gradient_stderr[starts]) * np.abs(steps) / 2
-    parts = np.where(np.abs(parts) > tuning.SIGNIFICANT * error, parts, 0.0)  # Likewise.
+    parts = np.where(np.abs(parts) > SIGNIFICANT * error, parts, 0.0)  # Likewise.
     parts[~on_top] = 0.0  # Lower down, ripples could pass for a fault in some components.
     extras = [0 * bias, parts @ parts.T / 2, *(size * bias for size in tuning.BIASES)]
     kernels = skew @ skew.T + shared + np.array(extras)[:, None, None]
     none, some, *biased = _log_sum(_evidence(misses, kernels, variances) + prior[levels], (1, 2))
-    odds[BIASED] = max(biased) - none - tuning.AGAINST_VAGUE
-    odds["has the wrong sign or scale in some of its components"] = (
-        some - none - tuning.AGAINST_VAGUE
-    )
+    # A vague fault must be doubted on its own evidence before it counts at all.
+    odds[BIASED] = max(biased) - none - tuning.DOUBTED
+    odds["has the wrong sign or scale in some of its components"] = some - none - tuning.DOUBTED
 
     suspicion = float(max(odds.values()))
-    plain = scaled[best] > suspicion - tuning.PLAINER
+    # A wrong scale is named in place of a vaguer fault, unless that is clearly likelier.
+    plain = scaled[best] > suspicion - tuning.CONVICTED
     worst = plainest if plain else max(odds, key=odds.__getitem__)
     # An account with a number for each component can explain that many pairs, whatever they show.
     needed = tuning.FEWEST_PAIRS + (0 if worst == plainest else steps.shape[1])
@@ -169,7 +171,7 @@ def _skew_features(steps: ndarray, white: ndarray, changes: ndarray, tolerance: 
 
 def _log_student(misses: ndarray, variance: ndarray) -> ndarray:
     """The log likelihood of the last axis, but for a constant."""
-    tails = (tuning.MISFIT_TAILS + 1) * np.log1p(misses**2 / variance / tuning.MISFIT_TAILS)
+    tails = (TAILS + 1) * np.log1p(misses**2 / variance / TAILS)
     return -(np.log(variance) + tails).sum(-1) / 2
 
 
@@ -181,7 +183,7 @@ def _evidence(misses: ndarray, kernel: ndarray, variance: ndarray) -> ndarray:
         total = kernel + (used := noise + floor)[..., None] * unit
         pull = np.linalg.solve(total, misses[:, None])[..., 0]
         left = used * pull
-        noise = (tuning.MISFIT_TAILS * variance + left**2) / (tuning.MISFIT_TAILS + 1)
+        noise = (TAILS * variance + left**2) / (TAILS + 1)
     occam = ((misses - left) * pull).sum(-1) + np.linalg.slogdet(total)[1] - np.log(used).sum(-1)
     return _log_student(left, variance + floor) - occam / 2
 

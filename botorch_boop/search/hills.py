@@ -6,6 +6,7 @@ import numpy as np
 
 from botorch_boop.models.arrays import distance2
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import CLEAR_FALL, SIGNIFICANT
 from botorch_boop.search import tuning
 
 
@@ -22,11 +23,10 @@ def other_hills(data: Estimates, tolerance: float) -> list[int]:
     for i in range(1, len(rows) // 2):
         distance = distance2(X[[i]], X)[0] ** 0.5
         gap = distance[:i].min()
-        if gap < tuning.HILLS_APART or (distance[i + 1 :] < gap / 2).sum() < d:
+        if gap < tuning.NEIGHBOURS or (distance[i + 1 :] < gap / 2).sum() < d:
             continue
         lower = (
-            value
-            < value[i] - tuning.SIGNIFICANT * np.hypot(stderr, stderr[i]) - tuning.DIP * tolerance
+            value < value[i] - SIGNIFICANT * np.hypot(stderr, stderr[i]) - CLEAR_FALL * tolerance
         )
         higher = np.flatnonzero(distance[:i] < tuning.DETOUR * gap)
         detours = distance[lower] + distance2(X[higher], X[lower]) ** 0.5

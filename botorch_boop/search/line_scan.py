@@ -14,6 +14,8 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.engine.policy import Proposal
+from botorch_boop.models.estimates import trapezoid
+from botorch_boop.models.scales import CLOSE, SURE
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.local.base import LocalModel
@@ -21,8 +23,6 @@ from botorch_boop.search.local.tracker import Fit
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 _NODES = np.linspace(0, 1, tuning.SCAN_NODES)
-# Coordinates of the unit cube that are closer than this are the same.
-_SAME = 1e-6
 
 
 class Normal(NamedTuple):
@@ -40,7 +40,7 @@ class Normal(NamedTuple):
 def line_scans(fit: Fit, model: LocalModel) -> list[Proposal]:
     """The next evaluation of each scan that is not over."""
     best, level = model.progress.best, model.hill.metric.diagonal() < tuning.LEVEL * fit.tolerance
-    on_bound = np.minimum(best, 1 - best) < _SAME
+    on_bound = np.minimum(best, 1 - best) < CLOSE
     scans = [Scan(fit, model, axis) for axis in np.flatnonzero(level | on_bound).tolist()]
     return [due for scan in scans for side in (1, -1) if (due := scan.next(side)) is not None]
 
@@ -52,7 +52,7 @@ class Scan:
         self._fit, self._axis, self._best = fit, axis, model.progress.best
         self._hill, data = (hill := model.hill), fit.snapshot.data
         along = np.array([reason.axis == axis for reason in fit.snapshot.reasons])
-        on_a_node = np.abs(data.X[:, [axis]] - _NODES).min(1) < _SAME
+        on_a_node = np.abs(data.X[:, [axis]] - _NODES).min(1) < CLOSE
         along, self._spent = (
             along | (on_a_node & ~fit.snapshot.ours),
             along.sum() >= tuning.MOST_SCANNED,
@@ -69,7 +69,7 @@ class Scan:
         summed, before = Normal(0.0, 0.0), 0.0
         noisiest, doubted = (0.0, last), None
         for node in () if self._spent else nodes[side * (nodes - last) > _NODES[1] / 2]:
-            rows = self._rows & (np.abs(data.X[:, axis] - node) < _SAME)
+            rows = self._rows & (np.abs(data.X[:, axis] - node) < CLOSE)
             if not rows.any():
                 proposal, constraints = (
                     self._proposal(node, Phase.SURVEY, math.inf),
@@ -80,25 +80,23 @@ class Scan:
                 return proposal
             by_value, slope = self._estimates(rows, side)
             gap, last = abs(node - last), node
-            misfit = tuning.SCAN_MISFIT * (slope.mean - before)
-            mean = summed.mean + gap * (before + slope.mean) / 2
-            summed, before = (
-                Normal(mean, math.hypot(summed.sd, gap * slope.sd, gap * misfit)),
-                slope.mean,
-            )
+            step, sd = trapezoid(gap * before, gap * slope.mean, (gap * slope.sd) ** 2)
+            summed, before = Normal(summed.mean + step, math.hypot(summed.sd, sd)), slope.mean
             rise = min(by_value, summed, key=lambda each: each.sd)
             if rise.sd == math.inf or (rows & self._moves).any():
                 break
-            if rise.mean + tuning.SCAN_SURE * rise.sd < -tuning.SCAN_DEPTH * tolerance:
+            if (
+                rise.mean + SURE * rise.sd < -self._hill.depth / 2
+            ):  # A shallower dip may be a saddle.
                 break
-            if rise.mean > max(tolerance, tuning.SCAN_SURE * rise.sd):
+            if rise.mean > max(tolerance, SURE * rise.sd):
                 return self._proposal(node, Phase.CLIMB, math.inf)
             noisiest = max(noisiest, (slope.sd, node))
-            if rise.mean + tuning.SCAN_MAYBE * rise.sd > tuning.SCAN_WORTH * tolerance:
+            if rise.mean + SURE * rise.sd > tuning.PROBE_STDERR * tolerance:
                 doubted = noisiest
         if self._fit.models.newton is None or doubted is None:
             return None
-        if tuning.SCAN_WORTH * tolerance < doubted[0] < math.inf:
+        if tuning.PROBE_STDERR * tolerance < doubted[0] < math.inf:
             return self._proposal(doubted[1], Phase.SURVEY, doubted[0] / tuning.SCAN_SHARPER)
         return None
 

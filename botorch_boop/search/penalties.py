@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from botorch_boop.engine.outage import outages
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import BEYOND_DOUBT
 from botorch_boop.search import tuning
 
 
@@ -51,7 +52,7 @@ def without_penalties(data: Estimates) -> Estimates:
 
 def _above_lowest_group(heights: ndarray, noise: ndarray) -> float:
     """A level just above the lowest of these sorted values, if they tie and stand far apart."""
-    group = int(np.argmax(heights - heights[0] > tuning.PENALTY_TIE * np.hypot(noise, noise[0])))
+    group = int(np.argmax(heights - heights[0] > BEYOND_DOUBT * np.hypot(noise, noise[0])))
     gap, rest = heights[group] - heights[0], heights[-1] - heights[group]
     alone = gap > tuning.PENALTY_PAIR * rest > 0 if group == 2 else gap > rest
     if group > 1 and alone and gap > tuning.PENALTY_GAP * noise[: group + 1].max():

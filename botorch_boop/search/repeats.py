@@ -13,12 +13,11 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS
 from botorch_boop.search import tuning
 
 # Even an exact objective may differ by this share of its value from one call to the next.
 _ROUNDING = 1e-7
-# In measuring a factor, no surprise counts for more than this many times the second largest.
-_OUTLIER = 20
 
 
 class Repeats(NamedTuple):
@@ -76,15 +75,17 @@ class Repeats(NamedTuple):
     def log_odds(self) -> float:
         """The log likelihood ratio of understated errors to honest ones."""
         tilt = (tuning.HONEST**-2 - tuning.UNDERSTATED**-2) / 2
-        each = tilt * self.surprises.clip(max=tuning.LARGEST_SURPRISE)
-        return float((each - math.log(tuning.UNDERSTATED / tuning.HONEST)).sum())
+        each = tilt * self.surprises - math.log(tuning.UNDERSTATED / tuning.HONEST)
+        # No single outlier convicts: it takes doubts that were there already.
+        return float(each.clip(max=tuning.CONVICTED - tuning.DOUBTED).sum())
 
     @property
     def factor(self) -> float:
         """By how much the errors are known to be too small: 1, more, or infinitely."""
         if self.log_odds <= tuning.CONVICTED:
             return 1.0
-        most = _OUTLIER * np.sort(self.surprises, axis=None)[-2]
+        # A lone outlier counts as no further out than beyond doubt of the second largest.
+        most = BEYOND_DOUBT**2 * np.sort(self.surprises, axis=None)[-2]
         factor = math.sqrt(self.surprises.clip(max=most).mean())
         return math.inf if factor > tuning.USELESS else factor
 
@@ -113,7 +114,7 @@ class Calibration(NamedTuple):
             factor = max(1.0, factor * math.exp(-((2 * len(values.rows)) ** -0.5)))
             stderr *= factor
         else:  # A lone clash says nothing of other points, but its own values cannot both be right.
-            for row in values.rows[values.surprises[:, 0] > tuning.CLASH]:
+            for row in values.rows[values.surprises[:, 0] > BEYOND_DOUBT**2]:
                 same = (data.places() == data.places()[row]) & data.has_value
                 stderr[same] = np.maximum(stderr[same], data.value[same].std(ddof=1))
         data = data._replace(stderr=stderr)
@@ -131,7 +132,7 @@ def _with_gradient_errors(data: Estimates, unknown: ndarray) -> Estimates:
     One that was read further has a smaller error, in proportion to its value's.
     """
     exact = data._replace(gradient_stderr=np.nan_to_num(data.gradient_stderr))
-    repeats, count = Repeats.of_gradients(exact), tuning.GRADIENT_REPEATS
+    repeats, count = Repeats.of_gradients(exact), REPEATS // 2
     if len(repeats.rows) < count:
         error = tuning.UNMEASURED * np.abs(data.gradient)
     else:

@@ -20,7 +20,7 @@ from botorch_boop.engine.seeds import Seeds
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
-from botorch_boop.models.estimates import HUGE
+from botorch_boop.models.scales import HUGE
 from botorch_boop.search.design import is_flat
 from botorch_boop.search.hills import other_hills
 from botorch_boop.search.local.tracker import Fit, Tracker

@@ -23,7 +23,9 @@ from botorch_boop.engine.policy import Proposal
 from botorch_boop.models.arrays import distance2
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.training import train
+from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.models.quadratic.regression import newton_step
+from botorch_boop.models.scales import LONG_STEP, SIGNIFICANT
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.line_scan import line_scans
@@ -62,12 +64,12 @@ class Survey:
         gaps = sum(each.lead is None for each in probes)
         # Leads that were followed from far below this top were chosen for another hill's shape.
         tops = [each.expected.best_f for each in probes if each.expected and each.lead is not None]
-        followed = sum(not top < hill.top - tuning.OUTDATED * hill.depth for top in tops)
+        followed = sum(not top < hill.top - hill.depth for top in tops)
         self._fall = hill.fall(data.X)
         stderr = np.hypot(np.where(np.isnan(data.stderr), hill.noise, data.stderr), hill.top_sd)
         # The least and the most that each value may lie below the top; NaN where there is none.
         drop = np.where(data.has_value, hill.top - data.value, np.nan)
-        self._drop, self._deepest = (drop + side * tuning.SIGNIFICANT * stderr for side in (-1, 1))
+        self._drop, self._deepest = (drop + side * SIGNIFICANT * stderr for side in (-1, 1))
         uneven = not self._is_concave()
         X = self._random_points(rng)
         hiding = X[self._hiding(X)[0] < tuning.SHARPNESS[-1]]
@@ -98,7 +100,7 @@ class Survey:
         """
         data, depth = self._data, self._hill.depth
         later = np.cumsum(self._fall < depth) > 0
-        far = ~self._fit.snapshot.ours & later & (self._fall > tuning.FAR * depth)
+        far = ~self._fit.snapshot.ours & later & (self._fall > DEFAULT.near**2 * depth)
         if not far.any() or not len(candidates):
             return far, 0
         widest = _gaps(candidates, data.X).max()
@@ -108,11 +110,9 @@ class Survey:
     def _leads_allowed(self, uneven: bool) -> int:
         """More are allowed for each far probe that came up high. A long flank or a plateau also
         leaves room for hills, but its probes stay low."""
-        near_top = self._deepest < tuning.FAR * self._hill.depth
+        near_top = self._deepest < DEFAULT.near**2 * self._hill.depth
         high = near_top & (self._fall > tuning.SHARPNESS[-1] * self._deepest.clip(self._hill.depth))
-        each, more, most = tuning.LEADS[uneven]
-        earned = each * int((high & self._surveyed).sum())
-        return min(earned + more, most)
+        return tuning.count(tuning.LEADS[uneven], int((high & self._surveyed).sum()))
 
     def _is_concave(self) -> bool:
         """Whether all far points fit one concave hill.
@@ -121,23 +121,23 @@ class Survey:
         its tangent planes.
         """
         data, hill = self._data, self._hill
-        far = self._fall > tuning.FAR * hill.depth
+        far = self._fall > DEFAULT.near**2 * hill.depth
         if (self._deepest < hill.depth * (self._fall / hill.depth) ** tuning.CONCAVE)[far].any():
             return False
         rows = far & data.has_gradient
         home = self._best - data.X[rows]
         noise = np.sqrt(np.square(data.gradient_stderr[rows] * home).sum(1))
-        tangent = (data.gradient[rows] * home).sum(1) + tuning.SIGNIFICANT * noise
+        tangent = (data.gradient[rows] * home).sum(1) + SIGNIFICANT * noise
         return bool((tangent > np.nan_to_num(self._drop[rows]).clip(0)).all())
 
     def _random_points(self, rng: np.random.Generator) -> ndarray:
         """Points away from the top: anywhere, and about the highest far values."""
         data, hill, d = self._data, self._hill, self._data.X.shape[1]
-        away = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * hill.depth))
+        away = np.flatnonzero(data.has_value & (self._fall > hill.depth))
         leads = data.X[away[np.argsort(-data.value[away], kind="stable")[: tuning.LEADS_AT_ONCE]]]
         anywhere = rng.random((tuning.SURVEY_CANDIDATES, d))
         X = np.vstack([anywhere, _about(leads, tuning.LEAD_SPREADS[0], rng)])
-        X = X[hill.fall(X) > tuning.AWAY * hill.depth]
+        X = X[hill.fall(X) > hill.depth]
         X = self._feasible(X)
         if data.failed.any() and len(X):  # Where a failure is nearest, another is likely.
             X = X[~data.failed[distance2(X, data.X).argmin(1)]]
@@ -155,11 +155,11 @@ class Survey:
         that are too high for ours; and the row of the value that it touches.
         """
         data, hill = self._data, self._hill
-        rows = np.flatnonzero(data.has_value & (self._fall > tuning.AWAY * hill.depth))
+        rows = np.flatnonzero(data.has_value & (self._fall > hill.depth))
         if not len(rows):
             return np.zeros(len(X)), np.zeros(len(X)), np.zeros(len(X), dtype=int)
         root = np.linalg.cholesky(hill.metric)
-        drop = (hill.top - data.value[rows]).clip(self._fit.tolerance, tuning.WALL * hill.depth)
+        drop = (hill.top - data.value[rows]).clip(self._fit.tolerance, DEFAULT.cliff * hill.depth)
         ratios = 2 * drop / distance2(X @ root, data.X[rows] @ root)
         sharpness = ratios.max(1)
         weights = (1 - drop / self._fall[rows]).clip(0)
@@ -171,7 +171,7 @@ class Survey:
         data, hill = self._data.without_gradients(), self._hill
         sharpness, _explained, touched = self._hiding(X)
         possible = np.flatnonzero(sharpness < tuning.SHARPNESS[-1])
-        away = data.has_value & (self._fall > tuning.AWAY * hill.depth)
+        away = data.has_value & (self._fall > hill.depth)
         if not len(possible) or not away.any():
             return []
         d, depth = X.shape[1], max(hill.depth, np.median(hill.top - data.value[away]))
@@ -209,7 +209,7 @@ class Survey:
         open_ = data.has_gradient & snapshot.during(Phase.DESIGN, Phase.SURVEY) & ~scanned
         open_[[*parents.values()]] = False
         ranked = []
-        for row in np.flatnonzero(open_ & (self._fall > tuning.AWAY * hill.depth)).tolist():
+        for row in np.flatnonzero(open_ & (self._fall > hill.depth)).tolist():
             H = self._lead_curvature(row, parents.get(row))
             step = newton_step(data.X[row], data.gradient[row], H, 1.0) - data.X[row]
             gain = data.gradient[row] @ step - step @ H @ step / 2
@@ -217,7 +217,7 @@ class Survey:
             homeward = hill.fall(data.X[row] + step) < tuning.HOMEWARD**2 * self._fall[row]
             if hopeless or homeward or _chain(row, parents) >= tuning.LONGEST_LEAD:
                 continue
-            step *= tuning.LONGEST_LEAD_STEP / max(np.abs(step).max(), tuning.LONGEST_LEAD_STEP)
+            step *= LONG_STEP / max(np.abs(step).max(), LONG_STEP)
             # Near a lead's own top, only its value can tell.
             probe = self._probe((data.X[row] + step).clip(0, 1), row, gain < hill.depth)
             ranked.append((-data.value[row] if data.has_value[row] else gain - hill.top, probe))
@@ -250,7 +250,7 @@ def _gaps(X: ndarray, points: ndarray) -> ndarray:
 
 
 def _about(X: ndarray, spread: float, rng: np.random.Generator) -> ndarray:
-    near = X + spread * rng.normal(size=(tuning.LEAD_CANDIDATES, *X.shape))
+    near = X + spread * rng.normal(size=(DEFAULT.candidates, *X.shape))
     return near.reshape(-1, X.shape[1]).clip(0, 1)
 
 

@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from botorch_boop.engine.journal.records import Box
 from botorch_boop.models.estimates import Estimates, top_depth
+from botorch_boop.models.scales import SURE
 from botorch_boop.search import tuning
 from botorch_boop.space.space import Space
 
@@ -91,5 +92,5 @@ def _ranges(space: Space) -> ndarray:
 
 
 def _surely_reached(data: Estimates) -> float:
-    heights = data.value - tuning.SCAN_SURE * np.nan_to_num(data.stderr, posinf=0.0)
+    heights = data.value - SURE * np.nan_to_num(data.stderr, posinf=0.0)
     return float(heights[data.has_value].max(initial=-np.inf))

@@ -12,8 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.doubts import warn
-from botorch_boop.models.constraints import ACTIVE, Constraints, Given, listed
-from botorch_boop.models.estimates import SAME_POINT
+from botorch_boop.models.constraints import Constraints, Given, listed
+from botorch_boop.models.scales import CLOSE, SAME_POINT
 from botorch_boop.space.bounds import Bounds, Parameter, Plausible, parse
 
 Point = Tensor | Sequence[float] | Mapping[str, float]
@@ -38,7 +38,7 @@ class Space:
     ) -> None:
         self.device = bounds.device if isinstance(bounds, Tensor) else torch.device("cpu")
         self._adopt(parse(bounds, plausible), constraints)
-        for name in itertools.compress(self.free_names, self.resolution > ACTIVE):
+        for name in itertools.compress(self.free_names, self.resolution > CLOSE):
             warn(
                 f"the bounds of {name} are so close together, for their size, that rounding will "
                 "move its points; search for its offset from a nearby number instead"
@@ -171,7 +171,7 @@ class Space:
         return {
             name: "lower" if u < 0.5 else "upper"
             for name, u, is_open in places
-            if min(u, 1 - u) < ACTIVE and not is_open[int(u > 0.5)]
+            if min(u, 1 - u) < CLOSE and not is_open[int(u > 0.5)]
         }
 
     def _scaled(self, x: Tensor) -> Tensor:

@@ -5,10 +5,11 @@ import pytest
 from scipy import stats
 
 from botorch_boop.inference import profile
-from botorch_boop.inference.design import Contrasts, Design, Pace
+from botorch_boop.inference.curvature import curvature_of
+from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace
 from botorch_boop.inference.evidence import Assessment
-from botorch_boop.inference.importance import Proposal
-from botorch_boop.inference.intervals import IntervalGoal, curvature_root
+from botorch_boop.inference.importance import Mixture
+from botorch_boop.inference.intervals import IntervalQuestion
 from botorch_boop.inference.support import Support
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.estimates import Estimates
@@ -49,7 +50,7 @@ def test_a_normals_profile_ends_where_its_marginal_does(hill):
         end = profile.end(hill, axis, 2 * side - 1, 2.0, None)
         exact = MEAN + (2 * side - 1) * 2 * COVARIANCE[axis] / COVARIANCE[axis, axis] ** 0.5
         assert end == pytest.approx(exact, abs=2e-3)
-    root = curvature_root(hill)
+    root = curvature_of(hill).root
     assert root @ root.T == pytest.approx(COVARIANCE, rel=0.03)
 
 
@@ -58,7 +59,7 @@ def test_the_importance_sample_integrates_a_density_to_one(bend):
     start = region(top=HILL.logpdf(MEAN), bend=bend)
     surface = surface_of(HILL.logpdf, around(MEAN, COVARIANCE, 80), start=start)
     rng = np.random.default_rng(0)
-    cloud = Proposal.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
+    cloud = Mixture.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
     assert cloud.log_integral == pytest.approx(0, abs=0.03)
     assert np.cov(cloud.X.T, aweights=cloud.weights) == pytest.approx(COVARIANCE, rel=0.06)
 
@@ -72,7 +73,7 @@ def test_a_second_hill_gets_a_patch_and_its_share_of_the_mass():
 
     X = np.vstack([around(mean, small, 50) for mean in means])
     surface = surface_of(height, X, start=region(means[0], small, height(means[0])))
-    cloud = Proposal.adapted(surface, anywhere, None, np.random.default_rng(0))[1]
+    cloud = Mixture.adapted(surface, anywhere, None, np.random.default_rng(0))[1]
     assert len(surface.patches) == 2
     assert cloud.weights @ (cloud.X[:, 0] > 0.5) == pytest.approx(0.3, abs=0.04)
 
@@ -89,7 +90,7 @@ def test_the_doubt_at_an_end_is_its_real_error():
     z = []
     for seed in range(12):
         surface = surface_of(HILL.logpdf, around(MEAN, COVARIANCE, 100, seed), 0.3, seed=seed)
-        found = IntervalGoal(0.95, 2).findings(surface, None, np.random.default_rng(0))
+        found = IntervalQuestion(0.95, 2).findings(surface, None, np.random.default_rng(0))
         offsets = found.ends[range(4), found.axes] - MEAN[found.axes]
         z += [*(offsets**2 / (2 * COVARIANCE.diagonal()[found.axes]) - 1.9207) / found.doubts]
     assert 0.4 < np.sqrt(np.mean(np.square(z))) < 1.4
@@ -97,7 +98,9 @@ def test_the_doubt_at_an_end_is_its_real_error():
 
 def test_the_design_goes_where_the_wanted_error_is(hill):
     wanted, other = np.array([[0.7, 0.6], [0.2, 0.5]])
-    design = Design(hill, Contrasts(wanted[None], np.ones((1, 1))), np.stack([other, wanted]))
+    design = OptimalDesign(
+        hill, Contrasts(wanted[None], np.ones((1, 1))), np.stack([other, wanted])
+    )
     pace = Pace(0.01, 0.0, 1e4, 1.0, 1e-4, few=True, rows=80, sloped=False)
     X = design.round(pace, 4.0, 0.01, 1, np.random.default_rng(0))[0]
     assert pytest.approx(wanted[None], abs=0.02) == X
@@ -159,5 +162,5 @@ def test_a_top_in_a_corner_of_many_bounds_is_integrated():
     X = 0.06 * np.abs(rng.normal(size=(300, d)))
     start = region(np.zeros(d), 0.05**2 * np.eye(d))
     surface = surface_of(lambda X: -np.square(X / 0.05).sum(1) / 2, X, start=start)
-    cloud = Proposal.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
+    cloud = Mixture.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
     assert cloud.log_integral == pytest.approx(d * np.log(0.05 * (np.pi / 2) ** 0.5), abs=0.3)

@@ -11,9 +11,7 @@ import torch
 from inference.weak import once
 
 from botorch_boop import Optimizer, SearchWarning, load_result, maximize
-from botorch_boop.engine import engine as driver
 from botorch_boop.engine import ledger
-from botorch_boop.search import endings
 from estimators import DoubtfulEstimateWarning
 
 BOX = {"a": (-3, 3), "b": (-3, 3)}
@@ -105,8 +103,7 @@ def test_a_search_that_is_cut_short_says_what_was_left():
 
 
 def test_a_full_history_is_not_told_to_grow(monkeypatch):
-    for module in (driver, endings, ledger):
-        monkeypatch.setattr(module, "MOST_EVALUATIONS", 8)
+    monkeypatch.setattr(ledger, "MOST_EVALUATIONS", 8)
     with pytest.warns(SearchWarning, match="as many evaluations as a history holds"):
         maximize(OBJECTIVE, BOX, seed=0)
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 
-from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.evaluation import Forecast, Phase
+from botorch_boop.engine.policy import Pending, Proposal
+from botorch_boop.engine.snapshot import UNMODELLED, Snapshot
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search.audit import Audit
 from botorch_boop.search.gradient_check import Verdict
 from botorch_boop.search.line_scan import line_scans
-from botorch_boop.search.local.tracker import Fit
-from botorch_boop.search.phases import PolicyStep, has_arrived
+from botorch_boop.search.local.base import Hill, Progress
+from botorch_boop.search.local.tracker import Fit, Models
+from botorch_boop.search.phases import Agenda, has_arrived
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.step import Proposal
 from botorch_boop.search.survey import Survey
-from botorch_boop.search.tuning import Parts
 from botorch_boop.space.space import Space
 from botorch_boop.stopping import EarlyStopping
 
@@ -33,25 +34,23 @@ class Known:
     climbing: bool = False
     located: bool = True
     settled: bool = True
-    sees_level_axes: bool = True
-    led_by_gradients: bool = False
-    top, top_sd, depth, inflation, noise, floor = 0.0, 0.02, 6.0, 1.0, 0.1, -100.0
+    from_the_flanks: bool = False
 
     @property
-    def incumbent(self):
-        return self.best + 0.01
+    def hill(self):
+        axes = np.linalg.cholesky(12 * np.linalg.inv(self.metric))
+        region = TrustRegion.of(self.best, axes, np.zeros(2), 0.0, 6.0)
+        return Hill(region, self.metric, self.best + 0.01, top=0.0, top_sd=0.02, noise=0.1)
+
+    @property
+    def progress(self):
+        return Progress(*(getattr(self, name) for name in Progress._fields))
 
     def regret_at(self, x):
         return self.regrets.mean()
 
     def fall(self, X):
         return ((X - self.best) @ self.metric * (X - self.best)).sum(-1) / 2
-
-    def forecast(self, x):
-        return -self.fall(x), 0.05
-
-    def unseen_side(self, X):
-        return None
 
     def flank(self, rng):
         return self.best + 0.1 * rng.normal(size=2)
@@ -60,8 +59,8 @@ class Known:
         return 0.0
 
     def propose(self, pending, rng):
-        phase = Phase.CLIMB if self.climbing else Phase.REFINE
-        return Proposal(self.incumbent, Forecast(0, 0.1, 0, purpose=phase), EarlyStopping())
+        reason = Reason(Phase.CLIMB if self.climbing else Phase.REFINE, Expectation(0, 0.1, 0))
+        return Proposal(self.best + 0.01, reason, EarlyStopping())
 
 
 class Trace:
@@ -73,44 +72,45 @@ class Trace:
         self.rows, self.rng = [], np.random.default_rng(0)
         for offset in ([0.0, 0.02], [0.0, -0.02]):
             x = model.best + offset
-            self.add(x, Forecast(self.height(x), 0.1, 0, purpose=Phase.REFINE))
+            self.add(x, Reason(Phase.REFINE, Expectation(self.height(x), 0.1, 0)))
 
-    def add(self, x, forecast):
+    def add(self, x, reason):
         value = self.height(x) + self.sd * self.rng.normal()
         estimate = (np.nan, np.inf) if self.late and self.rows else (value, 0.1)
-        self.rows.append((x, *estimate, self.slope and (self.slope(x), np.ones(2)), forecast))
+        self.rows.append((x, *estimate, self.slope and (self.slope(x), np.ones(2)), reason))
 
     @property
     def fit(self):
-        X, value, stderr, gradients, forecasts = zip(*self.rows, strict=True)
+        X, value, stderr, gradients, reasons = zip(*self.rows, strict=True)
         calibration = Calibration.of(Estimates.of(*map(np.array, (X, value, stderr)), gradients))
         snapshot = Snapshot(
             calibration.data,
             np.ones(len(X)),
             np.ones(len(X), bool),
-            forecasts,
+            tuple(reason or UNMODELLED for reason in reasons),
             np.zeros(len(X), bool),
             Space({f"x{i}": (0, 1) for i in range(len(X[0]))}),
         )
-        return Fit(snapshot, calibration, 0.05, self.model, Verdict(), False)
+        models = Models(newton=self.model) if self.late else Models(gp=self.model)
+        return Fit(snapshot, calibration, 0.05, models, Verdict())
 
     def follow(self, choose):
         """Evaluate what is proposed until nothing is, or a move is, and give the proposals."""
         made = []
         while proposal := choose(self.fit):
             made.append(proposal)
-            if proposal.forecast.phase == Phase.CLIMB or self.height(proposal.x) > 0.5:
+            if proposal.reason.phase == Phase.CLIMB or self.height(proposal.x) > 0.5:
                 break
-            self.add(proposal.x, proposal.forecast)
+            self.add(proposal.x, proposal.reason)
             assert len(made) < 80
         return made
 
     def audit(self, fit):
         audit = Audit(fit, self.model, arrived=True)
-        return audit.propose(self.rng) if audit.is_open else None
+        return (check := audit.due()) and audit.propose(check, self.rng)
 
     def survey(self, fit):
-        return Survey(fit, self.model, Parts(), self.rng).propose(NONE)
+        return Survey(fit, self.model, self.rng).propose(NONE)
 
     def scan(self, fit):
         return next(iter(line_scans(fit, self.model)), None)
@@ -129,19 +129,19 @@ class Trace:
 )
 def test_a_search_arrives_when_the_regret_is_surely_small(change, arrived):
     model = Known(**change)
-    assert has_arrived(model, 0.05) == arrived
+    assert has_arrived(model.progress, 0.05) == arrived
 
 
 def test_the_phases_come_in_order_and_are_stored():
     def run(**state):
         def choose(fit):
-            step = PolicyStep(fit, model, Parts(), trace.rng)
-            return None if step.converged else step.propose(NONE, trace.rng)
+            step = Agenda(fit, model, has_arrived(model.progress, 0.05), trace.rng).step(NONE)
+            return None if step.ending else step.propose(Pending(NONE), trace.rng)
 
         trace = Trace(model := Known(**state), sd=0.02)
         if state:
-            return choose(trace.fit).forecast.purpose
-        return list(dict.fromkeys(each.forecast.purpose for each in trace.follow(choose)))
+            return choose(trace.fit).reason.phase
+        return list(dict.fromkeys(each.reason.phase for each in trace.follow(choose)))
 
     large = np.full(400, 0.2)
     assert run(climbing=True, located=False) == "climb"
@@ -162,7 +162,7 @@ def test_the_audit_tries_the_peak_and_repeats_it_until_the_errors_are_judged(sd,
 @pytest.mark.parametrize(("curvature", "reads"), [(400, 0), (20, 2), (6, 9)])
 def test_the_audit_reads_the_gradient_at_the_peak_until_it_places_it(curvature, reads):
     """Each has a precision of `curvature`, and 0.7 / 0.0125 is wanted. The first comes anyway."""
-    model = Known(metric=curvature * np.eye(2), led_by_gradients=True)
+    model = Known(metric=curvature * np.eye(2), from_the_flanks=True)
     trace = Trace(model, slope=slope_of(lambda x: -model.fall(x)))
     for i in range(16):  # Enough on the flanks for the check of the gradients.
         trace.add(model.best + (2 / curvature) ** 0.5 * np.array([np.cos(i), np.sin(i)]), None)
@@ -196,17 +196,17 @@ def shelf(x):
 
 @pytest.mark.parametrize("late", [False, True])
 def test_a_scan_crosses_a_dip_from_a_bound_by_values_or_by_slopes(late):
-    model = Known(np.array([0.0, 0.3]), sees_level_axes=not late)
+    model = Known(np.array([0.0, 0.3]))
     trace = Trace(model, shelf, slope_of(shelf) if late else None, late=late)
     made = trace.follow(trace.scan)
-    assert {each.forecast.axis for each in made} == {0}
+    assert {each.reason.axis for each in made} == {0}
     assert shelf(made[-1].x) > 1
 
 
 def test_only_level_axes_and_bounds_are_scanned_and_a_steep_fall_ends_it():
     assert line_scans(Trace(Known()).fit, Known()) == []
     level = Known(metric=np.diag([400.0, 10.0]))
-    assert [each.forecast.axis for each in line_scans(Trace(level).fit, level)] == [1, 1]
+    assert [each.reason.axis for each in line_scans(Trace(level).fit, level)] == [1, 1]
     steep = Trace(Known(np.array([0.0, 0.3])), lambda x: -50 * x[0])
     assert len(steep.follow(steep.scan)) == 1
 
@@ -215,4 +215,4 @@ def test_rough_estimates_on_the_flanks_are_not_given_as_the_noise_at_the_top():
     trace = Trace(model := Known())
     for stderr in (25.0, 190.0, 230.0):
         trace.rows.append((model.best + stderr / 3000, -stderr, stderr, None, None))
-    assert PolicyStep(trace.fit, model, Parts(), trace.rng).noise == 0.1
+    assert Agenda(trace.fit, model, False, trace.rng).step(NONE).errors.near_top == 0.1

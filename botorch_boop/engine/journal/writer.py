@@ -14,11 +14,9 @@ from botorch_boop.engine.journal import records
 from botorch_boop.engine.journal.fingerprint import Fingerprint
 from botorch_boop.engine.journal.lock import lock
 from botorch_boop.engine.journal.records import Contents, JournalError, Record
+from botorch_boop.models.scales import SAME_BOUND
 from botorch_boop.space.bounds import Parameter
 from botorch_boop.space.space import Space
-
-# Bounds that agree to this share of their side are the same, and the stored ones are used.
-_ROUNDING = 1e-6
 
 
 class Journal:
@@ -105,8 +103,8 @@ def _can_go_on(stored: Space, wanted: Space) -> bool:
 
 def _nearly(old: Parameter, new: Parameter) -> bool:
     """Bounds that were computed differ between machines, in their last digits."""
-    slack = 0.0 if old.log else _ROUNDING * (old.high - old.low)
-    relative = _ROUNDING if old.log or old.low == old.high else 0.0
+    slack = 0.0 if old.log else SAME_BOUND * (old.high - old.low)
+    relative = SAME_BOUND if old.log or old.low == old.high else 0.0
     pairs = zip(old.limits, new.limits, strict=True)
     return all(math.isclose(a, b, rel_tol=relative, abs_tol=slack) for a, b in pairs)
 

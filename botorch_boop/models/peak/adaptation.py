@@ -15,11 +15,8 @@ from botorch_boop.models.estimates import Estimates, top_depth
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits, TrustRegion
 from botorch_boop.models.peak.tuning import Tuning
+from botorch_boop.models.scales import BEYOND_DOUBT, SAME_POINT, SIGNIFICANT, STRETCH, SURE
 
-# No axis is shorter than this many sides of the box, where rounding would begin to tell.
-_SHORTEST = 1e-11
-# A bend changes by at most this many of its prior sds in one fit.
-_BOLDEST = 3.0
 # The reach shrinks at most this many times.
 _MOST_MISSES = 20
 
@@ -33,7 +30,7 @@ def around_best(
         if not data.has_value.any():
             raise ValueError("none of the points that have a value satisfies the constraints")
     X, (n, d) = data.X, data.X.shape
-    best = _bounds(data, tuning)[0].argmax()
+    best = _bounds(data)[0].argmax()
     depth = max(_elite_depth(data, data.value[best], tuning), least_depth(data, tolerance, tuning))
     drop = (data.value[best] - data.value).clip(0, 1e50 * depth) / depth
 
@@ -43,12 +40,12 @@ def around_best(
     total = max(weight @ drop.clip(max=1), 1e-9)
     spread, directions = np.linalg.eigh((offset.T * weight) @ offset / total)
     spread = spread + tuning.first_aspect**2 * spread.mean()
-    if n <= d or spread.max() < _SHORTEST**2:  # Too few points to have a shape.
+    if n <= d or spread.max() < SAME_POINT**2:  # Too few points to have a shape.
         spread = np.ones(d)
     lower = data.has_value & (drop > tuning.trusted_sd)
     steepest = np.min(norm2(offset[lower]) / drop[lower], initial=1.0)
     spread = np.maximum(spread, tuning.steepest_share * steepest / d)
-    lengths = np.sqrt(d * spread.clip(_SHORTEST**2, tuning.first_width**2))
+    lengths = np.sqrt(d * spread.clip(SAME_POINT**2, tuning.first_width**2))
     axes = directions * lengths @ directions.T
     return TrustRegion.of(X[best], axes, np.zeros(d), data.value[best], depth).within(constraints)
 
@@ -60,7 +57,7 @@ def followed(
 
     With `zoom` the top is near, and the region shrinks. None says that it is no longer of use.
     """
-    low, high = _bounds(data, tuning)
+    low, high = _bounds(data)
     best, radius = low.argmax(), region.radius(data.X)
     # A top that no estimate nearby bears out was the fit's illusion.
     if low[best] > min(region.top, high[radius < tuning.near].max(initial=-np.inf)):
@@ -71,7 +68,7 @@ def followed(
         top=min(region.top, float(high.max()) + region.depth * tuning.trusted_sd)
     )
     depth = _elite_depth(data, region.top, tuning)
-    depth = min(depth, tuning.zoom * region.depth) if zoom else depth
+    depth = min(depth, region.depth / STRETCH) if zoom else depth
     return at_depth(region, max(depth, least_depth(data, tolerance, tuning)), tuning)
 
 
@@ -83,9 +80,9 @@ def at_depth(region: TrustRegion, depth: float, tuning: Tuning) -> TrustRegion:
 
 def reshaped(posterior: Posterior, center: ndarray, tuning: Tuning) -> TrustRegion:
     """The region about `center` in which the posterior mean is round."""
-    region, most = posterior.region, _BOLDEST * posterior.kernel.bend_sd
+    region, most = posterior.region, SIGNIFICANT * posterior.kernel.bend_sd
     values, vectors = np.linalg.eigh(posterior.curvature(center, tuning.secant))
-    values = values.clip(tuning.stretch**-2, tuning.stretch**2)
+    values = values.clip(STRETCH**-2, STRETCH**2)
     axes = region.axes @ (vectors / np.sqrt(values)) @ vectors.T
     bend = region.bend + posterior.bend_change().clip(-most, most)
     top = posterior.unwarp(posterior.mean(center[None]))[0].item()
@@ -115,12 +112,12 @@ def limits(region: TrustRegion, data: Estimates, tuning: Tuning) -> Limits:
 def least_depth(data: Estimates, tolerance: float, tuning: Tuning) -> float:
     """The depth of the region once the top has been found."""
     noise = np.median(np.nan_to_num(data.stderr[_elite(data, tuning)]))
-    return float(max(top_depth(tolerance, data.X.shape[1]), tuning.depth_in_stderrs * noise))
+    return float(max(top_depth(tolerance, data.X.shape[1]), BEYOND_DOUBT * noise))
 
 
-def _bounds(data: Estimates, tuning: Tuning) -> tuple[ndarray, ndarray]:
+def _bounds(data: Estimates) -> tuple[ndarray, ndarray]:
     """Lower and upper confidence bounds on each value."""
-    margin = tuning.sure * np.nan_to_num(data.stderr)
+    margin = SURE * np.nan_to_num(data.stderr)
     return data.value - margin, data.value + margin
 
 
@@ -140,9 +137,9 @@ def _bounded(region: TrustRegion, tuning: Tuning) -> TrustRegion:
     """With symmetric axes, which no rotation of z can change, and sizes within their limits."""
     directions, lengths, _ = np.linalg.svd(region.axes)
     longest = max(tuning.longest_axis, tuning.first_width * len(lengths) ** 0.5)
-    axes = directions * lengths.clip(_SHORTEST, longest) @ directions.T
+    axes = directions * lengths.clip(SAME_POINT, longest) @ directions.T
     most = tuning.strongest_bend / norm2(axes) ** 0.5
-    low, high = np.minimum([1 - region.center, region.center], tuning.nearest_pole) + _SHORTEST
+    low, high = np.minimum([1 - region.center, region.center], tuning.nearest_pole) + SAME_POINT
     bend = region.bend.clip(-most, most).clip(-1 / low, 1 / high)
     return TrustRegion.of(region.center, axes, bend, region.top, region.depth).within(
         region.constraints

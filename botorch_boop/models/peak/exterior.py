@@ -22,11 +22,10 @@ from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.transforms import unwarped
 from botorch_boop.models.peak.tuning import Tuning
+from botorch_boop.models.scales import JITTER
 
 # The log of one plus the drop, in depths, is never taken to be less.
 _SHALLOWEST = 0.1
-# Added to the variance of that log, so that rounding leaves no covariance indefinite.
-_ROUNDING = 1e-10
 # Tolerances. The expected improvement out there stays well below this.
 _NEGLIGIBLE = 1e-3
 
@@ -59,7 +58,7 @@ class Exterior(NamedTuple):
 
     def share(self, X: Array) -> Array:
         """Its weight in the prediction at `... x d` points: 0 near the top, and 1 far away."""
-        start, end = self.tuning.reach, self.tuning.exterior
+        start, end = self.tuning.reach, self.tuning.farthest[0]
         t = ((self.region.radius(X) - start) / (end - start)).clip(0, 1)
         return t * t * (3 - 2 * t)
 
@@ -73,7 +72,7 @@ class Exterior(NamedTuple):
         depth, explained = self.region.depth, inner(self._kernel(X, self.X), self.root)
         drop = depth * (self._prior(X) + explained @ self.white).clip(_SHALLOWEST).expm1()
         covariance = self._kernel(X, X) - inner(explained, explained)
-        covariance = covariance + _ROUNDING * torch.eye(X.shape[-2]).to(X)
+        covariance = covariance + JITTER * torch.eye(X.shape[-2]).to(X)
         most = drop.square() / (2 * (math.e + drop / (_NEGLIGIBLE * self.tolerance)).log())
         scale = ((drop + depth) ** -2 + covariance.diagonal(dim1=-2, dim2=-1) / most).rsqrt()
         return self.region.top - drop, covariance * scale[..., None] * scale[..., None, :]

@@ -17,9 +17,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botorch_boop.models.errors import MeaninglessError
-
-# Conditioning keeps this share of each variance, so that rounding leaves none negative.
-_ROUNDING = 1e-9
+from botorch_boop.models.scales import JITTER
 
 
 class NormalModel(Model):
@@ -110,13 +108,13 @@ class FantasyGP(NormalModel):
         both = torch.cat([each.to(X).expand(*batch, -1, -1) for each in (self._X, X)], -2)
         mean, covariance = self.model._moments(both)
         variances = covariance.diagonal(dim1=-2, dim2=-1)
-        noise = self._variances + _ROUNDING * variances[..., :n]
+        noise = self._variances + JITTER * variances[..., :n]
         root = psd_safe_cholesky(covariance[..., :n, :n] + noise.diag_embed())
         gain = torch.linalg.solve_triangular(root, covariance[..., :n, n:], upper=False).mT
         surprise = (self._Y - mean[..., :n]).unsqueeze(-1)
         shift = gain @ torch.linalg.solve_triangular(root, surprise, upper=False)
         left = covariance[..., n:, n:] - gain @ gain.mT
-        return mean[..., n:] + shift[..., 0], left + _ROUNDING * variances[..., n:].diag_embed()
+        return mean[..., n:] + shift[..., 0], left + JITTER * variances[..., n:].diag_embed()
 
     def _noise(self) -> float:
         return self.model._noise()

@@ -13,14 +13,17 @@ from scipy.linalg import lapack
 from botorch_boop.models.peak.kernel import TERMS, Kernel
 from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
 from botorch_boop.models.peak.tuning import Tuning
+from botorch_boop.models.scales import JITTER
 
 # The score holds the kernel's amplitudes, and then the fields of the likelihood.
 SIZE = len(TERMS) + len(Likelihood._fields)
-# Numerical settings. No hyperparameter goes further than this many prior sds from its median.
+# No hyperparameter goes further than this many prior sds from its median.
 _FURTHEST = 4.0
+# L-BFGS-B's most iterations, the gradient at which it ends, and the step of a difference in a
+# score.
 _ITERATIONS, _PRECISION, _DIFFERENCE = 20, 0.2, 1e-6
-# The variance that every observation has at least, and the shares of its own that are tried.
-_JITTER, _RELATIVE_JITTERS = 1e-9, (1e-14, 1e-11, 1e-8, 1e-5)
+# The shares of its own prior variance that are added to each observation's, until they factorise.
+_RELATIVE_JITTERS = (1e-14, 1e-11, 1e-8, 1e-5)
 
 
 class Hyperprior:
@@ -124,7 +127,7 @@ def inverse_root(kernel: ndarray, noise: ndarray) -> ndarray:
     """
     for relative in _RELATIVE_JITTERS:
         covariance = kernel.copy() if noise.ndim == 1 else kernel + noise
-        extra = _JITTER + relative * kernel.diagonal() + (noise if noise.ndim == 1 else 0.0)
+        extra = JITTER + relative * kernel.diagonal() + (noise if noise.ndim == 1 else 0.0)
         covariance.flat[:: len(kernel) + 1] += extra
         factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
         if not failed:

@@ -9,16 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from botorch.exceptions import UnsupportedError
-from numpy import ndarray
 from torch import Tensor
 
 from botorch_boop.models.arrays import distance2
-from botorch_boop.models.estimates import HUGE, Estimates
-
-# Points may lie outside the bounds by this share of a side, as rounding may leave them.
-_SLACK = 1e-6
-# A trapezoid's error is taken to be this share of the change in the slope along its step.
-_TRAPEZOID = 0.3
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import HUGE, SAME_BOUND, SURE
 
 
 class Training(NamedTuple):
@@ -106,16 +101,13 @@ def completed(data: Estimates) -> Estimates:
         return data
     if not known.any():
         raise ValueError("at least one point must have both a value and a gradient")
-    X, G, value, stderr = data.X, data.gradient, data.value.copy(), data.stderr.copy()
+    X, value, stderr = data.X, data.value.copy(), data.stderr.copy()
     gaps = distance2(X, X)
     while missing.any():
         nearest = np.where(known[:, None] & missing, gaps, np.inf).argmin()
         i, j = divmod(int(nearest), len(X))
-        step: ndarray = X[j] - X[i]
-        value[j] = value[i] + (G[i] + G[j]) @ step / 2
-        noise = data.variance_along(i, step) + data.variance_along(j, step)
-        misfit = _TRAPEZOID * (G[i] - G[j]) @ step
-        stderr[j] = np.sqrt(np.nan_to_num(stderr[i]) ** 2 + misfit**2 + noise)
+        rise, sd = data.trapezoid(i, j)
+        value[j], stderr[j] = value[i] + rise, np.hypot(np.nan_to_num(stderr[i]), SURE * sd)
         known[j], missing[j] = True, False
     # They share their errors with the gradients and each other, which a fit does not know.
     whole = data._replace(value=value, stderr=np.where(np.isinf(data.stderr), 2, 1) * stderr)
@@ -140,7 +132,7 @@ def _check_points(X: Tensor, Y: Tensor, Yvar: Tensor, bounds: Tensor) -> None:
     ):
         raise ValueError(f"bounds must be 2 x {X.shape[1]}: finite lower bounds, then higher ones")
     low, high = bounds.to(X.device)
-    slack = _SLACK * (high - low) + torch.finfo(X.dtype).eps * X.abs()
+    slack = SAME_BOUND * (high - low) + torch.finfo(X.dtype).eps * X.abs()
     if not (X.isfinite() & (low - slack <= X) & (high + slack >= X)).all():
         raise ValueError("train_X holds points that are not finite, or lie outside the bounds")
 

@@ -20,17 +20,14 @@ from numpy import ndarray
 
 from botorch_boop.models.arrays import Array, inner, library, norm2
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.models.peak.transforms import bent
+from botorch_boop.models.peak.transforms import DIFFERENCE, bent
 from botorch_boop.models.peak.tuning import Tuning
+from botorch_boop.models.scales import LARGEST_EXPONENT
 
 # Terms that are inner products of features, and terms that are given by a formula.
 FEATURE_TERMS = ("additive", "edge")
 KERNEL_TERMS = ("quadratic", "cubic", "quartic", "smooth", "rough")
 TERMS = FEATURE_TERMS + KERNEL_TERMS
-# The derivative by a bend is a difference over this share of its sd.
-_DIFFERENCE = 1e-3
-# Exponents are cut off here, short of subnormal numbers, which are slow.
-_NEGLIGIBLE = 50.0
 # An edge feature whose weight is below this is left out. Past its bound, it grows by no more.
 _FAINT = 0.05
 
@@ -61,7 +58,7 @@ class Edges(NamedTuple):
 
     def features(self, X: Array) -> Array:
         inward = (X[..., self.axis] - self.bound) * self.rate
-        return self.weight * library(X).exp(-inward.clip(-_FAINT, _NEGLIGIBLE))
+        return self.weight * library(X).exp(-inward.clip(-_FAINT, LARGEST_EXPONENT))
 
 
 class Kernel(NamedTuple):
@@ -131,17 +128,17 @@ class Kernel(NamedTuple):
         T = bent(offset, region.bend)
         Z = T @ region.inverse
         square = norm2(Z)[..., None]
-        by_bend = (bent(offset, region.bend + _DIFFERENCE * self.bend_sd) - T) / _DIFFERENCE
+        by_bend = (bent(offset, region.bend + DIFFERENCE * self.bend_sd) - T) / DIFFERENCE
         fixed = [
             -2 * Z @ region.inverse.T * by_bend,
-            tuning.level + 0 * square,
+            1 + 0 * square,
             tuning.slope * Z,
             tuning.curvature * square,
         ]
         spread = xp.arcsinh(offset / region.widths.clip(max=tuning.widest_knots))
         gap = (spread[..., None] - self.knots) / (self.knots[1] - self.knots[0])
         # Each bump is one spacing wide, and their squares add up to about 1.
-        bumps = np.pi**-0.25 * xp.exp(-(gap * gap / 2).clip(max=_NEGLIGIBLE))
+        bumps = np.pi**-0.25 * xp.exp(-(gap * gap / 2).clip(max=LARGEST_EXPONENT))
         bumps = bumps.reshape(*X.shape[:-1], X.shape[-1] * len(self.knots))
         return Z, xp.concatenate(fixed, -1), [bumps, self.edges.features(X)]
 
@@ -157,18 +154,18 @@ class Kernel(NamedTuple):
             square,
             square * gram,
             square * square,
-            rational_quadratic(distance2, tuning.smooth_lengthscale),
+            rational_quadratic(distance2),
             matern(distance2, tuning.rough_lengthscale),
         ]
 
 
-def rational_quadratic(distance2: Array, lengthscale: float) -> Array:
-    """The rational quadratic kernel with α = 2."""
-    root = 4 * lengthscale**2 / (4 * lengthscale**2 + distance2)
+def rational_quadratic(distance2: Array) -> Array:
+    """The rational quadratic kernel with α = 2, whose lengthscale is the region's radius."""
+    root = 4 / (4 + distance2)
     return root * root
 
 
 def matern(distance2: Array, lengthscale: float) -> Array:
     """The Matérn 3/2 kernel, (1 + r) exp(−r), where r is the distance in lengthscales."""
-    r = (distance2**0.5 / lengthscale).clip(max=_NEGLIGIBLE)
+    r = (distance2**0.5 / lengthscale).clip(max=LARGEST_EXPONENT)
     return (1 + r) * library(r).exp(-r)

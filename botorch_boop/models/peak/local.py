@@ -20,9 +20,7 @@ from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.regret import RegretSamples, find_peak
 from botorch_boop.models.peak.training import relevant, train
 from botorch_boop.models.peak.tuning import Tuning
-
-# The search for the peak starts from the best of this many random points.
-_STARTS = 48
+from botorch_boop.models.scales import STRETCH, SURE, USUAL_REGRET
 
 
 class Hyperparameters(NamedTuple):
@@ -76,7 +74,9 @@ class LocalGP:
         tried = near.X if region.constraints is None else _feasible(near.X, region)
         means = self.posterior.mean(tried)
         self.best_f, self.incumbent = float(means.max()), tried[means.argmax()]
-        starts = region.sample(np.random.default_rng([seed, 0]), _STARTS, self.limits.reach)
+        starts = region.sample(
+            np.random.default_rng([seed, 0]), tuning.candidates, self.limits.reach
+        )
         self.peak = find_peak(self.posterior, self.limits, np.vstack([self.incumbent, starts]))
         self.top, self.top_sd = self.posterior.forecast(self.peak)
 
@@ -146,7 +146,7 @@ class LocalGP:
         return bool(
             min(stretches.max(), stretches.sum()) < tuning.settled
             and self.limits.reach >= tuning.reach * tuning.shrink
-            and region.depth * tuning.zoom < least
+            and region.depth / STRETCH < least
         )
 
     @cached_property
@@ -199,9 +199,9 @@ class LocalGP:
             return x
         moved, tuning = np.where(close, x.round(), x), self.tuning
         here, there = self.posterior.at(x[None]), self.posterior.at(moved[None])
-        doubt = tuning.sure * self.posterior.contrast_variance(there, here).item() ** 0.5
+        doubt = SURE * self.posterior.contrast_variance(there, here).item() ** 0.5
         as_good = (here.mean - there.mean).item() < min(
-            self.tolerance / 4, doubt + 1e-3 * self.tolerance
+            USUAL_REGRET * self.tolerance, doubt + 1e-3 * self.tolerance
         )
         as_good &= self.region.constraints is None or self.region.constraints.allow(moved[None])[0]
         return (

@@ -10,12 +10,9 @@ from numpy import ndarray
 
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.models.peak.transforms import warped
+from botorch_boop.models.peak.transforms import DIFFERENCE, warped
 from botorch_boop.models.peak.tuning import Tuning
 
-# A derivative is a forward difference over this many radii. That balances its truncation against
-# rounding in the kernel, and lets the kernel serve values and gradients alike.
-_STEP = 1e-3
 # Gives what each estimate is thought to be without its noise. The warp of a noisy value is biased
 # by a fraction of its error. That matters once many are averaged, so it is then linearised there.
 Guide: TypeAlias = Callable[[Estimates], ndarray]
@@ -82,7 +79,7 @@ class Observations(NamedTuple):
                 data.gradient[row] @ jacobian @ directions,
                 variances.clip(0) ** 0.5,
             )
-            points.append(data.X[row] + _STEP * (jacobian @ directions).T)
+            points.append(data.X[row] + DIFFERENCE * (jacobian @ directions).T)
         return cls(
             np.vstack(points),
             (data.value - region.top) / region.depth,
@@ -98,7 +95,7 @@ class Observations(NamedTuple):
         n = len(self.height)
         if not len(self.parent):
             return latent
-        return np.concatenate([latent[:n], (latent[n:] - latent[self.parent]) / _STEP])
+        return np.concatenate([latent[:n], (latent[n:] - latent[self.parent]) / DIFFERENCE])
 
     def covariance(self, latent: ndarray) -> ndarray:
         """The observations' covariance without noise, given that of the `points`."""
@@ -114,7 +111,7 @@ class Observations(NamedTuple):
         # The warp's slope is read off a noisy value, so it passes that noise on.
         doubt = likelihood.warp * (stderr * rate.clip(max=1))[self.parent]
         slope_noise = np.square(likelihood.gradient_inflation * self.slope_stderr)
-        slope_noise += np.square(self.slope * doubt) + _STEP**2 * (1 + np.square(self.slope))
+        slope_noise += np.square(self.slope * doubt) + DIFFERENCE**2 * (1 + np.square(self.slope))
         return Targets(
             np.concatenate([y, rate[self.parent] * self.slope]),
             np.concatenate([noise, np.square(rate[self.parent]) * slope_noise]),

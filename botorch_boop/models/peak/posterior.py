@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.arrays import Array, inner, norm2
+from botorch_boop.models.arrays import Array, inner, norm2, second_differences
 from botorch_boop.models.peak.fit import inverse_root
 from botorch_boop.models.peak.kernel import Embedding, Kernel
 from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
@@ -115,15 +115,6 @@ class Posterior(NamedTuple):
 
         It is read from second differences over `step` radii about `x`.
         """
-        region, d = self.region, len(x)
-        i, j = np.triu_indices(d, 1)
-        unit = np.eye(d)
-        offsets = step * np.vstack(
-            [unit, (unit[i] + unit[j]) / 2**0.5, (unit[i] - unit[j]) / 2**0.5]
-        )
-        Z = region.to_local(x) + np.vstack([0 * x, offsets, -offsets])
-        heights = self.mean(region.from_local(Z)) / region.depth
-        falls = (heights[0] - heights[1:].reshape(2, -1).mean(0)) / step**2
-        H = np.diag(falls[:d])
-        H[i, j] = H[j, i] = np.subtract(*falls[d:].reshape(2, -1)) / 2
-        return H
+        region, z = self.region, self.region.to_local(x)
+        H = second_differences(lambda V: self.mean(region.from_local(z + step * V)), len(x))
+        return H / region.depth / step**2

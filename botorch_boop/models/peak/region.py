@@ -14,12 +14,13 @@ from numpy import ndarray
 from botorch_boop.models.arrays import Array, distance2, library, norm2
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.peak.transforms import bent, bent_slope, unbent
+from botorch_boop.models.scales import CLOSE
 
 # Hildreth's method converges linearly, and what these sweeps leave is clipped.
-_SWEEPS, _OVERSHOOTS = 6, 3
-# A point is put this many radii inside a constraint, or up to the second number times as far. An
-# objective often fails on the boundary itself.
-_INSIDE, _CLOSE = 1e-6, 300
+_SWEEPS = 6
+# A point is put this many radii inside a constraint, since an objective often fails on the
+# boundary.
+_INSIDE = 1e-6
 
 
 class TrustRegion(NamedTuple):
@@ -111,10 +112,10 @@ class TrustRegion(NamedTuple):
         ways = normals if root is None else normals @ root @ root.T
         gram, inside = normals @ ways.T, _INSIDE * norm2(normals) ** 0.5
         pushes = np.zeros((len(Z), len(normals)))
-        for sweep in range(_SWEEPS + _OVERSHOOTS):
+        for sweep in range(_SWEEPS + _SWEEPS // 2):
             room = constraints(X[rows]) - inside
             # The last sweeps push too far, and never let go, so that they end inside.
-            last, slack = sweep >= _SWEEPS, (room > _CLOSE * inside) & (pushes[rows] > 0)
+            last, slack = sweep >= _SWEEPS, (room > CLOSE / _INSIDE * inside) & (pushes[rows] > 0)
             open_ = (room < -inside / 2).any(1) | (slack.any(1) & (not last))
             if not len(rows := rows[open_]):
                 return X

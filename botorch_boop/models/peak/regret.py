@@ -15,10 +15,14 @@ from botorch_boop.models.arrays import norm2
 from botorch_boop.models.peak.fit import inverse_root
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits
+from botorch_boop.models.scales import STRETCH
 
-# The peak is found by central differences over this many radii, to this many depths.
-_DIFFERENCE, _PRECISION, _ITERATIONS = 1e-4, 2e-6, 30
-# Rivals are sought at this many distances along each axis, the nearest at this share of the reach.
+# SLSQP takes its gradients from differences over `SOLVER_STEP` radii, for at most
+# `SOLVER_ITERATIONS`.
+SOLVER_STEP, SOLVER_ITERATIONS = 1e-4, 40
+# It finds the peak to this many depths.
+_PRECISION = 2e-6
+# Rivals are sought at `_DISTANCES` distances along each axis, from `_NEAREST` of the reach to all.
 _DISTANCES, _NEAREST = 6, 0.04
 
 
@@ -27,13 +31,13 @@ def find_peak(posterior: Posterior, limits: Limits, starts: ndarray) -> ndarray:
     region, d, daring = posterior.region, starts.shape[1], posterior.kernel.tuning.peak_daring
     starts = np.vstack([region.center, starts[limits.allows(starts, daring)]])
     start = starts[posterior.mean(starts).argmax()]
-    stencil = _DIFFERENCE * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
+    stencil = SOLVER_STEP * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
     axes, (low, high) = region.axes / region.widths[:, None], region.cube / region.widths
 
     def loss(z: ndarray) -> tuple[float, ndarray]:
         """Half the drop, whose curvature is about 1, as SLSQP first assumes."""
         drop = (region.top - posterior.mean(region.from_local(z + stencil))) / region.depth / 2
-        return drop[0], (drop[1 : d + 1] - drop[d + 1 :]) / (2 * _DIFFERENCE)
+        return drop[0], (drop[1 : d + 1] - drop[d + 1 :]) / (2 * SOLVER_STEP)
 
     room = {
         "type": "ineq",
@@ -45,7 +49,7 @@ def find_peak(posterior: Posterior, limits: Limits, starts: ndarray) -> ndarray:
     z, rooms = region.to_local(start), [room]
     if region.constraints is not None:
         rooms.append(region.constraints.for_solver(region.from_local, z))
-    options = {"maxiter": _ITERATIONS, "ftol": _PRECISION}
+    options = {"maxiter": SOLVER_ITERATIONS, "ftol": _PRECISION}
     found = scipy.optimize.minimize(
         loss, z, jac=True, method="SLSQP", constraints=rooms, options=options
     )
@@ -87,7 +91,7 @@ class RegretSamples(NamedTuple):
         region, tuning, d = posterior.region, posterior.kernel.tuning, len(peak)
         step, z = tuning.newton_step, region.to_local(peak)
         values, vectors = np.linalg.eigh(posterior.curvature(peak, step))
-        conjugate = vectors / np.sqrt(values.clip(tuning.flattest)) @ vectors.T
+        conjugate = vectors / np.sqrt(values.clip(STRETCH**-2)) @ vectors.T
         stencil = region.from_local(z + step * np.vstack([conjugate, -conjugate]))
         fixed = np.vstack([peak, _rivals(posterior, limits, peak, tolerance, rng)])
 
@@ -99,7 +103,7 @@ class RegretSamples(NamedTuple):
         f = anchors.mean + white @ (whiten @ covariance)
 
         up, down = np.split((f[:, -2 * d :] - f[:, :1]) / region.depth, 2, axis=1)
-        curvature = (-(up + down) / (2 * step**2)).clip(tuning.stretch**-2)
+        curvature = (-(up + down) / (2 * step**2)).clip(STRETCH**-2)
         newton = (up - down) / (4 * step * curvature) @ conjugate
         newton = region.to_local(region.nearest(z + newton, conjugate)) - z
         excess = np.maximum(1, norm2(newton) ** 0.5 / limits.reach)
@@ -138,9 +142,11 @@ def _rivals(
     ways = region.axes / region.widths[:, None]
     distances = limits.reach * np.geomspace(_NEAREST, 1, _DISTANCES)
     lines = (distances[:, None, None] * np.vstack([ways, -ways])).reshape(-1, len(peak))
-    X = region.sample(rng, 2 * tuning.rivals, limits.reach, peak)
+    X = region.sample(rng, 2 * tuning.candidates, limits.reach, peak)
     X = np.vstack([X, region.nearest(region.to_local(peak) + lines)])
     X = X[limits.overstep(X, tuning.rival_daring) == 0]
     belief = posterior.at(X)
     sd = np.sqrt(posterior.contrast_variance(belief, home)) + 1e-6 * tolerance
-    return X[np.argsort((home.mean + tolerance - belief.mean) / sd, kind="stable")[: tuning.rivals]]
+    return X[
+        np.argsort((home.mean + tolerance - belief.mean) / sd, kind="stable")[: tuning.candidates]
+    ]

@@ -79,7 +79,7 @@ def log_odds_of_noise(
     """The log odds that the latest values near the top scatter about a fit by `understated`
     times their errors, and not by `honest` times."""
     near = np.flatnonzero(
-        relevant(data, region, tuning) & (region.radius(data.X) < tuning.exterior)
+        relevant(data, region, tuning) & (region.radius(data.X) < tuning.farthest[0])
     )
     data = data.rows(near[-_size(data.X.shape[1], tuning) :])
     seen = Observations.of(data, region, tuning)

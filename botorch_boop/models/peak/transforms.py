@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 
 from botorch_boop.models.arrays import Array, library
+from botorch_boop.models.scales import LARGEST_EXPONENT
 
+# The kernel's derivatives are forward differences over this many radii, or sds of a bend. That
+# balances truncation against rounding, and lets one kernel serve values and gradients alike.
+DIFFERENCE = 1e-3
 # Nearer to its pole than this, the logarithm goes on as a straight line.
 _POLE = -0.8
 _LOG_POLE = math.log1p(_POLE)
-# An exponent is cut off here, so that its square cannot overflow.
-_LARGEST = 40.0
 # The warp goes on as a straight line where the log of its slope reaches this size.
 _STRONGEST = 12.0
 # A strength that stands in for 0, at which the formulas are 0 / 0.
@@ -33,7 +35,7 @@ def unbent(offset: Array, bend: Array) -> Array:
     """The inverse of `bent`."""
     bend = bend + _NIL * (bend == 0)
     y = bend * offset
-    inside = y.clip(_LOG_POLE, _LARGEST)
+    inside = y.clip(_LOG_POLE, LARGEST_EXPONENT)
     return (library(offset).expm1(inside) + (y - inside) * (1 + _POLE)) / bend
 
 

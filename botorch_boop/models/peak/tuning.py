@@ -1,4 +1,4 @@
-"""Every tuning constant of `PeakGP`, with its unit and its reason.
+"""The constants of `PeakGP`, each with its unit and its reason. See also `models/scales.py`.
 
 Two units recur. A *depth* is how far the objective falls from the centre of the trust region to
 its edge. A *radius* is the distance from that centre to that edge. Step sizes and iteration
@@ -20,13 +20,9 @@ class Tuning:
 
     # The trust region's depth.
 
-    depth_in_stderrs: float = 5.0
-    """Standard errors. In a shallower region the noise would hide the shape."""
     elite: float = 1.5
     """Values for each parameter. While it climbs, the region reaches down to the best so many,
     and two more. That is enough to see a slope. A gradient counts as d / 2 values."""
-    zoom: float = 0.5
-    """A ratio. Near the top, each fit's depth is at most this times the last one's."""
 
     # Its shape.
 
@@ -41,8 +37,6 @@ class Tuning:
     """Sides of the box. From a level flank, one step can then reach any top."""
     secant: float = 0.7
     """Radii. The curvature that shapes the region is read over this distance, where points go."""
-    stretch: float = 2.0
-    """A ratio. One fit changes no axis by more, as in the usual trust-region updates."""
     strongest_bend: float = 2.0
     """Per width of the region. A stronger logarithm would have its pole well inside it."""
     nearest_pole: float = 0.2
@@ -58,8 +52,6 @@ class Tuning:
     """Fits. The most that a model which starts afresh spends on settling its region."""
     near: float = 1.5
     """Radii. Estimates within this distance belong to the top."""
-    sure: float = 2.0
-    """Standard errors. A value counts as better only if it leads by this many."""
 
     # Where a step may go.
 
@@ -75,9 +67,10 @@ class Tuning:
     """A share of the way from a sound point to one behind a cliff. A step goes no further, so
     that most steps succeed."""
     peak_daring: float = 0.5
-    """The same for the peak, which stays on the side that is more likely to be sound."""
+    """The share of the way to a fallen point at which the cliff is likeliest. The peak stays short
+    of it."""
     rival_daring: float = 0.8
-    """The same for the points where the true maximum may lie."""
+    """The share of the way to a fallen point up to which the true maximum may still lie."""
     brink: float = 0.3
     """Radii. A sound point that is this near to a fallen one is at the brink."""
 
@@ -85,8 +78,6 @@ class Tuning:
 
     concavity: float = 0.8
     """The fall of the prior mean. It is below 1, so that an axis grows until data stop it."""
-    level: float = 1.0
-    """The sd of the constant."""
     slope: float = 1.3
     """The sd of each slope. On a flank, the rise across the region is about its depth."""
     curvature: float = 0.4
@@ -113,16 +104,14 @@ class Tuning:
     tie: float = 0.7
     """A power. The quartic, smooth, rough and additive terms grow as this power of the cubic one:
     the less like a quadratic a top is at large, the more detail it is likely to have."""
-    smooth_lengthscale: float = 1.0
-    """Radii."""
     rough_lengthscale: float = 0.5
-    """Radii."""
+    """Radii. The rough term varies twice as fast as the smooth one."""
     knots: int = 11
     """For each axis of the additive term. They are evenly spaced in the arcsinh of the offset."""
     knot_range: float = 2.5
-    """In that arcsinh. The knots then span six widths of the region on each side."""
+    """In the arcsinh of the offset. The knots then span six widths of the region on each side."""
     widest_knots: float = 0.25
-    """Sides of the box. The most that counts as one such width."""
+    """Sides of the box. In placing the knots, no more counts as a width of the region."""
     edge_rates: tuple[float, ...] = (5.0, 20.0, 80.0)
     """Per width of the region. Three exponentials add up to something like a logarithm."""
 
@@ -131,7 +120,7 @@ class Tuning:
     bend: float = 0.2
     """Per width of the region. The usual size of a bend, which 0 turns off."""
     bend_pole: float = 0.7
-    """Per distance to the nearest bound. It caps that size: a logarithm's pole lies outside."""
+    """Per distance to the nearest bound. It caps the usual bend: a logarithm's pole lies outside."""
     bend_shift: float = 0.4
     """Radii. On a thin ridge a small bend moves the crest far, so one fit moves it by about this
     at most. Beyond that the bend's effect is no longer linear."""
@@ -149,15 +138,17 @@ class Tuning:
 
     farthest: tuple[float, float] = (2.0, 30.0)
     """Radii. Points within the first are fitted. Further ones would bend the polynomials to suit
-    themselves, so they are used only while points are few, and never beyond the second."""
+    themselves, so they are used only while points are few, and never beyond the second.
+    At the first, too, the local model has given way to the rough one of `exterior`."""
     ample: float = 3.0
     """Numbers for each coefficient of a quadratic. With this many, points are no longer few."""
     deepest: float = 300.0
-    """Depths. Nor does one that is deeper."""
+    """Depths. A point that is deeper says nothing about the top, and is not fitted."""
     most_values: int = 120
     """Values. With more than this, beyond what a quadratic needs, they are condensed."""
     condensing: float = 1.3
-    """A ratio. The margin on that need, and on the count at which condensing begins to pay."""
+    """A ratio. Condensing keeps this many times what a quadratic needs, and pays only once there
+    are this many times more values than it keeps."""
     most_derivatives: int = 240
     """Components of gradients. A fit costs the cube of their number."""
 
@@ -165,36 +156,30 @@ class Tuning:
 
     draws: tuple[int, int] = (64, 400)
     """Of the regret: while it is clearly too large, and when its tail may end the search."""
-    rivals: int = 48
-    """Points. Each draw is searched at this many, besides its own Newton step."""
+    candidates: int = 48
+    """Points. A local search picks from this many: for the peak, a draw's top, or the next step."""
     newton_step: float = 0.15
     """Radii. A draw's slope and curvature are read over about the distance to its maximiser."""
-    flattest: float = 0.1
-    """Depths per radius squared. No Newton step takes the curvature to be less."""
     climbing_tolerances: float = 80.0
-    """Tolerances. The top is far while more than this is to be gained…"""
+    """Tolerances. The search climbs only while more than this is to be gained."""
     climbing_stderrs: float = 2.5
-    """Standard errors. …and more than this, since expected improvement needs a visible gain."""
+    """Standard errors. It climbs only while the gain is this visible, as EI needs."""
     readings: float = 8.0
     """Evaluations for each parameter, and one more. An estimate is read until it holds one part
     in so many of all that is known near the top. So precision grows as knowledge does."""
     gradient_readings: float = 2.0
-    """The same with gradients, of which few suffice and few are fitted."""
+    """`readings` for gradients, of which few suffice and few are fitted."""
     stakes: int = 32
     """Maximisers of draws. The acquisition function weighs this many."""
-    cost_rows: int = 100
-    """Evaluations. The cost model learns from this many of the latest near the top."""
     uneven_cost: float = 0.3
-    """The sd of the log of their cost. Below it a cost model would gain under a twentieth."""
+    """The sd of the log of the effort. Below it a cost model would gain under a twentieth."""
     snap: float = 0.05
     """Widths of the region. A peak this near to a bound, and no better, is put on it."""
 
     # Outside the region. See `exterior`.
 
-    exterior: float = 2.0
-    """Radii. Between the reach and this, the local model gives way to a rough one."""
     exterior_lengthscale: float = 0.3
-    """Sides of the box."""
+    """Sides of the box. The rough model can then tell about three hills apart along each."""
     exterior_power: float = 0.3
     """The sd of the power of the quadratic's fall that the true drop follows, about 1."""
     exterior_points: int = 300

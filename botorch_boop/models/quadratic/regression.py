@@ -22,9 +22,7 @@ from botorch_boop.models.arrays import norm2
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.quadratic import tuning
-
-# Standard deviations. A step ends this far inside a constraint, where the objective still works.
-_INSIDE = 1e-5
+from botorch_boop.models.scales import CLEAR_FALL, STRETCH, TAILS
 
 
 class Shape(NamedTuple):
@@ -100,7 +98,7 @@ class Quadratic:
 
     def peak(self, reach: float, constraints: Constraints | None = None) -> ndarray:
         """The maximiser within the unit cube, and within `reach` of the centre on each axis."""
-        H = self._definite(tuning.STEP_DOUBT) + 1e-3 * self.tolerance * np.eye(len(self.center))
+        H = self._definite() + 1e-3 * self.tolerance * np.eye(len(self.center))
         top = newton_step(self.center, self.slope, H, reach)
         if constraints is None or (constraints(top[None]) > 0).all():
             return top
@@ -136,10 +134,10 @@ class Quadratic:
         misfits = shape.misfit * np.geomspace(*tuning.MISFIT_CHANGE)
         own = self._noise + misfits[:, None] ** 2 * self._far
         total = own + others * np.where(left > tuning.LEAST_LEFT, own * weights * self._excess, 1)
-        each, more, near = tuning.VOTERS
+        (each, more), near = tuning.VOTERS, 2 * CLEAR_FALL
         votes = (1 + np.arange(len(F)) / (each * d + more)) ** -2.0
         votes = min(d, tuning.MOST_VOTES) * np.where(self._r2 < near * self.tolerance, 1, votes)
-        student = np.log(total) + (tuning.TAILS + 1) * np.log1p(misses / total / tuning.TAILS)
+        student = np.log(total) + (TAILS + 1) * np.log1p(misses / total / TAILS)
         prior = np.square(np.log(misfits / shape.usual_misfit) / tuning.MISFIT_SD)
         best = (student @ votes + prior).argmin()
         outlying = tuning.OUTLYING[0] + tuning.OUTLYING[1] / d
@@ -173,18 +171,18 @@ class Quadratic:
         shares = np.square(self.directions.T @ axes)
         self.doubt = np.sqrt((shares @ (2 / (sizes + sizes[:, None])) * shares).sum(1))
         change = np.maximum(np.abs(1 + E.diagonal()), np.sqrt(self.unseen.diagonal()))
-        diagonal = change.clip(1 / tuning.RESCALING, tuning.RESCALING) * scale**2
+        diagonal = change.clip(STRETCH**-2, STRETCH**2) * scale**2
         least = tuning.LEAST_CURVATURE * self.tolerance
         self.shape = shape._replace(
             diagonal=diagonal.clip(tuning.LEAST_SCALE * least),
-            metric=self._definite(tuning.METRIC_DOUBT) + least * np.eye(d),
+            metric=self._definite() + least * np.eye(d),
         )
         self.radius2 = float(np.sqrt(np.median(self._own[: d + 2])) / shape.misfit)
 
-    def _definite(self, doubts: float) -> ndarray:
-        """The Hessian, made positive in each direction by at least so many of its sds."""
+    def _definite(self) -> ndarray:
+        """The Hessian, made positive in each direction by at least some of its sd."""
         root = self.directions * self.scale[:, None]
-        return root * np.maximum(np.abs(self._curvature), doubts * self.doubt) @ root.T
+        return root * np.maximum(np.abs(self._curvature), tuning.LEAST_SDS * self.doubt) @ root.T
 
 
 def newton_step(x: ndarray, slope: ndarray, H: ndarray, reach: float) -> ndarray:
@@ -208,7 +206,7 @@ def _constrained_step(
     axes = np.linalg.inv(np.linalg.cholesky(H + 1e-12 * np.diag(H.diagonal()))).T
     pull, (low, high) = slope @ axes, ((x + side * reach).clip(0, 1) - x for side in (-1, 1))
     size, start = max(1.0, np.linalg.norm(pull)), np.zeros(len(x))
-    room = constraints.for_solver(lambda z: x + z @ axes.T, start, _INSIDE)
+    room = constraints.for_solver(lambda z: x + z @ axes.T, start)
     found = scipy.optimize.minimize(
         lambda z: ((z @ z / 2 - pull @ z) / size, (z - pull) / size),
         start,

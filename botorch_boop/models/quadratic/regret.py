@@ -9,8 +9,10 @@ from numpy import ndarray
 from scipy.linalg import null_space
 
 from botorch_boop.models.arrays import norm2
+from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regression import Quadratic
+from botorch_boop.models.scales import LONG_STEP
 
 
 class Regret(NamedTuple):
@@ -52,10 +54,10 @@ class Regret(NamedTuple):
         variances, vectors = np.linalg.eigh(noise + rest * np.eye(d))
         root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
         slopes = (fit.slope / scale - H @ t) @ directions + rng.normal(
-            size=(tuning.DRAWS, d)
+            size=(DEFAULT.draws[-1], d)
         ) @ root
         spread = np.hypot(doubt, tuning.LEAST_DOUBT * curvature)
-        curvatures = curvature + spread * rng.normal(size=(tuning.DRAWS, d))
+        curvatures = curvature + spread * rng.normal(size=(DEFAULT.draws[-1], d))
         # Off a bound, the way is barred unless the slope leads there.
         curvatures[:, ~free] = curvatures[:, ~free].clip(0) / 2
 
@@ -92,7 +94,7 @@ def _along_constraints(H: ndarray, normals: ndarray) -> tuple[ndarray, ndarray]:
 def _room(x: ndarray, directions: ndarray) -> tuple[ndarray, ndarray]:
     """How far `x` can go down and up each column."""
     size = np.abs(directions)
-    main, longest = size > tuning.MAIN_COORDINATE * size.max(0), tuning.ROOM / size.max(0)
+    main, longest = size > tuning.MAIN_COORDINATE * size.max(0), LONG_STEP / size.max(0)
     ahead = np.where(directions > 0, 1 - x[:, None], x[:, None])
     down, up = (
         np.where(main, gap / size.clip(1e-300), np.inf).min(0).clip(max=longest)

@@ -9,9 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import Estimates, trapezoid
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regression import Quadratic, Shape
+from botorch_boop.models.scales import (
+    BEYOND_DOUBT,
+    JITTER,
+    LONG_STEP,
+    REPEATS,
+    SIGNIFICANT,
+    STRETCH,
+    SURE,
+    TRAPEZOID,
+)
 
 
 class Kind(Enum):
@@ -47,8 +57,8 @@ class NewtonState(NamedTuple):
     def start(cls, data: Estimates, tolerance: float, x: ndarray | None = None) -> NewtonState:
         """At `x`, or else at the highest point that has a gradient."""
         x = data.X[_highest(data)] if x is None else x
-        fit = _fitted(data, x, Shape.guess(data, tolerance), tolerance, tuning.FIRST_FITS)
-        return cls(fit, tuning.FIRST_REACH, len(data.X), len(data.X), x)
+        fit = _fitted(data, x, Shape.guess(data, tolerance), tolerance, 2 * tuning.PASSES)
+        return cls(fit, LONG_STEP, len(data.X), len(data.X), x)
 
     def after(self, data: Estimates, kind: Kind, tolerance: float) -> NewtonState:
         """Take in the last of `data`."""
@@ -56,12 +66,12 @@ class NewtonState(NamedTuple):
         rise, sd = self._rise(data, kind)
         length = float(np.abs(x - fit.center).max())
         if kind is Kind.STEP:
-            moves = rise > -tuning.STEP_SURE * sd - tuning.NEGLIGIBLE * tolerance
-            reach = self._reach_after(moves, rise + tuning.STEP_SURE * sd, fit.gain(x), length)
+            moves = rise > -SURE * sd - tuning.NEGLIGIBLE * tolerance
+            reach = self._reach_after(moves, rise + SURE * sd, fit.gain(x), length)
             gaps = 0 if data.has_gradient[-1] else self.gaps + 1
             state = self._replace(reach=reach, setbacks=self.setbacks + (not moves), gaps=gaps)
-        elif moves := rise > tuning.JUMP_SURE * sd + tolerance:
-            state = self._replace(reach=max(self.reach, min(length, tuning.FIRST_REACH) / 2))
+        elif moves := rise > SIGNIFICANT * sd + tolerance:
+            state = self._replace(reach=max(self.reach, min(length, LONG_STEP) / 2))
         if not moves:
             near = kind in (Kind.STEP, Kind.PROBE)
             return (
@@ -70,16 +80,16 @@ class NewtonState(NamedTuple):
                 else state
             )
 
-        times, least, most, longest = tuning.STRIDE
+        times, least, most = tuning.STRIDE
         stride = np.clip(times * fit.radius2, least * tolerance, most * tolerance)
         moved = x - self.landing
         if (
             kind is Kind.JUMP
             or fit.shape.distance2(moved) > stride
-            or np.abs(moved).max() > longest
+            or np.abs(moved).max() > tuning.LONGEST_CLOSE
         ):
             state = state._replace(arrival=len(data.X), landing=x)
-        return state._replace(fit=_fitted(data, x, fit.shape, tolerance, tuning.MOVED_FITS))
+        return state._replace(fit=_fitted(data, x, fit.shape, tolerance, tuning.PASSES))
 
     def top(self, data: Estimates) -> tuple[float, float]:
         """The value at the centre and its sd, from the values nearby; NaN and ∞ without any."""
@@ -90,9 +100,10 @@ class NewtonState(NamedTuple):
         ends = np.where(data.has_gradient[:, None], data.gradient, fit.slope - steps @ fit.hessian)
         below = ((ends + fit.slope) * steps).sum(1) / 2
         change = np.maximum(fit.shape.distance2(steps), np.abs(((ends - fit.slope) * steps).sum(1)))
-        misfit = tuning.FAR_CHANGE * change + tuning.FAR_FALL * below
+        misfit = TRAPEZOID * (change + np.abs(below))
         variance = np.square(data.stderr.clip(1e-3 * fit.tolerance)) + np.square(misfit)
-        weights = (variance < tuning.VAGUEST_VALUE * variance.min()) / variance
+        # Far values err alike, so those that are far vaguer than the best are left out.
+        weights = (variance < BEYOND_DOUBT**2 * variance.min()) / variance
         return float(weights @ (data.value - below) / weights.sum()), float(weights.sum() ** -0.5)
 
     def _rise(self, data: Estimates, kind: Kind) -> tuple[float, float]:
@@ -106,20 +117,19 @@ class NewtonState(NamedTuple):
         if kind is Kind.FAR or not data.has_gradient[-1]:
             return by_value if valued else (0.0, math.inf)
         step, gradient = data.X[-1] - fit.center, data.gradient[-1]
-        rise = float((fit.slope + gradient) @ step / 2)
-        misfit = tuning.TRAPEZOID * float((fit.slope - gradient) @ step)
-        sd = math.sqrt(data.variance_along(-1, step) / 2 + misfit**2) + 1e-9 * fit.tolerance
-        clash = abs(by_value[0] - rise) > tuning.JUMP_SURE * (sd + by_value[1])
+        rise, sd = trapezoid(fit.slope @ step, gradient @ step, data.variance_along(-1, step) / 2)
+        sd += JITTER * fit.tolerance
+        clash = abs(by_value[0] - rise) > SIGNIFICANT * (sd + by_value[1])
         return by_value if valued and (by_value[1] < sd or clash) else (rise, sd)
 
     def _reach_after(self, moves: bool, most: float, foreseen: float, length: float) -> float:
         """`most` is the most by which the step may have risen."""
         if not moves:
-            return tuning.AFTER_FALL * min(length, self.reach)
+            return tuning.SHRINK**2 * min(length, self.reach)
         if most < tuning.SHORTFALL * foreseen and foreseen > tuning.NEGLIGIBLE * self.fit.tolerance:
-            return tuning.AFTER_SHORTFALL * min(length, self.reach)
-        if length > tuning.LONG_STEP * self.reach:
-            return min(tuning.AFTER_SUCCESS * self.reach, tuning.LONGEST_REACH)
+            return tuning.SHRINK * min(length, self.reach)
+        if length > tuning.FULL_STEP * self.reach:
+            return STRETCH * min(self.reach, LONG_STEP)
         return self.reach
 
 
@@ -130,7 +140,7 @@ def with_errors(data: Estimates, tolerance: float) -> Estimates:
     seen = data.rows(data.has_value & data.has_gradient)
     steps = np.diff(seen.X, axis=0)
     misses = np.diff(seen.value) - ((seen.gradient[1:] + seen.gradient[:-1]) * steps).sum(1) / 2
-    shortest = misses[np.abs(steps).max(1).argsort(kind="stable")[: tuning.NOISE_STEPS]]
+    shortest = misses[np.abs(steps).max(1).argsort(kind="stable")[:REPEATS]]
     # The median size of a difference of two normals is about the sd of each.
     noise = np.median(np.abs(shortest)) if len(shortest) else tolerance
     return data._replace(stderr=np.where(np.isnan(data.stderr), noise, data.stderr))

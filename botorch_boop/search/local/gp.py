@@ -15,6 +15,7 @@ from botorch_boop.engine.policy import Proposal
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.model import peak_gp
 from botorch_boop.models.peak.training import log_odds_of_noise
+from botorch_boop.models.scales import AT_RANDOM, CLEAR_FALL
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.local.base import Hill, Progress
@@ -40,7 +41,8 @@ class GPModel:
     @cached_property
     def progress(self) -> Progress:
         gp, regrets = self.gp, self.gp.samples.regret
-        located = not gp.climbing and regrets.mean() < tuning.LOCATED * gp.tolerance
+        # Surveying this early keeps the last, dear precision from going into the wrong hill.
+        located = not gp.climbing and regrets.mean() < CLEAR_FALL * gp.tolerance
         return Progress(gp.best, regrets, gp.climbing, located, gp.settled, self._gradients_lead())
 
     def regret_at(self, x: ndarray) -> float:
@@ -62,7 +64,7 @@ class GPModel:
         if len(pending) or acquisition.X_pending is not None:
             acquisition.set_X_pending(torch.from_numpy(pending))
         region, reach = gp.region, gp.limits.reach
-        at_random = rng.random() < 1 / tuning.RANDOM_EVERY
+        at_random = rng.random() < AT_RANDOM
         if at_random and not gp.climbing:
             x = self._best_of(region.center, region.sample(rng, tuning.RANDOM_CANDIDATES, reach))
         elif self.progress.located and self.progress.from_the_flanks:
@@ -71,7 +73,7 @@ class GPModel:
         else:
             rivals = gp.samples.stakes(gp.tuning.stakes)[0]
             x = self._best_of(gp.peak, rivals, region.sample(rng, tuning.CANDIDATES, reach))
-            close = region.sample(rng, tuning.CLOSE_CANDIDATES, tuning.CLOSE_SHARE * reach, x)
+            close = region.sample(rng, gp.tuning.candidates, tuning.CLOSE_SHARE * reach, x)
             x = self._best_of(x, close)
         stop = EarlyStopping.from_model(acquisition.model, torch.from_numpy(x))
         if not self._by_values and (regret := gp.enough_gradient(metric)) is not None:

@@ -15,6 +15,7 @@ from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.quadratic import tuning
 from botorch_boop.models.quadratic.regret import Regret
 from botorch_boop.models.quadratic.trust_region import Kind, NewtonState, with_errors
+from botorch_boop.models.scales import CLEAR_FALL, LONG_STEP, SAME_BOUND, SIGNIFICANT, USUAL_REGRET
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search.local.base import Hill, Progress
 from botorch_boop.search.step import goal_for
@@ -71,10 +72,10 @@ class NewtonModel:
     @cached_property
     def progress(self) -> Progress:
         """The top counts as located whatever the regret, since that is large on a plateau."""
-        (tolerances, regrets), gain, tolerance = tuning.NEAR, self._gain, self._tolerance
-        climbing = gain >= tolerances * tolerance + regrets * self._regret.of_noise
+        gain, tolerance = self._gain, self._tolerance
+        climbing = gain >= CLEAR_FALL * tolerance + SIGNIFICANT * self._regret.of_noise
         located = gain < tolerance and not self._owes_probes
-        settled = located and gain < tuning.SETTLED * tolerance
+        settled = located and gain < USUAL_REGRET * tolerance
         best = self._fit.center if climbing else self._peak
         return Progress(best, self._regret.draws, climbing, located, settled)
 
@@ -85,7 +86,7 @@ class NewtonModel:
         if state.gaps >= tuning.MOST_GAPS or d > MOST_BY_VALUES:
             return state.gaps >= tuning.MOST_GAPS
         return (
-            state.reach < tuning.LEAST_REACH
+            state.reach < SAME_BOUND
             or state.setbacks > count(tuning.MOST_SETBACKS, d)
             or self._probes.sum() > count(tuning.MOST_PROBES, d)
             or self._values_say_more()
@@ -95,10 +96,9 @@ class NewtonModel:
         return max(0.0, self._gain - self._fit.gain(x)) + float(self.progress.regrets.mean())
 
     def flank(self, rng: np.random.Generator) -> ndarray:
-        tolerances, stderrs = tuning.WIDE
-        wide = tolerances * self._tolerance + stderrs * np.nan_to_num(self.hill.noise)
+        wide = 2 * CLEAR_FALL * self._tolerance + tuning.WIDE * np.nan_to_num(self.hill.noise)
         wide = max(self._close, min(0.5**self._failures * wide, 2 * self.hill.depth))
-        return self._probe(wide, tuning.LONGEST_WIDE, rng)
+        return self._probe(wide, LONG_STEP, rng)
 
     def noise_odds(self) -> float:
         return 0.0
@@ -107,16 +107,19 @@ class NewtonModel:
         top, tolerance = float(np.nan_to_num(self.hill.top)), self._tolerance
         if self._snapshot.space.is_among(self._peak, pending) or self._should_probe():
             x = self._probe(self._close, tuning.LONGEST_CLOSE, rng)
-            least, each = tuning.PROBE_PRECISION
-            regret = float(self._fit.shape.distance2(x - self.progress.best)) * max(
-                least, each * len(x)
+            regret = (
+                float(self._fit.shape.distance2(x - self.progress.best))
+                * tuning.PROBE_PRECISION
+                * max(2, len(x))
             )
             phase, stderr = Phase.REFINE, math.inf
         else:
-            times, least = tuning.STEP_PRECISION
             x, regret = (
                 self._peak,
-                max(times * self._regret.of_slope + self._gain, least * tolerance),
+                max(
+                    tuning.STEP_PRECISION * self._regret.of_slope + self._gain,
+                    USUAL_REGRET * tolerance,
+                ),
             )
             phase, stderr = Phase.CLIMB, max(tolerance, self._gain / 2)
         goal = goal_for(max(regret, 1e-6 * tolerance), self.hill.metric)
@@ -133,7 +136,7 @@ class NewtonModel:
     @property
     def _close(self) -> float:
         """The distance² of a probe. It halves with each one that fails."""
-        close = np.clip(self._fit.radius2, tuning.CLOSEST * self._tolerance, self.hill.depth)
+        close = np.clip(self._fit.radius2, 2 * tuning.NEGLIGIBLE * self._tolerance, self.hill.depth)
         return 0.5**self._failures * float(close)
 
     @cached_property
@@ -152,18 +155,18 @@ class NewtonModel:
         regret, snapshot, tolerance = self._regret, self._snapshot, self._tolerance
         last = snapshot.reasons[-1].phase
         in_a_row = int(snapshot.during(last)[::-1].cumprod().sum())
-        worth = max(regret.of_slope + self._gain, tuning.WORTH_A_PROBE * tolerance)
+        worth = max(regret.of_slope + self._gain, tuning.NEGLIGIBLE * tolerance / 2)
         doubtful = bool(regret.of_curvature.sum() > worth)
         least, parameters = tuning.PROBE_RUN
         if last == Phase.REFINE and in_a_row > least + len(self._peak) // parameters:
-            return self._owes_probes and self._gain < tuning.SETTLED * tolerance
+            return self._owes_probes and self._gain < USUAL_REGRET * tolerance
         if self.progress.climbing:  # Steps along one line leave the other directions unknown.
             return doubtful and last == Phase.CLIMB and in_a_row > tuning.STEP_RUN
         # The probes that are owed teach the curvature, so they come before the last precision.
         return doubtful or (self._owes_probes and self._gain < tolerance + 2 * regret.of_noise)
 
     def _probe(self, distance2: float, longest: float, rng: np.random.Generator) -> ndarray:
-        distance2 *= 1 + tuning.JITTER * rng.uniform(-1, 1)
+        distance2 *= 1 + tuning.SCATTER * rng.uniform(-1, 1)
         offset = self._regret.probe(self._fit, rng) * math.sqrt(distance2)
         offset *= min(1, longest / np.abs(offset).max())
         sides = (self.progress.best + np.outer([1, -1], offset)).clip(0, 1)
@@ -180,8 +183,8 @@ class NewtonModel:
         if len(rows) <= d or self._gain > self.hill.depth:
             return False
         by_gradient = data.gradient_regrets(rows, self.hill.metric).mean()
-        by_value = np.median(data.value_regrets(rows, tuning.VALUE_FALL * tolerance))
-        return bool(by_gradient > tuning.NOISY_GRADIENT * tolerance and by_gradient > by_value)
+        by_value = np.median(data.value_regrets(rows, CLEAR_FALL * tolerance))
+        return bool(by_gradient > CLEAR_FALL * tolerance and by_gradient > by_value)
 
 
 def _kind(reason: Reason) -> Kind:
