@@ -163,6 +163,7 @@ def sample_posterior(
     # A prior that is broken, or zero throughout, is refused before any effort is spent.
     given = replace(given, x0=Prior(log_prior, space).start(given.start(space), given.warm_start))
     pool = Workers(objective, executor, workers)
+    pool.order(space.names)  # Wrong names are refused before a journal is begun.
     ledger = ledger_for(space, given, Part("posterior", Use.POSTERIOR))
     return run(Engine(ledger, partial(Draws, log_prior, draws, given)), pool, progress)
 

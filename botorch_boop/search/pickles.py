@@ -6,19 +6,16 @@ Only the user's own constraints are pickled as objects. The fits are made again 
 from __future__ import annotations
 
 import os
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, cast
 
-import torch
-
 from botorch_boop.engine.engine import Engine
-from botorch_boop.engine.journal.records import Contents, as_records, from_records
+from botorch_boop.engine.journal.records import Contents, as_state, from_state
 from botorch_boop.engine.trial import Trial
 from botorch_boop.search.maximum import Maximum, engine_for
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.result import Result, conclusion_of
 from botorch_boop.search.settings import Settings
-from botorch_boop.space.space import Space
 
 State = dict[str, Any]
 
@@ -39,39 +36,32 @@ def engine_state(engine: Engine[Result]) -> State:
 
 def restored_engine(state: State) -> Engine[Result]:
     state = _from_the_third_release(state["_search"]) if "_search" in state else state
-    contents = from_records(state["lines"], "the pickled optimizer")
+    contents = from_state(state, "the pickled optimizer")
     settings = Settings(**state["settings"] | {"method": METHODS[state["settings"]["method"]]})
-    pairs = zip(contents.space.parameters, state["plausible"], strict=True)
-    contents.space.device = torch.device(state["device"])
-    space = contents.space.changed(
-        [replace(parameter, plausible=start) for parameter, start in pairs], settings.constraints
-    )
-    engine = engine_for(space, settings, contents)
+    engine = engine_for(contents.space, settings, contents)
     told = {e.number for e in engine.history}  # A journal may have grown since.
     for stored in state["pending"]:
         if (number := stored["number"]) not in told:
             engine.pending[number] = Trial.__new__(Trial)
-            engine.pending[number].__setstate__(stored | {"names": space.names})
+            engine.pending[number].__setstate__(stored | {"names": contents.space.names})
     engine.resumed = state["resumed"]
     cast(Maximum, engine.policy).notices.due = set(state["notices"])
     return engine
 
 
 def _state(settings: Settings, method: str, contents: Contents, pending: dict[int, Trial]) -> State:
-    """The warm start is in the history, and the plausible ranges are in the space."""
-    space: Space = contents.space
+    """The contents hold the warm start, the plausible ranges and the constraints."""
     plain = {each.name: _builtin(getattr(settings, each.name)) for each in fields(settings)}
-    plain |= {"method": method, "seed": contents.seed, "warm_start": (), "plausible": None}
-    plain["x0"] = _builtin(settings.start(space))
-    plain["journal"] = settings.journal and os.fspath(settings.journal)
-    plain["constraints"] = space.constraints and space.constraints.given
-    return {
-        "lines": list(as_records(contents)),
-        "settings": plain,
-        "plausible": [parameter.plausible for parameter in space.parameters],
-        "device": str(space.device),
-        "pending": [trial.__getstate__() for trial in pending.values()],
+    for name in ("warm_start", "plausible", "constraints"):
+        del plain[name]
+    plain |= {
+        "method": method,
+        "seed": contents.seed,
+        "x0": _builtin(settings.start(contents.space)),
     }
+    plain["journal"] = settings.journal and os.fspath(settings.journal)
+    trials = [trial.__getstate__() for trial in pending.values()]
+    return as_state(contents) | {"settings": plain, "pending": trials}
 
 
 def _builtin(value: Any) -> Any:

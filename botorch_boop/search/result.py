@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -72,6 +72,20 @@ class Result:
     margins: tuple[float, ...] = field(default=(), repr=False)
     journal: Path | None = field(default=None, repr=False)
     label: str | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        found = self.space, 0, self.label, self.sign, list(self.history), conclusion_of(self)
+        journal = self.journal and str(self.journal)
+        return records.as_state(records.Contents(*found)) | {"journal": journal}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "lines" in state:  # Otherwise an older release has pickled its attributes.
+            found = records.from_state(state, "the pickled result")
+            assert found.conclusion is not None
+            result = concluded(found.conclusion, found.history, found.space, found.sign)
+            journal = state["journal"] and Path(state["journal"])
+            state = vars(replace(result, journal=journal, label=found.label))
+        vars(self).update(state)
 
     @cached_property
     def expected_regret(self) -> float:

@@ -116,6 +116,8 @@ def minimize(
 
 
 def _run(bounds: Bounds, settings: Settings, pool: Workers, progress: bool | None) -> Result:
-    result = run(engine_for(settings.space(bounds), settings), pool, progress)
+    space = settings.space(bounds)
+    pool.order(space.names)  # Wrong names are refused before a journal is begun.
+    result = run(engine_for(space, settings), pool, progress)
     journal = None if settings.journal is None else Path(settings.journal).resolve()
     return replace(result, journal=journal, label=settings.label)

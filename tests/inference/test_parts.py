@@ -8,7 +8,7 @@ from botorch_boop.inference import profile
 from botorch_boop.inference.curvature import curvature_of
 from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace
 from botorch_boop.inference.evidence import Assessment
-from botorch_boop.inference.importance import Mixture
+from botorch_boop.inference.importance import Mixture, _Component
 from botorch_boop.inference.intervals import IntervalQuestion
 from botorch_boop.inference.support import Support
 from botorch_boop.inference.surface import Surface
@@ -62,6 +62,46 @@ def test_the_importance_sample_integrates_a_density_to_one(bend):
     cloud = Mixture.adapted(surface, anywhere, None, rng)[0].cloud(surface, 20_000, rng)
     assert cloud.log_integral == pytest.approx(0, abs=0.03)
     assert np.cov(cloud.X.T, aweights=cloud.weights) == pytest.approx(COVARIANCE, rel=0.06)
+
+
+def test_a_bent_components_density_is_that_of_its_own_draws():
+    """Over a square, the mean of 1 / density counts the square's area."""
+    shape = region(covariance=COVARIANCE / 4, bend=6.0)
+    component = _Component(1.0, shape, np.zeros(2), 0.5 * np.eye(2))
+    X = component.sample(200_000, np.random.default_rng(0))
+    inside = ((X > MEAN) & (X < MEAN + 0.05)).all(1)
+    terms = inside * np.exp(-component.log_density(X).clip(-50))
+    assert abs(terms.mean() - 0.05**2) < 4 * terms.std() / len(X) ** 0.5 < 0.05**2 / 10
+
+
+def test_the_design_removes_the_variance_that_conditioning_on_its_picks_does(hill):
+    rng = np.random.default_rng(0)
+    candidates = around(MEAN, COVARIANCE, 30, seed=1)
+    errors = Contrasts(around(MEAN, COVARIANCE, 5, seed=2), rng.normal(size=(3, 5)))
+    rows, share = OptimalDesign(hill, errors, candidates)._picks(9, 0.004)
+    picked = candidates[rows]
+    cross = errors.weights @ hill.covariance(errors.X, picked)
+    observed = hill.covariance(picked, picked) + 0.004**2 * np.eye(len(rows))
+    removed = np.trace(cross @ np.linalg.solve(observed, cross.T))
+    assert share == pytest.approx(removed / errors.variances(hill).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("top", [-0.1, 0.0, 0.02])
+def test_the_curvature_beside_a_bound_is_that_at_the_peak_of_a_cubic(top):
+    """The skew changes the curvature by a tenth over one standard error, which is 0.05."""
+    peak = max(top, 0.0)
+
+    def height(X):
+        a, b = X.T
+        return -200 * (a - top) ** 2 - 800 * (b - 0.5 - 0.5 * a) ** 2 + 120 * (a - peak) ** 3
+
+    exact = np.linalg.inv([[400 + 1600 * 0.25, -800], [-800, 1600]])
+    centre = np.array([peak, 0.5 + 0.5 * peak])
+    X = np.abs(np.random.default_rng(0).multivariate_normal(centre, 3 * exact, 150))
+    surface = surface_of(height, X, 1e-3, region(centre, exact, height(centre[None]).item()))
+    found = curvature_of(surface)
+    assert found.root @ found.root.T == pytest.approx(exact, rel=0.03)
+    assert not found.unknown.any()
 
 
 def test_a_second_hill_gets_a_patch_and_its_share_of_the_mass():

@@ -11,7 +11,9 @@ from inference.weak import once
 from race.hills import stream
 from scipy import stats
 
-from botorch_boop import SearchWarning, maximize, plots, sample_posterior
+from botorch_boop import Optimizer, SearchWarning, maximize, plots, sample_posterior
+from botorch_boop.inference.prior import Prior
+from botorch_boop.space.space import Space
 
 # Seven events in two units of time, and a normal observation.
 BOX = {"rate": (0.05, 30, "log"), "held": (1, 1), "mean": (-8, 10)}
@@ -217,3 +219,54 @@ def test_many_parameters_by_their_gradients():
     found = sample_posterior(objective, [(-4, 4)] * d, seed=0)
     assert np.mean([distance(column, law) for column in found.draws.T]) < 0.05
     assert found.log_evidence == pytest.approx(-d * math.log(8), abs=3 * found.log_evidence_stderr)
+
+
+def julian_date(day, x):
+    return -0.5 * ((x[0] - day - 0.005) / 0.0005) ** 2 - 0.5 * ((x[1] - 1) / 0.1) ** 2
+
+
+@pytest.mark.parametrize(
+    ("day", "workers"), [(2459000, None), (-1e8, None), pytest.param(2459000, 2, id="workers")]
+)
+def test_the_evidence_holds_in_a_box_far_from_zero(day, workers):
+    box, objective = {"day": (day, day + 0.01), "b": (0, 2)}, once(partial(julian_date, day), 0.3)
+    with ThreadPoolExecutor(2) as pool:
+        posterior = sample_posterior(objective, box, seed=0, executor=workers and pool)
+    exact = math.log(2 * math.pi * 0.0005 * 0.1 / 0.02)
+    assert abs(posterior.log_evidence - exact) < 4.5 * posterior.log_evidence_stderr < 1
+    slots = [e.reason.slot for e in posterior.history if e.reason.slot]
+    assert len(set(slots)) == len(slots)
+
+
+def test_a_posterior_far_from_zero_resumes_within_its_round(tmp_path):
+    box, objective = {"day": (2459000, 2459000.01), "b": (0, 2)}, partial(julian_date, 2459000)
+    whole = sample_posterior(once(objective, 0.3), box, seed=0, journal=tmp_path / "a.jsonl")
+    lines = (tmp_path / "a.jsonl").read_text("utf-8").splitlines(keepends=True)
+    (tmp_path / "a.jsonl").write_text("".join(lines[:-3]), "utf-8")
+    again = sample_posterior(once(objective, 0.3), box, journal=tmp_path / "a.jsonl")
+    assert (again.history, again.log_evidence) == (whole.history, whole.log_evidence)
+
+
+def test_a_box_that_floats_cannot_resolve_is_warned_of():
+    with pytest.warns(SearchWarning, match="rounding will move its points"):
+        Optimizer({"a": (1e15, 1e15 + 1)})
+
+
+def test_a_prior_that_is_zero_on_the_whole_box_is_refused_at_once():
+    calls = []
+    with pytest.raises(ValueError, match="the prior is zero at all"):
+        sample_posterior(calls.append, {"a": (0, 1)}, lambda x: 0 if x[0] > 2 else -math.inf)
+    assert calls == []
+
+
+def test_a_prior_that_is_hard_to_find_is_not_refused():
+    space = Space({"a": (0, 1)})
+    narrow = Prior(lambda x: 0 if abs(x[0] - 0.2) < 0.002 else -math.inf, space)
+    # Either the first points tried have found it, or the search is sent there.
+    assert narrow.start(None, ()) is None or abs(narrow.start(None, ()) - 0.2) < 0.002
+    tiny, x0 = (
+        Prior(lambda x: 0 if abs(x[0] - 0.2) < 1e-9 else -math.inf, space),
+        space.point([0.2]),
+    )
+    assert tiny.start(x0, ()) is x0
+    assert tiny.start(None, [([0.2], 0.0)]) is None

@@ -65,3 +65,12 @@ def test_a_step_is_taken_only_uphill_and_the_reach_follows():
     assert (good.fit.center.tolist(), good.reach) == (up.tolist(), 2 * state.reach)
     assert bad.fit.center.tolist() == state.fit.center.tolist()
     assert (bad.reach, bad.setbacks) == (pytest.approx(0.1 * tuning.AFTER_FALL), 1)
+
+
+def test_the_trapezoid_is_exact_on_a_quadratic_and_knows_its_noise():
+    X = np.array([[0.1, 0.2], [0.4, 0.6]])
+    gradients = [(-2 * np.array([3, 5]) * x, np.array([0.25, 1.0])) for x in X]
+    rise, sd = Estimates.of(X, np.zeros(2), np.ones(2), gradients).trapezoid(0, 1)
+    assert rise == pytest.approx(np.diff(-(X**2) @ [3, 5]).item())
+    noise, change = 2 * (0.25 * 0.15**2 + 0.2**2), 2 * (3 * 0.3**2 + 5 * 0.4**2)
+    assert sd**2 == pytest.approx(noise + (0.15 * change) ** 2)

@@ -8,11 +8,12 @@ from __future__ import annotations
 import json
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
@@ -124,11 +125,27 @@ def as_records(contents: Contents) -> Iterator[Record]:
         yield conclusion_record(contents.conclusion)
 
 
-def from_records(lines: Sequence[Record], what: str) -> Contents:
-    """The inverse of `as_records`. An error calls them `what`."""
-    require_version(lines[0]["version"], what)
-    contents = _opened(lines[0])
-    for record in lines[1:]:
+def as_state(contents: Contents) -> Record:
+    """For a pickle: the journal's lines, and what of the space a journal leaves to its caller."""
+    space = contents.space
+    return {
+        "lines": list(as_records(contents)),
+        "plausible": [parameter.plausible for parameter in space.parameters],
+        "constraints": space.constraints and space.constraints.given,
+        "device": str(space.device),
+    }
+
+
+def from_state(state: Record, what: str) -> Contents:
+    """The inverse of `as_state`. An error calls it `what`."""
+    first, *lines = state["lines"]
+    require_version(first["version"], what)
+    contents = _opened(first)
+    pairs = zip(contents.space.parameters, state["plausible"], strict=True)
+    parameters = [replace(parameter, plausible=start) for parameter, start in pairs]
+    contents.space.device = torch.device(state["device"])
+    contents.space = contents.space.changed(parameters, state["constraints"])
+    for record in lines:
         _add(contents, record)
     return contents
 

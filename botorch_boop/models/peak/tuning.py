@@ -120,7 +120,7 @@ class Tuning:
     bend: float = 0.2
     """Per width of the region. The usual size of a bend, which 0 turns off."""
     bend_pole: float = 0.7
-    """Per distance to the nearest bound. It caps the usual bend: a logarithm's pole lies outside."""
+    """Per distance to the nearest bound. It caps the usual bend, whose pole must lie outside."""
     bend_shift: float = 0.4
     """Radii. On a thin ridge a small bend moves the crest far, so one fit moves it by about this
     at most. Beyond that the bend's effect is no longer linear."""
