@@ -101,6 +101,7 @@ def _at_the_peak(surface: Surface, held: ndarray) -> Curvature:
     shrunk = steps * np.minimum(1, tuning.REGULAR / norm2(steps) ** 0.5)[:, None]
     multiples = np.outer([1, 1 / 2], [-1, 0, 1])[..., None, None]
     X = shape.from_local(shape.to_local(peak) + multiples * shrunk)
+    X = np.where(np.abs(X - X.clip(0, 1)) < CLOSE, X.clip(0, 1), X)  # A step may run along a bound.
     fits = surface.allows(X.reshape(-1, d)).reshape(X.shape[:-1]).min(1)
     regular = fits[0] & (norm2(steps) < tuning.REGULAR**2)
     X = np.where(fits.any(0)[:, None], X[fits.argmax(0), :, range(d)].swapaxes(0, 1), peak)
@@ -139,14 +140,14 @@ def _extrapolated(
 
     contrasts, difference = combined([2, -1]), combined([1, -1])
     noise = contrasts.variances(surface) ** 0.5
-    # What a cubic leaves out is about the square of the relative change from one point to the next.
-    change = np.abs(difference.weights @ surface.mean(X))
-    change = 2 * sizes * (change - SURE * difference.variances(surface) ** 0.5).clip(0)
-    doubts = np.hypot(sizes * noise, change**2)
-    # A step that is much shorter than the standard error would take too much effort to refine.
-    shortest = 1 / (1 / sizes + 2 * SURE * noise) < tuning.POOR
+    # Of a logarithm, a cubic leaves out about twice the square of the curvature's relative change.
+    change = 2 * sizes * np.abs(difference.weights @ surface.mean(X))
+    doubts = np.hypot(sizes * noise, 2 * change**2)
+    # More evaluations help unless the top is surely too skewed, or the step surely much too short.
+    least_change = (change - SURE * 2 * sizes * difference.variances(surface) ** 0.5).clip(0)
+    least_sizes = 1 / (1 / sizes + SURE * 2 * noise)
     most = tuning.POOR * tuning.STDERR_SHARE
-    hopeful = (doubts <= most) | (shortest & (change**2 < most / 2))
+    hopeful = (doubts <= most) | ((least_sizes < tuning.POOR) & (2 * least_change**2 < most))
     aims = np.where(hopeful, tuning.STDERR_SHARE / sizes.clip(max=tuning.POOR), tuning.FINEST)
     return Curvature(
         root, np.where(hopeful, doubts, np.nan), np.ones(d, dtype=bool), contrasts, aims

@@ -79,7 +79,12 @@ def likelihood_ratio_test(
         wanted = _STDERR if stderr is None else stderr
         if not 0 < wanted < math.inf:
             raise ValueError(f"stderr must be positive and finite, not {stderr!r}")
-        restricted, full = _estimated_again([restricted, full], objectives, wanted / 8**0.5, seed)
+        try:
+            restricted = _estimated(restricted, objectives[0], wanted / 8**0.5, Seeds(seed), 0)
+            full = _estimated(full, objectives[1], wanted / 8**0.5, Seeds(seed), 1)
+        except KeyboardInterrupt:
+            warn("the test was interrupted, so it rests on the estimates that it had until then")
+            wanted = math.inf
     statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
     error = 2 * math.hypot(full.stderr, restricted.stderr)
     missed = 2 * max(full.expected_regret, restricted.expected_regret)
@@ -96,17 +101,6 @@ def likelihood_ratio_test(
     if statistic < -3 * error - 4 * full.tolerance:
         warn("the full model fits worse: it does not nest the other, or its search fell short")
     return LikelihoodRatioTest(statistic, error, df, float(chi2.sf(statistic, df)))
-
-
-def _estimated_again(
-    fits: list[Result], objectives: tuple[Objective, Objective], stderr: float, seed: int
-) -> list[Result]:
-    try:
-        for which, (fit, objective) in enumerate(zip(fits, objectives, strict=True)):
-            fits[which] = _estimated(fit, objective, stderr, Seeds(seed), which)
-    except KeyboardInterrupt:
-        warn("the test was interrupted, so it rests on the estimates that it had until then")
-    return fits
 
 
 def _estimated(

@@ -190,7 +190,7 @@ class Rounds(Generic[F]):
         self._question, self._first = question, first
         self._allowance, self._seeds = allowance, seeds
         self._round: Round[F] | None = None
-        self._rows, self.latest = 0, -1
+        self._rows, self._latest = 0, -1
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
         return self.current(snapshot, whole).step(snapshot)

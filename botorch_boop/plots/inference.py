@@ -38,9 +38,9 @@ def profiles(region: ConfidenceRegion, params: Sequence[str] | None = None) -> F
         x, height, stderr = region.profile(parameter.name).to_numpy().T
         axes.fill_between(x, height - 2 * stderr, height + 2 * stderr, color=BLUE, alpha=0.2, lw=0)
         axes.plot(x, height, color=BLUE)
-        axes.axhline(top - found.goal.drop, color=ORANGE, linewidth=0.8)
+        axes.axhline(top - found.question.drop, color=ORANGE, linewidth=0.8)
         axes.axvline(region.result.params[parameter.name], color=GREY, linewidth=0.8, linestyle=":")
-        axes.set_ylim(top - 1.8 * found.goal.drop, top + 0.2 * found.goal.drop)
+        axes.set_ylim(top - 1.8 * found.question.drop, top + 0.2 * found.question.drop)
         label_axis(axes, "x", parameter.name, x.min(), x.max(), parameter.log)
     figure.supylabel("profile log likelihood", fontsize=10)
     figure.suptitle(f"The {100 * region.level:g}% intervals lie above the line", fontsize=10)

@@ -160,8 +160,8 @@ def test_a_peak_on_a_constraint_is_probed_on_the_side_that_has_no_data():
     peak, along = np.array([0.5, 0.5 - 1e-9]), np.array([0.1, -0.1]) / 2**0.5
     region = TrustRegion.of(peak, 0.1 * np.eye(2), np.zeros(2), 0, 1).within(rule)
     seen = np.array([peak, peak + along, peak - 0.07])
-    np.testing.assert_allclose(unseen_side(region, peak, seen, 1), peak - along, atol=1e-4)
-    assert unseen_side(region, peak, np.vstack([seen, peak - along]), 1) is None
+    np.testing.assert_allclose(unseen_side(region, peak, seen, 0.1), peak - along, atol=1e-4)
+    assert unseen_side(region, peak, np.vstack([seen, peak - along]), 0.1) is None
 
 
 @pytest.mark.slow

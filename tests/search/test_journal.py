@@ -114,7 +114,7 @@ def test_a_torn_last_line_is_dropped(written):
     [
         (lambda raw: raw.replace(b'"number": 1', b'"number": 8'), {}, "line 3 .* checksum"),
         (lambda raw: raw.replace(b'"number": 1', b"\0\0"), {}, "line 3 .* not JSON"),
-        (lambda raw: raw.replace(b'"version": 3', b'"version": 4'), {}, "newer"),
+        (lambda raw: raw.replace(b'"version": 4', b'"version": 5'), {}, "newer"),
         (lambda raw: b"date,price", {}, "not a journal"),
         (lambda raw: raw + b'{"ty', {"bounds": {**BOX, "b": (0, 2)}}, "other bounds"),
         (lambda raw: raw, {"label": "Sweden"}, "other data"),

@@ -13,7 +13,7 @@ import torch
 from statsmodels.datasets import anes96
 
 from botorch_boop import EarlyStopping, Optimizer, SearchWarning, load_result, maximize
-from botorch_boop.engine.engine import Search
+from botorch_boop.engine.engine import Engine
 from botorch_boop.engine.pools import Pool
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
@@ -164,14 +164,14 @@ def test_a_dask_client_serves_until_it_is_closed(tmp_path, monkeypatch):
         "dashboard_address": None,
         "local_directory": tmp_path,
     }
-    tell = Search.tell
+    tell = Engine.tell
 
     def close_after_five(search, *arguments):
         tell(search, *arguments)
         if len(search.history) == 5:
             client.close()
 
-    monkeypatch.setattr(Search, "tell", close_after_five)
+    monkeypatch.setattr(Engine, "tell", close_after_five)
     with (
         distributed.LocalCluster(
             n_workers=1, threads_per_worker=3, processes=False, **settings
