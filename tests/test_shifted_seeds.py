@@ -1,10 +1,14 @@
+import itertools
 import json
+import math
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import rates
 import shifted_seeds
 
 DRAWS = """
@@ -31,3 +35,30 @@ def test_a_shift_changes_every_librarys_numbers_and_keeps_them_repeatable():
     assert usual[2] == pytest.approx(0.6369616873)  # NumPy's first number for the seed 0
     assert all(a != b for a, b in zip(usual, shifted, strict=True))
     assert shifted == again
+
+
+def claim(true):
+    assert true
+
+
+@pytest.mark.parametrize(("rate", "limit"), [(0.95, 3), (0.99, 1), (0.8, 5)])
+def test_a_rate_is_refuted_by_misses_that_are_too_unlikely(rate, limit):
+    def holds(outcomes):
+        runs = iter(outcomes)
+        try:
+            rates.hold(rate, lambda: claim(next(runs)))
+        except AssertionError:
+            return False
+        return True
+
+    every = list(itertools.product([True, False], repeat=1 + rates.MORE_RUNS))
+    failing = [each for each in every if not holds(each)]
+    assert failing == [each for each in every if not each[0] and each.count(False) > limit]
+    assert sum(math.prod(rate if ok else 1 - rate for ok in each) for each in failing) < 1e-3
+
+
+def test_each_further_run_of_a_rate_has_other_numbers():
+    drawn = []
+    with pytest.raises(AssertionError):
+        rates.hold(0.95, lambda: claim(drawn.append(np.random.default_rng(0).random())))
+    assert len(set(drawn)) == len(drawn) == 4

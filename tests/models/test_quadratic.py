@@ -64,7 +64,7 @@ def test_a_step_is_taken_only_uphill_and_the_reach_follows():
     good, bad = (state.after(data.joined(estimates(x[None])), Kind.STEP, 0.05) for x in (up, down))
     assert (good.fit.center.tolist(), good.reach) == (up.tolist(), 2 * state.reach)
     assert bad.fit.center.tolist() == state.fit.center.tolist()
-    assert (bad.reach, bad.setbacks) == (pytest.approx(0.1 * tuning.AFTER_FALL), 1)
+    assert (bad.reach, bad.setbacks) == (pytest.approx(0.1 * tuning.SHRINK**2), 1)
 
 
 def test_the_trapezoid_is_exact_on_a_quadratic_and_knows_its_noise():

@@ -41,11 +41,21 @@ def pytest_report_header():
     return f"seeds shifted by {_shift}" if _shift else None
 
 
-@contextlib.contextmanager
 def unshifted():
     """Generators that are seeded within this block give their usual numbers."""
+    return _shifted_to(0)
+
+
+def shifted_further(run):
+    """Within this block, each `run` of a test but the 0th has random numbers of its own."""
+    return _shifted_to(_shift + 1000 * run)
+
+
+@contextlib.contextmanager
+def _shifted_to(shift):
     global _shift
-    before, _shift = _shift, 0
+    before = _shift
+    install(shift)
     try:
         yield
     finally:
@@ -53,12 +63,12 @@ def unshifted():
 
 
 def install(shift):
-    """Patch each library now, or else when it is imported."""
+    """Patch each library now, or else when it is imported. Without a shift nothing is patched."""
     global _shift
-    if not _shift:
+    if shift and _FINDER not in sys.meta_path:
         for name in set(_PATCHES) & set(sys.modules):
             _PATCHES.pop(name)(sys.modules[name])
-        sys.meta_path.insert(0, _PatchOnImport())
+        sys.meta_path.insert(0, _FINDER)
     _shift = shift
 
 
@@ -121,3 +131,6 @@ class _PatchOnImport:
 
             spec.loader.exec_module = execute_and_patch
         return spec
+
+
+_FINDER = _PatchOnImport()

@@ -92,7 +92,7 @@ def test_the_terms_match_gpytorch():
         dict(zip(TERMS, KERNEL.terms(X)[1:], strict=True)),
     )
     theirs = {
-        "smooth": RQKernel().double().initialize(alpha=2.0, lengthscale=TUNING.smooth_lengthscale),
+        "smooth": RQKernel().double().initialize(alpha=2.0, lengthscale=1.0),
         "rough": MaternKernel(1.5)
         .double()
         .initialize(lengthscale=TUNING.rough_lengthscale * 3**0.5),
