@@ -19,11 +19,11 @@ from typing import Any
 from botorch_boop.cli import inference
 from botorch_boop.cli.inequality import Inequality
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.program import Program
 from botorch_boop.cli.report import Rows, finite, note, report, summarise
 from botorch_boop.cli.running import search_options
 from botorch_boop.inference.posterior import require_size
 from botorch_boop.inference.prior import Prior
+from botorch_boop.programs.program import Program
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize, minimize
 from botorch_boop.space.space import Space

@@ -7,11 +7,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.clock import numbered_parts, under_years
 from botorch_boop.tables.counting import FEWEST, as_dates, counts_with_gaps, cycle, keeps_a_pace
 from botorch_boop.tables.dates import is_date, is_year
 from botorch_boop.tables.keys import fewest_keys, joined
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import is_missing, is_number, mostly_numbers, rough_values
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.wording import LEADING, by_format, reworded

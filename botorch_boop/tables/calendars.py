@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.clock import numbered_parts
 from botorch_boop.tables.counting import QUARTERLY_MONTHS, Steps
 from botorch_boop.tables.dates import is_date, is_year, read_dates
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import mostly_numbers, rough_values
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.wording import reworded

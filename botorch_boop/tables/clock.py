@@ -7,10 +7,10 @@ import re
 
 import pandas as pd
 
-from botorch_boop.cli.names import matching, nearest, show
 from botorch_boop.tables import counting
 from botorch_boop.tables.dates import is_date, periods, read_dates
 from botorch_boop.tables.months import HALF_YEARS
+from botorch_boop.tables.names import matching, nearest, show
 from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.wording import by_format, reworded

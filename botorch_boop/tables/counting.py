@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.dates import from_numbers, is_year, read_dates
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
 
 # Fewer rows than this show no pattern.

@@ -7,8 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import fold, show
 from botorch_boop.tables.counting import FEWEST, Steps, what_it_counts
+from botorch_boop.tables.names import fold, show
 from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
 
 VALUE = re.compile(r"(obs(ervation)?[_ ]?)?values?|valeur|valor|värde|wert", re.I)

@@ -7,9 +7,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.clock import DATE_NAME
 from botorch_boop.tables.dates import is_date, is_year
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import Cell, is_missing, is_number
 
 _NAMING = re.compile(r"|(series )?(title|name|id|code|key)|cdid|mnemonic|ticker|price|series", re.I)

@@ -6,8 +6,8 @@ import re
 
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.dates import is_date, is_year
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import Cell, is_number
 from botorch_boop.tables.wording import LEADING
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.counting import may_be_ids
 from botorch_boop.tables.dates import MONTHS, periods
 from botorch_boop.tables.keys import (
@@ -16,6 +15,7 @@ from botorch_boop.tables.keys import (
     spelt_alike,
     with_labels_carried,
 )
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
 from botorch_boop.tables.options import Options
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_boop.cli.names import matching, nearest, show
 from botorch_boop.tables import (
     across,
     calendars,
@@ -27,6 +26,7 @@ from botorch_boop.tables import (
 from botorch_boop.tables.cells import read_cells
 from botorch_boop.tables.keys import refuse_stacked
 from botorch_boop.tables.locate import locate
+from botorch_boop.tables.names import matching, nearest, show
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.rivals import under_other_dates
 from botorch_boop.tables.totals import is_total_of_others, without_totals

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.counting import FEWEST, is_constant, is_evenly_spaced
 from botorch_boop.tables.dates import is_date
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
 
 # A table may end with this many such rows: a total, a mean and an sd, say.

@@ -12,8 +12,8 @@ from datetime import UTC, datetime
 
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.dates import ROMAN, YEAR, is_date, month_named
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import Cell, is_number
 
 # The ending of 1er or 2e, which differs from one number to the next.

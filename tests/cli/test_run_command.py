@@ -17,7 +17,7 @@ import torch
 from botorch_boop import EarlyStopping, load_result
 from botorch_boop.cli import main
 from botorch_boop.cli.arguments import parser
-from botorch_boop.cli.program import Program, ProgramError
+from botorch_boop.programs.program import Program, ProgramError
 
 START = """
 import itertools, os, random, subprocess, sys, time
@@ -249,7 +249,7 @@ def test_a_constraint_that_cannot_be_read_is_refused(text, capsys):
 def test_a_silent_program_ends_when_we_are_killed(tmp_path):
     code = "print(os.getpid(), file=open(sys.argv[1], 'a'), flush=True); time.sleep(100)"
     reader = (
-        "from botorch_boop.cli.process import Process; import sys; "
+        "from botorch_boop.programs.process import Process; import sys; "
         "list(Process(sys.argv[1:], b'boop:').lines())"
     )
     with subprocess.Popen(
@@ -265,7 +265,7 @@ def test_a_silent_program_ends_when_we_are_killed(tmp_path):
 def test_a_child_in_a_group_of_its_own_ends_when_we_are_killed(tmp_path):
     code = FAMILY + "time.sleep(0.3); print('boop: 1'); time.sleep(100)"
     reader = (
-        "from botorch_boop.cli.process import Process; import os, sys; "
+        "from botorch_boop.programs.process import Process; import os, sys; "
         "next(Process(sys.argv[1:], b'boop:').lines()); os.kill(os.getpid(), 9)"
     )
     program = python(code, pids := tmp_path / "a", "a=1", "seed=1")

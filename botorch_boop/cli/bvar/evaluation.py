@@ -13,7 +13,6 @@ from typing import Any
 from botorch_boop.cli.bvar.model import build_model
 from botorch_boop.cli.bvar.model_file import ModelSpec, format_model
 from botorch_boop.cli.bvar.objective import Tuning
-from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows, finite, note, report
 from botorch_boop.cli.running import search_options
@@ -21,6 +20,7 @@ from botorch_boop.doubts import SearchWarning
 from botorch_boop.engine.pools import Pool
 from botorch_boop.search.run import maximize
 from botorch_boop.tables import Table
+from botorch_boop.tables.names import show
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR, evaluate
 from estimators.bvar.evaluation import TUNED, ForecastEvaluation

@@ -13,11 +13,11 @@ import pandas as pd
 from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.cli.bvar.scenario import add_condition, in_words, read_event, read_signs
-from botorch_boop.cli.bvar.terms import deterministic_terms
-from botorch_boop.cli.names import among
 from botorch_boop.cli.report import note
-from botorch_boop.cli.sample import between
 from botorch_boop.tables import Table
+from botorch_boop.tables.names import among
+from botorch_boop.tables.sample import between
+from botorch_boop.tables.terms import deterministic_terms
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import PosteriorDraws, SteadyStateBVAR
 from estimators.bvar.calendar import periods_a_year

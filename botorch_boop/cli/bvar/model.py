@@ -10,17 +10,17 @@ import pandas as pd
 import torch
 
 from botorch_boop.cli.bvar.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
-from botorch_boop.cli.bvar.terms import deterministic_terms
-from botorch_boop.cli.names import among, show
-from botorch_boop.cli.sample import (
+from botorch_boop.tables import Table, read_table
+from botorch_boop.tables.counting import COUNTER
+from botorch_boop.tables.names import among, show
+from botorch_boop.tables.sample import (
     between,
     complete_sample,
     every_period,
     is_dummy,
     without_holidays,
 )
-from botorch_boop.tables import Table, read_table
-from botorch_boop.tables.counting import COUNTER
+from botorch_boop.tables.terms import deterministic_terms
 from estimators.bvar import SteadyStateBVAR, select_lags
 from estimators.bvar.calendar import periods_a_year
 from estimators.bvar.inputs import require_size

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.cli.arguments.bvar import ERROR_CHOICES, SIGMA_PRIORS
-from botorch_boop.cli.names import nearest
 from botorch_boop.tables.cells import decode
+from botorch_boop.tables.names import nearest
 from estimators.bvar.units import TRANSFORMS
 
 Interval = tuple[float, float]

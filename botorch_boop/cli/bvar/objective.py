@@ -15,10 +15,10 @@ from scipy.stats import norm
 from torch import Tensor
 
 from botorch_boop.cli.bvar.model_file import ModelSpec
-from botorch_boop.cli.names import among
 from botorch_boop.engine.journal.fingerprint import Fingerprint
 from botorch_boop.engine.objective import Objective
 from botorch_boop.inference.posterior import require_size
+from botorch_boop.tables.names import among
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
 from estimators.bvar.hyperparameters import BOUNDS, CUSTOMARY, ERROR_BOUNDS, WithHyperprior

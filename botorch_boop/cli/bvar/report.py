@@ -9,9 +9,9 @@ import pandas as pd
 
 from botorch_boop.cli.bvar.forecast import Tables
 from botorch_boop.cli.bvar.model_file import ModelSpec
-from botorch_boop.cli.names import show
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows, note
+from botorch_boop.tables.names import show
 from estimators.bvar import PosteriorDraws
 from estimators.bvar.parameters import Sample
 from estimators.bvar.units import describe

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from botorch_boop.cli.names import among, matching, nearest, show
+from botorch_boop.tables.names import among, matching, nearest, show
 from estimators.bvar.calendar import place
 from estimators.bvar.conditions import first_place
 from estimators.bvar.forecasts import timeline_of

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from botorch_boop.cli.bvar.model_file import ModelSpec
-from botorch_boop.cli.names import show
-from botorch_boop.cli.sample import between, is_dummy
-from botorch_boop.tables import Table
+from botorch_boop.tables.names import show
+from botorch_boop.tables.sample import between, is_dummy
+from botorch_boop.tables.table import Table
 from estimators.bvar.calendar import future_index
 
 

@@ -9,8 +9,8 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.names import show
 from botorch_boop.tables.dates import FREQUENCIES, MONTHS, days_apart, span
+from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import is_missing
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.table import Table, read_table

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from botorch_boop.cli.process import Process
 from botorch_boop.items import check_estimate, check_gradient
+from botorch_boop.programs.process import Process
 
 _MARK = b"boop:"
 

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_boop.cli.sample import complete_sample, every_period, without_holidays
 from botorch_boop.tables import read_table
+from botorch_boop.tables.sample import complete_sample, every_period, without_holidays
 
 QUARTERS = pd.period_range("1990Q1", periods=8, freq="Q", name="date")
 CLEAN = pd.DataFrame(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.sample import complete_sample, every_period, open_table, without_holidays
-from botorch_boop.tables import Table
+from botorch_boop.tables.sample import complete_sample, every_period, open_table, without_holidays
+from botorch_boop.tables.table import Table
 from estimators.bvar.calendar import periods_a_year
 
 _TRADING_DAY = 1 / 252

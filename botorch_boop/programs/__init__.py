@@ -1,0 +1,1 @@
+"""Any program that prints estimates, as an objective."""
