@@ -24,6 +24,7 @@ def imported_by(path):
 
 FLOORS = [
     "threads",
+    "tables",
     "doubts",
     "items",
     "reasons",
@@ -33,11 +34,11 @@ FLOORS = [
     "acquisition",
     "space",
     "engine",
+    "programs",
     "search",
     "inference",
     "plots",
     "ax",
-    "tables",
     "cli",
 ]
 

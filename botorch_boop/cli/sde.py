@@ -18,6 +18,7 @@ from torch import Tensor
 from botorch_boop.cli import inference
 from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.output import Folder
+from botorch_boop.cli.reading import load_series
 from botorch_boop.cli.report import finite, note, report, summarise
 from botorch_boop.cli.running import journalled, search_options
 from botorch_boop.doubts import SearchWarning
@@ -26,7 +27,6 @@ from botorch_boop.inference.posterior import Posterior
 from botorch_boop.inference.region import ConfidenceRegion
 from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
-from botorch_boop.tables.series import load_series
 from botorch_boop.threads import limited_threads
 from estimators import DoubtfulEstimateWarning, smc
 

@@ -170,6 +170,11 @@ def periods(moments: pd.Index) -> pd.Index:
     return next((moments.to_period(code) for code in MONTHS if MONTHS[code] == step), moments)
 
 
+def months_a_row(index: pd.Index) -> int:
+    """1, 3 or 12 for months, quarters or years, and otherwise 0."""
+    return MONTHS.get(index.freqstr[0], 0) if isinstance(index, pd.PeriodIndex) else 0
+
+
 def days_apart(index: pd.Index) -> float:
     """The median step between dates that are in order."""
     moments = index.start_time if isinstance(index, pd.PeriodIndex) else index

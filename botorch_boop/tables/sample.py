@@ -2,32 +2,21 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
 from collections.abc import Mapping
-from dataclasses import fields
 
 import numpy as np
 import pandas as pd
 
-from botorch_boop.tables.dates import FREQUENCIES, MONTHS, days_apart, span
+from botorch_boop.tables.dates import FREQUENCIES, MONTHS, days_apart, months_a_row, span
 from botorch_boop.tables.names import show
 from botorch_boop.tables.numbers import is_missing
-from botorch_boop.tables.options import Options
-from botorch_boop.tables.table import Table, read_table
-from estimators.bvar.calendar import periods_a_year
+from botorch_boop.tables.table import Table
 
 
-def open_table(args: Namespace) -> Table:
-    """The file that a command names, at the frequency that it asks for."""
-    settings = {each.name: getattr(args, each.name) for each in fields(Options)}
-    table = read_table(args.file, **settings)
-    return table if args.frequency is None else _averaged(table, args.frequency)
-
-
-def _averaged(table: Table, frequency: str) -> Table:
+def averaged(table: Table, frequency: str) -> Table:
     """Each series' mean over each period that it covers, and a dummy's maximum."""
     index, code = table.cells.index, FREQUENCIES[frequency]
-    own = 12 // year if isinstance(index, pd.PeriodIndex) and (year := periods_a_year(index)) else 0
+    own = months_a_row(index)
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or own > MONTHS[code]:
         raise ValueError(f"--frequency {frequency} needs dates that are at least {frequency}")
     periods, means = index.asfreq(code) if own else index.to_period(code), {}
@@ -132,8 +121,8 @@ def complete_sample(
     starts, ends = frame.apply(pd.Series.first_valid_index), frame.apply(pd.Series.last_valid_index)
     if starts.max() > ends.min():
         raise ValueError(f"{ends.idxmin()} ends before {starts.idxmax()} starts")
-    edge = len(frame.loc[ends.min() : ends.max()]) - 1
-    last = ends.max() if gaps and edge <= max(4, periods_a_year(frame.index) or 0) else ends.min()
+    edge, monthly = len(frame.loc[ends.min() : ends.max()]) - 1, months_a_row(frame.index) == 1
+    last = ends.max() if gaps and edge <= (12 if monthly else 4) else ends.min()
     sample = frame.loc[starts.max() : last]
     for gap in [] if gaps else sample.index[sample.isna().any(axis=1)]:
         advice = "or leave it out with --start or --end"
@@ -158,3 +147,16 @@ def complete_sample(
             f"the sample ends at {table.where(last)}, where {(ends == last).idxmax()} does"
         )
     return sample
+
+
+def from_complete_rows(data: pd.DataFrame, lags: int, table: Table) -> pd.DataFrame:
+    """The likelihood conditions on the first rows, so those can have no gap."""
+    starts = data.notna().all(axis=1).rolling(lags).min().to_numpy() == 1
+    if starts.any() and (first := int(starts.argmax()) - lags + 1):
+        data = data.iloc[first:]
+        table.notes.append(f"the sample starts at {table.where(data.index[0])}, after a gap")
+    for name in data.columns[data.isna().any()]:
+        dates = [show(label) for label in data.index[data[name].isna()]]
+        listed = ", ".join(dates) if len(dates) <= 4 else f"{len(dates)} periods from {dates[0]} on"
+        table.notes.append(f"{name} is missing, and so is an unknown, in {listed}")
+    return data

@@ -2,42 +2,40 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from botorch_boop.tables.sample import complete_sample, every_period, open_table, without_holidays
+from botorch_boop.tables.dates import months_a_row
+from botorch_boop.tables.sample import complete_sample, every_period, without_holidays
 from botorch_boop.tables.table import Table
-from estimators.bvar.calendar import periods_a_year
 
 _TRADING_DAY = 1 / 252
 
 
-def load_series(args: Namespace, positive: bool) -> tuple[pd.Series, np.ndarray, list[str]]:
-    """The observations, their times, and notes for the user."""
-    table = _builtin_prices() if args.file is None else open_table(args)
-    column = args.column or next(filter(table.has, ["Adj Close", "Close", "Close/Last"]), None)
+def timed_series(
+    table: Table,
+    column: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
+    dt: float | None = None,
+    positive: str | None = None,
+) -> tuple[pd.Series, np.ndarray]:
+    """The observations and their times. `positive` names a model that needs values above zero."""
+    column = column or next(filter(table.has, ["Adj Close", "Close", "Close/Last"]), None)
     if column is None and len(table.numeric) != 1:
         raise ValueError(
             f"choose a series with --column: {', '.join(table.numeric) or 'none is numeric'}"
         )
     values = every_period(table.series(column or table.numeric[0]))
     traded = without_holidays(table, {str(values.name): values})
-    series = complete_sample(table, traded, args.start, args.end).iloc[:, 0]
-    for label, value in series[positive & (series <= 0)].items():
+    series = complete_sample(table, traded, start, end).iloc[:, 0]
+    for label, value in series[bool(positive) & (series <= 0)].items():
         raise ValueError(
-            f"{series.name} is {value:g} at {table.where(label)}, "
-            f"but {args.model} is always positive"
+            f"{series.name} is {value:g} at {table.where(label)}, but {positive} is always positive"
         )
-    times = _times(series.index, args.dt, table)
     # Later messages name an observation by its label alone.
-    return (
-        series.set_axis(pd.Index([table.where(label) for label in series.index], name="place")),
-        times,
-        table.notes,
-    )
+    places = pd.Index([table.where(label) for label in series.index], name="place")
+    return series.set_axis(places), _times(series.index, dt, table)
 
 
 def _times(index: pd.Index, dt: float | None, table: Table) -> np.ndarray:
@@ -45,7 +43,7 @@ def _times(index: pd.Index, dt: float | None, table: Table) -> np.ndarray:
     if dt is None and table.times is not None:
         notes.append(f"the times are those of the column {index.name}")
         return table.times.loc[index].to_numpy()
-    usual = 1 / year if (year := periods_a_year(index)) else _TRADING_DAY
+    usual = months_a_row(index) / 12 or _TRADING_DAY
     if isinstance(index, pd.DatetimeIndex) and len(index) > 1:
         days = np.diff(index.to_numpy()) / np.timedelta64(1, "D")
         usual = np.median(days) / 365.25 if np.median(days) > 3 else _TRADING_DAY
@@ -64,11 +62,3 @@ def _times(index: pd.Index, dt: float | None, table: Table) -> np.ndarray:
                 "after the row before, but counts as one step"
             )
     return (dt or usual) * np.arange(len(index))
-
-
-def _builtin_prices() -> Table:
-    from matplotlib.cbook import get_sample_data
-
-    prices: Any = get_sample_data("goog.npz")
-    frame = pd.DataFrame(prices["price_data"]).set_index("date")
-    return Table.of(frame.rename(columns=lambda name: name.replace("_", " ").title()))

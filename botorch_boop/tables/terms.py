@@ -1,30 +1,43 @@
-"""The BVAR's deterministic terms: a constant, regimes, and columns of the file."""
+"""A model's deterministic terms: a constant, regimes, and columns of the file."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from botorch_boop.cli.bvar.model_file import ModelSpec
 from botorch_boop.tables.names import show
 from botorch_boop.tables.sample import between, is_dummy
 from botorch_boop.tables.table import Table
-from estimators.bvar.calendar import future_index
+
+
+@dataclass
+class Regime:
+    """A dummy that is one from `start` to `end`."""
+
+    start: str | None = None
+    end: str | None = None
 
 
 def deterministic_terms(
-    table: Table, spec: ModelSpec, sample: pd.Index, horizon: int = 0
+    table: Table,
+    regimes: Mapping[str, Regime],
+    columns: Sequence[str],
+    sample: pd.Index,
+    *after: pd.Index,
 ) -> pd.DataFrame:
-    """The terms in the sample, and for `horizon` periods after it.
+    """The terms in the sample, and at any dates `after` it.
 
     A column that is no dummy is centred, so the constant stays the average steady state.
     """
-    index = sample.append(future_index(sample, horizon)) if horizon else sample
-    terms = {name: between(index, each.start, each.end) for name, each in spec.regimes.items()}
+    index = sample.append(list(after))
+    terms = {name: between(index, each.start, each.end) for name, each in regimes.items()}
     for name, values in terms.items():
         if len(set(values[: len(sample)])) == 1:
             raise ValueError(f"the regime {name} must cover some of the sample, but not all of it")
-    for name in spec.deterministic:
+    for name in columns:
         values = table.series(name).reindex(index)
         past = values.iloc[: len(sample)]
         if is_dummy(past):  # A dummy is often left blank where it is zero.

@@ -11,7 +11,7 @@ import pytest
 from botorch_boop.cli import main
 from botorch_boop.cli.arguments import parser
 from botorch_boop.cli.bvar.command import _load
-from botorch_boop.tables.series import load_series
+from botorch_boop.cli.reading import load_series
 
 FILES = Path(__file__).parent / "files"
 

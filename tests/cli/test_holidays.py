@@ -7,8 +7,8 @@ import pytest
 from botorch_boop.cli.arguments import parser
 from botorch_boop.cli.bvar.model import build_model
 from botorch_boop.cli.bvar.model_file import ModelSpec, SeriesSpec
+from botorch_boop.cli.reading import load_series
 from botorch_boop.tables import read_table
-from botorch_boop.tables.series import load_series
 
 DAYS = pd.bdate_range("2021-01-04", periods=60, name="date")
 

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from botorch_boop.cli.arguments import parser
+from botorch_boop.cli.reading import open_table
 from botorch_boop.tables import read_table
-from botorch_boop.tables.sample import open_table
 
 CZECH = "leden únor březen duben květen červen červenec srpen září říjen listopad prosinec"
 CZECH = CZECH.split()

@@ -16,7 +16,6 @@ from botorch_boop.cli.bvar.forecast import Forecaster
 from botorch_boop.cli.bvar.model import build_model, builtin_table
 from botorch_boop.cli.bvar.model_file import (
     ModelSpec,
-    Regime,
     SeriesSpec,
     format_model,
     parse_model,
@@ -27,11 +26,12 @@ from botorch_boop.cli.bvar.objective import Tuning
 from botorch_boop.cli.bvar.search import gain, tune_best
 from botorch_boop.cli.inference import posterior_rows, save_posterior
 from botorch_boop.cli.output import Folder
+from botorch_boop.cli.reading import open_table
 from botorch_boop.cli.report import note, report
 from botorch_boop.cli.running import journalled
 from botorch_boop.tables import Table
 from botorch_boop.tables.names import matching, regrouped, show
-from botorch_boop.tables.sample import open_table
+from botorch_boop.tables.terms import Regime
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS

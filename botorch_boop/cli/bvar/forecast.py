@@ -20,7 +20,7 @@ from botorch_boop.tables.sample import between
 from botorch_boop.tables.terms import deterministic_terms
 from estimators import DoubtfulEstimateWarning
 from estimators.bvar import PosteriorDraws, SteadyStateBVAR
-from estimators.bvar.calendar import periods_a_year
+from estimators.bvar.calendar import future_index, periods_a_year
 from estimators.bvar.conditions import read_conditions
 from estimators.bvar.forecasts import timeline_of
 from estimators.bvar.limits import require_draw_size, require_path_size
@@ -40,7 +40,9 @@ class Forecaster:
         horizon, names = self._horizon, model.names
         require_draw_size(spec.draws or DRAWS, len(names), model.lags)
         require_path_size(spec.draws or DRAWS, horizon, len(names))
-        self._terms = deterministic_terms(table, spec, model.index, horizon)[-horizon:]
+        spans = model.index, future_index(model.index, horizon)
+        terms = deterministic_terms(table, spec.regimes, spec.deterministic, *spans)
+        self._terms = terms[-horizon:]
         self._conditions = self._read_conditions(model)
         table.notes += in_words(self._conditions, model, horizon)
         self._signs = read_signs(spec.signs, names)

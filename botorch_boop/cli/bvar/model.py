@@ -12,11 +12,12 @@ import torch
 from botorch_boop.cli.bvar.model_file import ModelSpec, SeriesSpec, parse_model, preset_text
 from botorch_boop.tables import Table, read_table
 from botorch_boop.tables.counting import COUNTER
-from botorch_boop.tables.names import among, show
+from botorch_boop.tables.names import among
 from botorch_boop.tables.sample import (
     between,
     complete_sample,
     every_period,
+    from_complete_rows,
     is_dummy,
     without_holidays,
 )
@@ -74,11 +75,11 @@ def build_model(
     differenced = any(each in DIFFERENCED for each in transforms.values())
     data = complete_sample(table, columns, spec.start, spec.end, differenced, gaps=not plain)
     if not isinstance(spec.lags, int):
-        terms = deterministic_terms(table, spec, data.index)
+        terms = deterministic_terms(table, spec.regimes, spec.deterministic, data.index)
         spec.lags = select_lags(data, terms, most=13 if periods_a_year(data.index) == 12 else 8)
         table.notes.append(f"Hannan and Quinn's criterion chooses {spec.lags} lags")
-    data = _from_complete_rows(data, spec.lags, table)
-    terms = deterministic_terms(table, spec, data.index)
+    data = from_complete_rows(data, spec.lags, table)
+    terms = deterministic_terms(table, spec.regimes, spec.deterministic, data.index)
     values, size = torch.tensor(data.to_numpy()), (terms.shape[1], spec.lags)
     if spec.sigma_prior is None and too_few_rows(values, *size):
         spec.sigma_prior = "proper"
@@ -137,19 +138,6 @@ def _default_series(table: Table, spec: ModelSpec, plain: bool) -> dict[str, Ser
             "the table has no series, other than dummies and counters; name some with --columns"
         )
     return series
-
-
-def _from_complete_rows(data: pd.DataFrame, lags: int, table: Table) -> pd.DataFrame:
-    """The likelihood conditions on the first rows, so those can have no gap."""
-    starts = data.notna().all(axis=1).rolling(lags).min().to_numpy() == 1
-    if starts.any() and (first := int(starts.argmax()) - lags + 1):
-        data = data.iloc[first:]
-        table.notes.append(f"the sample starts at {table.where(data.index[0])}, after a gap")
-    for name in data.columns[data.isna().any()]:
-        dates = [show(label) for label in data.index[data[name].isna()]]
-        listed = ", ".join(dates) if len(dates) <= 4 else f"{len(dates)} periods from {dates[0]} on"
-        table.notes.append(f"{name} is missing, and so is an unknown, in {listed}")
-    return data
 
 
 def _levels(table: Table, spec: ModelSpec) -> dict[str, pd.Series]:

@@ -14,6 +14,7 @@ from typing import Any
 from botorch_boop.cli.arguments.bvar import ERROR_CHOICES, SIGMA_PRIORS
 from botorch_boop.tables.cells import decode
 from botorch_boop.tables.names import nearest
+from botorch_boop.tables.terms import Regime
 from estimators.bvar.units import TRANSFORMS
 
 Interval = tuple[float, float]
@@ -52,14 +53,6 @@ class SeriesSpec:
     units: str | None = None
     path: list[float] = field(default_factory=list)
     coverage: float | None = None
-
-
-@dataclass
-class Regime:
-    """A dummy that is one from `start` to `end`."""
-
-    start: str | None = None
-    end: str | None = None
 
 
 @dataclass
