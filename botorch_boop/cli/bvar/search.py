@@ -22,7 +22,7 @@ from botorch_boop.search.result import Result
 from botorch_boop.search.run import maximize
 from botorch_boop.stopping import EarlyStopping
 from estimators import DoubtfulEstimateWarning
-from estimators.bvar.hyperparameters import CUSTOMARY, ERROR_BOUNDS
+from estimators.bvar.hyperparameters import CUSTOMARY
 
 # At these bounds a part of the model is switched off, and there is nothing beyond them to find.
 _SWITCHED_OFF = (
@@ -41,11 +41,8 @@ class Tuned(NamedTuple):
 
     @property
     def merit(self) -> float:
-        """The evidence with the hyperparameters integrated out. Without that, a tuned ν, ρ or σ
-        must gain a nat, as in AIC."""
-        if "posterior" in self.summary:
-            return self.summary["posterior"]["log_evidence"]
-        return self.summary["value"] - len(ERROR_BOUNDS.keys() & self.tuning.free)
+        integrated = self.summary.get("posterior", {}).get("log_evidence")
+        return self.tuning.merit(self.summary["value"], integrated)
 
 
 def tune_best(tunings: Sequence[Tuning], args: Namespace) -> Tuned:
