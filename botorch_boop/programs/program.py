@@ -19,7 +19,9 @@ _MARK = b"boop:"
 
 
 class ProgramError(RuntimeError):
-    """One evaluation failed."""
+    """One evaluation failed, after the program had reported this much `effort`."""
+
+    effort = 0.0
 
 
 @dataclass(frozen=True)
@@ -31,31 +33,36 @@ class Program:
     """
 
     command: Sequence[str]
-    names: Sequence[str]
+    parameter_names: Sequence[str]
     timeout: float | None = None
 
     def __call__(self, x: Tensor, seed: int) -> Iterator[tuple[Any, ...]]:
-        values = [f"{name}={value!r}" for name, value in zip(self.names, x.tolist(), strict=True)]
+        values = [f"{k}={v!r}" for k, v in zip(self.parameter_names, x.tolist(), strict=True)]
+        efforts = [0.0]
         with closing(Process([*self.command, *values, f"seed={seed}"], _MARK)) as process:
             try:
-                yield from self._items(process)
+                yield from self._items(process, efforts)
             except (ValueError, FloatingPointError, TimeoutError, ChildProcessError) as error:
                 process.close()
-                raise ProgramError(
-                    f"at {' '.join(values)}, {error}{process.last_words()}"
-                ) from None
+                failure = ProgramError(f"at {' '.join(values)}, {error}{process.last_words()}")
+                failure.effort = efforts[-1]
+                raise failure from None
 
-    def _items(self, process: Process) -> Iterator[tuple[Any, ...]]:
-        item, effort = None, 0.0
+    def _items(self, process: Process, efforts: list[float]) -> Iterator[tuple[Any, ...]]:
+        """A line's effort is added to `efforts` even if its estimate is of no use."""
+        item = None
         process.allow(self.timeout)
         for count, line in enumerate(process.lines(), start=1):
             try:
-                item = _item(line, len(self.names), count)
-                if item[2] <= effort:
+                numbers = [_number(word) for word in line.partition(":")[2].split()]
+                effort = numbers[2] if len(numbers) > 2 else count
+                if grew := efforts[-1] < effort < math.inf:
+                    efforts.append(effort)
+                item = _item(numbers, len(self.parameter_names), count)
+                if not grew:
                     raise ValueError("the effort is the total so far, and must grow")
             except (ValueError, FloatingPointError) as error:
                 raise ValueError(f"the line {line[:100]!r} is no estimate: {error}") from None
-            effort = item[2]
             if not math.isnan(item[1]):
                 yield item
                 process.allow(self.timeout)
@@ -66,9 +73,8 @@ class Program:
             yield item
 
 
-def _item(line: str, d: int, count: int) -> tuple[Any, ...]:
+def _item(numbers: list[float], d: int, count: int) -> tuple[Any, ...]:
     """`VALUE [STDERR [EFFORT [GRADIENT [ITS ERROR]]]]`. By default, effort counts the lines."""
-    numbers = [_number(word) for word in line.partition(":")[2].split()]
     if len(numbers) not in (1, 2, 3, 3 + 2 * d, 3 + d + d * d):
         raise ValueError(
             f"it takes VALUE [STDERR [EFFORT]], and then perhaps {d} slopes and their {d} errors"

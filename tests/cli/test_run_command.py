@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import signal
 import subprocess
@@ -127,6 +128,32 @@ def test_lines_become_items(printed, expected):
 def test_a_failure_names_its_point_and_its_cause(code, cause):
     with pytest.raises(ProgramError, match=f"at a=1.5, .*{cause}"):
         list(items(code))
+
+
+@pytest.mark.parametrize(
+    ("code", "effort"),
+    [
+        ("print('boop: NaN 1 50')", 50),
+        ("print('boop: 1 9 20'); print('boop: NA NA 50')", 50),
+        ("print('boop: 1 9 20'); print('boop: -Inf 1 50')", 50),
+        ("print('boop: 1 9 50'); 1 / 0", 50),
+        ("print('boop: 1 NA 50'); 1 / 0", 50),
+        ("print('boop: 1'); print('boop: 2'); 1 / 0", 2),
+        ("print('boop: 1 9 50'); print('boop: 1 9 20')", 50),
+        ("print('boop: 1 9 50'); print('boop: 1 9 Inf')", 50),
+        ("1 / 0", 0),
+    ],
+)
+def test_a_failure_has_the_effort_that_was_reported(code, effort):
+    with pytest.raises(ProgramError) as failure:
+        list(items(code))
+    assert pickle.loads(pickle.dumps(failure.value)).effort == effort
+
+
+def test_a_hang_has_the_effort_that_was_reported():
+    with pytest.raises(ProgramError, match="no estimate in") as failure:
+        list(items("print('boop: 1 NA 50'); time.sleep(100)", timeout=2))
+    assert failure.value.effort == 50
 
 
 def test_a_hang_ends_the_whole_family(tmp_path):
