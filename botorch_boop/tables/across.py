@@ -12,7 +12,7 @@ from botorch_boop.tables.counting import FEWEST, as_dates, counts_with_gaps, cyc
 from botorch_boop.tables.dates import is_date, is_year
 from botorch_boop.tables.keys import fewest_keys, joined
 from botorch_boop.tables.names import show
-from botorch_boop.tables.numbers import is_missing, is_number, mostly_numbers, rough_values
+from botorch_boop.tables.numbers import carried, is_missing, is_number, mostly_numbers, rough_values
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.wording import LEADING, by_format, reworded
 
@@ -129,9 +129,11 @@ def _refuse_second_table(dates: pd.Series, below: pd.DataFrame) -> None:
 
 def _in_sections(labels: pd.DataFrame, has_data: np.ndarray) -> pd.Index:
     """Names that repeat are told apart by labels that are given once, beside or above them."""
-    above = pd.Series(joined(labels, list(labels))).where(~has_data).ffill().fillna("")
-    carried = labels.where(labels != "").ffill().fillna("").reset_index(drop=True)
-    both = pd.concat([above.rename("section"), carried], axis=1)[has_data]
+    above = (
+        pd.Series(joined(labels, list(labels)), dtype="string").where(~has_data).ffill().fillna("")
+    )
+    beside = labels.reset_index(drop=True).apply(carried)
+    both = pd.concat([above.rename("section"), beside], axis=1)[has_data]
     return joined(both, fewest_keys(both, []))
 
 

@@ -11,7 +11,7 @@ from botorch_boop.tables import counting
 from botorch_boop.tables.dates import is_date, periods, read_dates
 from botorch_boop.tables.months import HALF_YEARS
 from botorch_boop.tables.names import matching, nearest, show
-from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
+from botorch_boop.tables.numbers import carried, is_missing, mostly_numbers, rough_values
 from botorch_boop.tables.options import Options
 from botorch_boop.tables.wording import by_format, reworded
 
@@ -89,7 +89,7 @@ def find_counter(body: pd.DataFrame, options: Options) -> int | None:
 
 def under_years(years: pd.Series, parts: pd.Series) -> pd.Series:
     """Quarters or months with their years, which may be given once each. M13 is a whole year."""
-    joined = years.where(years != "").ffill().map(show) + " " + parts.map(show)
+    joined = carried(years).map(lambda year: show(year) or "?") + " " + parts.map(show)
     return joined.str.removesuffix(" M13").rename("the date")
 
 
@@ -109,7 +109,7 @@ def _carried(cells: pd.Series, columns: list[pd.Series]) -> pd.Series:
         return cells
     regular = list(starts) == list(range(0, len(cells), run))
     if regular and any(each.nunique() == run and not mostly_numbers(each) for each in columns):
-        return cells.where(cells != "").ffill()
+        return carried(cells)
     return cells
 
 
@@ -118,7 +118,7 @@ def _as_told(columns: list[pd.Series], names: list[str], options: Options) -> Fo
     if (pattern := options.date_format) is not None:
         fits = [_some(cells).map(lambda c: by_format(c, pattern)).count() for cells in columns]
         used = used or [fits.index(max(fits))]
-        given = [columns[j].where(columns[j] != "").ffill().map(show) for j in used[:-1]]
+        given = [carried(columns[j]).map(show) for j in used[:-1]]
         text = pd.concat([*given, columns[used[-1]].map(show)], axis=1).agg(" ".join, axis=1)
         dates = text.map(lambda cell: by_format(cell, pattern))
         for place, cell in text[dates.isna()].items():

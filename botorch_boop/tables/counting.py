@@ -151,7 +151,7 @@ def what_it_counts(cells: pd.Series) -> str | None:
         return None
     years = all(map(is_year, cells))
     # Rows keep their numbers when others are left out, so these rise by one, but for some gaps.
-    numbers = values.is_unique and values.diff().abs().median() == 1
+    numbers = values.is_unique and values.diff().dropna().abs().median() == 1
     if (
         is_evenly_spaced(values)
         or cycle(values)

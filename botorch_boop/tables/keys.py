@@ -9,7 +9,7 @@ import pandas as pd
 
 from botorch_boop.tables.counting import FEWEST, Steps, what_it_counts
 from botorch_boop.tables.names import fold, show
-from botorch_boop.tables.numbers import is_missing, mostly_numbers, rough_values
+from botorch_boop.tables.numbers import carried, is_missing, mostly_numbers, rough_values
 
 VALUE = re.compile(r"(obs(ervation)?[_ ]?)?values?|valeur|valor|värde|wert", re.I)
 _REMARK = re.compile(r"status|flag|note|comment|source|quality|conf", re.I)
@@ -27,9 +27,7 @@ def find_keys(body: pd.DataFrame, orientation: str | None) -> list[str]:
     words = labels[[k for k in labels if not mostly_numbers(labels[k])]]
     if body.index.duplicated().mean() > _STACKED or orientation == "long":
         keys = fewest_keys(words, [body.index])
-        if pd.MultiIndex.from_arrays(
-            [body.index, *(words[k].tolist() for k in keys)]
-        ).has_duplicates:
+        if len(set(zip(body.index, *(words[k] for k in keys), strict=True))) < len(body):
             keys = fewest_keys(labels, [body.index])
         if orientation == "long":
             return keys or [k for k in words if 1 < words[k].nunique() < len(body)][:1]
@@ -49,7 +47,7 @@ def with_labels_carried(body: pd.DataFrame) -> pd.DataFrame:
         if mostly_numbers(cells):
             break
         if cells.iloc[0] != "" and (cells == "").mean() > 0.5:
-            body.iloc[:, j] = cells.where(cells != "").ffill()
+            body.iloc[:, j] = carried(cells)
     return body
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from botorch_boop.tables.clock import DATE_NAME
 from botorch_boop.tables.dates import is_date, is_year
 from botorch_boop.tables.names import show
-from botorch_boop.tables.numbers import Cell, is_missing, is_number
+from botorch_boop.tables.numbers import Cell, carried, is_missing, is_number
 
 _NAMING = re.compile(r"|(series )?(title|name|id|code|key)|cdid|mnemonic|ticker|price|series", re.I)
 
@@ -132,7 +132,7 @@ def _names(
     names, places = text.iloc[best].copy(), [text.index[best]]
     for i in others[:2]:  # Names may repeat across two rows, as with several tickers.
         upper, lower = text.iloc[min(i, best)], text.iloc[max(i, best)]
-        both = (upper.where(upper != "").ffill().fillna("") + " " + lower).str.strip()
+        both = (carried(upper) + " " + lower).str.strip()
         if i < best + 2 and names[filled].duplicated().any() and both[filled].is_unique:
             names[filled], places = both[filled], [*places, text.index[i]]
     names[key] = next(filter(DATE_NAME.fullmatch, [names[key], text.iat[-1, key]]), names[key])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from botorch_boop.tables.dates import is_date, is_year
 from botorch_boop.tables.names import show
-from botorch_boop.tables.numbers import Cell, is_number
+from botorch_boop.tables.numbers import Cell, carried, is_number
 from botorch_boop.tables.wording import LEADING
 
 _FEWEST_DATES = 4
@@ -34,7 +34,7 @@ def one_below_another(grid: pd.DataFrame, left_out: list[str]) -> pd.DataFrame:
 def _places(dates: pd.Series, measures: pd.Series) -> pd.DataFrame | None:
     """The column of each measure at each date. Either heading may span several columns."""
     given = (dates != "") | (measures != "")
-    dates, measures = (each.where(each != "").ffill().fillna("") for each in (dates, measures))
+    dates, measures = carried(dates), carried(measures)
     dated = given & dates.map(lambda cell: is_date(cell) or is_year(cell)) & (measures != "")
     pairs = pd.MultiIndex.from_arrays([measures[dated], dates[dated]])
     names, when = pairs.unique(0), pairs.unique(1)

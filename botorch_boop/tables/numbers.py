@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Iterable
@@ -30,6 +31,12 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 def is_missing(cell: Cell) -> bool:
     return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def carried(cells: pd.Series) -> pd.Series:
+    """With each blank filled from above. `ffill` would change the cells' type on pandas 2."""
+    filled = itertools.accumulate(cells, lambda above, cell: above if cell == "" else cell)
+    return pd.Series(list(filled), cells.index, cells.dtype, cells.name)
 
 
 def is_number(cell: Cell) -> bool:
