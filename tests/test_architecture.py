@@ -98,7 +98,7 @@ PUBLIC += [f"estimators.{name}" for name in ("bvar", "chib", "smc", "imh", "glmm
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_public_name_has_an_example(name):
-    module = importlib.import_module(name)
+    module = pytest.importorskip(name) if name.endswith(".ax") else importlib.import_module(name)
     assert [n for n in module.__all__ if ">>>" not in (getattr(module, n).__doc__ or "")] == []
 
 

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
+
+nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 

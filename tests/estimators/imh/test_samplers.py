@@ -1,6 +1,5 @@
 import math
 
-import arviz
 import numpy as np
 import pytest
 import torch
@@ -100,6 +99,7 @@ def test_a_chain_that_sticks_gets_a_warning():
 
 
 def test_arviz_reads_the_draws_and_agrees_on_their_worth():
+    arviz = pytest.importorskip("arviz")
     x = np.random.default_rng(0).normal(size=(4, 2000, 3))
     for t in range(1, 2000):
         x[:, t] += np.array([0.0, 0.5, 0.9]) * x[:, t - 1]
