@@ -35,7 +35,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, values: np.ndarray) -> Steps:
         def usual(steps: np.ndarray) -> float:
-            return float(pd.Series(abs(steps).ravel()).median())
+            return float(pd.Series(abs(steps).ravel()).dropna().median())
 
         ends = values[1:, 0] - values[:-1, -1], values[:-1, 0] - values[1:, -1]  # In either order.
         return cls(usual(np.diff(values)), usual(np.diff(values, axis=0)), min(map(usual, ends)))
