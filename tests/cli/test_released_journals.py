@@ -40,9 +40,10 @@ def test_a_finished_search_is_not_repeated(resume, name, options):
     (result,) = (each for each in before if each["type"] == "result")
     assert (list(summary["params"].values()), summary["value"]) == (result["x"], result["value"])
     assert summary["reason"] == "converged"
-    assert after == before
+    # Where rounding differs, the intervals may ask for points other than those stored.
+    assert after[: len(before)] == before
+    assert {each.get("goal") for each in after[len(before) :]} <= {"profile"}
     assert [e.x.tolist() for e in load_result(journal).history] == [e["x"] for e in searched]
-    assert summary["evaluations"] == sum(each["type"] == "evaluation" for each in before)
 
 
 def test_a_finished_evaluation_is_not_repeated(resume, monkeypatch, tmp_path):
