@@ -149,6 +149,8 @@ def test_drops_into_every_optimiser(cls):
         assert torch.equal(x[0], NEW[values(acqf).argmax()])
 
 
+# On its way the optimiser may try a batch whose two points coincide.
+@pytest.mark.filterwarnings("ignore:A not p.d., added jitter")
 def test_batches_spread_out_and_avoid_pending_points():
     model = heteroscedastic()
     acqf = qLogCostAwareEI(model, cost_of(model), Y.max().item())
