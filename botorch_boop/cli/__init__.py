@@ -13,15 +13,18 @@ from typing import Any
 
 from botorch_boop.cli.advice import with_options
 from botorch_boop.cli.arguments import parser
+from botorch_boop.cli.startup import hide_torchscript_warning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = parser().parse_args(argv)
-    command = import_module(f"{__name__}.{args.command}")  # Only now is torch worth its seconds.
-    from botorch_boop.engine.outage import ObjectiveError
-
     with warnings.catch_warnings():
+        hide_torchscript_warning()
+        # Only now is torch worth its seconds.
+        command = import_module(f"{__name__}.{args.command}")
+        from botorch_boop.engine.outage import ObjectiveError
+
         warnings.showwarning = partial(_show_warning, args.command, set())
         if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack ± or a column's letters.
             sys.stdout.reconfigure(errors="backslashreplace")

@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import os
-import signal
-import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -14,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from botorch_boop.cli.report import note
+from botorch_boop.cli.startup import start_worker
 from botorch_boop.engine.journal.records import Contents, decode
 
 
@@ -26,7 +24,7 @@ def journalled(journal: str | None) -> Contents | None:
 
 @contextmanager
 def _processes(count: int) -> Iterator[Executor]:
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), start_worker)
     others = set(multiprocessing.active_children())
     try:
         yield pool
@@ -70,15 +68,3 @@ def _cluster(address: str) -> Iterator[Any]:
             note(f"waiting for a worker to join {address}")
             client.wait_for_workers(1)
         yield client
-
-
-def _start_worker() -> None:
-    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def follow() -> None:
-        if (parent := multiprocessing.parent_process()) is not None:
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=follow, daemon=True).start()

@@ -2,6 +2,8 @@ import json
 import math
 import shutil
 import statistics
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -46,7 +48,9 @@ def boop(capsys):
 def test_at_reproduces_the_reference(boop, shared_data, preset, at, expected):
     out = boop(shared_data("fred_qd.csv"), "--preset", preset, "--end", "2017Q2", "--at", at)
     assert out["stderr"] <= {"medium": 0.03, "large": 0.1}[preset]
-    assert abs(out["value"] - expected) < 3 * math.hypot(out["stderr"], REFERENCE_STDERR[preset])
+    assert abs(out["value"] - expected) < 3 * math.hypot(
+        out["stderr"], REFERENCE_STDERR[preset]
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,7 +80,9 @@ def test_the_search_finds_the_medium_optimum(boop, shared_data):
     found = boop(*model)
     check = boop(*model, "--at", ",".join(map(str, found["params"].values())))
     assert check["value"] > -3064.78 - 0.1
-    assert found["gain"] == pytest.approx(3093.71 - 3064.78, abs=0.1 + 3 * found["gain_stderr"])
+    assert found["gain"] == pytest.approx(
+        3093.71 - 3064.78, abs=0.1 + 3 * found["gain_stderr"]
+    )
 
 
 @pytest.mark.slow
@@ -169,3 +175,13 @@ def test_journals_of_each_format_resume(boop, tmp_path, name):
         before = load_result(journal).history
     assert boop("--journal", journal, "--draws", 100)["reason"] == "converged"
     assert load_result(journal).history[: len(before)] == before
+
+
+@pytest.mark.slow
+def test_no_process_shows_the_deprecation_of_torchscript_but_our_warnings_are_shown():
+    # Before torch 2.14 it is a DeprecationWarning, which Python hides unless it is asked.
+    command = [sys.executable, "-W", "default", "-m", "botorch_boop.cli", "bvar", "--workers=2"]
+    command += ["--max-evaluations=2", "--columns=realgdp,cpi", "--draws=20"]
+    err = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "torch.jit" not in err
+    assert "boop: warning: the search did not converge" in err
