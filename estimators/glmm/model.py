@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -276,7 +277,10 @@ class MixedModel:
     @cached_property
     def _joint(self) -> Joint:
         require_size(self._layout, joint=True)
-        return Joint(self._layout, self._full)
+        # The first call may be within torch.func, where torch 2.4 lets no tensor become an array.
+        # Its transforms do not reach another thread.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(Joint, self._layout, self._full).result()
 
     @cached_property
     def _posterior(self) -> Posterior:

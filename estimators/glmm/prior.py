@@ -75,7 +75,7 @@ class Prior:
 
     def log_normal(self, u: Tensor, slots: Tensor) -> Tensor:
         """The log density of `... x D` coefficients."""
-        total = u.new_tensor(-self.size * math.log(2 * math.pi) / 2)
+        total = u.new_full((), -self.size * math.log(2 * math.pi) / 2)
         for name, part in self.split(u).items():
             root = self.terms[name].root(slots)
             white = part / root if root.shape[-1] == 1 else part @ _inverse(root).mT
