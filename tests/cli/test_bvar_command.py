@@ -32,6 +32,8 @@ REFERENCE = [
     ),
 ]
 REFERENCE_STDERR = {"medium": 0.01, "large": 0.05}
+# A normal error is beyond 3 standard errors once in 370 runs, and beyond 4 once in 16,000.
+SIGMAS = 4
 
 
 @pytest.fixture
@@ -48,7 +50,7 @@ def boop(capsys):
 def test_at_reproduces_the_reference(boop, shared_data, preset, at, expected):
     out = boop(shared_data("fred_qd.csv"), "--preset", preset, "--end", "2017Q2", "--at", at)
     assert out["stderr"] <= {"medium": 0.03, "large": 0.1}[preset]
-    assert abs(out["value"] - expected) < 3 * math.hypot(
+    assert abs(out["value"] - expected) < SIGMAS * math.hypot(
         out["stderr"], REFERENCE_STDERR[preset]
     )
 
@@ -71,7 +73,8 @@ def test_richer_models_reproduce_the_reference(boop, shared_data, options, expec
     out = boop(
         shared_data("fred_qd.csv"), "--preset", "medium", "--at", "0.2,0.5,1", *options.split()
     )
-    assert abs(out["value"] - expected) < 3 * math.hypot(out["stderr"], 0.02) < 0.1
+    assert out["stderr"] < 0.026
+    assert abs(out["value"] - expected) < SIGMAS * math.hypot(out["stderr"], 0.02)
 
 
 @pytest.mark.slow
@@ -79,9 +82,9 @@ def test_the_search_finds_the_medium_optimum(boop, shared_data):
     model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2017Q2")
     found = boop(*model)
     check = boop(*model, "--at", ",".join(map(str, found["params"].values())))
-    assert check["value"] > -3064.78 - 0.1
+    assert check["value"] > -3064.78 - 0.1 - SIGMAS * check["stderr"]
     assert found["gain"] == pytest.approx(
-        3093.71 - 3064.78, abs=0.1 + 3 * found["gain_stderr"]
+        3093.71 - 3064.78, abs=0.1 + SIGMAS * found["gain_stderr"]
     )
 
 
@@ -149,7 +152,7 @@ def test_a_lambda2_for_each_series_reproduces_the_reference_and_then_beats_it(bo
     model = (shared_data("fred_qd.csv"), "--preset", "medium", "--end", "2019Q4", "--lags", 4)
     model += ("--shrinkage", "series")
     at = boop(*model, "--at", "0.286,0.42,0.08,0.22,0.73,0.24,0.57,0.09,0.82")
-    assert at["value"] == pytest.approx(-3113.1, abs=0.05 + 3 * at["stderr"])
+    assert at["value"] == pytest.approx(-3113.1, abs=0.05 + SIGMAS * at["stderr"])
     assert boop(*model, "--draws", 100)["value"] > at["value"]
 
 

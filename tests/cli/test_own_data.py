@@ -83,10 +83,10 @@ def test_a_regime_shifts_the_steady_state_and_the_forecast(boop, tmp_path):
     model = '[regimes.new]\nstart = "1995Q1"\n'
     model += "[series.y0]\nsteady_state = [0, 10]\nshifts = {new = [0, 30]}"
     boop(frame, "--at", "0.3,0.5,1", "--out", tmp_path / "out", "--horizon", 40, model=model)
-    assert list(pd.read_csv(tmp_path / "out/steady_state.csv")["median"]) == pytest.approx(
-        [5, 20], abs=2
-    )
-    assert pd.read_csv(tmp_path / "out/forecast.csv")["median"].iloc[-1] == pytest.approx(25, abs=2)
+    # The regimes' means have an sd of about 0.8, but the estimates are within 0.3 or so of those.
+    old, new = frame["y0"][:60].mean(), frame["y0"][60:].mean()
+    steady, forecast = (saved(tmp_path / "out", k)["median"] for k in ("steady_state", "forecast"))
+    assert [*steady, forecast.iloc[-1]] == pytest.approx([old, new - old, new], abs=1.5)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +102,8 @@ def test_transforms(transform, expected):
     )
 
 
+# A trend has no steady state, so the chains may rightly fail to agree on one.
+@pytest.mark.filterwarnings("always::estimators.DoubtfulEstimateWarning")
 def test_a_trending_series_gets_a_warning(boop):
     _, notes = boop(
         panel().assign(y1=lambda f: f["y1"].cumsum()), "--print-model", "--columns", "y0"

@@ -234,8 +234,10 @@ def test_the_example_in_r_finds_the_maximum_by_quadrature(boop):
     script = Path(__file__).parents[2] / "examples" / "poisson.R"
     out, _ = boop("--bound", "mu=-1:3", "--bound", "sigma=0.1:2:log", "--", "Rscript", script)
     top = -scipy.optimize.minimize(lambda x: -exact(x), [1, 1]).fun
-    assert exact(list(out["params"].values())) > top - 0.05
-    assert out["value"] == pytest.approx(exact(list(out["params"].values())), abs=3 * out["stderr"])
+    # In two dimensions the regret is exponential. It is over 0.05 in 3% of runs, and so over 0.15
+    # in 0.003%.
+    assert exact(list(out["params"].values())) > top - 0.15
+    assert out["value"] == pytest.approx(exact(list(out["params"].values())), abs=4 * out["stderr"])
 
 
 def test_intervals_and_a_posterior_with_their_files(capsys, tmp_path):

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from shifted_seeds import unshifted
 
 from botorch_boop.cli import main
 from estimators import smc
@@ -64,7 +65,8 @@ def exact_maximum(model, data, dt, start):
 
 @pytest.mark.slow
 def test_cir_near_zero_gets_its_exact_fit(boop, file_of):
-    data = smc.cir.simulate((0.3, -1, 1), 1.0, steps=300, dt=0.1, seed=0, substeps=5)
+    with unshifted():  # Not every path comes so near.
+        data = smc.cir.simulate((0.3, -1, 1), 1.0, steps=300, dt=0.1, seed=0, substeps=5)
     out = boop(file_of(data), "--model", "cir", "--dt", 0.1)
     assert out["value"] == pytest.approx(exact_maximum(smc.cir, data, 0.1, (0.3, -1, 1)), abs=0.1)
     assert "exact density" in out["notes"]
@@ -90,7 +92,8 @@ def test_an_outlier_that_no_fit_suits_is_named(capsys, file_of):
 
 @pytest.mark.slow
 def test_bounds_are_widened_when_the_rough_fit_is_poor(boop, file_of, tmp_path):
-    data = smc.cir.simulate((0.2, -1, 1), 1.0, steps=500, dt=0.1, seed=1)
+    with unshifted():  # Not every path has a poor rough fit.
+        data = smc.cir.simulate((0.2, -1, 1), 1.0, steps=500, dt=0.1, seed=1)
     options = "--dt", 0.1, "--proposal", "exact", "--journal", tmp_path / "journal"
     out = boop(file_of(data), "--model", "cev", *options)
     lines = (tmp_path / "journal").read_text().splitlines()
