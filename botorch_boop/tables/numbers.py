@@ -35,8 +35,8 @@ def is_missing(cell: Cell) -> bool:
 
 def carried(cells: pd.Series) -> pd.Series:
     """With each blank filled from above. `ffill` would change the cells' type on pandas 2."""
-    filled = itertools.accumulate(cells, lambda above, cell: above if cell == "" else cell)
-    return pd.Series(list(filled), cells.index, cells.dtype, cells.name)
+    filled: list[Cell] = list(itertools.accumulate(cells, lambda a, b: a if b == "" else b))
+    return pd.Series(filled, cells.index, cells.dtype, cells.name)
 
 
 def is_number(cell: Cell) -> bool:
