@@ -90,6 +90,7 @@ def test_the_record_keeps_each_trials_number_seed_and_reason(tmp_path):
 
 
 @pytest.mark.parametrize("call", [0, 7])
+@pytest.mark.rate(0.99)
 def test_ctrl_c_leaves_intervals_and_a_warning(call):
     fit = boop.maximize(BOWL, BOX, seed=0)
     with warnings.catch_warnings(record=True, action="always") as caught:

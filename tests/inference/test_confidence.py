@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import optimize, stats
+from shifted_seeds import unshifted
 
 from botorch_boop import SearchWarning, confidence_region, likelihood_ratio_test, maximize
 
@@ -11,7 +12,8 @@ from botorch_boop import SearchWarning, confidence_region, likelihood_ratio_test
 pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
 
 # A normal sample with unknown mean and sd, small enough for its likelihood to be skewed.
-SAMPLE = np.random.default_rng(0).normal(1.0, 2.0, 15)
+with unshifted():  # The boxes and the points below are placed for this sample.
+    SAMPLE = np.random.default_rng(0).normal(1.0, 2.0, 15)
 BOUNDS = {"mean": (-5.0, 7.0), "sd": (0.3, 12.0, "log")}
 MLE = (SAMPLE.mean(), SAMPLE.std())
 
@@ -73,6 +75,7 @@ def test_walds_region_is_an_ellipse_of_the_standard_errors(region):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.rate(0.95)
 def test_an_edge_that_nothing_has_probed_gets_a_warning(seed):
     result = maximize(noisy, BOUNDS, seed=seed, max_evaluations=7)
     with pytest.warns(SearchWarning) as caught:

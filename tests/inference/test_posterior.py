@@ -62,12 +62,14 @@ def test_its_table_its_picture_and_arviz(posterior):
     assert [axes.get_xlabel() for axes in plots.corner(posterior).axes] == ["", "rate", "mean"]
 
 
+@pytest.mark.rate(0.99)
 def test_the_default_prior_is_flat_on_the_scale_searched():
     found = sample_posterior(lambda x, seed: -log_likelihood(x), BOX, seed=0, minimize=True)
     assert distance(found.draws[:, 0], stats.gamma(7, scale=1 / 2)) < 0.04
     assert found.log_evidence == pytest.approx(-math.log(7 * math.log(600) * 18), abs=0.05)
 
 
+@pytest.mark.rate(0.95)
 def test_gradients_are_joined_by_the_priors():
     def objective(x, seed):
         rng = np.random.default_rng(seed)
@@ -105,12 +107,14 @@ def test_it_goes_on_from_a_search_and_resumes_from_their_journal(tmp_path):
     assert other.log_evidence == pytest.approx(EVIDENCE + 1.2, abs=3.5 * other.log_evidence_stderr)
 
 
+@pytest.mark.rate(0.99)
 def test_workers_give_the_same_posterior():
     with ThreadPoolExecutor(3) as pool, warnings.catch_warnings(action="ignore"):
         found = sample_posterior(OBJECTIVE, BOX, log_prior, seed=0, executor=pool)
     assert distance(found.draws[:, 0], RATE) < 0.15
 
 
+@pytest.mark.rate(0.95)
 def test_a_budget_holds_and_leaves_room_for_the_test():
     with pytest.warns(SearchWarning) as caught:
         found = sample_posterior(partial(stream, log_likelihood, 1.0), BOX, seed=0, budget=14_000)
@@ -120,6 +124,7 @@ def test_a_budget_holds_and_leaves_room_for_the_test():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_what_no_surrogate_can_follow_is_called_a_poor_fit():
     def rippled(x, seed):
         return -x @ x / 2 + 2 * math.sin(300 * x[0] + 200 * x[1] ** 2), 0.01
@@ -136,6 +141,7 @@ def test_a_prior_that_a_bound_cuts_off_is_warned_of():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_prior_that_is_zero_in_places_loses_no_mass():
     def positive(x):
         return 0.0 if (x[:3] > 0).all() else -math.inf
@@ -145,6 +151,7 @@ def test_a_prior_that_is_zero_in_places_loses_no_mass():
     assert found.log_evidence == pytest.approx(math.log(math.pi**2 / 2), abs=0.15)
 
 
+@pytest.mark.rate(0.99)
 def test_a_flat_likelihood_gives_a_prior_that_is_undefined_on_its_bound():
     law = torch.distributions.Gamma(1.0, 10.0)
     found = sample_posterior(lambda x, seed: (0.0, 0.0), {"a": (0, 2)}, law.log_prob, seed=0)
@@ -189,6 +196,7 @@ MARGINALS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", MARGINALS, ids=lambda build: build.__name__)
+@pytest.mark.rate(0.95)
 def test_a_bent_ridge_heavy_tails_and_two_modes(build):
     target = build(None)
     objective = partial(stream, lambda x: float(target.log_likelihood(x)), 1.0)
@@ -203,10 +211,11 @@ def test_a_bent_ridge_heavy_tails_and_two_modes(build):
 def test_the_evidences_error_is_honest():
     runs = [sample_posterior(OBJECTIVE, BOX, log_prior, seed=s, draws=100) for s in range(1, 21)]
     z = np.array([(run.log_evidence - EVIDENCE) / run.log_evidence_stderr for run in runs])
-    assert stats.chi2.ppf(0.001, 20) < z @ z < stats.chi2.ppf(0.999, 20)
+    assert stats.chi2.ppf(0.0004, 20) < z @ z < stats.chi2.isf(0.0004, 20)
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_many_parameters_by_their_gradients():
     """Log rates, each with four events: skewed, and known exactly."""
     d, law = 24, stats.loggamma(4)
@@ -228,6 +237,7 @@ def julian_date(day, x):
 @pytest.mark.parametrize(
     ("day", "workers"), [(2459000, None), (-1e8, None), pytest.param(2459000, 2, id="workers")]
 )
+@pytest.mark.rate(0.99)
 def test_the_evidence_holds_in_a_box_far_from_zero(day, workers):
     box, objective = {"day": (day, day + 0.01), "b": (0, 2)}, once(partial(julian_date, day), 0.3)
     with ThreadPoolExecutor(2) as pool:

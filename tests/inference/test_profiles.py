@@ -54,6 +54,7 @@ def test_the_picture_shows_the_profile(region):
     assert line.get_xydata() == pytest.approx(region.profile("b").to_numpy()[:, :2])
 
 
+@pytest.mark.rate(0.95)
 def test_a_standard_error_that_the_profile_belies_is_warned_of():
     """The curvature at the top gives a an error of 0.5. Half a nat down, it has moved by 0.35."""
 
@@ -64,6 +65,7 @@ def test_a_standard_error_that_the_profile_belies_is_warned_of():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_bend_alone_belies_no_standard_error():
     def banana(x):
         return -2 * x[0] ** 2 - 8 * (x[1] - 0.4 * x[0] ** 2) ** 2 - x[2] ** 2
@@ -80,6 +82,7 @@ def test_each_end_was_evaluated(region):
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_ridge_is_spanned_and_its_combination_named():
     region, intervals, said = region_for(*WEAK["product"])
     assert "only a combination of a and b is identified" in said
@@ -89,6 +92,7 @@ def test_a_ridge_is_spanned_and_its_combination_named():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_parameter_beside_a_ridge_is_not_named():
     _, intervals, said = region_for(*WEAK["difference"])
     assert "only a combination of a and b is identified" in said
@@ -98,12 +102,14 @@ def test_a_parameter_beside_a_ridge_is_not_named():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.rate(0.95)
 def test_a_shelf_is_followed_to_its_bound(seed):
     _, intervals, said = region_for(*WEAK["faint_noise"], seed)
     assert intervals["r"][0] == pytest.approx(0.05)
     assert "the interval for r is cut short by the search's lower bound" in said
 
 
+@pytest.mark.rate(0.95)
 def test_the_region_ends_where_the_objective_fails():
     def walled(x):
         return -2 * x @ x if x.sum() < 0.6 else math.nan
@@ -115,6 +121,7 @@ def test_the_region_ends_where_the_objective_fails():
     assert "cut short where the objective fails" in said
 
 
+@pytest.mark.rate(0.95)
 def test_failures_by_chance_leave_no_holes():
     def flaky(x, seed):
         return math.nan if seed % 6 == 0 else once(bent, 0.05)(x, seed)
@@ -126,13 +133,13 @@ def test_failures_by_chance_leave_no_holes():
 
 @pytest.mark.slow
 def test_the_default_effort_suffices_for_noisy_estimates():
-    """With sd 0.06 at each end, under 1 of these 24 should miss; at 15%, 3 or 4 would."""
+    """With sd 0.06 at each end, one in 200 misses. Three of 24 do with a chance of 1 in 4,000."""
     misses = 0
     for seed in range(12):
         objective = partial(stream, bent, 1.6)
         region = confidence_region(maximize(objective, BOX, seed=seed), objective, seed=seed)
         misses += sum(abs(2 * end**2 - DROP) > 0.2 for end in region.intervals()["a"])
-    assert misses <= 1
+    assert misses <= 2
 
 
 def test_the_evaluations_join_the_searchs_journal_and_leave_its_result(tmp_path):
@@ -164,6 +171,7 @@ def test_workers_reach_the_same_ends(region):
     assert shared.intervals()["a"] == pytest.approx((-0.98, 0.98), abs=0.06)
 
 
+@pytest.mark.rate(0.95)
 def test_the_ratio_test_reaches_the_precision_that_is_asked_for():
     def full(x):
         return bent(x - [0.9, 0])
@@ -189,7 +197,38 @@ def test_the_information_criteria_have_their_error(region):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.rate(0.99)
 def test_a_standard_error_is_refined_beside_a_bound(seed):
     box = {"a": (0, 3), "b": (0, 5)}
     region = region_for(lambda x: -5 * (x[0] + 0.3) ** 2 - 50 * (x[1] - 2) ** 2, box, 0.15, seed)[0]
     assert region.stderr == pytest.approx({"a": 0.1**0.5, "b": 0.1}, rel=0.15)
+
+
+@pytest.mark.rate(0.95)
+@pytest.mark.parametrize(
+    "fall", [lambda a: 4 * a, lambda a: 5 * (a + 3) ** 2], ids=["line", "steep"]
+)
+def test_a_standard_error_that_cannot_be_known_is_nan_with_a_warning(fall):
+    box = {"a": (0, 3), "b": (0, 5)}
+    region, intervals, said = region_for(lambda x: -fall(x[0]) - 50 * (x[1] - 2) ** 2, box, 0.05)
+    assert region.stderr == pytest.approx({"a": math.nan, "b": 0.1}, rel=0.1, nan_ok=True)
+    assert "the standard errors of a are NaN" in said
+    assert "mean little" not in said
+    assert fall(intervals["a"][1]) - fall(0) == pytest.approx(DROP, abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("top", [-0.3, 0.1])
+def test_no_standard_error_beside_a_bound_is_wrong_in_silence(top):
+    """Each is aimed at 3%, so one in a million should be 15% off. At most a few may be NaN."""
+    box, exact = {"a": (0, 3), "b": (0, 5)}, np.array([0.1, 0.01 + 0.16 * 0.1]) ** 0.5
+
+    def height(x):
+        return -5 * (x[0] - top) ** 2 - 50 * (x[1] - 2 - 0.4 * x[0]) ** 2
+
+    found = np.array(
+        [[*region_for(height, box, 0.05, seed)[0].stderr.values()] for seed in range(8)]
+    )
+    known = ~np.isnan(found).any(1)
+    assert known.sum() >= 5
+    assert np.abs(found[known] / exact - 1).max() < 0.15

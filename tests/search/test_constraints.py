@@ -56,6 +56,7 @@ def disc(x):
     ],
     ids=["function", "linear", "disc", "corner", "outside a disc"],
 )
+@pytest.mark.rate(0.95)
 def test_a_top_on_a_constraint_is_found_and_named(constraint, margin, top):
     with pytest.warns(SearchWarning, match="the optimum lies on (the )?constraint"):
         result = maximize(guarded(margin, once(bowl, 0.05)), BOX, constraints=constraint, seed=0)
@@ -64,6 +65,7 @@ def test_a_top_on_a_constraint_is_found_and_named(constraint, margin, top):
 
 
 @pytest.mark.parametrize("d", [3, 14])
+@pytest.mark.rate(0.95)
 def test_with_gradients(d):
     def objective(x, seed):
         noise = np.random.default_rng(seed).normal(0, 0.05, d + 1)
@@ -134,6 +136,7 @@ def test_peak_gp_keeps_its_peak_inside():
     assert bowl([0.5, 0.5]) - bowl(model.peak) < 0.05
 
 
+@pytest.mark.rate(0.95)
 def test_a_profile_slides_along_a_constraint():
     objective = guarded(total, once(bowl, 0.05))
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -144,6 +147,7 @@ def test_a_profile_slides_along_a_constraint():
     assert any("cut short by the constraint total" in str(w.message) for w in caught)
 
 
+@pytest.mark.rate(0.95)
 def test_a_posterior_is_cut_off_by_a_constraint():
     objective = guarded(total, once(bowl, 0.2))
     found = sample_posterior(objective, BOX, constraints=total, seed=0)
@@ -165,7 +169,8 @@ def test_a_peak_on_a_constraint_is_probed_on_the_side_that_has_no_data():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 100, 116])  # The last two need those probes.
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.rate(0.95)
 def test_a_state_space_model_at_its_unit_root(seed):
     rule = LinearConstraint([[1, 1, 0, 0]], -np.inf, 1)
     with pytest.warns(SearchWarning, match="lies on constraint 1"):

@@ -83,6 +83,7 @@ def test_an_objective_that_breaks_ends_the_search_and_its_journal_resumes(first,
     assert (mended.reason, bowl(mended.x) > -0.05) == ("converged", True)
 
 
+@pytest.mark.rate(0.95)
 def test_a_short_outage_leaves_no_wall():
     result = maximize(failing_during(range(6, 26)), BOX, seed=0)
     assert (result.reason, bowl(result.x) > -0.05) == ("converged", True)
@@ -133,6 +134,7 @@ def test_only_doubts_about_the_answer_reach_the_user():
         maximize(doubting(lambda y: y > -1), BOX, seed=0)
 
 
+@pytest.mark.rate(0.95)
 def test_other_hills_are_listed_with_their_heights():
     def two(x):
         return max(-4 * np.square(x - [1.5, 1]).sum(), -1.5 - 4 * np.square(x + 1.5).sum())

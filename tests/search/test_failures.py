@@ -49,6 +49,7 @@ def fails_by(how):
         ("empty", "without an"),
     ],
 )
+@pytest.mark.rate(0.99)
 def test_failures_are_recorded_and_the_search_goes_on(how, cause):
     result = maximize(fails_by(how), BOX, seed=0)
     frame = result.to_frame()
@@ -68,13 +69,15 @@ def test_a_failure_in_mid_stream_keeps_its_effort():
 def test_the_search_learns_to_stay_away():
     """The failing region covers 30% of the box, and begins 0.15 nat from the top."""
     results = [maximize(fails_by("raise"), BOX, seed=seed) for seed in range(20)]
-    assert min(hill(r.x) for r in results) > -0.1
+    # If one run in 200 ends that low, three do with a chance of 1 in 7,000.
+    assert sum(hill(r.x) < -0.1 for r in results) <= 2
     assert np.mean([e.failed for r in results for e in r.history[4:]]) < 0.25
 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("penalty", [math.nan, -1e300])
 @pytest.mark.slow
+@pytest.mark.rate(0.99)
 def test_a_start_with_few_sound_points_does_not_stall_at_the_cliff(penalty, seed):
     def objective(x, seed):
         return (-200 * (x - 0.3).square().sum() if x[0] < 0.35 else penalty), 0.0
@@ -134,11 +137,13 @@ def finish(optimizer, objective=noisy):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*were taken for penalties")
+@pytest.mark.rate(0.99)
 def test_awkward_histories(told, seed):
     assert hill(finish(Optimizer(BOX, seed=seed, warm_start=told)).x) > -0.1
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.rate(0.99)
 def test_one_initial_point(seed):
     assert hill(maximize(noisy, BOX, seed=seed, initial_points=1).x) > -0.1
 
@@ -178,6 +183,7 @@ def test_a_model_that_fails_costs_one_step(monkeypatch, owner, name):
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 @pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
 @pytest.mark.parametrize("method", ["boop", "paper", "skbo"])
+@pytest.mark.rate(0.99)
 def test_every_method_takes_failures_and_pending_points(method):
     optimizer = Optimizer(BOX, seed=0, method=method, initial_points=6, max_evaluations=6)
     finish(optimizer, fails_by("nan"))

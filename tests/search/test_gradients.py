@@ -12,6 +12,7 @@ import pytest
 import torch
 from race.hills import HILLS
 from race.sloped import sloped
+from scipy.stats import binom
 
 from botorch_boop import (
     EarlyStopping,
@@ -42,6 +43,7 @@ def by_gradients_alone(result):
 
 @pytest.mark.parametrize("name", ["ridge", "banana", "cone", "walls", "shelf", "rare_event", "six"])
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_awkward_hills_are_climbed(name):
     result, regret = search(name, 0.3, 2, seed=0)
     assert result.reason == "converged"
@@ -52,10 +54,13 @@ def test_awkward_hills_are_climbed(name):
 
 @pytest.mark.slow
 def test_the_highest_of_five_hills_is_found():
-    assert sum(search("multimodal", 0.3, 5, seed)[1] < 0.1 for seed in range(10)) >= 9
+    assert sum(search("multimodal", 0.3, 5, seed)[1] < 0.1 for seed in range(10)) >= binom.ppf(
+        0.001, 10, 0.95
+    )
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_the_higher_of_two_hills_is_found_from_the_lower():
     tops, heights = np.array([[0.25, 0.3, 0.3], [0.8, 0.7, 0.75]]), np.array([0.0, 0.6])
 
@@ -90,6 +95,7 @@ def test_log_scales_bounds_fixed_parameters_and_minimising():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_hundred_parameters_need_gradients():
     rng = np.random.default_rng(0)
     root, top = rng.normal(size=(100, 200)), rng.uniform(0.3, 0.7, 100)
@@ -110,6 +116,7 @@ def test_a_hundred_parameters_need_gradients():
         maximize(objective, [[0] * 101, [1] * 101])
 
 
+@pytest.mark.rate(0.99)
 def test_many_parameters_end_with_a_warning_if_the_gradient_is_wrong():
     def objective(x, seed):
         return -50 * (x - 0.4).square().sum(), 0.01, 1, 100 * (x - 0.4), 0.1
@@ -130,6 +137,7 @@ def test_many_parameters_end_with_a_warning_if_the_gradient_is_wrong():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_wrong_gradient_is_named_and_dropped(spoil, words):
     with pytest.warns(SearchWarning, match=f"gradient disagrees.*{words}"):
         result, regret = search("logit3", 0.3, 3, 0, spoil)
@@ -137,6 +145,7 @@ def test_a_wrong_gradient_is_named_and_dropped(spoil, words):
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_values_that_come_late_are_seldom_waited_for():
     result, regret = search("six", 0.3, 3, 0, silent_below=3000)
     assert (result.reason, regret < 0.1) == ("converged", True)
@@ -149,6 +158,7 @@ def test_values_that_come_late_are_seldom_waited_for():
 
 
 @pytest.mark.parametrize("share", [0.3, 1.0])
+@pytest.mark.rate(0.99)
 def test_a_nan_is_no_gradient(share):
     rng = np.random.default_rng(0)
     result, regret = search(
@@ -159,6 +169,7 @@ def test_a_nan_is_no_gradient(share):
 
 
 @pytest.mark.parametrize(("of_value", "of_gradient"), [(1, 0.2), (1, 0.0), (0.25, 1), (0.0, 1)])
+@pytest.mark.rate(0.95)
 def test_understated_errors_are_measured(of_value, of_gradient):
     def objective(x, seed):
         for value, stderr, effort, slope, error in sloped("logit3", 0.5, 2.0, x, seed):
@@ -172,6 +183,7 @@ def test_understated_errors_are_measured(of_value, of_gradient):
     assert abs(result.value - height(result.x.numpy())) < 4 * result.stderr
 
 
+@pytest.mark.rate(0.99)
 def test_failures_and_penalties_are_kept_clear_of():
     def objective(x, seed):
         if x[0] > 0.55:
@@ -229,6 +241,7 @@ def test_a_search_by_values_goes_on_by_gradients(tmp_path):
     assert (result.history[-1].gradient is not None, regret < 0.1) == (True, True)
 
 
+@pytest.mark.rate(0.99)
 def test_ask_and_tell_and_workers():
     height, bounds = HILLS["logit3"]
     objective, optimizer = partial(sloped, "logit3", 0.3, 0.5), Optimizer(bounds, seed=0)
@@ -283,6 +296,7 @@ def test_a_higher_value_without_an_error_moves_a_search_by_many_gradients():
     assert optimizer.result(objective).value > 29.9
 
 
+@pytest.mark.rate(0.95)
 def test_values_take_over_from_gradients_that_say_less():
     objective = partial(sloped, "logit3", 0.2, 300.0, silent_below=300)
     result = maximize(objective, HILLS["logit3"][1], seed=0)

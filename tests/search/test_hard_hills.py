@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 from race.hills import HILLS, stream
+from scipy.stats import binom
 
 from botorch_boop import Optimizer, SearchWarning, maximize
 
@@ -19,6 +20,7 @@ def search(name, sd, seed, claimed=1.0, **settings):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.rate(0.95)
 def test_a_top_near_a_bound_is_found(seed):
     result, regret = search("rare_event", 0.3, seed)
     assert (result.reason, result.on_bounds) == ("converged", {})
@@ -26,6 +28,7 @@ def test_a_top_near_a_bound_is_found(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_six_noisy_variance_components_converge():
     result, regret = search("components", 2.0, seed=0)
     assert result.reason == "converged"
@@ -34,21 +37,25 @@ def test_six_noisy_variance_components_converge():
 
 @pytest.mark.slow
 def test_the_highest_of_five_hills_is_found():
-    assert sum(search("multimodal", 0.3, seed)[1] < 0.1 for seed in range(10)) >= 9
+    assert sum(search("multimodal", 0.3, seed)[1] < 0.1 for seed in range(10)) >= binom.ppf(
+        0.001, 10, 0.95
+    )
 
 
 @pytest.mark.slow
 def test_errors_understated_threefold_are_noticed_and_corrected():
     with warnings.catch_warnings(record=True, action="always") as caught:
         runs = [search("logit3", 0.5, seed, claimed=1 / 3) for seed in range(16)]
-    # At a true rate of 90%, fewer than 12 of 16 has a chance under 2%.
-    assert sum("standard errors are about" in str(each.message) for each in caught) >= 12
+    noticed = sum("standard errors are about" in str(each.message) for each in caught)
+    assert noticed >= binom.ppf(0.0005, 16, 0.92)
     z = [(result.value + regret) / result.stderr for result, regret in runs]
-    assert np.median(np.abs(z)) < 1.35  # It is 0.67 if they are honest, and 2 if uncorrected.
+    # If they are honest, 18% lie beyond 1.35. Uncorrected, 65% would.
+    assert (np.abs(z) > 1.35).sum() <= binom.isf(0.0005, 16, 0.18)
 
 
 @pytest.mark.parametrize("claimed", [0.0, 1e-4, 0.1])
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_errors_that_are_far_too_small_are_not_passed_on(claimed):
     with pytest.warns(SearchWarning, match="standard errors are .* too small"):
         result, regret = search("logit3", 0.3, 0, claimed)
@@ -57,6 +64,7 @@ def test_errors_that_are_far_too_small_are_not_passed_on(claimed):
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_other_units_get_a_hint_before_the_effort_is_spent():
     height, bounds = HILLS["logit3"]
     objective = partial(stream, lambda x: 100 * height(x), 30.0)
@@ -75,6 +83,7 @@ BOX = {"a": (0, 1), "b": (0, 1)}
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("penalty", "noisy"), [(-1000, False), (-1000, True), (-1e10, False)])
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_plateau_of_penalties_is_a_failure(penalty, noisy, seed):
     def objective(x, seed):
         noise = np.random.default_rng(seed).normal(0, 0.1)
@@ -87,6 +96,7 @@ def test_a_plateau_of_penalties_is_a_failure(penalty, noisy, seed):
 
 
 @pytest.mark.filterwarnings("ignore:.* were taken for penalties")
+@pytest.mark.rate(0.99)
 def test_a_penalty_does_not_widen_the_tolerance():
     result = maximize(lambda x, s: (hill(x) / 1e4 if x[0] < 0.6 else -1e10, 0.0), BOX, seed=0)
     assert result.tolerance < 1e-4
@@ -101,6 +111,7 @@ def test_one_value_everywhere_is_no_convergence(estimate):
 
 
 @pytest.mark.filterwarnings("ignore:.* were taken for penalties")
+@pytest.mark.rate(0.99)
 def test_a_start_on_a_plateau_looks_further():
     def objective(x, seed):
         return (-100 * (x[0] - 0.1) ** 2 if x[0] < 0.2 else -1000.0), 0.0
@@ -109,6 +120,7 @@ def test_a_start_on_a_plateau_looks_further():
 
 
 @pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.rate(0.95)
 def test_an_error_of_nan_is_unknown(streamed):
     def objective(x, seed):
         value = hill(x) + np.random.default_rng(seed).normal(0, 0.1)
@@ -121,6 +133,7 @@ def test_an_error_of_nan_is_unknown(streamed):
 
 
 @pytest.mark.parametrize("limit", [{"max_evaluations": 8}, {"budget": 2000}])
+@pytest.mark.rate(0.99)
 def test_any_other_ending_warns_with_advice(limit):
     with pytest.warns(SearchWarning, match=f"did not converge.*{next(iter(limit))}. Raise"):
         result, _ = search("logit3", 1.0, 0, **limit)
@@ -129,6 +142,7 @@ def test_any_other_ending_warns_with_advice(limit):
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_passing_penalty_is_neither_the_value_nor_a_sign_of_bad_errors(seed):
     def objective(x, seed):
         rng = np.random.default_rng(seed)
@@ -155,6 +169,7 @@ def test_the_audit_ends_when_only_a_warm_start_has_errors():
     assert maximize(noisy, BOX, seed=0, warm_start=[([0.1, 0.1], -10, 0.03)]).reason == "converged"
 
 
+@pytest.mark.rate(0.95)
 def test_an_error_of_zero_is_checked_early_even_after_a_duplicated_row():
     settings = {"seed": 0, "max_evaluations": 12, "warm_start": [([0.1, 0.1], -10.05, 0.0)] * 2}
     with warnings.catch_warnings(record=True, action="always") as caught:

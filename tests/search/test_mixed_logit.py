@@ -25,6 +25,7 @@ def log_likelihood(x, gaps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.rate(0.95)
 def test_a_sound_gradient_is_kept_and_the_bound_is_left(seed):
     gaps = choices()
 

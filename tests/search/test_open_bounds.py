@@ -23,6 +23,7 @@ def far(x):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.rate(0.95)
 def test_a_top_far_outside_the_plausible_range_is_found(seed):
     result = maximize(once(far, 0.05), **OPEN, seed=seed)
     assert (result.reason, result.on_bounds) == ("converged", {})
@@ -45,6 +46,7 @@ def test_a_finite_side_still_holds():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_an_objective_that_never_falls_ends_with_its_reason(height, way):
     with pytest.warns(SearchWarning, match=f"no optimum at finite values.* as {way}\\."):
         result = maximize(once(height, 0.02), **OPEN, seed=0)
@@ -70,6 +72,7 @@ def test_points_from_elsewhere_may_lie_anywhere():
         optimizer.tell([0, 0], 0.0)
 
 
+@pytest.mark.rate(0.95)
 def test_intervals_and_a_posterior_leave_the_box_too():
     def wide(x):
         return -((x[0] - 0.5) ** 2) / 8 - 5 * math.log(x[1] / 2) ** 2

@@ -43,6 +43,7 @@ def test_an_array_of_two_pairs_is_warned_of():
 
 
 @pytest.mark.parametrize("d", [4, 35])
+@pytest.mark.rate(0.95)
 def test_a_gradients_error_is_inferred(d, tmp_path):
     def objective(x, seed):
         noise = np.random.default_rng(seed).normal(size=d + 1)

@@ -151,6 +151,7 @@ def test_the_phases_come_in_order_and_are_stored():
 
 
 @pytest.mark.parametrize(("sd", "understated"), [(0.0, False), (0.05, False), (0.6, True)])
+@pytest.mark.rate(0.95)
 def test_the_audit_tries_the_peak_and_repeats_it_until_the_errors_are_judged(sd, understated):
     trace = Trace(Known(), sd=sd)
     made = trace.follow(trace.audit)
@@ -182,6 +183,7 @@ def slope_of(height):
 
 
 @pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.rate(0.95)
 def test_the_survey_finds_a_higher_hill_and_is_brief_without_one(gradients):
     trace = Trace(Known(), two_hills, slope_of(two_hills) if gradients else None)
     assert two_hills(trace.follow(trace.survey)[-1].x) > 0.5

@@ -47,6 +47,7 @@ def test_repeated_gradients_give_their_mahalanobis_distance():
 
 
 @pytest.mark.parametrize(("claimed", "factor"), [(1.0, 1), (0.2, 5), (0.0, math.inf)])
+@pytest.mark.rate(0.95)
 def test_errors_are_corrected_by_what_repeats_show(claimed, factor):
     noise = np.random.default_rng(0).normal(size=(200, 2))
     gradients = [(row[1:], np.full(1, claimed**2)) for row in noise]
@@ -77,6 +78,7 @@ def verdict(spoil, seed=0, error=1.0):
         (lambda g: g * [1, -1, 1], "some of its components"),
     ],
 )
+@pytest.mark.rate(0.95)
 def test_a_wrong_gradient_is_named(spoil, words):
     assert words in verdict(spoil).fault
 

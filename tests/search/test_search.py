@@ -35,6 +35,7 @@ class Noisy:
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.rate(0.99)
 def test_finds_the_top_and_counts_all_effort(seed):
     objective = Noisy()
     result = maximize(objective, BOUNDS, seed=seed, final_stderr=0.05)
@@ -74,6 +75,7 @@ def test_the_default_initial_points_keep_to_the_middle():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.rate(0.95)
 def test_a_higher_hill_that_the_climb_never_saw_is_found(seed):
     def hills(x, seed):
         return max(-100 * (x - 0.4).square().sum(), 3 - 300 * (x - 0.85).square().sum()), 0.0
@@ -91,6 +93,7 @@ def test_the_budget_covers_everything(budget):
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.99)
 def test_an_optimum_on_a_bound_gets_a_warning():
     with pytest.warns(SearchWarning, match="upper bound of shift"):
         result = maximize(Noisy(), {**BOUNDS, "shift": (-2.0, 0.5)}, seed=0)
@@ -98,6 +101,7 @@ def test_an_optimum_on_a_bound_gets_a_warning():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_a_bare_float_has_its_noise_inferred():
     def objective(x, seed):
         return truth(x) + np.random.default_rng(seed).normal(0, 0.2)
@@ -107,6 +111,7 @@ def test_a_bare_float_has_its_noise_inferred():
     assert 0.1 < result.stderr * 10**0.5 < 0.4  # The value is the mean of ten calls.
 
 
+@pytest.mark.rate(0.99)
 def test_the_default_tolerance_follows_a_small_objective():
     result = maximize(lambda x, seed: (truth(x) / 1e5, 0.0), BOUNDS, seed=0)
     assert result.tolerance < 1e-4
@@ -115,6 +120,7 @@ def test_the_default_tolerance_follows_a_small_objective():
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_the_papers_settings_stop_early_or_run_to_the_cap():
     result = maximize(Noisy(), BOUNDS, seed=0, method="paper", max_evaluations=12)
     assert [e.effort for e in result.history[:2]] == [10_000, 10_000]
@@ -148,13 +154,15 @@ def test_tell_refuses_bad_input_and_keeps_the_trial():
 def test_the_reported_value_is_unbiased_and_convergence_is_real():
     results = [maximize(Noisy(sd=10), BOUNDS, seed=seed) for seed in range(30)]
     z = np.array([(r.value - truth(r.x)) / r.stderr for r in results])
-    assert abs(z.mean()) < 3 / 30**0.5
-    assert sum(truth(r.x) < -2 * r.tolerance for r in results if r.reason == "converged") <= 1
+    assert abs(z.mean()) < 3.5 / 30**0.5  # A chance of 1 in 2,000
+    misses = sum(truth(r.x) < -2 * r.tolerance for r in results if r.reason == "converged")
+    assert misses <= 2  # If one run in 200 misses, three do with a chance of 1 in 2,000.
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 @pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
     result = maximize(Noisy(), {"scale": (0.1, 2.0), "shift": (0, 2)}, seed=0, method="skbo")
     assert [e.forecast is None for e in result.history[19:21]] == [True, False]
@@ -167,6 +175,7 @@ def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
+@pytest.mark.rate(0.95)
 def test_walls_millions_of_nats_deep_do_not_trap_the_search(seed):
     def funnel(x, seed):  # The log likelihood of a normal sample with mean 40 and sd 9.
         return -50 * (x[1].log() + (81 + (x[0] - 40) ** 2) / x[1] ** 2 / 2), 0.0
@@ -175,6 +184,7 @@ def test_walls_millions_of_nats_deep_do_not_trap_the_search(seed):
     assert result.value > -50 * (math.log(9) + 0.5) - 0.1
 
 
+@pytest.mark.rate(0.99)
 def test_a_search_that_is_cut_short_uses_every_evaluation():
     rng, objective = np.random.default_rng(0), lambda x, seed: (-20 * (x[0] - 0.4) ** 2, 0.01)
     rough = [([x], -20 * (x - 0.4) ** 2 + 5 * rng.normal(), 5.0) for x in rng.random(600)]

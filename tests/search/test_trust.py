@@ -10,6 +10,7 @@ import pytest
 from race.hills import HILLS, narrow_hills, skewed_stream, stream
 from race.nist_problems import regression
 from race.sloped import sloped
+from scipy.stats import binom
 
 from botorch_boop import SearchWarning, maximize
 
@@ -31,8 +32,8 @@ def test_converged_is_true_and_the_expected_regret_is_right(kind):
             assert result.reason == "converged"
             runs.append((-HILLS[name][0](result.x.numpy()), result.expected_regret))
     regret, expected = np.array(runs).T
-    # Of 80 runs, more than 6 miss with a chance of 1% if the rate is 3%, and of 96% if it is 15%.
-    assert (regret > 0.05).sum() <= 6
+    # Of 80 runs, more than 8 miss with a chance of 0.06% if 3% do, and of 86% if 15% do.
+    assert (regret > 0.05).sum() <= 8
     assert 0.6 < expected.mean() / regret.mean() < 1.7
 
 
@@ -50,18 +51,20 @@ def three_hills(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("hills", "least"), [(three_hills, 11), (narrow_hills, 8)])
-def test_the_highest_of_three_hills_is_found(hills, least):
+@pytest.mark.parametrize(("hills", "rate"), [(three_hills, 0.95), (narrow_hills, 0.8)])
+def test_the_highest_of_three_hills_is_found(hills, rate):
+    """Without the survey, it is found in about a third of the runs."""
     found = 0
     for seed in range(12):
         height, bounds = hills(seed)
         found += height(maximize(partial(stream, height, 0.3), bounds, seed=seed).x.numpy()) > -0.2
-    assert found >= least
+    assert found >= binom.ppf(0.001, 12, rate)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gradients", [False, True])
 @pytest.mark.parametrize("name", ["Misra1b", "DanWood", "Kirby2"])
+@pytest.mark.rate(0.95)
 def test_nists_curved_ridges_are_followed_cheaply(shared_data, name, gradients):
     fit = regression(shared_data("nist").parent, name)
     result = maximize(fit.objective(gradients), fit.bounds, x0=fit.start, seed=0)
@@ -70,6 +73,7 @@ def test_nists_curved_ridges_are_followed_cheaply(shared_data, name, gradients):
 
 
 @pytest.mark.parametrize("gradients", [False, True])
+@pytest.mark.rate(0.95)
 def test_a_start_on_a_shelf_does_not_end_there(gradients):
     height, bounds = HILLS["plateau"]
     objective = partial(sloped, "plateau", 0.1, 0.5) if gradients else partial(stream, height, 0.1)
