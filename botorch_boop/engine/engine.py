@@ -81,8 +81,8 @@ class Engine(Generic[Answer]):
             self.ledger.add(evaluation)
         else:
             effort = evaluation.effort or self._effort_of_a_call()
-            kept = {"number": trial.number, "seed": trial.seed, "reason": trial.reason}
-            self.ledger.add(replace(evaluation, effort=effort, **kept))
+            evaluation = replace(evaluation, effort=effort, number=trial.number)
+            self.ledger.add(replace(evaluation, seed=trial.seed, reason=trial.reason))
             self.pending = {n: each for n, each in self.pending.items() if n != trial.number}
         self.policy.observe()
 

@@ -34,6 +34,9 @@ class Ledger:
         boxes: Each box that has been searched. There is more than one only if bounds are open.
     """
 
+    conclusion: Conclusion | None
+    _snapshot: Snapshot
+
     def __init__(self, space: Space, terms: Terms, stored: Contents | None = None) -> None:
         self.terms, self._part = terms, terms.part.name
         elsewhere = _usable([_from_elsewhere(each, space) for each in terms.warm_start], space)
@@ -109,7 +112,7 @@ class Ledger:
             self.widen(wider)
 
     def _write(self, record: Record) -> None:
-        self.conclusion: Conclusion | None = None
+        self.conclusion = None
         if self._journal is not None:
             self._journal.append(record | ({"goal": self._part} if self._part else {}))
 

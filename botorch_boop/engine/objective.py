@@ -72,7 +72,7 @@ def order_of(objective: Objective, names: Sequence[str]) -> list[int] | None:
 def _parameter_names(objective: Objective, count: int) -> list[str] | None:
     """A method has those of its object. They may depend on how many parameters there are."""
     for owner in (objective, getattr(objective, "__self__", None)):
-        if hasattr(owner, "parameter_names"):
+        if owner is not None and hasattr(owner, "parameter_names"):
             names = owner.parameter_names
             names = names(count) if callable(names) else names
             return None if names is None else list(map(str, names))

@@ -8,6 +8,7 @@ curvature. There it is read off the surface at two points further in, and extrap
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -122,9 +123,11 @@ def _extrapolated(
     if (shift := _least_move(normals @ frame / reach[:, None], 1 - margins / reach)) is None:
         return None
     centres = surface.peak + np.outer([1, 2], frame @ shift)
-    near, far = (
-        2 * second_differences(lambda Z, x=x: surface.mean(x + Z @ frame.T), d) for x in centres
-    )
+
+    def height(centre: ndarray, Z: ndarray) -> ndarray:
+        return surface.mean(centre + Z @ frame.T)
+
+    near, far = (2 * second_differences(partial(height, centre), d) for centre in centres)
     root = _root(2 * near - far, frame)
     steps = np.linalg.solve(frame, _steps(root).T).T
     sizes = norm2(steps)  # Each standard error, squared, over the step that measures it.

@@ -36,6 +36,7 @@ class Goal(ABC, Generic[Answer]):
     # The most parameters that it takes without gradients, and its refusal of more.
     most_by_values = MOST_BY_VALUES
     too_many = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
+    _step: tuple[int, Step] | None
 
     def __init__(self, settings: Settings, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
@@ -150,7 +151,7 @@ class Goal(ABC, Generic[Answer]):
             space,
         )
         self._planner = self.planner()
-        self._step: tuple[int, Step] | None = None
+        self._step = None
 
     def _first_point(self, number: int, pending: Pending, rng: np.random.Generator) -> Proposal:
         data, stderr = self.ledger.snapshot.data, self.settings.method.initial_stderr

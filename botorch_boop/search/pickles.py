@@ -10,7 +10,7 @@ from dataclasses import fields
 from typing import Any, cast
 
 from botorch_boop.engine.engine import Engine
-from botorch_boop.engine.journal.records import Contents, as_state, from_state
+from botorch_boop.engine.journal.records import Box, Contents, as_state, from_state
 from botorch_boop.engine.trial import Trial
 from botorch_boop.search.maximum import Maximum, engine_for
 from botorch_boop.search.methods import METHODS
@@ -72,8 +72,8 @@ def _from_the_third_release(search: Any) -> State:
     """Commit 48df43b pickled its private objects. `old_names.py` lets those be loaded."""
     settings, ledger = Settings(**vars(search.settings)), search._ledger
     # With a journal it left the history out.
-    first, *later = [(0, search.space)] if ledger is None else ledger.boxes
-    contents = Contents(first[1], search.seeds.root, settings.label, settings.sign)
+    first, *later = [Box(0, search.space)] if ledger is None else ledger.boxes
+    contents = Contents(first.space, search.seeds.root, settings.label, settings.sign)
     if ledger is not None:
         contents.history, contents.boxes[None] = ledger.history, later
         contents.conclusion = ledger.result and conclusion_of(ledger.result)

@@ -69,7 +69,7 @@ class Repeats(NamedTuple):
     @property
     def differ(self) -> ndarray:
         """`m`. If an estimate repeats exactly, the objective is exact or ignores its seed."""
-        return self.differences.any(1)
+        return np.count_nonzero(self.differences, axis=1) > 0
 
     @property
     def log_odds(self) -> float:

@@ -103,8 +103,8 @@ HIDDEN_CHANGE = 2500.0
 # The faults that are tried: factors on the values' errors, factors on the gradient, and biases by
 # the tolerances of regret that they would cause.
 INFLATIONS = (1, HONEST, 2, UNDERSTATED, 5, 10, 30, 1e2, 1e3, 1e4)
-SCALES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.33, 0.5, 0.67, 1.5, 2, 3, 5, 10, 30, 1e2, 1e3)
-SCALES += (-0.01, -0.2, -0.67, -1, -3, -30)
+SCALES = [1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.33, 0.5, 0.67, 1.5, 2, 3, 5, 10, 30, 1e2, 1e3]
+SCALES += [-0.01, -0.2, -0.67, -1, -3, -30]
 BIASES = (5, 40, 400, 10_000)
 # Values down to this many depths test the gradients. Deeper ones may lie on a wall.
 FLANK_DEPTH = 4.0

@@ -55,10 +55,10 @@ def three_hills(seed):
 def test_the_highest_of_three_hills_is_found(hills, rate):
     """Without the survey, it is found in about a third of the runs."""
     found = 0
-    for seed in range(12):
+    for seed in range(20):
         height, bounds = hills(seed)
         found += height(maximize(partial(stream, height, 0.3), bounds, seed=seed).x.numpy()) > -0.2
-    assert found >= binom.ppf(0.001, 12, rate)
+    assert found >= binom.ppf(0.001, 20, rate)
 
 
 @pytest.mark.slow

@@ -120,9 +120,9 @@ class Tracker:
 
     def _models(self, snapshot: Snapshot, tolerance: float, before: Models) -> Models:
         data, seed = snapshot.data, self._seeds.seed(Use.FIT, snapshot.rows, 0)
-        earlier = before.gp and before.gp.gp
+        earlier = None if before.gp is None else before.gp.gp
         if not before.given_up and _suits_newton(snapshot, tolerance, before):
-            start = earlier and earlier.incumbent
+            start = None if earlier is None else earlier.incumbent
             return Models(newton=NewtonModel(snapshot, tolerance, seed, before.newton, start))
         if data.X.shape[1] > MOST_BY_VALUES or not data.has_value.any():
             return Models(given_up=before.given_up)
