@@ -180,9 +180,8 @@ def arma(data):
 
 TUNED = {each.__name__: each for each in (banana, student, skewed, cornered, two_modes)}
 TUNED |= {"logit10": partial(logit, 10), "gp_regr": gp_regr, "schools": schools}
-TUNED |= {name: partial(nist, name) for name in ("DanWood", "Rat42")}
+TUNED |= {name: partial(nist, name) for name in ("DanWood", "Rat42", "Misra1b", "Chwirut1")}
 # No default was chosen with these in view.
 HELD_OUT = {each.__name__: each for each in (psychometric, kilpisjarvi, autoregression, arma)}
-HELD_OUT |= {name: partial(nist, name) for name in ("Misra1b", "Chwirut1")}
 LARGE = {f"logit{d}": partial(logit, d) for d in (20, 50)}
 TARGETS = TUNED | HELD_OUT | LARGE

@@ -1,33 +1,32 @@
-"""What each optional part earns: whole searches without it, on problems that were not tuned on."""
+"""What each optional part earns: whole searches without it.
+
+Parts are kept or deleted by these figures, so none of their problems is held out.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 import problems
 from inference import weak
+from parts import without
 from report import table
-from runners import method_with
 from searches import always, pooled, searches
 from simulators import LOGIT_TOP, logit_log_density
 
-from botorch_boop.models.peak.tuning import Tuning
-from botorch_boop.search.tuning import Parts
 from estimators import SimulatedLikelihood
 
-NONE = (0.0, 1.0)
-VARIANTS = {
-    "Nothing": Parts(),
-    "Bends": Parts(Tuning(bend=0.0)),
-    "The output warp": Parts(Tuning(warp=0.0)),
-    "The cubic and quartic terms": Parts(Tuning(cubic=NONE, quartic=NONE)),
-    "The smooth and rough terms": Parts(Tuning(smooth=NONE, rough=NONE)),
-    "The additive term": Parts(Tuning(additive=NONE)),
-    "The edge term": Parts(Tuning(edge=NONE)),
-    "Random steps": Parts(random_steps=False),
-    "The audit": Parts(audit=False),
-    "Probes of gaps and leads": Parts(survey=False),
-    "Line scans": Parts(line_scans=False),
-}
+IN_GENERAL = [
+    "Nothing",
+    "The bends of the axes",
+    "The output warp",
+    "The cubic and quartic terms",
+    "The smooth and rough terms",
+    "The curve along each axis",
+    "The term close to a bound",
+    "An occasional random point",
+    "The audit",
+    "The survey's probes",
+]
 MOST_EVALUATIONS = 300
 
 
@@ -38,54 +37,75 @@ def mixed_logit():
     )
 
 
-# Each of these is meant for a kind of top that the problems of `main` lack.
-SHAPES = [
-    ("The smooth and rough terms", "cone", problems.noisy("cone", 0.03)),
-    ("The additive term", "shelf", problems.noisy("shelf", 0.03)),
-    ("The edge term", "rare_event", problems.noisy("rare_event", 0.3)),
-    ("Random steps", "cone", problems.noisy("cone", 0.03)),
-    ("Line scans", "components", problems.noisy("components", 0.5)),
-    ("Gradients at the peak", "mixed logit", mixed_logit()),
-]
-WITHOUT = VARIANTS | {"Gradients at the peak": Parts(gradients_at_the_peak=False)}
+def from_the_shelf():
+    return replace(problems.with_gradients("plateau", 0.1, 0.5), start=np.array([0.0, 0.4, 0.6]))
 
 
-def on_their_own_ground(seeds, shapes=SHAPES):
-    """The mean regret, and the wrong endings, with and without each of those parts."""
-    rows = []
-    for label, hill, problem in shapes:
-        cells = []
-        for parts in (Parts(), WITHOUT[label]):
-            (runs,) = searches({0: always(problem)}, seeds, method=method_with(parts)).values()
-            cells.append(f"{runs['regret'].mean():.3f} ({(~runs['right']).sum()})")
-        rows.append([label, hill, *cells])
+# Each kind of top that a part was made for: how to make it from a seed, and those parts.
+GROUNDS = {
+    "A cone": (
+        lambda seed: problems.noisy("cone", 0.03),
+        ["The smooth and rough terms", "An occasional random point"],
+    ),
+    "A shelf": (lambda seed: problems.noisy("shelf", 0.03), ["The curve along each axis"]),
+    "A rate near its bound": (
+        lambda seed: problems.noisy("rare_event", 0.3),
+        ["The term close to a bound"],
+    ),
+    "Steep walls": (lambda seed: problems.noisy("walls", 0.3), ["The output warp"]),
+    "A top beyond a level stretch": (lambda seed: from_the_shelf(), ["Line scans"]),
+    "Three narrow hills": (
+        problems.narrow,
+        ["Leads from a GP for the box", "Leads that explain far values"],
+    ),
+    "A simulated mixed logit": (lambda seed: mixed_logit(), ["Gradients at the peak"]),
+}
+
+
+def searched(part, cases, seeds):
+    with without(part):
+        return searches(cases, seeds, max_evaluations=MOST_EVALUATIONS)
+
+
+def effort_ratio(runs, base):
+    change = np.log(runs["items"] / base["items"])
+    ratio, error = np.exp(change.mean()), change.std(ddof=1) / len(change) ** 0.5
+    return f"{ratio:.2f} ± {ratio * error:.2f}"
+
+
+def in_general(data, seeds, parts=IN_GENERAL):
+    hills = ["inflated", "weibull", "student", "mixture"]
+    cases = {name: always(problems.noisy(name, 0.3)) for name in hills}
+    cases |= {name: always(problems.nist(data, name)) for name in ("Misra1b", "Chwirut1")}
+    cases["understated"] = always(problems.noisy("weibull", 0.3, claimed=1 / 3))
+    rows, base = [], None
+    for part in parts:
+        each = searched(part, cases, seeds)
+        runs = pooled(each.values())
+        base = base or runs
+        wrong, noticed = runs["converged"] & ~runs["right"], each["understated"]["errors blamed"]
+        endings = wrong.sum(), (~runs["converged"]).sum(), noticed.sum()
+        rows.append([part, effort_ratio(runs, base), *endings])
         print(rows[-1], flush=True)
-    return table(["Part", "Hill", "Mean regret (misses) with it", "Without"], rows)
+    header = ["Left out", "Effort, over the default's", "Wrongly converged", "Not converged"]
+    return table([*header, "Understatement noticed"], rows)
+
+
+def on_their_own_ground(seeds, grounds=GROUNDS):
+    def regret(runs):
+        return f"{runs['regret'].mean():.3f} ({(~runs['right']).sum()})"
+
+    rows = []
+    for top in grounds:
+        case, parts = GROUNDS[top]
+        base = searched("Nothing", {top: case}, seeds)[top]
+        for part in parts:
+            runs = searched(part, {top: case}, seeds)[top]
+            rows.append([part, top, regret(base), regret(runs), effort_ratio(runs, base)])
+            print(rows[-1], flush=True)
+    return table(["Part", "Top", "Mean regret (misses) with it", "Without", "Effort without"], rows)
 
 
 def main(args):
-    hills = ["inflated", "weibull", "student", "plateau"]
-    cases = {name: always(problems.noisy(name, 0.3)) for name in hills}
-    cases |= {name: always(problems.nist(args.data, name)) for name in ("Misra1b", "Chwirut1")}
-    # Other seeds of these two were tuned on. Without them the survey would have nothing to find.
-    cases |= {"narrow": problems.narrow, "mixture": always(problems.noisy("mixture", 0.3))}
-    cases["plateau"] = always(replace(cases["plateau"](0), start=np.array([0.0, 0.4, 0.6])))
-    cases["understated"] = always(problems.noisy("weibull", 0.3, claimed=1 / 3))
-    rows, seeds = [], range(300, 300 + args.seeds)
-    for label, parts in VARIANTS.items():
-        each = searches(cases, seeds, method=method_with(parts), max_evaluations=MOST_EVALUATIONS)
-        runs = pooled(each.values())
-        if not rows:
-            base = np.log(runs["items"])
-        change = np.log(runs["items"]) - base
-        ratio, error = np.exp(change.mean()), change.std(ddof=1) / len(change) ** 0.5
-        wrong = runs["converged"] & ~runs["right"]
-        noticed = each["understated"]["errors blamed"].sum()
-        effort = f"{ratio:.2f} ± {ratio * error:.2f}"
-        rows.append([label, effort, wrong.sum(), (~runs["converged"]).sum(), noticed])
-        misses = {k: v["regret"][~v["right"]].round(2).tolist() for k, v in each.items()}
-        print(rows[-1], {k: v for k, v in misses.items() if v}, flush=True)
-    header = ["Left out", "Effort, over the default's", "Wrongly converged", "Not converged"]
-    return table([*header, "Understatement noticed"], rows) + on_their_own_ground(
-        range(400, 400 + 3 * args.seeds)
-    )
+    first = in_general(args.data, range(300, 300 + args.seeds))
+    return first + on_their_own_ground(range(400, 400 + 2 * args.seeds))

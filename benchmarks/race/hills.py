@@ -207,6 +207,41 @@ def plateau(x):
     return shelf - 200 * (x[1] - 0.4) ** 2 - 100 * (x[2] - 0.6) ** 2
 
 
+@cache
+def _floods():
+    return stats.genextreme.ppf(data_rng(6).random(80), -0.15, 120, 35)
+
+
+def gumbel(x):
+    """Yearly maxima, in their own units, under a Gumbel law."""
+    return stats.gumbel_r.logpdf(_floods(), *x).sum()
+
+
+@cache
+def _litters():
+    rng = data_rng(7)
+    return rng.binomial(12, rng.beta(2, 6, 120))
+
+
+def litters(x):
+    """Beta-binomial counts, by their two shapes on linear scales: a ridge along their ratio."""
+    return stats.betabinom.logpmf(_litters(), 12, *x).sum()
+
+
+@cache
+def _spending():
+    rng = data_rng(8)
+    income = rng.uniform(20, 80, 200)
+    return income, (0.4 * income - 15 + 8 * rng.normal(size=200)).clip(0)
+
+
+def tobit(x):
+    """Spending on an uncentred income, censored at zero."""
+    (level, slope, sd), (income, spent) = x, _spending()
+    z = (spent - level - slope * income) / sd
+    return np.where(spent > 0, stats.norm.logpdf(z) - np.log(sd), special.log_ndtr(z)).sum()
+
+
 def _box(*sides):
     return {f"x{i}": side for i, side in enumerate(sides)}
 
@@ -236,5 +271,8 @@ HILLS = {
     "weibull": _levelled(weibull, [55, -0.8, 1.6], (5, 400), (-2, 0.5), (0.5, 4)),
     "student": _levelled(student, [2, 1.5, 3], (-5, 5), (0.2, 6), (1, 30)),
     "mixture": _levelled(mixture, [-1.5, 1.5, 1], (-4, 4), (-4, 4), (0.4, 3)),
+    "gumbel": _levelled(gumbel, [120, 40], (20, 400), (10, 200)),
+    "litters": _levelled(litters, [2, 6], (0.2, 15), (0.2, 30)),
+    "tobit": _levelled(tobit, [-15, 0.4, 8], (-60, 30), (-0.5, 1.5), (2, 30)),
     "plateau": _levelled(plateau, [0.88, 0.4, 0.6], *[_UNIT] * 3),
 }

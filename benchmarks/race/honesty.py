@@ -12,8 +12,10 @@ from searches import always, pooled, searches
 # Hills, with the sd of a first value, and of a first gradient where there is one.
 TUNED = [("banana", 0.03), ("cone", 0.03), ("shelf", 0.03), ("rare_event", 0.3), ("walls", 1)]
 TUNED += [("logit3", 3), ("garch", 1), ("components", 0.5), ("six", 0.3), ("persistence", 0.3)]
-HELD_OUT = [(hill, sd) for hill in ("inflated", "weibull") for sd in (0.3, 2)]
-HELD_OUT += [("student", 0.3), ("student", 1), ("logit15", 0.3)]
+ABLATED = [(hill, sd) for hill in ("inflated", "weibull") for sd in (0.3, 2)]
+ABLATED += [("student", 0.3), ("student", 1), ("logit15", 0.3)]
+# No test and no choice has used these. One that is used must leave this list.
+HELD_OUT = [(hill, sd) for hill in ("gumbel", "litters", "tobit") for sd in (0.3, 2)]
 SKEWED = [("logit3", 1), ("rare_event", 0.3), ("weibull", 1)]
 GRADIENTS = [("cone", 0.3, 3), ("garch", 1, 15), ("weibull", 1, 1), ("student", 1, 1)]
 GRADIENTS += [("logit10", 1, 2), ("logit20", 1, 2), ("logit30", 1, 2)]
@@ -42,6 +44,7 @@ def main(args):
     regressions = [(args.data, name, gradients) for name in NIST for gradients in (False, True)]
     groups = {
         "Hills that were tuned on": (problems.noisy, TUNED),
+        "Hills of the ablation and the tests": (problems.noisy, ABLATED),
         "Held-out hills": (problems.noisy, HELD_OUT),
         "Skewed noise": (skewed, SKEWED),
         "With gradients": (problems.with_gradients, GRADIENTS),

@@ -3,7 +3,7 @@
 import numpy as np
 import problems
 from heats import heat
-from nist_problems import HELD_OUT, NAMES
+from nist_problems import NAMES
 from report import number, regret_within, table
 from searches import always, geometric_mean, searches
 
@@ -23,7 +23,7 @@ def main(args):
         (peer,) = heat(cases[False](0), [("PyBADS", 1)], args.seeds, budget).values()
         rows.append(
             [
-                f"{name} (held out)" if name in HELD_OUT else name,
+                name,
                 cell(by_values),
                 cell(by_gradients),
                 by_gradients["gradient blamed"].sum(),

@@ -14,8 +14,6 @@ from race.hills import stream
 FIRST_STDERR = 0.3
 NAMES = ("Misra1a", "Misra1b", "DanWood", "Chwirut1", "Rat42", "MGH10", "MGH09", "Kirby2")
 NAMES += ("Lanczos3", "Hahn1", "Gauss1", "ENSO")
-# No default was chosen with these in view.
-HELD_OUT = ("Misra1b", "Chwirut1")
 
 
 class Regression:

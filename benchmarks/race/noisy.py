@@ -10,14 +10,14 @@ from report import ESTIMATING, SECONDS, last, regret_within, table
 
 BUDGET = 1000 * 200
 HILLS = ("components", "garch", "logit10")
-HELD_OUT = ("inflated", "weibull")
+ABLATED = ("inflated", "weibull")
 PEERS = [("PyBADS", 1), ("PyBADS", 6), ("CMA-ES", 1), ("CMA-ES", 3)]
 
 
 def main(args):
     runners.warm_up()
     rows = []
-    for label, names in (("the others", HILLS), ("those held out", HELD_OUT)):
+    for label, names in (("the others", HILLS), ("those of the ablation", ABLATED)):
         ratios = []
         for name in names:
             runs = heat(problems.noisy(name, 2.0), [("BOOP", 1), *PEERS], args.seeds, BUDGET)
