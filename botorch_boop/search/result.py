@@ -21,6 +21,7 @@ from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.scales import HUGE
+from botorch_boop.reasons import Phase
 from botorch_boop.search.design import is_flat
 from botorch_boop.search.hills import other_hills
 from botorch_boop.search.local.tracker import Fit, Tracker
@@ -218,7 +219,9 @@ def conclusion_of(result: Result) -> Conclusion:
 def best_evaluated(history: Sequence[Evaluation], space: Space, sign: int, reason: str) -> Result:
     """The evaluation that is surest to be good, with its own estimate and no fresh run."""
     sound = [e for e in history if not e.failed]
-    valued = [e for e in sound if e.has_value] or sound[-1:]
+    # Without any value, the latest step uphill is the best guess. A later probe may lie anywhere.
+    steps = [e for e in sound if e.reason and e.reason.phase == Phase.CLIMB]
+    valued = [e for e in sound if e.has_value] or (steps or sound)[-1:]
     best = max(valued, key=lambda e: (abs(e.value) < HUGE, sign * e.value - (e.stderr or 0.0)))
     estimate = best.x, best.value, math.nan if best.stderr is None else best.stderr
     end = Conclusion(*estimate, effort_of(history), reason, math.nan, None, space.margins(best.x))
