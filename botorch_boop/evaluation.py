@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import traceback
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -26,6 +26,7 @@ class Evaluation:
         seed, reason: Those of that trial. Older journals do not have the seed.
         gradient, gradient_stderr: If it had them: `d` numbers, and `d` standard errors or their
             `d x d` covariance. Beside them, a value that was not known yet is NaN ± ∞.
+        names: Those of the parameters in `x`, once it is in a history.
     """
 
     x: Tensor
@@ -39,6 +40,7 @@ class Evaluation:
     reason: Reason | None = None
     gradient: Tensor | None = None
     gradient_stderr: Tensor | None = None
+    names: tuple[str, ...] = field(default=(), repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Older pickles have a forecast in place of the reason."""
@@ -100,9 +102,19 @@ def without_gradient(e: Evaluation) -> Evaluation:
     return replace(e, gradient=None, gradient_stderr=None)
 
 
+def reordered(e: Evaluation, order: list[int]) -> Evaluation:
+    """With its parameter `order[i]` in place i. A gradient of the wrong length is left alone."""
+    if e.gradient is None or e.gradient_stderr is None or len(e.gradient) != len(order):
+        return replace(e, x=e.x[order])
+    error = e.gradient_stderr[order]
+    error = error[:, order] if error.ndim == 2 else error
+    return replace(e, x=e.x[order], gradient=e.gradient[order], gradient_stderr=error)
+
+
 def plain(e: Evaluation) -> dict[str, Any]:
     """Its fields, with lists for tensors and None for what is not known."""
     fields = {k: v.tolist() if isinstance(v, Tensor) else v for k, v in vars(e).items()}
+    fields.pop("names", None)  # A journal has them once, in its first line.
     if e.gradient_stderr is not None and e.gradient_stderr.isnan().any():
         fields["gradient_stderr"] = [None] * len(e.gradient_stderr)
     return fields if e.has_value else {**fields, "value": None, "stderr": None}

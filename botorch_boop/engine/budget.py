@@ -16,6 +16,11 @@ def effort_of(history: Iterable[Evaluation]) -> float:
     return sum(e.effort for e in history if e.number is not None)
 
 
+def effort_of_a_call(history: Iterable[Evaluation]) -> float:
+    """What a failure that reported no effort took: 1, if the effort is a count of calls."""
+    return float({(e.status, e.effort) for e in history if not e.failed} == {("complete", 1.0)})
+
+
 class Budget:
     """The state of a `total` budget, with at most `each` an evaluation. Either may be infinite.
 

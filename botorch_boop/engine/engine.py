@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_boop.engine import outage
-from botorch_boop.engine.budget import Budget
+from botorch_boop.engine.budget import Budget, effort_of_a_call
 from botorch_boop.engine.ledger import Ledger
 from botorch_boop.engine.policy import Answer, Pending, Policy, Proposal
 from botorch_boop.engine.seeds import Use
@@ -66,9 +66,9 @@ class Engine(Generic[Answer]):
         u, reason, stop, x = self._retry() or self._proposal(number)
         x = space.from_unit(torch.tensor(space.feasible(u))) if x is None else x.clone()
         seed, stop = self._seed(number, self._elsewhere), self._in_users_terms(stop, x)
-        trial = Trial(x, seed, stop, number, reason.signed(self.terms.sign), space.names)
-        self.pending[number] = trial
-        return trial
+        reason, by_position = reason.signed(self.terms.sign), self.ledger.by_position
+        self.pending[number] = Trial(x, seed, stop, number, reason, space.names, by_position)
+        return self.pending[number]
 
     def tell(self, trial: Trial | None, evaluation: Evaluation) -> None:
         """Record the evaluation of a trial; or without one, that of any point in the box."""
@@ -80,7 +80,7 @@ class Engine(Generic[Answer]):
         if trial is None:
             self.ledger.add(evaluation)
         else:
-            effort = evaluation.effort or self._effort_of_a_call()
+            effort = evaluation.effort or effort_of_a_call(self.history)
             evaluation = replace(evaluation, effort=effort, number=trial.number)
             self.ledger.add(replace(evaluation, seed=trial.seed, reason=trial.reason))
             self.pending = {n: each for n, each in self.pending.items() if n != trial.number}
@@ -144,11 +144,6 @@ class Engine(Generic[Answer]):
         if broken := self.ledger.space.broken(x):
             raise ValueError(f"this point breaks {broken}")
         return next((trial for trial in self.pending.values() if torch.equal(trial.x, x)), None)
-
-    def _effort_of_a_call(self) -> float:
-        """What a failure that reported no effort took: 1, if the effort is a count of calls."""
-        sound = {(e.status, e.effort) for e in self.history if not e.failed}
-        return float(sound == {("complete", 1.0)})
 
     def _taken(self) -> set[int | None]:
         return {e.number for e in self.history} | set(self.pending)

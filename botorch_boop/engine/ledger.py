@@ -17,7 +17,7 @@ from botorch_boop.engine.journal.writer import Journal
 from botorch_boop.engine.policy import Terms
 from botorch_boop.engine.seeds import Seeds
 from botorch_boop.engine.snapshot import UNMODELLED, Snapshot
-from botorch_boop.evaluation import Evaluation, as_outcome, plain, told
+from botorch_boop.evaluation import Evaluation, as_outcome, plain, reordered, told
 from botorch_boop.space.space import Space
 
 # A fit to more would be slow, even though it condenses them.
@@ -32,6 +32,8 @@ class Ledger:
         conclusion: The answer, while no evaluation has followed it.
         seeds: From the seed that was given, or else the journal's, or else a fresh one.
         boxes: Each box that has been searched. There is more than one only if bounds are open.
+        by_position: Whether some evaluations are from a release that ignored the objective's names.
+            Those are the trials that have no seed.
     """
 
     conclusion: Conclusion | None
@@ -84,7 +86,7 @@ class Ledger:
         if self.room < 1:
             raise ValueError(f"a history holds at most {MOST_EVALUATIONS} evaluations")
         self._make_room([evaluation.x])
-        self.history.append(evaluation)
+        self.history.append(replace(evaluation, names=self.space.names))
         self._write(records.evaluation_record(evaluation))
 
     def widen(self, space: Space) -> None:
@@ -94,14 +96,6 @@ class Ledger:
     def conclude(self, conclusion: Conclusion) -> None:
         self._write(records.conclusion_record(conclusion))
         self.conclusion = conclusion
-
-    def require_order(self, order: list[int] | None) -> None:
-        """Releases that kept no seeds gave the objective its parameters in the bounds' order."""
-        if order and any(e.number is not None and e.seed is None for e in self.history):
-            raise JournalError(
-                f"{self.terms.journal} is from a release that did not match parameters by name, "
-                "so its values belong to other points than it says. Use a new journal"
-            )
 
     def close(self) -> None:
         if self._journal is not None:
@@ -119,10 +113,13 @@ class Ledger:
     def _resume(self, found: Contents, space: Space) -> None:
         part = self._part
         own = found.further.get(part, []) if part else found.history
+        given = [e for e in self.terms.warm_start if isinstance(e, Evaluation)]
+        trials = [e for e in given + found.history + own if e.number is not None]
+        self.by_position = any(e.seed is None for e in trials)
         # If all that a journal holds is failures, their cause may have been mended since.
         kept = [] if self._journal is not None and all(e.failed for e in own) else own
         main = [_from_elsewhere(e, space) for e in found.history] if part else []
-        self.history = [replace(e, x=e.x.to(space.device)) for e in main + kept]
+        self.history = [replace(e, x=e.x.to(space.device), names=space.names) for e in main + kept]
         if broken := next(filter(None, (space.broken(e.x) for e in self.history)), None):
             raise JournalError(
                 f"the journal was written without {broken}, which some of its points break. Use a "
@@ -155,6 +152,8 @@ def _usable(elsewhere: list[Evaluation], space: Space) -> list[Evaluation]:
 
 def _from_elsewhere(given: Evaluation | Sequence[Any], space: Space) -> Evaluation:
     if isinstance(given, Evaluation):
+        if sorted(given.names) == sorted(space.names):
+            given = reordered(given, [given.names.index(name) for name in space.names])
         given = (given.x, *as_outcome(given))
     if not isinstance(given, tuple | list) or len(given) < 2:
         raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")

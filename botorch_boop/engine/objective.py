@@ -47,10 +47,13 @@ def check(objective: Objective) -> None:
         raise TypeError(f"the objective must take x, or (x, seed), but it takes {signature}")
 
 
-def order_of(objective: Objective, names: Sequence[str]) -> list[int] | None:
+def order_of(
+    objective: Objective, names: Sequence[str], by_position: bool = False
+) -> list[int] | None:
     """Where among `names` each of the objective's own parameters is; None if in the same order.
 
-    Bounds without names, and objectives without `parameter_names`, go by position.
+    Bounds without names, and objectives without `parameter_names`, go by position. With
+    `by_position`, earlier evaluations did so too, and so another order is refused.
     """
     if tuple(names) == numbered_names(len(names)):
         return None
@@ -65,6 +68,11 @@ def order_of(objective: Objective, names: Sequence[str]) -> list[int] | None:
         raise ContractError(
             f"the bounds leave out {missing[0]}, one of the objective's parameters {own}; equal "
             "bounds hold a parameter fixed"
+        )
+    if by_position:
+        raise ContractError(
+            "these evaluations are from a release that did not match parameters by name, so their "
+            "values belong to other points than they say. Start again, with a new journal"
         )
     return [names.index(name) for name in own]
 

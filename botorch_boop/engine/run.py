@@ -22,7 +22,7 @@ def run(engine: Engine[Answer], workers: Workers | None, progress: bool | None =
     with closing(engine):
         if workers is None:
             return engine.finish(None)
-        engine.ledger.require_order(workers.order(engine.ledger.space.names))
+        workers.require_names(engine.ledger.space.names, engine.ledger.by_position)
         try:
             with workers.sharing_cores():
                 _drive(engine, workers, progress)

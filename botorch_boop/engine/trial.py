@@ -17,7 +17,14 @@ from torch import Tensor
 from botorch_boop.engine.journal.records import VERSION, read_reason, reason_fields, require_version
 from botorch_boop.engine.objective import Objective, call, order_of
 from botorch_boop.engine.recall import require_wanted
-from botorch_boop.evaluation import Evaluation, GradientOutcome, Outcome, as_outcome, failure
+from botorch_boop.evaluation import (
+    Evaluation,
+    GradientOutcome,
+    Outcome,
+    as_outcome,
+    failure,
+    reordered,
+)
 from botorch_boop.items import ContractError, is_number, to_float
 from botorch_boop.reasons import Forecast, Phase, Reason, as_forecast, from_forecast
 from botorch_boop.stopping import EarlyStopping, GradientGoal, evaluate
@@ -28,6 +35,7 @@ class Trial:
     """A point to evaluate (`x`, of shape `d`), with the `seed` to use and when to `stop`.
 
     Its `number` and its `reason` go into the record. `names` are those of the parameters in `x`.
+    `by_position` says that the search has evaluations for which those names were ignored.
     """
 
     x: Tensor
@@ -36,6 +44,7 @@ class Trial:
     number: int | None = None
     reason: Reason | None = None
     names: tuple[str, ...] = ()
+    by_position: bool = False
 
     @property
     def forecast(self) -> Forecast | None:
@@ -62,6 +71,7 @@ class Trial:
             "number": self.number,
             **reason_fields(self.reason),
             "names": self.names,
+            "by_position": self.by_position,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -71,7 +81,7 @@ class Trial:
         require_version(state["version"], "the pickled trial")
         goal = GradientGoal(*state["stop"]["gradient_goal"])
         vars(self).update(
-            {name: state[name] for name in ("seed", "number", "names")},
+            {name: state[name] for name in ("seed", "number", "names", "by_position")},
             x=torch.tensor(state["x"], dtype=torch.float64, device=state["device"]),
             stop=EarlyStopping(**state["stop"] | {"gradient_goal": goal}),
             reason=read_reason(state),
@@ -81,7 +91,7 @@ class Trial:
 def run_trial(trial: Trial, objective: Objective) -> Evaluation:
     """The record of `Trial.run`. The stream is closed as soon as the search recalls it."""
     efforts, earlier = [0.0], sys.exception()
-    order = order_of(objective, trial.names) or list(range(len(trial.x)))
+    order = order_of(objective, trial.names, trial.by_position) or list(range(len(trial.x)))
 
     def spent(effort: float) -> None:
         efforts.append(effort)
@@ -91,30 +101,20 @@ def run_trial(trial: Trial, objective: Objective) -> Evaluation:
         require_wanted()
         with without_doubts() if _is_in_passing(trial) else nullcontext():
             given = call(objective, trial.x[order], trial.seed)
-            found = evaluate(_reordered(trial.stop, order), trial.x, given, spent)
+            found = evaluate(_reordered(trial.stop, order), trial.x[order], given, spent)
     except ContractError:
         raise
     except Exception as error:
         if _follows_an_interrupt(error, earlier):
             raise KeyboardInterrupt from error
         return failure(trial.x, error, max(efforts[-1], _effort_in(error)))
-    return _in_our_order(found, order)
+    return reordered(found, np.argsort(order).tolist())
 
 
 def _reordered(stop: EarlyStopping, order: list[int]) -> EarlyStopping:
     if (goal := stop.gradient_goal).weights is None:
         return stop
     return replace(stop, gradient_goal=goal.weighted(np.array(goal.weights)[np.ix_(order, order)]))
-
-
-def _in_our_order(e: Evaluation, order: list[int]) -> Evaluation:
-    """A gradient of the wrong length is left for the engine to refuse."""
-    if e.gradient is None or e.gradient_stderr is None or len(e.gradient) != len(order):
-        return e
-    back = np.argsort(order).tolist()
-    error = e.gradient_stderr[back]
-    error = error[:, back] if error.ndim == 2 else error
-    return replace(e, gradient=e.gradient[back], gradient_stderr=error)
 
 
 def _effort_in(error: Exception) -> float:

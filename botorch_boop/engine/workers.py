@@ -42,9 +42,9 @@ class Workers:
         """How many trials can run at once."""
         return self._count or (1 if self._pool is None else self._pool.size)
 
-    def order(self, names: Sequence[str]) -> list[int] | None:
-        """See `order_of`."""
-        return order_of(self._objective, names)
+    def require_names(self, names: Sequence[str], by_position: bool = False) -> None:
+        """Refuse at once what `order_of` would refuse at each trial."""
+        order_of(self._objective, names, by_position)
 
     def sharing_cores(self) -> AbstractContextManager[None]:
         """Limit this process's threads, since workers that are threads share its settings."""

@@ -20,6 +20,7 @@ from botorch_boop.inference import tuning
 from botorch_boop.inference.design import Contrasts
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2, second_differences
+from botorch_boop.models.peak.transforms import bent, unbent
 from botorch_boop.models.scales import CLOSE, STRETCH, SURE
 
 # Nats for a squared side of the box. No curvature counts as less, so no standard error is infinite.
@@ -51,7 +52,8 @@ class Curvature(NamedTuple):
         return self.cramped & ~(self.doubts <= tuning.POOR * tuning.STDERR_SHARE)
 
 
-def curvature_of(surface: Surface) -> Curvature:
+def curvature_of(surface: Surface, logs: ndarray) -> Curvature:
+    """`logs` has each axis's width if it is on a log scale, and otherwise 0."""
     shape, peak = surface.patches[0].shape, surface.peak
     # Each column is about one standard error long, by the region's shape.
     frame = shape.jacobian(peak) / math.sqrt(2 * shape.depth)
@@ -60,10 +62,15 @@ def curvature_of(surface: Surface) -> Curvature:
     if not near.any():
         return _at_the_peak(surface, normals[:0])
     cramped = (np.abs(normals[near]) > CLOSE).any(0)
-    first = _extrapolated(surface, frame, normals, margins)
+    # On a bound the objective still slopes, so its curvature depends on the scale. Take the user's.
+    logs = logs * (np.abs(normals[margins < CLOSE]) > CLOSE).any(0)
+    sides = unbent(np.stack([-peak, 1 - peak]), logs)
+    margins = np.r_[np.abs(sides).ravel(), margins[sides.size :]]
+    inside = partial(_extrapolated, surface, logs, normals, margins)
+    first = inside(frame)
     if first is not None:  # The region's shape is rough, so the first answer gives a better frame.
         frame = _within_a_factor(first.root, frame, STRETCH)
-    tries = [_extrapolated(surface, share * frame, normals, margins) for share in (1, 1 / 2, 1 / 4)]
+    tries = [inside(share * frame) for share in (1, 1 / 2, 1 / 4)]
     sound = [each for each in tries if each and np.isfinite(each.doubts[cramped]).all()]
     if sound:
         return min(sound, key=lambda each: each.doubts[cramped].max())
@@ -87,11 +94,8 @@ def _at_the_peak(surface: Surface, held: ndarray) -> Curvature:
     """The first patch's own curvature, in the directions that keep to the `held` boundaries."""
     posterior, peak = surface.patches[0].posterior, surface.peak
     region, shape, d = posterior.region, surface.patches[0].shape, len(peak)
-    H = (
-        2
-        * region.depth
-        * posterior.curvature(peak, tuning.CURVATURE_STEP / math.sqrt(2 * region.depth))
-    )
+    step = tuning.CURVATURE_STEP / math.sqrt(2 * region.depth)
+    H = 2 * region.depth * posterior.curvature(peak, step)
     frame = region.jacobian(peak)
     free = null_space(held @ frame) if len(held) else np.eye(d)
     barred = null_space(free.T) if free.size else np.eye(d)
@@ -113,7 +117,7 @@ def _at_the_peak(surface: Surface, held: ndarray) -> Curvature:
 
 
 def _extrapolated(
-    surface: Surface, frame: ndarray, normals: ndarray, margins: ndarray
+    surface: Surface, logs: ndarray, normals: ndarray, margins: ndarray, frame: ndarray
 ) -> Curvature | None:
     """From differences over the columns of `frame`, about two points further in; if there is room.
 
@@ -122,10 +126,10 @@ def _extrapolated(
     d, reach = len(frame), np.linalg.norm(normals @ frame, axis=1)
     if (shift := _least_move(normals @ frame / reach[:, None], 1 - margins / reach)) is None:
         return None
-    centres = surface.peak + np.outer([1, 2], frame @ shift)
+    centres = np.outer([1, 2], frame @ shift)
 
     def height(centre: ndarray, Z: ndarray) -> ndarray:
-        return surface.mean(centre + Z @ frame.T)
+        return surface.mean(surface.peak + bent(centre + Z @ frame.T, logs))
 
     near, far = (2 * second_differences(partial(height, centre), d) for centre in centres)
     root = _root(2 * near - far, frame)
@@ -133,7 +137,7 @@ def _extrapolated(
     sizes = norm2(steps)  # Each standard error, squared, over the step that measures it.
     ways = steps / sizes[:, None] ** 0.5
     X = centres[:, None, None] + np.array([-1, 0, 1])[:, None, None] * (ways @ frame.T)
-    X = X.reshape(-1, d).clip(0, 1)
+    X = (surface.peak + bent(X.reshape(-1, d), logs)).clip(0, 1)
     floor = surface.top - tuning.GP.miss * surface.patches[0].shape.depth
     if surface.mean(X).min() < floor or surface.support.brink(X)[0].max() > tuning.GP.peak_daring:
         return None
@@ -150,8 +154,8 @@ def _extrapolated(
     least_change = (change - SURE * 2 * sizes * difference.variances(surface) ** 0.5).clip(0)
     least_sizes = 1 / (1 / sizes + SURE * 2 * noise)
     most = tuning.POOR * tuning.STDERR_SHARE
-    hopeful = (doubts <= most) | ((least_sizes < tuning.POOR) & (2 * least_change**2 < most))
-    aims = np.where(hopeful, tuning.STDERR_SHARE / sizes.clip(max=tuning.POOR), tuning.FINEST)
+    hopeful = (doubts <= most) | ((least_sizes < STRETCH) & (2 * least_change**2 < most))
+    aims = np.where(hopeful, tuning.STDERR_SHARE / sizes.clip(max=STRETCH), tuning.FINEST)
     return Curvature(
         root, np.where(hopeful, doubts, np.nan), np.ones(d, dtype=bool), contrasts, aims
     )

@@ -23,10 +23,14 @@ _BISECTIONS = 9
 
 
 class IntervalQuestion:
-    """Intervals reach `drop` nats below the top, and the joint region `joint`."""
+    """Intervals reach `drop` nats below the top, and the joint region `joint`.
 
-    def __init__(self, level: float, d: int) -> None:
-        self.drop, self.joint = (float(chi2.ppf(level, df)) / 2 for df in (1, d))
+    `logs` is that of the `Space`.
+    """
+
+    def __init__(self, level: float, logs: ndarray) -> None:
+        self.logs = logs
+        self.drop, self.joint = (float(chi2.ppf(level, df)) / 2 for df in (1, len(logs)))
         self.cover = self.joint + 0.5
 
     def findings(
@@ -68,7 +72,7 @@ class Intervals:
         self._spare = np.where(_is_cut(surface, self.ends), above, 0.0)
         aims = np.maximum(tuning.END_STDERR, self._spare / 4)
         self._parts: list[Contrasts] = []
-        self.curvature = curvature = curvature_of(surface)
+        self.curvature = curvature = curvature_of(surface, question.logs)
 
         at_top = self._regret(surface.peak, None, tuning.END_STDERR, rng)
         regrets = [

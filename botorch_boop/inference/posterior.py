@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from concurrent.futures import Executor
+from concurrent.futures import BrokenExecutor, Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
@@ -30,6 +30,7 @@ from botorch_boop.inference.posterior_planner import PosteriorPlanner
 from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.pursue import allowance_of, ledger_for
 from botorch_boop.inference.rounds import Round
+from botorch_boop.models.scales import SAME_BOUND
 from botorch_boop.search.endings import warn_about_estimates
 from botorch_boop.search.goal import Goal
 from botorch_boop.search.methods import METHODS
@@ -163,7 +164,7 @@ def sample_posterior(
     # A prior that is broken, or zero throughout, is refused before any effort is spent.
     given = replace(given, x0=Prior(log_prior, space).start(given.start(space), given.warm_start))
     pool = Workers(objective, executor, workers)
-    pool.order(space.names)  # Wrong names are refused before a journal is begun.
+    pool.require_names(space.names)  # Before a journal is begun
     ledger = ledger_for(space, given, Part("posterior", Use.POSTERIOR))
     return run(Engine(ledger, partial(Draws, log_prior, draws, given)), pool, progress)
 
@@ -197,6 +198,8 @@ class Draws(Goal[Posterior]):
         """Its warning is that of any posterior which ends early."""
         if not self.ledger.snapshot.data.has_value.any():
             raise cause
+        if isinstance(cause, BrokenExecutor):
+            warn(f"the posterior was interrupted ({cause})")
         return self._posterior("interrupted")
 
     def _posterior(self, ending: str) -> Posterior:
@@ -300,7 +303,8 @@ def _warn_if_cut_off(U: np.ndarray, prior: Prior, space: Space) -> None:
             ):
                 continue
             x = space.from_unit(torch.from_numpy(U[gaps.argmin()]))
-            x[index] = bound + (2 * u - 1) * 1e-6 * abs(bound)
+            step = space.rates(x)[axis].item() * (SAME_BOUND + 2 * space.resolution[axis])
+            x[index] = bound + (2 * u - 1) * step
             if space.open_sides[u, axis]:
                 warn(
                     f"the posterior of {parameter.name} still has mass at {bound:g}, as far as it "

@@ -10,7 +10,7 @@ from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.peak.regret import SOLVER_ITERATIONS, SOLVER_STEP
 from botorch_boop.models.peak.transforms import bent
-from botorch_boop.models.scales import SAME_BOUND
+from botorch_boop.models.scales import CLOSE
 
 # A solver's answer may miss its level by this many nats.
 _SLACK = 2e-3
@@ -69,7 +69,7 @@ def active(surface: Surface, x: ndarray) -> ndarray:
 
 
 def on_bound(x: ndarray) -> ndarray:
-    return np.minimum(x, 1 - x) < SAME_BOUND
+    return np.minimum(x, 1 - x) < CLOSE
 
 
 class _Solver:

@@ -96,6 +96,8 @@ class ConfidenceRegion:
             return False
         u, surface = space.to_unit(point).numpy(), found.surface
         if _is_wald(kind):
+            if found.curvature.unknown.any():
+                warn("some standard errors are NaN, so Wald's region means nothing; use the other")
             z = np.linalg.solve(found.curvature.root, u - surface.peak)
             return bool(z @ z <= 2 * found.question.joint)
         if not (np.abs(u - 0.5) < 0.5 + 1e-9).all() or space.broken(point):
@@ -240,7 +242,7 @@ class Profiles(Goal[ConfidenceRegion]):
         super().__init__(settings, ledger)
 
     def planner(self) -> Planner:
-        question = IntervalQuestion(self._level, self.ledger.space.dimension)
+        question = IntervalQuestion(self._level, self.ledger.space.logs)
         self._rounds = Rounds(question, self._first, allowance_of(self.settings), self.ledger.seeds)
         return self._rounds
 

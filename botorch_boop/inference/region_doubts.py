@@ -57,13 +57,13 @@ def warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
         irregular = (np.isnan(curvature.doubts) | found.belied()) & ~unknown
     for group, message in limits.unidentified(found, result.space):
         warn(message)
-        irregular[group], unknown[group] = False, False
+        irregular[group] = False
     if unknown.any():
-        others = " The others' are those with the estimate held there." * curvature.held
+        held = curvature.held and not unknown.all()
+        others = " The others' are those with the estimate held there." if held else ""
         warn(
             f"the standard errors of {listed(unknown)} are NaN: the top is too close to a bound "
-            f"or a constraint for its curvature to be known.{others * (not unknown.all())} Use "
-            "the intervals"
+            f"or a constraint for its curvature to be known.{others} Use the intervals"
         )
     if irregular.any():
         warn(

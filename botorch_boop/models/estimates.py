@@ -14,7 +14,7 @@ from botorch_boop.models.scales import NATS, SAME_POINT, TRAPEZOID
 # `_STDERR_SHARE` of its largest standard error.
 RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
 # Rough values on the flanks locate a top best, so its depth is as much as a log likelihood stays
-# nearly quadratic: 6 nats, or 120 tolerances. Like a posterior's, it is a nat for each parameter.
+# nearly quadratic: 6 nats, or 120 tolerances. In more than six parameters it is a nat for each.
 _TOP_TOLERANCES = 120.0
 # A lowest value that is this many times deeper than all others says nothing of that range.
 _OUTLYING = 1e3

@@ -40,12 +40,13 @@ AT_RANDOM = 1 / 3
 
 # Points of the unit cube that are closer than this differ only by rounding.
 SAME_POINT = 1e-11
-# Within this many sides, a point counts as on a bound or a constraint, and a point that was written
-# down and read back as the same one. Solvers get about that close.
+# A solver gets about this close, in sides or in radii. So a point that is closer counts as on a
+# constraint or a bound, or as the same as one that was written down and read back.
 CLOSE = 1e-4
-# Bounds that were computed on another machine, or in single precision, agree to this many sides.
+# Sides that agree to this are the same, as when a bound was computed on another machine.
 SAME_BOUND = 1e-6
-# This share of a variance is added to it, so that rounding leaves no covariance indefinite.
+# Rounding in a fit leaves about this much of a number of size 1. So much is added to variances, to
+# keep each covariance definite.
 JITTER = 1e-9
 # Exponents are cut off here, short of overflow in a square and of subnormal numbers, which are
 # slow.

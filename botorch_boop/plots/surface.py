@@ -104,7 +104,8 @@ def confidence(region: ConfidenceRegion, params: Sequence[str] | None = None) ->
     )
     for axes, shown, grid, drop, quadratic in views:
         edge = chi2.ppf(region.level, len(shown)) / 2
-        for height, color, style in ((drop, BLUE, "-"), (quadratic, GREY, "--")):
+        wald = [] if found.curvature.unknown[shown].any() else [(quadratic, GREY, "--")]
+        for height, color, style in [(drop, BLUE, "-"), *wald]:
             if len(shown) == 1:
                 axes.plot(grid[..., 0], result.sign * (surface.top - height), style, color=color)
                 axes.axhline(result.sign * (surface.top - edge), color=ORANGE, linewidth=0.8)
@@ -131,7 +132,7 @@ def _views(
     margin = 0.15 * np.ptp(seen, axis=0) + 1e-6
     low, high = (seen.min(0) - margin).clip(0, 1), (seen.max(0) + margin).clip(0, 1)
     figure, all_axes = panels(len(pairs))
-    root = curvature_of(surface).root
+    root = curvature_of(surface, space.logs).root
 
     def view(axes: Axes, shown: list[int]) -> _View:
         ticks = [np.linspace(low[i], high[i], _GRID) for i in shown]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.budget import Budget
+from botorch_boop.engine.budget import Budget, effort_of_a_call
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, failure, without_gradient
@@ -139,7 +139,9 @@ class FreshRun:
 
     def _run(self, x: Tensor, so_far: Result, count: int, stop: EarlyStopping) -> list[Evaluation]:
         trials = [Trial(x, next(self.seeds), stop, names=so_far.space.names) for _ in range(count)]
-        return [self._screened(outcome, so_far.sign) for outcome in self.workers.run_all(trials)]
+        call = effort_of_a_call(so_far.history)
+        outcomes = [replace(e, effort=e.effort or call) for e in self.workers.run_all(trials)]
+        return [self._screened(outcome, so_far.sign) for outcome in outcomes]
 
     def _screened(self, outcome: Evaluation, sign: int) -> Evaluation:
         """As a failure if it is a penalty, and without its standard error if those are useless."""

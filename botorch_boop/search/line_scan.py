@@ -92,7 +92,7 @@ class Scan:
             if rise.mean > max(tolerance, SURE * rise.sd):
                 return self._proposal(node, Phase.CLIMB, math.inf)
             noisiest = max(noisiest, (slope.sd, node))
-            if rise.mean + SURE * rise.sd > tuning.PROBE_STDERR * tolerance:
+            if rise.mean + SURE * rise.sd > tuning.AS_GOOD * tolerance:
                 doubted = noisiest
         if self._fit.models.newton is None or doubted is None:
             return None

@@ -47,10 +47,13 @@ class Optimizer:
         self._engine = engine_for(checked.space(bounds), checked)
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.engine_state(self._engine)
+        added = {name: value for name, value in vars(self).items() if name != "_engine"}
+        return pickles.engine_state(self._engine) | {"added": added}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._engine = pickles.restored_engine(state)
+        # These are a subclass's own attributes.
+        vars(self).update(state.get("added", {k: v for k, v in state.items() if k != "_search"}))
 
     def __enter__(self) -> Optimizer:
         return self
@@ -100,4 +103,6 @@ class Optimizer:
 
         The estimates that chose the winner are too high on average, so none of them is reused.
         """
-        return self._engine.finish(Workers(objective))
+        workers, ledger = Workers(objective), self._engine.ledger
+        workers.require_names(ledger.space.names, ledger.by_position)
+        return self._engine.finish(workers)

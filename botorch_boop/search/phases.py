@@ -88,7 +88,7 @@ class Agenda:
     def step(self, unseen: ndarray) -> Step:
         """`unseen` points were evaluated after the fit. They count as pending."""
         fit, hill, calibration = self.fit, self._model.hill, self.fit.calibration
-        floor = np.nan_to_num(hill.top - DEFAULT.cliff * hill.depth - hill.top_sd, nan=-math.inf)
+        floor = np.nan_to_num(hill.top - DEFAULT.cliff * (hill.depth + hill.top_sd), nan=-math.inf)
         outlook = Outlook(self._model.progress.best, self._regret, float(floor), self._doubt())
         factor = 1.0 if calibration.values.factor == 1 else calibration.factor * hill.inflation
         errors = Errors(factor, fit.verdict.fault, hill.noise, self._noise_near_the_top())

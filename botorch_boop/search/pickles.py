@@ -40,10 +40,11 @@ def restored_engine(state: State) -> Engine[Result]:
     settings = Settings(**state["settings"] | {"method": METHODS[state["settings"]["method"]]})
     engine = engine_for(contents.space, settings, contents)
     told = {e.number for e in engine.history}  # A journal may have grown since.
+    named = {"names": contents.space.names, "by_position": engine.ledger.by_position}
     for stored in state["pending"]:
         if (number := stored["number"]) not in told:
             engine.pending[number] = Trial.__new__(Trial)
-            engine.pending[number].__setstate__(stored | {"names": contents.space.names})
+            engine.pending[number].__setstate__(stored | named)
     engine.resumed = state["resumed"]
     cast(Maximum, engine.policy).notices.due = set(state["notices"])
     return engine

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.estimates import Estimates
-from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS
+from botorch_boop.models.scales import BEYOND_DOUBT, JITTER, REPEATS
 from botorch_boop.search import tuning
 
 # Even an exact objective may differ by this share of its value from one call to the next.
@@ -69,7 +69,7 @@ class Repeats(NamedTuple):
     @property
     def differ(self) -> ndarray:
         """`m`. If an estimate repeats exactly, the objective is exact or ignores its seed."""
-        return np.count_nonzero(self.differences, axis=1) > 0
+        return self.surprises.max(axis=1, initial=0.0) > JITTER
 
     @property
     def log_odds(self) -> float:

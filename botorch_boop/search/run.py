@@ -117,7 +117,7 @@ def minimize(
 
 def _run(bounds: Bounds, settings: Settings, pool: Workers, progress: bool | None) -> Result:
     space = settings.space(bounds)
-    pool.order(space.names)  # Wrong names are refused before a journal is begun.
+    pool.require_names(space.names)  # Before a journal is begun
     result = run(engine_for(space, settings), pool, progress)
     journal = None if settings.journal is None else Path(settings.journal).resolve()
     return replace(result, journal=journal, label=settings.label)

@@ -126,6 +126,11 @@ class Space:
         return point.to(self.device)
 
     @property
+    def logs(self) -> ndarray:
+        """`d`. The width of each side that is on a log scale, and 0 for the others."""
+        return (self._width * self._log).numpy()
+
+    @property
     def resolution(self) -> ndarray:
         """`d`. The spacing of floats, in sides of the box. It is coarse in a box far from zero."""
         ends = torch.stack([self.low, self.high])

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import pickle
 import shutil
 import warnings
 from functools import partial
@@ -225,3 +226,30 @@ def test_a_search_that_is_cut_short_returns_the_better_point(sign):
         with pytest.warns(boop.SearchWarning, match="did not converge"):
             result = search(ramp, BOX, seed=seed, max_evaluations=4)
         assert sign * result.value == max(sign * e.value for e in result.history)
+
+
+def test_a_warm_start_from_bounds_in_another_order_is_matched_by_name():
+    first = boop.maximize(Named(), SHUFFLED, seed=0)
+    optimizer = boop.Optimizer(dict(sorted(SHUFFLED.items())), warm_start=first.history)
+    for old, new in zip(first.history, optimizer.history, strict=True):
+        assert new.x.tolist() == old.x[[0, 2, 1]].tolist()
+        assert new.gradient.tolist() == old.gradient[[0, 2, 1]].tolist()
+
+
+def test_older_evaluations_that_were_swapped_reach_no_optimizer_and_no_interval():
+    files, swapped = Path(__file__).parents[1] / "releases/48df43b", partial(BOWL)
+    swapped.parameter_names = ("b", "a")
+    optimizer = pickle.loads((files / "plain.pickle").read_bytes())[1]
+    for use in (
+        lambda: optimizer.ask().run(swapped),
+        lambda: optimizer.result(swapped),
+        lambda: boop.confidence_region(boop.load_result(files / "goals.jsonl"), swapped),
+    ):
+        with pytest.raises(ValueError, match="did not match parameters by name"):
+            use()
+
+
+def test_a_copy_of_an_optimizer_keeps_what_was_added_to_it():
+    optimizer = boop.Optimizer(BOX)
+    optimizer.note = "kept"
+    assert pickle.loads(pickle.dumps(optimizer)).note == "kept"

@@ -50,7 +50,7 @@ def test_a_normals_profile_ends_where_its_marginal_does(hill):
         end = profile.end(hill, axis, 2 * side - 1, 2.0, None)
         exact = MEAN + (2 * side - 1) * 2 * COVARIANCE[axis] / COVARIANCE[axis, axis] ** 0.5
         assert end == pytest.approx(exact, abs=2e-3)
-    root = curvature_of(hill).root
+    root = curvature_of(hill, np.zeros(2)).root
     assert root @ root.T == pytest.approx(COVARIANCE, rel=0.03)
 
 
@@ -99,7 +99,7 @@ def test_the_curvature_beside_a_bound_is_that_at_the_peak_of_a_cubic(top):
     centre = np.array([peak, 0.5 + 0.5 * peak])
     X = np.abs(np.random.default_rng(0).multivariate_normal(centre, 3 * exact, 150))
     surface = surface_of(height, X, 1e-3, region(centre, exact, height(centre[None]).item()))
-    found = curvature_of(surface)
+    found = curvature_of(surface, np.zeros(2))
     assert found.root @ found.root.T == pytest.approx(exact, rel=0.03)
     assert not found.unknown.any()
 
@@ -130,7 +130,9 @@ def test_the_doubt_at_an_end_is_its_real_error():
     z = []
     for seed in range(12):
         surface = surface_of(HILL.logpdf, around(MEAN, COVARIANCE, 100, seed), 0.3, seed=seed)
-        found = IntervalQuestion(0.95, 2).findings(surface, None, np.random.default_rng(0))
+        found = IntervalQuestion(0.95, np.zeros(2)).findings(
+            surface, None, np.random.default_rng(0)
+        )
         offsets = found.ends[range(4), found.axes] - MEAN[found.axes]
         z += [*(offsets**2 / (2 * COVARIANCE.diagonal()[found.axes]) - 1.9207) / found.doubts]
     assert 0.4 < np.sqrt(np.mean(np.square(z))) < 1.4

@@ -232,3 +232,10 @@ def test_no_standard_error_beside_a_bound_is_wrong_in_silence(top):
     known = ~np.isnan(found).any(1)
     assert known.sum() >= 5
     assert np.abs(found[known] / exact - 1).max() < 0.15
+
+
+@pytest.mark.rate(0.99)
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_a_standard_error_on_a_bound_is_in_the_users_units_on_any_scale(scale):
+    region = region_for(lambda x: -50 * (x[0] - 1.7) ** 2, {"a": (1.8, 5, scale)}, 0.0)[0]
+    assert region.stderr["a"] == pytest.approx(0.1, rel=0.01)

@@ -263,7 +263,7 @@ def _evaluation(record: Record, space: Space) -> Evaluation:
         check_estimate((value, stderr, record["effort"]), silent=gradient is not None)
     outcome = value, stderr, record["effort"], record["status"], record["cause"]
     trial = record["number"], record.get("seed"), read_reason(record)
-    return Evaluation(x, *outcome, *trial, gradient, error)
+    return Evaluation(x, *outcome, *trial, gradient, error, space.names)
 
 
 def _append(history: list[Evaluation], e: Evaluation) -> None:

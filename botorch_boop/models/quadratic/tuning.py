@@ -71,7 +71,7 @@ PROBE_RUN, STEP_RUN = (2, 8), 3
 # A step's gradient is read until its error alone would leave this many times the present regret.
 # It then adds half to what is known.
 STEP_PRECISION = 2.0
-# A wide probe goes this many standard errors of a value beyond a clear fall, so values can see it.
+# A wide probe's distance² is a clear fall's plus this many standard errors, so values can see it.
 WIDE = 8.0
 # After a stride, d + 1 close probes are owed, but `MOST_CLOSE` at most. A probe counts as close
 # within `CLOSE_ENOUGH` times the close distance².
