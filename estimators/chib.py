@@ -23,6 +23,7 @@ from estimators import conditionals
 from estimators._checks import seeded_generator, whole_number
 from estimators.advice import advise
 from estimators.conditionals import Block, State
+from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, log_mean
 
 __all__ = ["Block", "log_evidence"]
@@ -115,8 +116,11 @@ def log_evidence(
     state = {name: for_each_chain(start[name]) for name in blocks}
     generator = seeded_generator(seed, next(iter(state.values())).device)
 
-    def stream() -> Iterator[Estimate]:
-        run = _Run(blocks, state, generator, width)
+    runs = [_Run(blocks, state, generator, width)]
+
+    def prepare() -> tuple[float, list[_Ordinate]]:
+        """The exact terms, and the other ordinates with their runs burnt in."""
+        run = runs[0]
         centre, states = run.burn_in(burn_in, _TESTED_STATES * check)
         if at is not None:
             point = {name: for_each_chain(at[name]) for name in densities}
@@ -140,26 +144,23 @@ def log_evidence(
             if ordinates:
                 run.burn_in(burn_in)
             ordinates.append(_Ordinate(name, density, point[name], run))
-            run = run.holding(name, point[name])
+            runs.append(run := run.holding(name, point[name]))
+        return exact, ordinates
 
+    def stream() -> Iterator[Estimate]:
+        charge = Charge(lambda: width * sum(run.sweeps for run in runs))
+        with charge:
+            exact, ordinates = prepare()
         sweeps_per_step = width * max(len(ordinates), 1)
         steps, batch, warned = 0, first_batch, False
         while True:
             steps += batch
-            means = {ordinate.name: log_mean(ordinate.extend(batch)) for ordinate in ordinates}
-            for name, mean in means.items():
-                if not warned and mean.effective_terms < min(_MIN_EFFECTIVE_TERMS, steps / 2):
-                    warned = True
-                    warnings.warn(
-                        advise(
-                            f"the ordinate of {name} rests on about {mean.effective_terms:.0f} "
-                            f"of {steps * width} draws, so Chib's estimate may be several standard "
-                            "errors too high",
-                            estimator="run longer, or use an estimator that suits large blocks",
-                        ),
-                        DoubtfulEstimateWarning,
-                        stacklevel=2,
-                    )
+            with charge:
+                means = {each.name: log_mean(each.extend(batch)) for each in ordinates}
+                for name, mean in means.items():
+                    if not warned and mean.effective_terms < min(_MIN_EFFECTIVE_TERMS, steps / 2):
+                        warned = True
+                        _warn(name, mean.effective_terms, steps * width)
             # The runs are independent, so the variances of their log ordinates add.
             yield Estimate(
                 exact - sum(mean.value for mean in means.values()),
@@ -171,6 +172,18 @@ def log_evidence(
     return stream()
 
 
+def _warn(name: str, effective_terms: float, draws: int) -> None:
+    warnings.warn(
+        advise(
+            f"the ordinate of {name} rests on about {effective_terms:.0f} of {draws} draws, so "
+            "Chib's estimate may be several standard errors too high",
+            estimator="run longer, or use an estimator that suits large blocks",
+        ),
+        DoubtfulEstimateWarning,
+        stacklevel=3,
+    )
+
+
 @dataclass
 class _Run:
     """A Gibbs sampler over ``blocks``; the rest of ``state`` stays fixed."""
@@ -179,9 +192,11 @@ class _Run:
     state: dict[str, Tensor]
     generator: torch.Generator
     chains: int
+    sweeps: int = 0
 
     @torch.no_grad()
     def sweep(self) -> None:
+        self.sweeps += 1
         for name, block in self.blocks.items():
             self.state[name] = block.draw(self.state, self.generator)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from estimators._checks import Numbers, as_tensor, require_choice, seeded_generator, whole_number
 from estimators.bridge import bridge
 from estimators.density import Constraints, Density, Start
+from estimators.effort import Charge
 from estimators.estimate import (
     Estimate,
     GradientEstimate,
@@ -77,7 +78,7 @@ def log_evidence(
         log_density if x is None else lambda theta: log_density(theta, x), constraints, start=start
     )
     generator = seeded_generator(seed, getattr(start, "device", "cpu"))
-    with torch.no_grad():
+    with torch.no_grad(), Charge(lambda: density.evaluations):
         proposal = fit_mixture(density, density.start(start, generator), restarts, generator)
 
     def joint(u: Tensor, x: Tensor) -> Tensor:
@@ -117,16 +118,17 @@ def _items(
     first_draws: int,
     score: Score | None,
 ) -> Iterator[Estimate | GradientEstimate]:
-    table = _weighed(density, proposal, first_draws, generator, score)
-    while serves(proposal, log_weights := table[:, 0]):
-        estimate = Estimate(*_ESTIMATORS[method](log_weights, generator), density.evaluations)
-        if score is None:
-            yield estimate
-        else:
-            yield GradientEstimate(*estimate, *weighted_mean(table[:, 1:], log_weights))
-        more = _weighed(density, proposal, int(_GROWTH * len(table)), generator, score)
-        table = torch.cat([table, more])
-    yield from Fallback(density, proposal, generator).evidence(score)
+    with Charge(lambda: density.evaluations):
+        table = _weighed(density, proposal, first_draws, generator, score)
+        while serves(proposal, log_weights := table[:, 0]):
+            estimate = Estimate(*_ESTIMATORS[method](log_weights, generator), density.evaluations)
+            if score is None:
+                yield estimate
+            else:
+                yield GradientEstimate(*estimate, *weighted_mean(table[:, 1:], log_weights))
+            more = _weighed(density, proposal, int(_GROWTH * len(table)), generator, score)
+            table = torch.cat([table, more])
+        yield from Fallback(density, proposal, generator).evidence(score)
 
 
 def _weighed(

@@ -98,6 +98,7 @@ class Chains:
         return _stack(list(recent)[-kept:])
 
     def _sweep(self, scored: bool = False) -> Draws:
+        self.steps += 1
         posterior, generator = self._posterior, self._generator
         coefficients = self._conditional.sample(generator)
         normal = posterior.steady_state(coefficients, self._covariance)
@@ -107,7 +108,6 @@ class Chains:
         self._covariance = wishart.sample(generator)
         # One factorisation gives this sweep's collapsed density and the next sweep's B.
         self._conditional = posterior.coefficients(self._covariance, rows)
-        self.steps += 1
         return Draws(
             coefficients,
             self._covariance,

@@ -19,6 +19,7 @@ from estimators.bvar.posterior import Conditional, Posterior
 from estimators.bvar.proposal import ProposalFitter
 from estimators.conditionals import State
 from estimators.distributions import InverseWishart, Normal
+from estimators.effort import Charge, in_step
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate
 from estimators.gradient import chain_mean
 
@@ -60,28 +61,31 @@ def bridge_stream(
     ``scored``, the items have gradients.
     """
     sampler = chains_of(posterior, chains, generator)
-    fitter = fitter_of(posterior, sampler.warm_up(burn_in))
-    batch = first_batch or 2 * sampler.steps // 3
     at_target: list[Tensor] = []
     at_proposal: list[Tensor] = []
     scores: list[Tensor] = []
     warned = False
-    while True:
-        proposal = fitter.fit()
-        for draws in sampler.run(batch, scored):
-            scores.append(draws.score)
-            at_target.append(proposal.ratios(draws))
-            at_proposal.append(proposal.propose(len(draws.score), generator))
-            fitter.add(draws)
-        ratios = torch.cat(at_target)
-        result = bridge(ratios, torch.cat(at_proposal))
-        if not warned and (doubt := _doubt(result, ratios)):
-            warned = True
-            warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
-        spent = sampler.steps + len(ratios)
-        estimate = Estimate(result.value, result.stderr, chains * spent)
-        yield GradientEstimate(*estimate, *chain_mean(torch.cat(scores))) if scored else estimate
-        batch = batch_size or math.ceil(0.15 * spent)  # Each step brings a proposal draw too.
+    with Charge(lambda: chains * (sampler.steps + sum(map(len, at_proposal)))):
+        fitter = fitter_of(posterior, sampler.warm_up(burn_in))
+        batch = first_batch or 2 * sampler.steps // 3
+        while True:
+            proposal = fitter.fit()
+            for draws in sampler.run(batch, scored):
+                scores.append(draws.score)
+                at_target.append(proposal.ratios(draws))
+                at_proposal.append(proposal.propose(len(draws.score), generator))
+                fitter.add(draws)
+            ratios = torch.cat(at_target)
+            result = bridge(ratios, torch.cat(at_proposal))
+            if not warned and (doubt := _doubt(result, ratios)):
+                warned = True
+                warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
+            spent = sampler.steps + len(ratios)
+            estimate = Estimate(result.value, result.stderr, chains * spent)
+            yield (
+                GradientEstimate(*estimate, *chain_mean(torch.cat(scores))) if scored else estimate
+            )
+            batch = batch_size or math.ceil(0.15 * spent)  # Each step brings a proposal draw too.
 
 
 def difference_stream(
@@ -89,8 +93,8 @@ def difference_stream(
 ) -> Iterator[Estimate]:
     """The first posterior's log marginal likelihood less the second's, from independent runs."""
     runs = (bridge_stream(each, generator, 16, burn_in, None, None) for each in (first, second))
-    for a, b in zip(*runs, strict=True):
-        yield Estimate(a.value - b.value, math.hypot(a.stderr, b.stderr), a.effort + b.effort)
+    for (a, b), effort in in_step(*runs):
+        yield Estimate(a.value - b.value, math.hypot(a.stderr, b.stderr), effort)
 
 
 def _doubt(result: Bridge, ratios: Tensor) -> str | None:
@@ -150,7 +154,8 @@ def chib_stream(
     }
     # Chib's identity sees only the mode it starts in, so two scouts look for the better one.
     scouts = Chains(posterior, 2, generator)
-    seen = scouts.warm_up(_SCOUTING)
+    with Charge(lambda: 2 * scouts.steps):
+        seen = scouts.warm_up(_SCOUTING)
     best = seen.log_collapsed.mean(0).argmax()
     start = {name: getattr(seen, name)[-1, best] for name in blocks}
     stream = chib.log_evidence(
@@ -164,5 +169,5 @@ def chib_stream(
         batch_size=batch_size,
         check=False,  # The tests hold these densities.
     )
-    for value, stderr, effort in stream:
-        yield Estimate(value, stderr, effort + 2 * _SCOUTING)
+    for (estimate,), effort in in_step(stream, before=2 * _SCOUTING):
+        yield estimate._replace(effort=effort)

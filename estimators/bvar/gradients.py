@@ -10,6 +10,7 @@ import torch
 from estimators.bvar.chains import Draws
 from estimators.bvar.evidence import Target, bridge_stream, chains_of, fitter_of
 from estimators.bvar.latent import LatentPosterior
+from estimators.effort import Charge, in_step
 from estimators.estimate import Estimate, GradientEstimate
 from estimators.gradient import chain_mean
 
@@ -30,23 +31,24 @@ def previews(posterior: Target, generator: torch.Generator) -> Iterator[Gradient
     sampler = chains_of(posterior, _CHAINS, generator)
     latent = isinstance(posterior, LatentPosterior)
     burn_in = _LATENT_BURN_IN if latent else _BURN_IN
-    sampler.warm_up(burn_in)
-    runs: list[Draws] = []
-    for steps in (steps for steps in _PREVIEWS if steps > burn_in):
-        runs += sampler.run(steps - sampler.steps, scored=True)
-        kept = steps - max(burn_in, steps // 4)
-        draws = Draws(*(torch.cat(field)[-kept:] for field in zip(*runs, strict=True)))
-        ratios = fitter_of(posterior, draws).fit().ratios(draws)
-        mean, noise = map(float, chain_mean(ratios[..., None]))
-        if latent:  # Draws whose scales are far from their means give the ratios a long upper tail.
-            mean = float(ratios.quantile(0.5))
-            variance = 2 * float((ratios - mean).clamp_max(0).square().mean())
-        else:
-            variance = float(ratios.var())
-        stderr = math.sqrt(noise + variance**2 * (1 / ratios.numel() + 1 / 50))
-        yield GradientEstimate(
-            mean - variance / 2, stderr, _CHAINS * steps, *chain_mean(draws.score)
-        )
+    with Charge(lambda: _CHAINS * sampler.steps):
+        sampler.warm_up(burn_in)
+        runs: list[Draws] = []
+        for steps in (steps for steps in _PREVIEWS if steps > burn_in):
+            runs += sampler.run(steps - sampler.steps, scored=True)
+            kept = steps - max(burn_in, steps // 4)
+            draws = Draws(*(torch.cat(field)[-kept:] for field in zip(*runs, strict=True)))
+            ratios = fitter_of(posterior, draws).fit().ratios(draws)
+            mean, noise = map(float, chain_mean(ratios[..., None]))
+            if latent:  # Scales that are far from their means give the ratios a long upper tail.
+                mean = float(ratios.quantile(0.5))
+                variance = 2 * float((ratios - mean).clamp_max(0).square().mean())
+            else:
+                variance = float(ratios.var())
+            stderr = math.sqrt(noise + variance**2 * (1 / ratios.numel() + 1 / 50))
+            yield GradientEstimate(
+                mean - variance / 2, stderr, _CHAINS * steps, *chain_mean(draws.score)
+            )
 
 
 def previewed(
@@ -57,16 +59,17 @@ def previewed(
     for preview in previews(posterior, generator):
         spent = preview.effort
         yield preview
-    for item in rest or bridge_stream(posterior, generator, 16, None, None, None, scored=True):
-        yield item._replace(effort=spent + item.effort)
+    rest = rest or bridge_stream(posterior, generator, 16, None, None, None, scored=True)
+    for (item,), effort in in_step(rest, before=spent):
+        yield item._replace(effort=effort)
 
 
 def beside(
     values: Iterable[Estimate], gradients: Iterable[GradientEstimate]
 ) -> Iterator[GradientEstimate]:
     """One stream's values with another's gradients."""
-    for (value, stderr, effort), other in zip(values, gradients, strict=True):
-        yield other._replace(value=value, stderr=stderr, effort=effort + other.effort)
+    for (own, other), effort in in_step(values, gradients):
+        yield other._replace(value=own.value, stderr=own.stderr, effort=effort)
 
 
 def difference(
@@ -79,6 +82,6 @@ def difference(
         else previewed(each, generator)
         for each in (first, second)
     )
-    for a, b in zip(*runs, strict=True):
-        estimate = a.value - b.value, math.hypot(a.stderr, b.stderr), a.effort + b.effort
+    for (a, b), effort in in_step(*runs):
+        estimate = a.value - b.value, math.hypot(a.stderr, b.stderr), effort
         yield GradientEstimate(*estimate, a.gradient - b.gradient, a.covariance + b.covariance)

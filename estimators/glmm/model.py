@@ -15,6 +15,7 @@ from torch import Tensor
 
 from estimators._checks import Numbers, require_choice, require_positive, seeded_generator
 from estimators.density import Density
+from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.evidence import check_method, evidence_stream
 from estimators.glmm import conflict, holding
@@ -252,7 +253,8 @@ class MixedModel:
         known = holding.parameters(study.rows, study.response)
         held = holding.Held({} if variances is None else variances, known)
         posterior, score = self._hold(held) if held.terms else (self._posterior, None)
-        self._warn_of_priors(held.terms)
+        with Charge(lambda: posterior.effort):
+            self._warn_of_priors(held.terms)
         if posterior.proposal is None:
             exact = partial(_exact, posterior)
             return Stream(lambda: exact(None), lambda: exact(score))
@@ -322,13 +324,15 @@ class MixedModel:
 def _fitted(layout: Layout, prior: Prior) -> Posterior:
     posterior = fit_posterior(layout, prior)
     if posterior.doubt:
-        warnings.warn(posterior.doubt, DoubtfulEstimateWarning, stacklevel=4)
+        with Charge(lambda: posterior.effort):
+            warnings.warn(posterior.doubt, DoubtfulEstimateWarning, stacklevel=4)
     return posterior
 
 
 def _exact(posterior: Posterior, score: Any) -> Iterator[Any]:
     nothing = torch.zeros(1, 0, dtype=torch.float64)
-    estimate = Estimate(float(posterior.log_density(nothing)), 0.0, 1)
+    with Charge(lambda: 1):
+        estimate = Estimate(float(posterior.log_density(nothing)), 0.0, 1)
     if score is None:
         yield estimate
     else:

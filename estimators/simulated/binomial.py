@@ -17,6 +17,7 @@ from numpy import ndarray
 from scipy.special import digamma, polygamma
 
 from estimators._checks import Numbers
+from estimators.effort import Charge
 from estimators.estimate import Estimate, Stream
 from estimators.simulated.simulator import Simulator, require_function
 
@@ -74,26 +75,28 @@ class InverseBinomial:
         matches, tries = np.zeros((2, trials), dtype=int)
         # Few trials need several matches each, or their variance would be estimated too roughly.
         wanted = max(math.ceil(trials / _TRIALS_PER_MATCH), math.ceil(_TRIALS_PER_MATCH / trials))
-        effort, due, first = 0, _PATIENCE * wanted * self._usual, True
-        while True:
-            # The first rounds are short, so that a bad point shows itself at once.
-            effort += self._advance(
-                simulator, matches, tries, wanted, first and effort < self._usual
-            )
-            done = bool((matches >= wanted).all())
-            estimate = _estimate(matches, tries, matches < wanted, effort)
-            bad = first and effort >= self._usual and estimate.value + estimate.stderr < self._bad
-            if done or bad or effort >= due:
-                yield estimate
-                due, first = effort + effort // 2, False
-                if done:
-                    wanted += math.ceil(wanted / 2)
-                    due = max(due, _PATIENCE * wanted * self._usual)
+        due, first = _PATIENCE * wanted * self._usual, True
+        with Charge(lambda: simulator.effort):
+            while True:
+                # The first rounds are short, so that a bad point shows itself at once.
+                briefly = first and simulator.effort < self._usual
+                self._advance(simulator, matches, tries, wanted, briefly)
+                done, effort = bool((matches >= wanted).all()), simulator.effort
+                estimate = _estimate(matches, tries, matches < wanted, effort)
+                bad = (
+                    first and effort >= self._usual and estimate.value + estimate.stderr < self._bad
+                )
+                if done or bad or effort >= due:
+                    yield estimate
+                    due, first = effort + effort // 2, False
+                    if done:
+                        wanted += math.ceil(wanted / 2)
+                        due = max(due, _PATIENCE * wanted * self._usual)
 
     def _advance(
         self, simulator: Simulator, matches: ndarray, tries: ndarray, wanted: int, briefly: bool
-    ) -> int:
-        """Simulate each open trial about as often as it still needs, and give the effort."""
+    ) -> None:
+        """Simulate each open trial about as often as it still needs."""
         open_ = np.flatnonzero(matches < wanted)
         needs, rate = wanted - matches[open_], (tries[open_] + 1) / (matches[open_] + 1)
         counts = np.maximum(needs, needs * rate / 4).clip(max=1 if briefly else tries[open_] + 1)
@@ -111,7 +114,6 @@ class InverseBinomial:
         counted = before - before[starts].repeat(counts) < needs.repeat(counts)
         matches[open_] += np.add.reduceat(hits & counted, starts, dtype=int)
         tries[open_] += np.add.reduceat(counted, starts, dtype=int)
-        return len(rows)
 
 
 def _estimate(matches: ndarray, tries: ndarray, open_: ndarray, effort: int) -> Estimate:

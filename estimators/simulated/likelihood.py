@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from estimators._checks import Numbers
+from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.simulated.simulator import Simulator, first_size, require_function
 from estimators.weights import ScoreAverages, WeightAverages
@@ -62,33 +63,36 @@ class SimulatedLikelihood:
 
     def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
         simulator = Simulator(self._log_density, x, seed)
-        like = simulator.draws(2, most_axes=2).reshape(2, -1)[0]
-        scored = scored and simulator.is_differentiable(2)
-        whole, *halves = (WeightAverages(like) for _ in range(3))
-        scores, goal, warned = ScoreAverages(), self._first, False
-        while True:
-            while (n := min(max(2, _CHUNK // len(like)), goal - whole.draws) // 2 * 2) > 0:
-                if scored:
-                    logs, slopes = simulator.scored(n)
-                    scores.add(logs.reshape(n, -1), slopes.reshape(n, len(like), -1))
-                else:
-                    logs = simulator.draws(n, most_axes=2)
-                logs = logs.reshape(n, len(like))
-                for averages, part in zip((whole, *halves), (logs, *logs.chunk(2)), strict=True):
-                    averages.add(part)
-            patient, goal = goal < _PATIENCE * self._first, goal + goal // 2
-            if empty := whole.empty():
-                if not patient:
-                    raise ValueError(f"none of {whole.draws} draws can explain unit {empty[0]}")
-                continue
-            (value, stderr), bias = whole.log_product(), whole.remaining_bias(*halves)
-            if bias > _SMALL_BIAS and whole.draws < _LONGEST_WAIT * self._first:
-                continue
-            if bias > _SMALL_BIAS and not (patient or warned):
-                warned = True
-                _warn(whole, bias)
-            estimate = Estimate(value, math.hypot(stderr, bias), whole.draws + 2)
-            yield GradientEstimate(*estimate, *scores.gradient()) if scored else estimate
+        with Charge(lambda: simulator.effort):
+            like = simulator.draws(2, most_axes=2).reshape(2, -1)[0]
+            scored = scored and simulator.is_differentiable(2)
+            whole, *halves = (WeightAverages(like) for _ in range(3))
+            scores, goal, warned = ScoreAverages(), self._first, False
+            while True:
+                while (n := min(max(2, _CHUNK // len(like)), goal - whole.draws) // 2 * 2) > 0:
+                    if scored:
+                        logs, slopes = simulator.scored(n)
+                        scores.add(logs.reshape(n, -1), slopes.reshape(n, len(like), -1))
+                    else:
+                        logs = simulator.draws(n, most_axes=2)
+                    logs = logs.reshape(n, len(like))
+                    for averages, part in zip(
+                        (whole, *halves), (logs, *logs.chunk(2)), strict=True
+                    ):
+                        averages.add(part)
+                patient, goal = goal < _PATIENCE * self._first, goal + goal // 2
+                if empty := whole.empty():
+                    if not patient:
+                        raise ValueError(f"none of {whole.draws} draws can explain unit {empty[0]}")
+                    continue
+                (value, stderr), bias = whole.log_product(), whole.remaining_bias(*halves)
+                if bias > _SMALL_BIAS and whole.draws < _LONGEST_WAIT * self._first:
+                    continue
+                if bias > _SMALL_BIAS and not (patient or warned):
+                    warned = True
+                    _warn(whole, bias)
+                estimate = Estimate(value, math.hypot(stderr, bias), simulator.effort)
+                yield GradientEstimate(*estimate, *scores.gradient()) if scored else estimate
 
 
 def _warn(averages: WeightAverages, bias: float) -> None:

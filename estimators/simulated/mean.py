@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from estimators._checks import Numbers
+from estimators.effort import Charge
 from estimators.estimate import Estimate, GradientEstimate, Stream
 from estimators.simulated.simulator import Simulator, first_size, require_function
 
@@ -47,23 +48,25 @@ class SimulatedMean:
 
     def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
         simulator, moments, goal = Simulator(self._simulate, x, seed), _Moments(), self._first
-        trial = simulator.draws(2, most_axes=1)
-        scored = scored and simulator.is_differentiable(8)
-        while True:
-            while (n := min(_CHUNK, goal - moments.count)) > 0:
-                if scored:
-                    moments.add(torch.column_stack(simulator.scored(n)))
-                else:
-                    moments.add(simulator.draws(n, most_axes=1)[:, None])
-            mean, covariance = moments.mean, moments.covariance_of_mean
-            if covariance[0, 0] != 0 or goal >= _PATIENCE:
-                estimate = Estimate(float(mean[0]), math.sqrt(covariance[0, 0]), goal + len(trial))
-                yield (
-                    GradientEstimate(*estimate, mean[1:], covariance[1:, 1:])
-                    if scored
-                    else estimate
-                )
-            goal += goal // 2
+        with Charge(lambda: simulator.effort):
+            simulator.draws(2, most_axes=1)
+            scored = scored and simulator.is_differentiable(8)
+            while True:
+                while (n := min(_CHUNK, goal - moments.count)) > 0:
+                    if scored:
+                        moments.add(torch.column_stack(simulator.scored(n)))
+                    else:
+                        moments.add(simulator.draws(n, most_axes=1)[:, None])
+                mean, covariance = moments.mean, moments.covariance_of_mean
+                if covariance[0, 0] != 0 or goal >= _PATIENCE:
+                    stderr = math.sqrt(covariance[0, 0])
+                    estimate = Estimate(float(mean[0]), stderr, simulator.effort)
+                    yield (
+                        GradientEstimate(*estimate, mean[1:], covariance[1:, 1:])
+                        if scored
+                        else estimate
+                    )
+                goal += goal // 2
 
 
 class _Moments:

@@ -23,6 +23,9 @@ class Simulator:
 
     It is first given tensors and a `torch.Generator`. If it cannot use them, it gets arrays and a
     `numpy.random.Generator`.
+
+    Attributes:
+        effort: The rows that have been asked for, apart from those that test for a gradient.
     """
 
     def __init__(self, function: Callable[..., Any], x: Numbers, seed: int) -> None:
@@ -30,16 +33,12 @@ class Simulator:
         self._torch = seeded_generator(seed, self._x.device)
         self._numpy = np.random.default_rng(seed)
         self._in_torch: bool | None = None
+        self.effort = 0
 
     def __call__(self, what: int | Tensor) -> Any:
         """What the function gives, as it gives it."""
-        if self._in_torch is None:
-            return self._first(what)
-        with torch.no_grad():
-            if self._in_torch:
-                return self._function(self._x.clone(), what, self._torch)
-            given = what.numpy() if isinstance(what, Tensor) else what
-            return self._function(self._x.cpu().numpy().copy(), given, self._numpy)
+        self.effort += len(what) if isinstance(what, Tensor) else what
+        return self._first(what) if self._in_torch is None else self._run(what)
 
     def draws(self, n: int, most_axes: int) -> Tensor:
         """`n` rows of numbers, in float64."""
@@ -56,6 +55,7 @@ class Simulator:
     def scored(self, n: int) -> tuple[Tensor, Tensor]:
         """`n` rows, and the gradient of each number by x on a last axis."""
         kept: list[Tensor] = []
+        self.effort += n
 
         def flat(x: Tensor) -> Tensor:
             kept.append(self._function(x, n, self._torch).double())
@@ -70,7 +70,7 @@ class Simulator:
         """Whether autograd works, and misses nothing."""
         if not self._in_torch:
             return False
-        state = self._torch.get_state()
+        state, effort = self._torch.get_state(), self.effort
         try:
             with warnings.catch_warnings(action="ignore"):
                 self.scored(n)
@@ -78,15 +78,24 @@ class Simulator:
                 return is_followed(lambda x: self._function(x, n, self._torch), self._x)
         except (*_MISMATCH, RuntimeError, ValueError):
             return False
+        finally:
+            self.effort = effort
+
+    @torch.no_grad()
+    def _run(self, what: int | Tensor) -> Any:
+        if self._in_torch:
+            return self._function(self._x.clone(), what, self._torch)
+        given = what.numpy() if isinstance(what, Tensor) else what
+        return self._function(self._x.cpu().numpy().copy(), given, self._numpy)
 
     def _first(self, what: int | Tensor) -> Any:
         try:
             self._in_torch = True
-            return self(what)
+            return self._run(what)
         except _MISMATCH as in_torch:
             try:
                 self._in_torch = False
-                return self(what)
+                return self._run(what)
             except _MISMATCH as in_numpy:
                 raise TypeError(
                     f"the simulator fails with torch's objects ({in_torch}), and with NumPy's "

@@ -12,6 +12,7 @@ import torch
 
 from estimators._checks import Numbers, row_name, seeded_generator, seeded_starts, whole_number
 from estimators.advice import advise
+from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.smc.diffusion import Diffusion
 from estimators.smc.euler import EulerSampler
@@ -174,41 +175,48 @@ class DiffusionLikelihood:
     ) -> Iterator[Any]:
         nearby, steps = nudged(theta, self._free, self.rough_fit) if scored else ([], None)
         if self.proposal == "exact":
-            estimate = Estimate(self._exact(theta), 0.0, 1)
+            with Charge(lambda: 1):
+                estimate = Estimate(self._exact(theta), 0.0, 1)
+                changes = [self._exact(each) - estimate.value for each in nearby]
             if steps is None:
                 yield estimate
             else:
-                rises = steps.new_tensor([self._exact(each) - estimate.value for each in nearby])
-                yield GradientEstimate(*estimate, rises / steps, torch.zeros_like(steps).diag())
+                gradient = steps.new_tensor(changes) / steps
+                yield GradientEstimate(*estimate, gradient, torch.zeros_like(steps).diag())
             return
         sampler, others = self._sampler(theta), [self._sampler(each) for each in nearby]
         averages, scores = WeightAverages(self._data.dt), ScoreAverages()
-        chunk, goal = max(4, _CHUNK // len(self._data.dt)), self._first_draws
-        while True:
-            while (draws := min(chunk, goal - averages.draws)) > 0:
-                moved = [
-                    each.log_weights(draws, substeps, generator.clone_state()) for each in others
-                ]
-                averages.add(log_weights := sampler.log_weights(draws, substeps, generator))
-                if steps is not None:
-                    scores.add(
-                        log_weights, (torch.stack(moved, -1) - log_weights[..., None]) / steps
+        chunk, goal, effort = max(4, _CHUNK // len(self._data.dt)), self._first_draws, 0
+        with Charge(lambda: effort):
+            while True:
+                while (draws := min(chunk, goal - effort)) > 0:
+                    effort += draws
+                    moved = [
+                        each.log_weights(draws, substeps, generator.clone_state())
+                        for each in others
+                    ]
+                    averages.add(log_weights := sampler.log_weights(draws, substeps, generator))
+                    if steps is not None:
+                        scores.add(
+                            log_weights, (torch.stack(moved, -1) - log_weights[..., None]) / steps
+                        )
+                if not (empty := averages.empty()):
+                    value, stderr = averages.log_product()
+                    estimate = Estimate(sampler.constant + value, stderr, effort)
+                    if steps is None:
+                        yield estimate
+                    else:
+                        rises = steps.new_tensor(
+                            [each.constant - sampler.constant for each in others]
+                        )
+                        gradient, covariance = scores.gradient()
+                        yield GradientEstimate(*estimate, gradient + rises / steps, covariance)
+                elif effort >= _PATIENCE:
+                    row = row_name(empty[0] + 1, self._data.labels)
+                    raise ValueError(
+                        f"none of {effort} paths to {row} has any weight, with {describe(theta)}"
                     )
-            if not (empty := averages.empty()):
-                value, stderr = averages.log_product()
-                estimate = Estimate(sampler.constant + value, stderr, averages.draws)
-                if steps is None:
-                    yield estimate
-                else:
-                    rises = steps.new_tensor([each.constant - sampler.constant for each in others])
-                    gradient, covariance = scores.gradient()
-                    yield GradientEstimate(*estimate, gradient + rises / steps, covariance)
-            elif averages.draws >= _PATIENCE:
-                raise ValueError(
-                    f"none of {averages.draws} paths to {row_name(empty[0] + 1, self._data.labels)}"
-                    f" has any weight, with {describe(theta)}"
-                )
-            goal += goal // 2
+                goal += goal // 2
 
     def _exact(self, theta: Theta) -> float:
         if self.model.log_transition is None:

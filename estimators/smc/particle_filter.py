@@ -19,6 +19,7 @@ from estimators._checks import (
     seeded_starts,
     whole_number,
 )
+from estimators.effort import Charge
 from estimators.estimate import (
     DoubtfulEstimateWarning,
     Estimate,
@@ -132,42 +133,42 @@ class ParticleFilter:
         particles, effort = self._particles, 0
         logs, rises = self._y.new_empty(0), self._y.new_empty(0, len(nearby))
         steps = logs
-        while True:
-            goal = max(_FIRST_FILTERS, len(logs) * 3 // 2)
-            while (missing := goal - len(logs)) > 0:
-                filters = min(missing, max(1, _CHUNK // particles))
-                new = self._filter([theta, *nearby], filters, particles, generator)
-                steps = torch.cat([steps, new.steps])[-_KEPT:] if len(logs) else new.steps
-                logs, rises = torch.cat([logs, new.steps.sum(1)]), torch.cat([rises, new.rises])
-                effort += filters * particles
-            alive = logs[logs.isfinite()]
-            sd = float(alive.std()) if len(alive) > 1 else math.inf
-            if sd < math.inf:
-                value, stderr = lognormal_mean(logs, sd, generator)
-                collapsed, loss = _collapse(steps) if sd > _LARGE_SD else ([], 0.0)
-                if collapsed and particles >= warn_from:
-                    warn_from = math.inf
-                    self._warn(collapsed, theta)
-                if sd > _LARGE_SD and particles > self._particles:
-                    # More particles have not calmed the filters, so the likelihood rests on rare
-                    # paths. The filters that have them may lie a whole sd above those seen.
-                    loss = max(loss, sd * math.sqrt(_FIRST_FILTERS / len(logs)))
-                    if particles >= max(warn_from, _MOST_PARTICLES):
+        with Charge(lambda: effort):
+            while True:
+                goal = max(_FIRST_FILTERS, len(logs) * 3 // 2)
+                while (missing := goal - len(logs)) > 0:
+                    filters = min(missing, max(1, _CHUNK // particles))
+                    effort += filters * particles
+                    new = self._filter([theta, *nearby], filters, particles, generator)
+                    steps = torch.cat([steps, new.steps])[-_KEPT:] if len(logs) else new.steps
+                    logs, rises = torch.cat([logs, new.steps.sum(1)]), torch.cat([rises, new.rises])
+                alive = logs[logs.isfinite()]
+                sd = float(alive.std()) if len(alive) > 1 else math.inf
+                if sd < math.inf:
+                    value, stderr = lognormal_mean(logs, sd, generator)
+                    collapsed, loss = _collapse(steps) if sd > _LARGE_SD else ([], 0.0)
+                    if collapsed and particles >= warn_from:
                         warn_from = math.inf
-                        _warn_of_rare_paths(sd, particles, theta)
-                estimate = Estimate(value, math.hypot(stderr, loss), effort)
-                if nudges is None:
-                    yield estimate
-                else:
-                    yield GradientEstimate(*estimate, *weighted_mean(rises / nudges, logs))
-            elif particles >= _MOST_PARTICLES:
-                died_at = int(steps.isinf().int().argmax(1).max())
-                raise ValueError(
-                    f"none of {particles} particles can explain {row_name(died_at, self._labels)}, "
-                    f"with {describe(theta)}"
-                )
-            if sd > _LARGE_SD and particles < _MOST_PARTICLES:
-                particles, logs, rises = particles * (2 if sd < 2 else 4), logs[:0], rises[:0]
+                        self._warn(collapsed, theta)
+                    if sd > _LARGE_SD and particles > self._particles:
+                        # More particles have not calmed the filters, so the likelihood rests on
+                        # rare paths. Filters that have them may lie a whole sd above those seen.
+                        loss = max(loss, sd * math.sqrt(_FIRST_FILTERS / len(logs)))
+                        if particles >= max(warn_from, _MOST_PARTICLES):
+                            warn_from = math.inf
+                            _warn_of_rare_paths(sd, particles, theta)
+                    estimate = Estimate(value, math.hypot(stderr, loss), effort)
+                    if nudges is None:
+                        yield estimate
+                    else:
+                        yield GradientEstimate(*estimate, *weighted_mean(rises / nudges, logs))
+                elif particles >= _MOST_PARTICLES:
+                    row = row_name(int(steps.isinf().int().argmax(1).max()), self._labels)
+                    raise ValueError(
+                        f"none of {particles} particles can explain {row}, with {describe(theta)}"
+                    )
+                if sd > _LARGE_SD and particles < _MOST_PARTICLES:
+                    particles, logs, rises = particles * (2 if sd < 2 else 4), logs[:0], rises[:0]
 
     def _warn(self, collapsed: list[int], theta: Theta) -> None:
         others = f" and at {len(collapsed) - 1} other rows" if len(collapsed) > 1 else ""

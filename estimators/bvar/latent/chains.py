@@ -28,6 +28,7 @@ class LatentChains(Chains):
         super().__init__(latent.constant, count, generator)
 
     def _sweep(self, scored: bool = False) -> Draws:
+        self.steps += 1
         latent, posterior, generator = self._latent, self._posterior, self._generator
         coefficients = self._conditional.sample(generator)
         normal = posterior.steady_state(coefficients, self._covariance)
@@ -46,7 +47,6 @@ class LatentChains(Chains):
         shift = trade_with_covariance(latent.errors, h, log_tail, prior, self._rng)[:, None]
         self._weights = (shift - h - log_tail).exp()
         self._move_to(covariance * shift.exp()[..., None], steady_state)
-        self.steps += 1
         return Draws(
             coefficients,
             covariance,

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import standard_normal
+from estimators.effort import Charge
 from estimators.glmm.covariance import Term
 from estimators.glmm.layout import Layout
 from estimators.glmm.posterior.families import Expansion
@@ -68,7 +69,8 @@ class Collapsed:
         padded = Prior(self._outer.terms | {"residual": standard}, self._outer.known)
         self._latent = Latent(padded, self)
         nested = NestedProposal(padded, self, starts(layout, self._outer))
-        self._calibrate(nested.draw(16, torch.Generator().manual_seed(0))[0])
+        with Charge(lambda: nested.effort):
+            self._calibrate(nested.draw(16, torch.Generator().manual_seed(0))[0])
         if stand_ins:
             nested.follow(stand_ins)
         self.proposal: Proposal | None = nested

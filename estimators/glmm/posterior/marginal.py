@@ -9,6 +9,7 @@ from torch import Tensor
 
 from estimators.density import Density
 from estimators.distributions import standard_normal
+from estimators.effort import Charge
 from estimators.glmm.gaussian import GaussianIntegral
 from estimators.glmm.layout import Layout
 from estimators.glmm.posterior.starts import starts
@@ -31,9 +32,10 @@ class Marginal:
         self.proposal: Proposal | None = None
         self.doubt: str | None = None
         if prior.free.any():
-            modes = modes_from(density, starts(layout, prior))
-            self._require_digits(max(modes, key=lambda mode: mode.log_evidence).mode[None])
-            self.proposal = cover(density, modes)
+            with Charge(lambda: density.evaluations):
+                modes = modes_from(density, starts(layout, prior))
+                self._require_digits(max(modes, key=lambda mode: mode.log_evidence).mode[None])
+                self.proposal = cover(density, modes)
         self.effort = density.evaluations
 
     def log_density(self, x: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from estimators.density import Density
 from estimators.distributions import Normal, chi_square, half_log_det, log_student, standard_normal
+from estimators.effort import Charge
 from estimators.glmm.posterior.families import Expandable, Expansion
 from estimators.glmm.posterior.latent import Latent
 from estimators.glmm.prior import Prior
@@ -44,18 +45,19 @@ class NestedProposal:
         self._theta: Blend | None = None
         self._last: Blend | None = None
         theta, marginal = starts[0], Density(self.log_marginal)
-        self._expansion = self._expand(theta.new_zeros(self._size), theta)
-        for _ in range(_ROUNDS):
-            self._fit_effects(before := theta)
+        with Charge(lambda: self.effort + marginal.evaluations):
+            self._expansion = self._expand(theta.new_zeros(self._size), theta)
+            for _ in range(_ROUNDS):
+                self._fit_effects(before := theta)
+                if len(theta):
+                    theta = find_mode(marginal, theta, init_alpha=0.05, tol_grad=0.01).x
+                if torch.allclose(theta, before, atol=0.1):
+                    break
+            self._mode = theta
             if len(theta):
-                theta = find_mode(marginal, theta, init_alpha=0.05, tol_grad=0.01).x
-            if torch.allclose(theta, before, atol=0.1):
-                break
-        self._mode = theta
-        if len(theta):
-            self._theta = cover(
-                marginal, modes_from(marginal, torch.cat([theta[None], starts[1:]]))
-            )
+                self._theta = cover(
+                    marginal, modes_from(marginal, torch.cat([theta[None], starts[1:]]))
+                )
         self.effort += marginal.evaluations
 
     @property
@@ -73,7 +75,9 @@ class NestedProposal:
             return latent.log_density(torch.cat([self._expansion.center + moves, theta], 1))
 
         normal = Laplace(shift.new_zeros(count), torch.eye(count).to(shift), 0.0, False)
-        self._last, self._plain = cover(density := Density(along), [normal]), self._size - count
+        density = Density(along)
+        with Charge(lambda: self.effort + density.evaluations):
+            self._last, self._plain = cover(density, [normal]), self._size - count
         self.effort += density.evaluations
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
