@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from estimators.estimate import GradientEstimate, Stream
+from estimators.names import Names, names_of
 
 # Both are common in the literature, and the second is often much the better.
 CUSTOMARY = (0.1, 0.5, 1.0), (0.2, 0.5, 1.0)
@@ -41,6 +42,11 @@ class WithHyperprior:
                 yield item._replace(value=item.value - penalty)
 
         return Stream(lambda: lowered(stream), lambda: lowered(stream.with_gradients()))
+
+    @property
+    def parameter_names(self) -> Names:
+        """Those of the `estimator`."""
+        return names_of(self.estimator)
 
     def penalty(self, x: Tensor) -> tuple[float, Tensor]:
         """Minus the log prior but for a constant, and its gradient."""

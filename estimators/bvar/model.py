@@ -182,6 +182,15 @@ class SteadyStateBVAR:
         """A box in which to tune the hyperparameters, as ``botorch_boop.maximize`` takes it."""
         return {**BOUNDS, **{name: ERROR_BOUNDS[name] for name in ERRORS[self.errors]}}
 
+    def parameter_names(self, count: int) -> tuple[str, ...]:
+        """The names of ``count`` hyperparameters in order. A search matches its bounds to them.
+
+        They are those of ``bounds``, with ``lambda2[NAME]`` for each series if ``count`` says so.
+        """
+        first, _, *rest = usual = tuple(self.bounds)
+        each = first, *(f"lambda2[{name}]" for name in self.names), *rest
+        return each if count == len(each) > len(usual) else usual
+
     def history(self, units: str = "model") -> pd.DataFrame:
         """The data in the ``units`` of ``PosteriorDraws.forecast``, as a fan chart takes them."""
         timeline = Timeline(self.index, len(self.data), self.data, self.levels, self.transforms)

@@ -135,8 +135,12 @@ class Held:
         return tuple(order)
 
 
+def iid_variances(known: dict[str, Parameter]) -> list[str]:
+    return [k for k, each in known.items() if k == f"{each.term}_variance" != "residual_variance"]
+
+
 def _by_position(values: Sequence[float], known: dict[str, Parameter]) -> dict[str, float]:
-    iid = [k for k, each in known.items() if k == f"{each.term}_variance" != "residual_variance"]
+    iid = iid_variances(known)
     if len(values) not in (len(iid), len(known)):
         fewer = f"; or {len(iid)}, for the iid effects" if 0 < len(iid) < len(known) else ""
         raise ValueError(f"variances must be {len(known)} numbers, for {', '.join(known)}{fewer}")

@@ -266,6 +266,15 @@ class MixedModel:
         """A wide box, in the data's units, for all that `log_evidence` can hold."""
         return holding.box(self._study.rows, self._study.response)
 
+    def parameter_names(self, count: int) -> tuple[str, ...] | None:
+        """The names in `variance_bounds()`, to which a search matches its `count` bounds.
+
+        Bounds for the iid effects alone go by position, so this is then None. They may be called
+        `site` as well as `site_variance`.
+        """
+        known = holding.parameters(self._study.rows, self._study.response)
+        return tuple(known) if count == len(known) > len(holding.iid_variances(known)) else None
+
     def log_density(self, x: Tensor) -> Tensor:
         """The log joint density of the data and all parameters: `... x dimension` to `...`.
 

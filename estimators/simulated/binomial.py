@@ -19,6 +19,7 @@ from scipy.special import digamma, polygamma
 from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import Estimate, Stream
+from estimators.names import names_of
 from estimators.simulated.simulator import Simulator, require_function
 
 # About this many responses are asked for at once.
@@ -45,6 +46,9 @@ class InverseBinomial:
             all random numbers from `generator`.
         responses: What was observed, with a value or a row of values for each trial.
 
+    Attributes:
+        parameter_names: Those of `simulate`, if it has that attribute, and otherwise None.
+
     Example:
         >>> def choose(x, rows, generator):
         ...     return generator.random(len(rows)) < x[0]
@@ -55,6 +59,7 @@ class InverseBinomial:
 
     def __init__(self, simulate: Callable[..., Any], responses: Numbers) -> None:
         require_function("simulate", simulate)
+        self.parameter_names = names_of(simulate)
         self._simulate, given = simulate, _as_array(responses)
         if given.ndim == 0 or given.size == 0 or (given != given).any():
             raise ValueError("responses must hold a value for each trial, and no NaN")

@@ -10,6 +10,7 @@ from typing import Any
 from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
+from estimators.names import names_of
 from estimators.simulated.simulator import Simulator, first_size, require_function
 from estimators.weights import ScoreAverages, WeightAverages
 
@@ -40,6 +41,9 @@ class SimulatedLikelihood:
             autograd can follow it.
         first_draws: The least effort of the first estimate.
 
+    Attributes:
+        parameter_names: Those of `log_density`, if it has that attribute, and otherwise None.
+
     Warns:
         DoubtfulEstimateWarning: If a few draws still carry some unit after many.
 
@@ -56,6 +60,7 @@ class SimulatedLikelihood:
 
     def __init__(self, log_density: Callable[..., Any], *, first_draws: int = 64) -> None:
         require_function("log_density", log_density)
+        self.parameter_names = names_of(log_density)
         self._log_density, self._first = log_density, first_size(first_draws)
 
     def __call__(self, x: Numbers, seed: int) -> Stream:

@@ -12,6 +12,7 @@ from torch import Tensor
 from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import Estimate, GradientEstimate, Stream
+from estimators.names import names_of
 from estimators.simulated.simulator import Simulator, first_size, require_function
 
 # The most draws that are asked for at once.
@@ -31,6 +32,9 @@ class SimulatedMean:
             In torch it gives gradients too, where autograd can follow it.
         first_draws: The effort of the first estimate. Raise it if the draws have heavy tails.
 
+    Attributes:
+        parameter_names: Those of `simulate`, if it has that attribute, and otherwise None.
+
     Example:
         >>> def profit(x, n, generator):  # From ordering x[0] units, for a random demand.
         ...     return 5 * generator.exponential(10, n).clip(max=x[0]) - 2 * x[0]
@@ -41,6 +45,7 @@ class SimulatedMean:
 
     def __init__(self, simulate: Callable[..., Any], *, first_draws: int = 100) -> None:
         require_function("simulate", simulate)
+        self.parameter_names = names_of(simulate)
         self._simulate, self._first = simulate, first_size(first_draws)
 
     def __call__(self, x: Numbers, seed: int) -> Stream:

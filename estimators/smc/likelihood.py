@@ -117,6 +117,11 @@ class DiffusionLikelihood:
             lambda: self._stream(values, self.substeps, start(), scored=bool(self._free)),
         )
 
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The free parameters in order. A search matches its bounds to them by name."""
+        return tuple(self._free)
+
     @cached_property
     def rough_fit(self) -> dict[str, float]:
         """The free parameters, by a Gaussian approximation that needs no simulation."""

@@ -105,6 +105,11 @@ class ParticleFilter:
             lambda: self._stream(values, start(), self.model.smooth, _MOST_PARTICLES // 4),
         )
 
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The model's parameters in order. A search matches its bounds to them by name."""
+        return tuple(self.model.parameters)
+
     def states(self, theta: Values, seed: int = 0, *, particles: int = 2**14) -> pd.DataFrame:
         """The filtered states: for each observation, the law of x_t given the data up to it.
 
