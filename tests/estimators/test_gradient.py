@@ -11,6 +11,7 @@ from scipy import integrate, signal, stats
 from estimators import fisher_gradient, log_evidence, smc
 from estimators.bvar import SteadyStateBVAR
 from estimators.glmm import MixedModel
+from estimators.gradient import weighted_mean
 
 
 def slope_of(function, x, step=1e-5):
@@ -61,6 +62,15 @@ def test_the_helper_allows_for_autocorrelation(steps, chains):
 def test_the_helper_names_what_is_wrong(log_joint, shape, words):
     with pytest.raises(ValueError, match=words):
         fisher_gradient(log_joint, -torch.ones(shape), AT)
+
+
+def test_a_weighted_means_covariance_is_the_jackknifes():
+    rng = np.random.default_rng(0)
+    draws, weights = rng.normal(size=(12, 2)), rng.uniform(0.5, 3, 12)
+    without = [np.average(np.delete(draws, i, 0), 0, np.delete(weights, i)) for i in range(12)]
+    mean, covariance = weighted_mean(torch.tensor(draws), torch.tensor(weights).log())
+    assert mean.numpy() == pytest.approx(np.average(draws, 0, weights))
+    assert covariance.numpy() == pytest.approx(11 * np.cov(without, rowvar=False, ddof=0))
 
 
 @pytest.mark.slow

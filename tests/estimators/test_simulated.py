@@ -69,6 +69,18 @@ def test_a_gradient_that_autograd_would_get_wrong_is_not_given(simulate):
     assert len(next(SimulatedMean(simulate)([1.0, 0.0], 0).with_gradients())) == 3
 
 
+def test_a_running_mean_has_the_dense_variance():
+    drawn = []
+
+    def drifting(x, n, generator):
+        drawn.append(generator.normal(len(drawn), 1, n))
+        return drawn[-1]
+
+    *_, item = itertools.islice(SimulatedMean(drifting)([0.0], 0), 3)
+    kept = np.concatenate(drawn[1:])  # The first call only tries the simulator out.
+    assert item[:2] == pytest.approx((kept.mean(), stats.sem(kept)))
+
+
 def test_a_rare_event_is_waited_for():
     first = next(SimulatedMean(lambda x, n, generator: generator.random(n) < 0.002)([0.0], 3))
     assert first.stderr > 0

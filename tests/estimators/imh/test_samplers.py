@@ -56,6 +56,16 @@ def test_the_proposal_is_a_true_multivariate_t():
     assert t.log_prob(x).numpy() == pytest.approx(expected)
 
 
+def test_the_scan_has_the_targets_law():
+    """Two states are proposed alike, and one has three times the other's weight."""
+    generator, n = torch.Generator().manual_seed(0), 20_000
+    heavy = torch.randint(2, (n,), generator=generator).double()
+    share = heavy[metropolis(heavy * np.log(3), -np.inf, generator)].mean()
+    # The chain's autocorrelation is 1/3, which doubles the variance. Chance exceeds four standard
+    # errors once in 16,000 times.
+    assert share.item() == pytest.approx(0.75, abs=4 * (2 * 0.75 * 0.25 / n) ** 0.5)
+
+
 def test_the_scan_never_accepts_a_point_without_density():
     weights = torch.tensor([-math.inf, 0.0, -math.inf, 50.0, 0.0]).double()
     assert metropolis(weights, -math.inf, torch.Generator()).tolist() == [-1, 1, 1, 3, 3]

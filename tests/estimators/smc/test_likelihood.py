@@ -6,12 +6,10 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy import special, stats
 
 from estimators import DoubtfulEstimateWarning, Estimate
 from estimators.smc import Diffusion, DiffusionLikelihood, cev, cir, ckls, gbm, ou
-from estimators.weights import WeightAverages
 
 REAL, SCALE = (-math.inf, math.inf), (0, math.inf, "log")
 
@@ -111,18 +109,6 @@ def test_the_rough_fit_of_an_ou_process_is_its_regression_at_any_scale(scale):
     likelihood = DiffusionLikelihood(ou, x, dt=0.5, proposal="exact")
     assert likelihood.rough_fit["theta1"] == pytest.approx(math.log(line.slope) / 0.5, rel=0.01)
     assert likelihood.bounds()["gamma"][0] < scale < likelihood.bounds()["gamma"][1]
-
-
-def test_running_averages_equal_the_dense_formula():
-    log_weights = torch.randn(300, 5, generator=torch.Generator().manual_seed(0)).double() / 2
-    log_weights[:40, 0] = -math.inf
-    averages = WeightAverages(log_weights[0])
-    for chunk in log_weights.split([1, 9, 90, 200]):
-        averages.add(chunk - 1000)
-    w = log_weights.exp()
-    variance = w.var(0) / w.mean(0) ** 2 / 300
-    expected = (w.mean(0).log() - 1000 + variance / 2).sum().item(), variance.sum().sqrt().item()
-    assert averages.log_product() == pytest.approx(expected, rel=1e-10)
 
 
 def test_the_log_bias_of_a_few_paths_is_corrected():
