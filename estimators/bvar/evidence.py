@@ -65,7 +65,7 @@ def bridge_stream(
     at_proposal: list[Tensor] = []
     scores: list[Tensor] = []
     warned = False
-    with Charge(lambda: chains * (sampler.steps + sum(map(len, at_proposal)))):
+    with Charge(lambda: chains * sampler.steps + sum(each.numel() for each in at_proposal)):
         fitter = fitter_of(posterior, sampler.warm_up(burn_in))
         batch = first_batch or 2 * sampler.steps // 3
         while True:

@@ -81,9 +81,8 @@ class SimulatedLikelihood:
                     else:
                         logs = simulator.draws(n, most_axes=2)
                     logs = logs.reshape(n, len(like))
-                    for averages, part in zip(
-                        (whole, *halves), (logs, *logs.chunk(2)), strict=True
-                    ):
+                    whole.add(logs)
+                    for averages, part in zip(halves, logs.chunk(2), strict=True):
                         averages.add(part)
                 patient, goal = goal < _PATIENCE * self._first, goal + goal // 2
                 if empty := whole.empty():
