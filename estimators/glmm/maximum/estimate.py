@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,8 @@ _HUGE_SD = 10.0
 _NO_LOSS, _SMALL_SD, _SMALL_LOSS = 1e-4, 1e-3, 0.01
 # A fixed effect with a larger error than this may have no finite estimate.
 _UNBOUNDED = 10.0
+# Differences of the gradient cannot measure a fixed effect's curvature if it is much below this.
+_SQUEEZED = 1e-4
 # A fit that leaves less than this share of y's variance is exact.
 _EXACT_FIT = 1e-20
 _LAPLACE = "Laplace's approximation"
@@ -149,13 +152,31 @@ class Maximum:
             error = _choose_order(likelihood, function, start, _QUADRATURE_ERROR)
             start, guess = approach(function, start, guess)
         top = climb(function, start, guess)
+        x, covariance = top.x, _inverse(top.information)
+        if (axes := self._stretched_axes(top)) is not None:
+            top = climb(lambda w: function(x + axes @ w), 0 * x, torch.eye(len(x)).to(x) / 100)
+            x, covariance = x + axes @ top.x, axes @ _inverse(top.information) @ axes.T
         if likelihood.order > 1:
             self.approximation = f"adaptive Gauss-Hermite quadrature, {likelihood.order} nodes"
             if error > _LARGE_ERROR:
                 self.doubts.append(f"the quadrature may be off by {error:.2g} nats")
         elif self._terms:
             self.approximation = _LAPLACE
-        return top.x, _inverse(top.information), top
+        return x, covariance, top
+
+    def _stretched_axes(self, top: Top) -> Tensor | None:
+        """Axes on which the fixed effects have about unit scale, if some are far from it.
+
+        A few huge values in a column squeeze all its others together. Its coefficient then has
+        so little curvature in working units that `climb` takes it for flat.
+        """
+        sizes, axes = torch.linalg.eigh(top.information[self._k :, self._k :])
+        if not (top.converged and (sizes < _SQUEEZED).any()):
+            return None
+        columns = self.layout.design(["fixed"]).toarray()
+        if np.linalg.matrix_rank(columns) < self._p or is_separated(columns, self.layout.response):
+            return None  # It is flat indeed.
+        return torch.block_diag(torch.eye(self._k).to(axes), axes / sizes.clamp(FLAT**-2, 1).sqrt())
 
     def _of_counts(self, x: Tensor) -> Tensor:
         assert isinstance(self._likelihood, CountLikelihood)

@@ -138,12 +138,13 @@ def grouped(groups, size):
     return rng, data, rng.normal(size=groups)[g]
 
 
-def test_a_skewed_covariate_is_no_separation():
+@pytest.mark.parametrize("largest", [1e5, 1e7])
+def test_a_skewed_covariate_is_no_separation_and_keeps_its_error(largest):
     rng, data, _ = grouped(20, 10)
-    data["x"] = np.exp(4 * data["x"])
+    data["x"] = np.r_[largest, np.exp(4 * data["x"][1:]).clip(upper=largest)]
     data["y"] = rng.binomial(1, special.expit(data["x"] - 1))
     with np.errstate(over="ignore"):
-        peer = smf.logit("y ~ x", data).fit(disp=0)
+        peer = smf.logit("y ~ x", data).fit(disp=0, maxiter=100)
     assert peer.bse["x"] * data["x"].std() > 100
     found = fit("y ~ x", data, "binomial").to_frame()
     assert found.to_numpy() == pytest.approx(np.c_[peer.params, peer.bse], rel=0.01)
