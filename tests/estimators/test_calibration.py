@@ -37,7 +37,7 @@ def test_a_funnel_beside_another_mode_is_never_dropped_in_silence(seed):
 
 
 def test_an_observation_that_no_particle_nears_is_named():
-    with pytest.warns(DoubtfulEstimateWarning, match="collapse at row 50,"):
+    with pytest.warns(DoubtfulEstimateWarning, match=r"collapse at row 50\b"):
         assert exact.filtered(1.0, 20.0, 0) < 4
 
 

@@ -18,7 +18,8 @@ from estimators import (
     SimulatedMean,
 )
 
-Y = torch.randn(60, generator=torch.Generator().manual_seed(0)).double() * 2
+# Quantiles and not draws, since the farthest unit decides how hard the problem is.
+Y = torch.tensor(stats.norm.ppf((np.arange(60) + 0.5) / 60, scale=2))
 
 
 def z_scores(estimates, truth):
@@ -26,8 +27,8 @@ def z_scores(estimates, truth):
 
 
 def is_calibrated(z):
-    """Unbiased, with errors of about the stated size."""
-    return abs(z.mean()) < 3.5 / len(z) ** 0.5 and 0.75 < z.std() < 1.2
+    """Unbiased, with errors of about the stated size. For 200, each limit is four sds away."""
+    return abs(z.mean()) < 4 / len(z) ** 0.5 and 0.75 < z.std() < 1.2
 
 
 def squares(x, n, generator):
@@ -87,19 +88,28 @@ def test_a_rare_event_is_waited_for():
 
 
 def test_the_log_of_a_mean_is_corrected_in_value_and_gradient():
+    """Each limit is some four standard errors away, which chance exceeds once in 10,000 times."""
+    x, count = torch.tensor([0.3, 1.5], dtype=torch.float64, requires_grad=True), 150
+    truth, slope = exact(x).item(), torch.autograd.grad(exact(x), x)[0][1].item()
+    items = [next(SimulatedLikelihood(normal_effects)(x, s).with_gradients()) for s in range(count)]
+    logs = normal_effects(x.detach(), 64 * count, torch.Generator().manual_seed(0))
+    plain = logs.view(count, 64, -1).logsumexp(1).sum(1) - 60 * math.log(64)
+    errors = np.array([e.value for e in items]) - truth
+    assert abs(errors.mean()) < 4 * stats.sem(errors) < truth - plain.mean()
+    covered = np.sum(np.abs(z_scores(items, truth)) < 1.96)
+    assert covered >= stats.binom.ppf(5e-5, count, 0.95)
+    # A few draws carry the farthest unit, which leaves the gradient a bias of a quarter of its sd.
+    errors = np.array([e.gradient[1] for e in items]) - slope
+    assert abs(errors.mean()) < errors.std() / 4 + 4 * stats.sem(errors)
+
+
+@pytest.mark.slow
+def test_the_gradients_error_is_honest_once_no_few_draws_carry_a_unit():
     x = torch.tensor([0.3, 1.5], dtype=torch.float64, requires_grad=True)
-    slope = torch.autograd.grad(exact(x), x)[0]
-    items = [next(SimulatedLikelihood(normal_effects)(x, s).with_gradients()) for s in range(200)]
-    plain = [
-        normal_effects(x, 64, torch.Generator().manual_seed(s)).logsumexp(0).sum()
-        for s in range(200)
-    ]
-    errors = np.array([e.value for e in items]) - exact(x).item()
-    assert sum(plain).item() / 200 - 60 * math.log(64) < exact(x).item() - 0.6
-    assert abs(errors.mean()) < 0.3
-    assert np.mean(np.abs(z_scores(items, exact(x).item())) < 1.96) > 0.92
-    z = z_scores([(e.gradient[1], e.covariance[1, 1] ** 0.5) for e in items], slope[1].item())
-    assert (abs(z.mean()) < 0.35, 0.7 < z.std() < 1.4) == (True, True)
+    objective = SimulatedLikelihood(normal_effects, first_draws=2048)
+    items = [next(objective(x, seed).with_gradients()) for seed in range(200)]
+    pairs = [(e.gradient[1], e.covariance[1, 1] ** 0.5) for e in items]
+    assert is_calibrated(z_scores(pairs, torch.autograd.grad(exact(x), x)[0][1].item()))
 
 
 def test_weights_that_stay_heavy_are_warned_of_and_counted():

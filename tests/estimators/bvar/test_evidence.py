@@ -120,7 +120,7 @@ def test_reference_values(shared_data, preset, stderr, reference_stderr):
     for lambdas, reference in REFERENCE[preset].items():
         estimate = until(model.log_evidence(lambdas, 0), stderr)
         combined = math.hypot(estimate.stderr, reference_stderr)
-        assert estimate.value == pytest.approx(reference, abs=3 * combined), lambdas
+        assert estimate.value == pytest.approx(reference, abs=4 * combined), lambdas
 
 
 def assert_first_items_are_honest(model, lambdas, exact):

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from scipy.signal import lfilter
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from estimators import DoubtfulEstimateWarning
@@ -99,8 +98,10 @@ def test_normal_data_have_no_outliers(rows, n):
 
 
 def test_explosive_draws_are_warned_of_and_can_be_left_out(table):
-    table["gdp"] = lfilter([1], [1, -1.005], np.r_[15, np.random.default_rng(0).normal(size=95)])
-    draws = SteadyStateBVAR(table, **PRIORS, own_lag_mean=1).sample(LAMBDAS, 0, draws=2000)
+    # The prior is so tight that it decides: whatever the data, 69% of gdp's roots are above 1.
+    model = SteadyStateBVAR(table, **PRIORS | {"lags": 1}, own_lag_mean=[1 + 0.5e-4, 0, 0])
+    draws = model.sample((1e-4, 0.5, 1.0), 0, draws=2000)
+    assert draws.explosive_share == pytest.approx(stats.norm.cdf(0.5), abs=4 * (0.22 / 2000) ** 0.5)
     with pytest.warns(DoubtfulEstimateWarning, match=r"explosive.*stationary\(\)"):
         draws.forecast(4)
     stationary = draws.stationary()

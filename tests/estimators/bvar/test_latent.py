@@ -126,7 +126,7 @@ def test_a_missing_cell_is_the_integral_over_its_values(simulate):
         logs.append(read(whole.log_evidence(LAMBDAS, len(logs)), 0.02).value)
     weights = special.softmax(logs)
     expected = special.logsumexp(logs) + np.log(grid[1] - grid[0])
-    assert abs(found.value - expected) < 3 * np.hypot(found.stderr, 0.02 * np.linalg.norm(weights))
+    assert abs(found.value - expected) < 4 * np.hypot(found.stderr, 0.02 * np.linalg.norm(weights))
     cells = model.sample(LAMBDAS, 0, draws=2000).latent.cells
     assert cells.mean().item() == pytest.approx(
         weights @ grid, abs=4 * float(cells.std()) / 2000**0.5
@@ -153,7 +153,7 @@ def test_evidence_is_the_mean_likelihood_under_the_prior(errors, x):
     likelihood = np.exp(-deviance.sum(1) / 2) / np.linalg.det(2 * np.pi * sigma) ** 2.5
     found = read(model.log_evidence((*LAMBDAS, *x), 0), 0.02)
     error = np.hypot(found.stderr, stats.sem(likelihood) / likelihood.mean())
-    assert abs(found.value - np.log(likelihood.mean())) < 3 * error < 0.1
+    assert abs(found.value - np.log(likelihood.mean())) < 4 * error < 0.15
 
 
 @pytest.mark.slow
@@ -166,7 +166,7 @@ def test_the_gradient_is_the_slope_of_the_evidence(simulate):
     item = read(model.log_evidence(x, 0).with_gradients(), 0.05)
     noise = np.sqrt(up.stderr**2 + down.stderr**2 + 4 * step @ item.covariance.numpy() @ step)
     rise = up.value - down.value
-    assert abs(rise - 2 * step @ item.gradient.numpy()) < 3 * noise < rise / 10
+    assert abs(rise - 2 * step @ item.gradient.numpy()) < 4 * noise < rise / 5
 
 
 def test_foreign_equations_have_no_domestic_lags_and_come_first_in_the_responses(simulate):

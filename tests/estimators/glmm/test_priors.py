@@ -140,8 +140,11 @@ def test_the_gradient_by_a_size_and_a_correlation(trial, monkeypatch, few):
         model.log_evidence(x + side * step, 1 + side).with_gradients() for side in (-1, 0, 1)
     )
     items = [next(e for e in stream if e.stderr < 0.01) for stream in streams]
-    rise = sum(w * step @ item.gradient / 3 for w, item in zip((1, 4, 1), items, strict=True))
-    assert abs(items[2].value - items[0].value - rise) < 4 * 0.01 * 3**0.5 < abs(rise) / 4
+    simpson = [(w * step / 3, item) for w, item in zip((1, 4, 1), items, strict=True)]
+    rise = sum(w @ item.gradient for w, item in simpson)
+    variance = sum(w @ item.covariance @ w for w, item in simpson) + 2 * 0.01**2
+    # Four standard errors, which chance exceeds once in 16,000 times. The rise is usually nats.
+    assert abs(items[2].value - items[0].value - rise) < 4 * variance**0.5 < 0.4
 
 
 @pytest.mark.slow

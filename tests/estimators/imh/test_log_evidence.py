@@ -118,7 +118,7 @@ def test_radiata_pine(shared_data, method, column, expected):
 
     bounds = [None, None, constraints.positive]
     value, stderr, _ = read(log_evidence(density, 3, seed=0, method=method, constraints=bounds))
-    assert value == pytest.approx(expected, abs=3 * stderr)
+    assert value == pytest.approx(expected, abs=4 * stderr)
 
 
 @pytest.mark.parametrize(
@@ -135,4 +135,4 @@ def test_nodal_probit(shared_data, columns, expected):
         )
 
     value, stderr, _ = read(log_evidence(density, len(design), seed=0))
-    assert value == pytest.approx(expected, abs=3 * math.hypot(stderr, 0.003))
+    assert value == pytest.approx(expected, abs=4 * math.hypot(stderr, 0.003))

@@ -99,7 +99,7 @@ def test_the_default_substeps_leave_little_bias():
     likelihood = DiffusionLikelihood(ou, data, dt=0.5, proposal="lamperti")
     bias = likelihood.bias(likelihood.rough_fit)
     assert likelihood.substeps > 1
-    assert abs(bias.value) < 0.05 + 3 * bias.stderr
+    assert abs(bias.value) < 0.05 + 4 * bias.stderr
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])

@@ -155,7 +155,7 @@ def test_the_error_is_honest_where_the_state_moves_slowly():
     likelihood, exact = nile_level(30)
     third = [next(islice(likelihood([30], seed), 2, None)) for seed in range(100)]
     values, stderrs, _ = np.array(third).T
-    assert (abs(values - exact) < 1.96 * stderrs).mean() > 0.95 - 3 * (0.05 * 0.95 / 100) ** 0.5
+    assert (abs(values - exact) < 1.96 * stderrs).sum() >= stats.binom.ppf(5e-4, 100, 0.95)
 
 
 def test_filters_that_stay_noisy_are_named():
