@@ -66,7 +66,7 @@ MUTATIONS = [
         "estimators/chib.py",
         "run.holding(name, point[name])",
         "run.holding(name, run.state[name])",
-        "tests/estimators/test_chib.py::test_the_identity_holds_at_a_chosen_point",
+        "tests/estimators/test_chib.py::test_a_reduced_run_holds_the_earlier_blocks_at_the_point",
     ),
     (
         "estimators/bvar/coefficients.py",
@@ -102,7 +102,7 @@ MUTATIONS = [
         "estimators/simulated/binomial.py",
         "< needs.repeat(counts)",
         "<= needs.repeat(counts)",
-        "tests/estimators/test_simulated.py::test_inverse_binomial_sampling_is_unbiased_with_honest_errors",
+        "tests/estimators/test_simulated.py::test_simulations_after_the_last_match_do_not_count",
     ),
     (
         "estimators/simulated/mean.py",

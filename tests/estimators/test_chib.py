@@ -96,6 +96,29 @@ def test_three_blocks_match_the_closed_form(simulated, chains):
     assert value == pytest.approx(exact, abs=4 * stderr)
 
 
+def test_a_reduced_run_holds_the_earlier_blocks_at_the_point():
+    """Three standard normals have correlations of 1/2, and their density integrates to 1."""
+    names, sd = "abc", (2 / 3) ** 0.5
+    joint = torch.distributions.MultivariateNormal(torch.zeros(3), (torch.eye(3) + 1) / 2)
+
+    def block(name):
+        def mean(state):
+            return sum(state[other] for other in names if other != name) / 3
+
+        return chib.Block(
+            lambda s, g: torch.normal(mean(s), sd, generator=g),
+            lambda value, s: Normal(mean(s), sd).log_prob(value),
+        )
+
+    def log_joint(state):
+        return joint.log_prob(torch.stack([state[name] for name in names], -1))
+
+    blocks, at = {name: block(name) for name in names}, dict.fromkeys(names, torch.tensor(1.0))
+    settings = {"at": at, "chains": 32, "burn_in": 20, "first_batch": 50, "check": False}
+    value, stderr, _ = next(chib.log_evidence(blocks, log_joint, at, seed=0, **settings))
+    assert abs(value) < 4 * stderr < 0.15
+
+
 @pytest.mark.slow
 def test_the_identity_holds_at_a_chosen_point(simulated):
     sampler, exact = simulated

@@ -136,6 +136,18 @@ def test_inverse_binomial_sampling_is_unbiased_with_honest_errors():
         assert is_calibrated(z_scores(map(next, streams), truth))
 
 
+def test_simulations_after_the_last_match_do_not_count():
+    clock = itertools.count(1)
+
+    def every_23rd(x, rows, generator):
+        return [next(clock) % 23 == 0 for _ in rows]
+
+    # A single trial waits for 64 matches, and the last of them comes at simulation 23 x 64.
+    item = next(e for e in InverseBinomial(every_23rd, [1])([0.0], 0) if e.effort >= 23 * 64)
+    assert item.effort > 23 * 64
+    assert item.value == pytest.approx(-sum(1 / k for k in range(64, 23 * 64)))
+
+
 @pytest.mark.parametrize(("share", "most"), [(0.5, 20), (0.01, 400)])
 def test_a_point_at_which_no_match_can_come_is_given_up(share, most):
     responses = np.arange(600) < 600 * share
