@@ -83,7 +83,10 @@ class Counts:
         old, new = cells.slopes(eta, expansion.dispersion), cells.slopes(eta, dispersion[..., None])
         value = cells.log_terms(eta, dispersion[..., None]).sum(-1) + cells.rest(dispersion)
         ratio = new[1].sum(-1) / old[1].sum()
-        gradient = expansion.gradient + (new[0] - old[0]) @ self._design
+        # What averaging added to the gradient fades with the curvature. If it stayed, it would
+        # promise an unbounded gain at a large dispersion, where the curvature vanishes.
+        averaging = expansion.gradient - old[0] @ self._design
+        gradient = new[0] @ self._design + ratio[..., None] * averaging
         return value, gradient, ratio[..., None, None] * expansion.curvature
 
 

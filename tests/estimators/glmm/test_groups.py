@@ -71,6 +71,14 @@ def test_integrating_groups_out_changes_no_answer(monkeypatch, family, kind):
     assert (a["sd"] / b["sd"]).filter(regex=r"^g\[").mean() == pytest.approx(1, abs=0.03)
 
 
+def test_a_negative_binomials_proposal_has_no_false_peak_at_a_huge_dispersion():
+    y, x, labels = data("negative_binomial", 8, 6)
+    proposal = MixedModel(y, x, {"g": labels}, family="negative_binomial")._posterior.proposal
+    # These are logs of the variance and of 1 / size. Each count above 0 costs some 20 nats or more.
+    far = torch.cartesian_prod(*[torch.arange(20.0, 40, 4).double()] * 2)
+    assert proposal.log_marginal(far).max() < proposal.log_marginal(proposal._mode) - 100
+
+
 def test_a_groups_effect_has_its_exact_skewed_law():
     rng = np.random.default_rng(0)
     y = rng.poisson(np.exp(rng.normal(0, 2, 300)))
