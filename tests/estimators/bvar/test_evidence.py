@@ -211,5 +211,7 @@ def test_chains_in_two_modes_warn(simulate, monkeypatch):
     monkeypatch.setattr(chains, "_LONGEST_WARM_UP", 60)
     y = simulate(21, 1, root=0)
     model = SteadyStateBVAR(y, lags=1, steady_state_mean=137, steady_state_sd=10)
-    with pytest.warns(DoubtfulEstimateWarning, match="chains"):
+    # One proposal fits two modes poorly, so there may be a warning of that too.
+    with pytest.warns(DoubtfulEstimateWarning) as caught:
         next(model.log_evidence((1e-6, 1, 1), 0))
+    assert "chains" in str(caught[0].message)

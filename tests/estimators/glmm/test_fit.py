@@ -164,6 +164,7 @@ def test_a_small_variance_that_the_data_show_is_not_singular():
     assert stderr == pytest.approx(sd / 20**0.5, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:the fit is singular")  # h's true variance is zero.
 def test_a_poor_laplace_approximation_says_so():
     rng, data, effects = grouped(300, 3)
     data["y"] = rng.binomial(1, special.expit(data["x"] + 3 * effects))
