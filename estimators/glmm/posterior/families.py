@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from estimators.glmm.response import Response
 
@@ -17,13 +18,17 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Expansion(NamedTuple):
-    """log likelihood ≈ `value` + `gradient`·v − v·`curvature`·v / 2, with v = u − `center`."""
+    """log likelihood ≈ `value` + `gradient`·v − v·`curvature`·v / 2, with v = u − `center`.
+
+    For a negative binomial, `poisson` is the curvature with no dispersion, over the total mean.
+    """
 
     center: Tensor
     value: float
     gradient: Tensor
     curvature: Tensor
     dispersion: Tensor
+    poisson: Tensor | None = None
 
 
 class Likelihood(Protocol):
@@ -72,12 +77,21 @@ class Counts:
             weights = center.new_tensor(_WEIGHTS / _WEIGHTS.sum())
         slope, curvature = (weights @ each for each in cells.slopes(eta, dispersion))
         value = float((weights @ cells.log_terms(eta, dispersion)).sum())
-        return Expansion(center, value, slope @ design, design.T * curvature @ design, dispersion)
+        poisson = None
+        if cells.has_dispersion:
+            poisson = design.T * (cells.offset + design @ center).softmax(0) @ design
+        return Expansion(
+            center, value, slope @ design, design.T * curvature @ design, dispersion, poisson
+        )
 
     def moved(self, expansion: Expansion, dispersion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The changes are exact at the centre, except that the curvature keeps its shape."""
+        """The changes are exact at the centre, apart from the shape of the curvature.
+
+        That lies between the expansion's own and the Poisson's, under which large counts weigh far
+        more. With its own alone, a small dispersion would seem to fit much better than it does.
+        """
         cells = self._cells
-        if not cells.has_dispersion:
+        if expansion.poisson is None:
             return torch.zeros_like(dispersion), expansion.gradient, expansion.curvature
         eta = cells.offset + self._design @ expansion.center
         old, new = cells.slopes(eta, expansion.dispersion), cells.slopes(eta, dispersion[..., None])
@@ -87,7 +101,12 @@ class Counts:
         # promise an unbounded gain at a large dispersion, where the curvature vanishes.
         averaging = expansion.gradient - old[0] @ self._design
         gradient = new[0] @ self._design + ratio[..., None] * averaging
-        return value, gradient, ratio[..., None, None] * expansion.curvature
+        own, poisson = old[1] / old[1].sum(), eta.softmax(0)
+        way = poisson - own
+        along = (new[1] / new[1].sum(-1, keepdim=True) - own) @ way / (way @ way + 1e-3 * own @ own)
+        share = softplus(along, beta=20).clamp_max(1)[..., None, None]
+        other = expansion.poisson * old[1].sum()
+        return value, gradient, ratio[..., None, None] * expansion.curvature.lerp(other, share)
 
 
 class Gaussian:

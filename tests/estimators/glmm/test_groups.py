@@ -5,10 +5,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 from estimators.glmm import Effect, MixedModel
 from estimators.glmm.posterior import choice, collapsed
+from estimators.glmm.posterior.families import Counts
+from estimators.glmm.response import Response
 
 # The paper's priors are under test here, whether or not they suit the data.
 pytestmark = pytest.mark.filterwarnings("ignore:a prior decides")
@@ -77,6 +79,16 @@ def test_a_negative_binomials_proposal_has_no_false_peak_at_a_huge_dispersion():
     # These are logs of the variance and of 1 / size. Each count above 0 costs some 20 nats or more.
     far = torch.cartesian_prod(*[torch.arange(20.0, 40, 4).double()] * 2)
     assert proposal.log_marginal(far).max() < proposal.log_marginal(proposal._mode) - 100
+
+
+def test_a_negative_binomials_curvature_becomes_the_poissons():
+    y = torch.tensor([0.0, 2, 5, 7, 90, 140]).double()
+    design = sparse.csr_array(np.eye(3).repeat(2, 0))
+    counts = Counts(Response.checked("negative_binomial", y, 0 * y + 1, 0 * y, None), design)
+    means = y.view(3, 2).mean(1)
+    expansion = counts.expand(means.log(), y.new_tensor(-1.0))
+    curvature = counts.moved(expansion, y.new_tensor(-15.0))[2]
+    assert curvature.numpy() == pytest.approx(np.diag(2 * means.numpy()), rel=0.2)
 
 
 def test_a_groups_effect_has_its_exact_skewed_law():
