@@ -112,7 +112,8 @@ def test_the_gradient_by_held_variances():
         simpson = [(w * step / 3, item) for w, item in zip((1, 4, 1), items, strict=True)]
         rise = float(sum(w @ item.gradient for w, item in simpson))
         variance = sum(w @ item.covariance @ w for w, item in simpson) + 2 * 0.005**2
-        assert abs(items[2].value - items[0].value - rise) < 4 * variance**0.5 < abs(rise) / 4
+        # Four standard errors, which chance exceeds once in 16,000 times.
+        assert abs(items[2].value - items[0].value - rise) < 4 * variance**0.5 < 0.15
 
 
 def test_limits_are_named():

@@ -155,6 +155,7 @@ def test_the_error_is_honest_where_the_state_moves_slowly():
     likelihood, exact = nile_level(30)
     third = [next(islice(likelihood([30], seed), 2, None)) for seed in range(100)]
     values, stderrs, _ = np.array(third).T
+    # Intervals that cover 95% of the time fail this less than once in 2,000 times.
     assert (abs(values - exact) < 1.96 * stderrs).sum() >= stats.binom.ppf(5e-4, 100, 0.95)
 
 
