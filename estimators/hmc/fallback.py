@@ -25,8 +25,9 @@ _GROWTH, _CHUNK = 0.4, 40
 _MIN_SHARED_DRAWS = 20
 # A mode with less than this share of the mass cannot change the result, so it raises no doubt.
 _SMALL_SHARE = 1e-3
-# The share of a mode's proposals that may fall outside its region.
-_FEW_BEYOND = 0.03
+# The share of a mode's proposals that may fall outside its region, and the most standard errors
+# that this share may amount to.
+_FEW_BEYOND, _DOMINANT = 0.03, 4.0
 
 
 class _Mass(NamedTuple):
@@ -110,8 +111,12 @@ class Fallback:
             doubt = sampler.doubt()
             if shared < _MIN_SHARED_DRAWS:
                 doubt = f"the proposal overlaps the posterior in only {shared:.1f} draws"
-            if self._spiked and others.isinf().double().mean() > _FEW_BEYOND:
+            # The other mode's chains miss the part of a funnel that lies in their region. It is
+            # about the share of proposals that fall there, and more draws do not reduce it.
+            beyond = float(others.isinf().double().mean()) if self._spiked else 0.0
+            if beyond > min(_FEW_BEYOND, _DOMINANT * stderr):
                 doubt = "a funnel reaches into another mode's region, where it may be missed"
+            stderr = math.hypot(stderr, beyond)
             if doubt:
                 # Unsettled chains are no independent replicates, so their whole spread counts. So
                 # does the gap to importance sampling, which does not rest on them at all.
