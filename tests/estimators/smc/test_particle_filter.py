@@ -51,6 +51,8 @@ def test_it_matches_the_kalman_filter(y):
 
 
 @pytest.mark.slow
+# Where the sd is too small, some data rightly make the filters collapse. The error must still hold.
+@pytest.mark.filterwarnings("ignore:the filters collapse")
 @pytest.mark.parametrize("theta", [(0.8, 1.5), (0.8, 1.0), (0.5, 0.9)])
 def test_the_first_estimate_is_honest(y, theta):
     likelihood = ParticleFilter(LINEAR, y)
