@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeAlias
 
-Names: TypeAlias = tuple[str, ...] | Callable[[int], tuple[str, ...] | None] | None
-"""In the order in which the objective reads x; or a function of x's length that gives them."""
+Names: TypeAlias = tuple[str, ...] | Callable[[Sequence[str]], tuple[str, ...]] | None
+"""In the order in which the objective reads x; or a function of the bounds' names, for that."""
 
 
 def names_of(function: object) -> Names:

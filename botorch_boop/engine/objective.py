@@ -57,7 +57,7 @@ def order_of(
     """
     if tuple(names) == numbered_names(len(names)):
         return None
-    own = _parameter_names(objective, len(names))
+    own = _parameter_names(objective, tuple(names))
     if own is None or own == list(names):
         return None
     if unknown := [name for name in names if name not in own]:
@@ -77,15 +77,15 @@ def order_of(
     return [names.index(name) for name in own]
 
 
-def _parameter_names(objective: Objective, count: int) -> list[str] | None:
-    """A method has those of its object. They may depend on how many parameters there are."""
+def _parameter_names(objective: Objective, given: tuple[str, ...]) -> list[str] | None:
+    """A method has those of its object. They may depend on the names that the bounds have."""
     for owner in (objective, getattr(objective, "__self__", None)):
         if owner is not None and hasattr(owner, "parameter_names"):
             names = owner.parameter_names
-            names = names(count) if callable(names) else names
+            names = names(given) if callable(names) else names
             return None if names is None else list(map(str, names))
     if isinstance(objective, partial) and not objective.args:
-        return _parameter_names(objective.func, count)
+        return _parameter_names(objective.func, given)
     return None
 
 

@@ -182,14 +182,15 @@ class SteadyStateBVAR:
         """A box in which to tune the hyperparameters, as ``botorch_boop.maximize`` takes it."""
         return {**BOUNDS, **{name: ERROR_BOUNDS[name] for name in ERRORS[self.errors]}}
 
-    def parameter_names(self, count: int) -> tuple[str, ...]:
-        """The names of ``count`` hyperparameters in order. A search matches its bounds to them.
+    def parameter_names(self, given: Sequence[str]) -> tuple[str, ...]:
+        """The order in which an objective reads the hyperparameters that some bounds name.
 
-        They are those of ``bounds``, with ``lambda2[NAME]`` for each series if ``count`` says so.
+        They are those of ``bounds``. If more are ``given``, each series has its own λ2, which is
+        called ``lambda2[NAME]`` or just ``NAME``.
         """
         first, _, *rest = usual = tuple(self.bounds)
-        each = first, *(f"lambda2[{name}]" for name in self.names), *rest
-        return each if count == len(each) > len(usual) else usual
+        each = first, *(k if k in given else f"lambda2[{k}]" for k in self.names), *rest
+        return each if len(given) == len(each) > len(usual) else usual
 
     def history(self, units: str = "model") -> pd.DataFrame:
         """The data in the ``units`` of ``PosteriorDraws.forecast``, as a fan chart takes them."""

@@ -139,6 +139,15 @@ def iid_variances(known: dict[str, Parameter]) -> list[str]:
     return [k for k, each in known.items() if k == f"{each.term}_variance" != "residual_variance"]
 
 
+def in_order(given: Sequence[str], known: dict[str, Parameter]) -> tuple[str, ...]:
+    """The names of as many values as are `given`, each spelt as it is there if it is there."""
+    spelt = {each: name for name, each in _with_synonyms(known).items() if name in given}
+    iid = iid_variances(known)
+    return tuple(
+        spelt.get(known[name], name) for name in (iid if len(given) == len(iid) else known)
+    )
+
+
 def _by_position(values: Sequence[float], known: dict[str, Parameter]) -> dict[str, float]:
     iid = iid_variances(known)
     if len(values) not in (len(iid), len(known)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, partial
@@ -266,14 +266,13 @@ class MixedModel:
         """A wide box, in the data's units, for all that `log_evidence` can hold."""
         return holding.box(self._study.rows, self._study.response)
 
-    def parameter_names(self, count: int) -> tuple[str, ...] | None:
-        """The names in `variance_bounds()`, to which a search matches its `count` bounds.
+    def parameter_names(self, given: Sequence[str]) -> tuple[str, ...]:
+        """The order in which `log_evidence` reads the variances that some bounds name.
 
-        Bounds for the iid effects alone go by position, so this is then None. They may be called
-        `site` as well as `site_variance`.
+        They are those of `variance_bounds()`, or the iid effects' alone. `site_variance` may also
+        be `given` as `site`.
         """
-        known = holding.parameters(self._study.rows, self._study.response)
-        return tuple(known) if count == len(known) > len(holding.iid_variances(known)) else None
+        return holding.in_order(given, holding.parameters(self._study.rows, self._study.response))
 
     def log_density(self, x: Tensor) -> Tensor:
         """The log joint density of the data and all parameters: `... x dimension` to `...`.

@@ -195,6 +195,7 @@ def test_constrained_ei_can_be_made_cost_aware(form):
     assert paid.exp().numpy() == pytest.approx(effort, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:A not p.d.")  # The optimiser may try two equal points.
 def test_a_joint_batch_pays_for_all_its_points():
     model = heteroscedastic()
     baseline = qLogExpectedImprovement(model, BEST, sampler())

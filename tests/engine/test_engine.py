@@ -23,6 +23,7 @@ from botorch_boop.engine.workers import Workers
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.search.settings import Settings
 from botorch_boop.space.space import Space
+from estimators import smc
 
 BOX = {"a": (-3, 3), "b": (-3, 3)}
 BOWL = once(lambda x: -3 * (x[0] - 1) ** 2 - 5 * (x[1] + 0.5) ** 2, 0.1)
@@ -253,3 +254,15 @@ def test_a_copy_of_an_optimizer_keeps_what_was_added_to_it():
     optimizer = boop.Optimizer(BOX)
     optimizer.note = "kept"
     assert pickle.loads(pickle.dumps(optimizer)).note == "kept"
+
+
+@pytest.mark.rate(0.99)
+def test_a_diffusions_estimates_keep_their_names_in_any_order():
+    path = smc.gbm.simulate((0.1, 0.3), 1.0, steps=400, dt=0.1, seed=0)
+    steps = path.log().diff()
+    result = boop.maximize(
+        smc.DiffusionLikelihood(smc.gbm, path, dt=0.1),
+        {"gamma": (0.1, 1), "theta0": (-1, 1)},
+        seed=0,
+    )
+    assert result.params["gamma"] == pytest.approx(steps.std().item() / 0.1**0.5, rel=0.03)

@@ -47,22 +47,23 @@ def test_a_filter_names_its_models_parameters():
     ],
 )
 def test_the_bvars_names_depend_on_how_many_there_are(series, errors, count, expected):
-    assert bvar(series, errors).parameter_names(count) == expected
+    assert bvar(series, errors).parameter_names([f"x{i}" for i in range(count)]) == expected
 
 
 def test_a_hyperprior_keeps_the_names():
     objective = WithHyperprior(partial(bvar(["gdp", "rate"]).log_score, holdout=5), 2, 0.5)
-    assert pickle.loads(pickle.dumps(objective)).parameter_names(4) == EACH
+    assert pickle.loads(pickle.dumps(objective)).parameter_names(EACH[::-1]) == EACH
+    bare = "lambda1", "gdp", "rate", "lambda3"
+    assert objective.parameter_names(bare[::-1]) == bare
 
 
-def test_a_mixed_model_names_what_it_holds_unless_that_is_only_iid_variances():
+def test_a_mixed_model_names_what_it_holds_in_either_spelling():
     y, effects = [3, 5, 9, 12, 4, 1], {"site": list("aabbcc"), "day": list("ababab")}
     model = MixedModel(y, effects=effects, family="normal")
-    assert model.parameter_names(3) == ("site_variance", "day_variance", "residual_variance")
-    assert model.parameter_names(3) == tuple(model.variance_bounds())
-    # Programs call these bounds both `site` and `site_variance`, and neither may be refused.
-    assert model.parameter_names(2) is None
-    assert MixedModel(y, effects=effects, family="poisson").parameter_names(2) is None
+    every = "site_variance", "day_variance", "residual_variance"
+    assert model.parameter_names(every[::-1]) == every == tuple(model.variance_bounds())
+    assert model.parameter_names(["day", "site_variance"]) == ("site_variance", "day")
+    assert model.parameter_names(["day", "site_sd"]) == ("site_variance", "day")
 
 
 class Model:

@@ -70,10 +70,13 @@ def test_the_built_in_objectives_run_in_other_processes():
     path = smc.gbm.simulate((0.1, 0.3), 1.0, steps=50, dt=0.1, seed=0)
     cases = [
         (model.log_evidence, {"g": (0.001, 1, "log")}),
-        (smc.DiffusionLikelihood(smc.gbm, path, dt=0.1, fixed={"theta0": 0.1}), {"g": (0.1, 1)}),
+        (
+            smc.DiffusionLikelihood(smc.gbm, path, dt=0.1, fixed={"theta0": 0.1}),
+            {"gamma": (0.1, 1)},
+        ),
         (
             smc.ParticleFilter(smc.stochastic_volatility, path),
-            {"m": (-3, 3), "r": (0, 0.9), "s": (0.1, 1)},
+            {"sigma": (0.1, 1), "mu": (-3, 3), "rho": (0, 0.9)},
         ),
     ]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:

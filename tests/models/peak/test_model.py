@@ -183,8 +183,11 @@ def test_conditioning_is_that_of_a_normal(model, batch):
     assert after.batch_shape == batch
     got = moments(after, X[2:])
     shift, left = gain @ (Y[:, 0] - mean[:2]), C[2:, 2:] - gain @ C[:2, 2:]
-    torch.testing.assert_close(got[0] - mean[2:], shift.expand(*batch, 2), rtol=0.05, atol=0)
-    torch.testing.assert_close(got[1], left.expand(*batch, 2, 2), rtol=0.1, atol=0)
+    # Without a batch the warp is applied afresh, so they agree only nearly. A shift or a covariance
+    # may be about nil, so each is judged by the sds.
+    sd = left.diagonal().sqrt()
+    assert ((got[0] - mean[2:] - shift).abs() < 0.05 * shift.abs().maximum(sd)).all()
+    assert ((got[1] - left).abs() < 0.1 * sd * sd[:, None]).all()
 
 
 def test_fantasies_obey_the_law_of_total_variance(model):

@@ -26,6 +26,7 @@ TUNING = Tuning()
 AXES = np.array([[0.4, 0.1, 0.0], [0.1, 0.3, -0.1], [0.0, -0.1, 0.5]])
 REGION = TrustRegion.of(np.array([0.02, 0.5, 0.4]), AXES, np.array([0.5, -1.0, 0.0]), 1.0, 6.0)
 X = np.random.default_rng(0).random((14, 3))
+X[-1, 0] = 0.01  # The edge term is nil away from the bound.
 KERNEL = Kernel.of(REGION, TUNING)._replace(amplitudes=np.linspace(0.1, 0.5, len(TERMS)))
 
 
