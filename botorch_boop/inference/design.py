@@ -116,9 +116,8 @@ class OptimalDesign:
         if cut < tuning.QUICK_GAIN or pace.sloped:
             size, stderr = pace.batch(d, shortfall, finest)
             rows = self._picks(size := min(size, most), stderr)[0]
-        others = rng.permutation(len(self._candidates))[
-            : math.ceil(AT_RANDOM * self._distinct(size))
-        ]
+        at_random = math.ceil(AT_RANDOM * self._distinct(size))
+        others = rng.permutation(len(self._candidates))[:at_random]
         X = jittered(self._surface, self._candidates[np.r_[rows, others]], rng)
         return X[np.arange(size) % len(X)], stderr
 

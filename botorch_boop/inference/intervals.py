@@ -94,9 +94,8 @@ class Intervals:
         )
         beyond = np.r_[surface.radius(self.ends) > tuning.GP.near, np.zeros(len(gaps), bool)]
         # These are tried whatever the design thinks: the surface knows nothing of either.
-        self._frontier = np.vstack([self.ends, self._edge])[
-            wide | (beyond & (not surface.uncovered))
-        ]
+        unknown = wide | (beyond & (not surface.uncovered))
+        self._frontier = np.vstack([self.ends, self._edge])[unknown]
         ratios = [
             (self.doubts / aims).max(),
             (curvature_sd / curvature.aims).max(),
@@ -243,9 +242,7 @@ def _edge(surface: Surface, drop: float, rng: np.random.Generator) -> ndarray:
             middle = np.minimum(low + 0.5, (low + high) / 2)
             X = shape.from_local(middle * rays)
             inside = surface.allows(X) & (profile.heights(surface, X.clip(0, 1)) > level)
-            low, high = (
-                np.where(inside[:, None], middle, low),
-                np.where(inside[:, None], high, middle),
-            )
+            low = np.where(inside[:, None], middle, low)
+            high = np.where(inside[:, None], high, middle)
         points.append(shape.from_local(low * rays).clip(0, 1))
     return np.vstack(points)

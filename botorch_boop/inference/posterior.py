@@ -26,18 +26,16 @@ from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import tuning
 from botorch_boop.inference.importance import effective, resample
 from botorch_boop.inference.mass import Mass, MassQuestion
+from botorch_boop.inference.posterior_doubts import verdict, warn_if_cut_off
 from botorch_boop.inference.posterior_planner import PosteriorPlanner
 from botorch_boop.inference.prior import LogPrior, Prior
 from botorch_boop.inference.pursue import allowance_of, ledger_for
-from botorch_boop.inference.rounds import Round
-from botorch_boop.models.scales import SAME_BOUND
 from botorch_boop.search.endings import warn_about_estimates
 from botorch_boop.search.goal import Goal
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.step import Planner
 from botorch_boop.space.bounds import Bounds
-from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:
@@ -53,8 +51,6 @@ _TOO_MANY = (
 _SURPLUS, _MOST_PROPOSED = 2, 25
 # Draws whose effective number is less than this share of them repeat enough to be warned of.
 _LEAST_WORTH = 0.1
-# A bound cuts the posterior off if, within a quarter of an sd of it, lie 2% of the draws.
-_NEAR_A_BOUND = 0.25, 0.02
 # Points that measure how much of the box the constraints allow.
 _SHARE_POINTS = 2**15
 
@@ -210,7 +206,7 @@ class Draws(Goal[Posterior]):
             warn_about_estimates(
                 ledger.snapshot.data, last.errors.understatement, self.settings.sign
             )
-            reason, evidence, stderr = _verdict(last, ending, ledger.room > 0)
+            reason, evidence, stderr = verdict(last, ending, ledger.room > 0)
             U = _draws(last.findings, self._prior, self._count, ledger.seeds.rng(Use.DRAW))
         if last.tested is not None and not self._stages.surveyed:
             warn(
@@ -218,7 +214,7 @@ class Draws(Goal[Posterior]):
                 "start again with higher limits, and with a new journal if you use one"
             )
         if self._log_prior is not None:
-            _warn_if_cut_off(U, self._prior, space)
+            warn_if_cut_off(U, self._prior, space)
         elif space.constraints is not None:  # The flat prior has all its mass within them.
             log_share, error = space.constraints.share(_SHARE_POINTS)
             evidence, stderr = evidence - log_share, math.hypot(stderr, error)
@@ -241,38 +237,6 @@ def _check(settings: Settings, d: int, draws: int) -> None:
         raise ValueError("here tolerance is a difference between probabilities, so it is below 1")
 
 
-def _verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, float, float]:
-    """The reason, and the log evidence with its error. Each doubt is warned of."""
-    mass, reason = last.findings, (last.limit or ending) if ending == "converged" else ending
-    advice = f"; raise {reason}" if reason in ("budget", "max_evaluations") and may_go_on else ""
-    if last.tested is None:
-        warn(
-            f"the posterior ended early ({reason}), before fresh evaluations had tested it, so the "
-            f"draws and the evidence may be far off{advice}"
-        )
-        return reason, mass.test_cloud.log_integral, math.inf
-    tested, fresh = last.tested
-    found, faults = tested.assessment(fresh, last.surface), tested.faults(fresh, last.surface)
-    if last.surface.uncovered:
-        faults.append("the mass reaches further than it can follow")
-    if mass.distance > tuning.POOR * mass.question.distance:
-        faults.append(f"its marginals may be off by {min(mass.distance, 1):.2g} in probability")
-    if found.stderr > tuning.EVIDENCE_DOUBTFUL * mass.question.evidence_stderr:
-        faults.append(f"the log evidence is known only to {found.stderr:.2g}")
-    if reason == "converged" and (faults or not last.passed):
-        reason, advice = "poor_fit", ". Another parametrisation, such as a log scale, may help"
-    if faults or reason == "poor_fit":
-        why = ", and ".join(faults) or "it failed its tests"
-        warn(f"the surrogate of the posterior is a poor fit: {why}{advice}")
-    elif reason != "converged":
-        warn(
-            f"the posterior ended early ({reason}). Its marginals are expected to be off by "
-            f"{mass.distance:.2g} in probability, for a tolerance of "
-            f"{mass.question.distance:g}{advice}"
-        )
-    return reason, tested.test_cloud.log_integral + found.correction, found.stderr
-
-
 def _draws(mass: Mass, prior: Prior, n: int, rng: np.random.Generator) -> np.ndarray:
     cloud = mass.test_cloud
     size = _SURPLUS * n * tuning.TEST_CLOUD / effective(cloud.weights)
@@ -288,30 +252,3 @@ def _draws(mass: Mass, prior: Prior, n: int, rng: np.random.Generator) -> np.nda
             f"the {n:,} draws are worth only {worth:.0f}, since the posterior is hard to draw from"
         )
     return cloud.X[rows]
-
-
-def _warn_if_cut_off(U: np.ndarray, prior: Prior, space: Space) -> None:
-    """A bound of 0 is taken to be the parameter's own."""
-    width, share = _NEAR_A_BOUND
-    for axis, index in enumerate(space.free):
-        parameter = space.parameters[index]
-        for side, bound, u in (("lower", parameter.low, 0), ("upper", parameter.high, 1)):
-            gaps = np.abs(U[:, axis] - u)
-            if (
-                bound == 0 == parameter.limits[u]
-                or (gaps < width * U[:, axis].std()).mean() < share
-            ):
-                continue
-            x = space.from_unit(torch.from_numpy(U[gaps.argmin()]))
-            step = space.rates(x)[axis].item() * (SAME_BOUND + 2 * space.resolution[axis])
-            x[index] = bound + (2 * u - 1) * step
-            if space.open_sides[u, axis]:
-                warn(
-                    f"the posterior of {parameter.name} still has mass at {bound:g}, as far as it "
-                    "was followed. It may be improper; give a prior that falls off sooner"
-                )
-            elif prior.goes_on_at(x):
-                warn(
-                    f"the posterior of {parameter.name} reaches its {side} bound ({bound:g}), and "
-                    "the prior goes on beyond it. The draws and the evidence leave that part out"
-                )

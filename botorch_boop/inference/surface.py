@@ -106,10 +106,8 @@ class Surface:
 
     def allows(self, X: ndarray) -> ndarray:
         """Which points are within the cube and the constraints."""
-        inside, constraints = (
-            (np.abs(X - 0.5) < 0.5 + 1e-12).all(1),
-            self.patches[0].shape.constraints,
-        )
+        inside = (np.abs(X - 0.5) < 0.5 + 1e-12).all(1)
+        constraints = self.patches[0].shape.constraints
         if constraints is not None:
             inside[inside] = constraints.allow(X[inside])
         return inside

@@ -28,10 +28,8 @@ class Design:
     def __init__(self, points: ndarray, width: float, x0: ndarray | None, space: Space) -> None:
         self.size, self._whole, self._constraints = len(points), points, space.constraints
         low, high = space.plausible
-        middle, widths = (
-            np.nan_to_num((low + high) / 2, nan=0.5),
-            np.nan_to_num(high - low, nan=width),
-        )
+        middle = np.nan_to_num((low + high) / 2, nan=0.5)
+        widths = np.nan_to_num(high - low, nan=width)
         if x0 is not None and width < 1:
             widths /= 2
             middle = x0.clip(widths / 2, 1 - widths / 2)

@@ -5,18 +5,15 @@ The goals are the maximum, in `maximum.py`, and the profiles and the posterior, 
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import Generic
+from abc import abstractmethod
 
 import numpy as np
 
 from botorch_boop.doubts import warn
-from botorch_boop.engine.budget import Budget
 from botorch_boop.engine.ledger import Ledger
 from botorch_boop.engine.outage import require_a_success
-from botorch_boop.engine.policy import Answer, Pending, Proposal
+from botorch_boop.engine.policy import Answer, Pending, Policy, Proposal
 from botorch_boop.engine.seeds import Use
-from botorch_boop.engine.workers import Workers
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.search.design import Design, is_flat_everywhere, tolerance_for
@@ -30,8 +27,8 @@ from botorch_boop.stopping import EarlyStopping, GradientGoal
 from botorch_boop.threads import modelling
 
 
-class Goal(ABC, Generic[Answer]):
-    """A `Policy` for the engine. A subclass gives its planner, and makes its answer."""
+class Goal(Policy[Answer]):
+    """A subclass gives its `planner`, and makes its answer in `finish` and `salvage`."""
 
     # The most parameters that it takes without gradients, and its refusal of more.
     most_by_values = MOST_BY_VALUES
@@ -47,12 +44,6 @@ class Goal(ABC, Generic[Answer]):
     @abstractmethod
     def planner(self) -> Planner:
         """A new one, for the ledger's latest box."""
-
-    @abstractmethod
-    def finish(self, ending: str, workers: Workers | None, budget: Budget) -> Answer: ...
-
-    @abstractmethod
-    def salvage(self, cause: BaseException) -> Answer: ...
 
     @property
     def tolerance(self) -> float:

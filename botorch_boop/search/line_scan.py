@@ -53,10 +53,8 @@ class Scan:
         self._hill, data = (hill := model.hill), fit.snapshot.data
         along = np.array([reason.axis == axis for reason in fit.snapshot.reasons])
         on_a_node = np.abs(data.X[:, [axis]] - _NODES).min(1) < CLOSE
-        along, self._spent = (
-            along | (on_a_node & ~fit.snapshot.ours),
-            along.sum() >= tuning.MOST_SCANNED,
-        )
+        self._spent = along.sum() >= tuning.MOST_SCANNED
+        along = along | (on_a_node & ~fit.snapshot.ours)
         feet = data.X.copy()
         feet[:, axis] = self._best[axis]
         self._rows = along & (hill.fall(feet) < hill.depth / 2)
@@ -71,10 +69,8 @@ class Scan:
         for node in () if self._spent else nodes[side * (nodes - last) > _NODES[1] / 2]:
             rows = self._rows & (np.abs(data.X[:, axis] - node) < CLOSE)
             if not rows.any():
-                proposal, constraints = (
-                    self._proposal(node, Phase.SURVEY, math.inf),
-                    self._fit.snapshot.constraints,
-                )
+                proposal = self._proposal(node, Phase.SURVEY, math.inf)
+                constraints = self._fit.snapshot.constraints
                 if constraints is not None and (constraints(proposal.x[None]) <= 0).any():
                     break
                 return proposal

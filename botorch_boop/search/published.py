@@ -45,10 +45,8 @@ def refitting(
 
     def plan(snapshot: Snapshot, whole: bool) -> Step:
         step = method(Observations.of(snapshot), seeds.rng(Use.FIT, snapshot.rows))
-        errors, ending = (
-            Errors(inferred=step.inferred_stderr),
-            "converged" if step.converged else None,
-        )
+        errors = Errors(inferred=step.inferred_stderr)
+        ending = "converged" if step.converged else None
         return Step(step.propose, Outlook(step.best), errors, ending)
 
     return plan

@@ -76,10 +76,8 @@ class Survey:
         elsewhere, filled = self._from_elsewhere(hiding)
         self._surveyed = surveyed | elsewhere
         wanted = max(0, tuning.count(tuning.GAPS[uneven], d) - gaps)
-        self._gaps_left, followed = (
-            wanted - filled,
-            followed + elsewhere.sum() - min(filled, wanted),
-        )
+        self._gaps_left = wanted - filled
+        followed = followed + elsewhere.sum() - min(filled, wanted)
         if self._gaps_left > 0:
             self._candidates = hiding
         if not len(self._candidates) and followed < self._leads_allowed(uneven):

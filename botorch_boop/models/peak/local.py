@@ -63,10 +63,8 @@ class LocalGP:
         self.hyperparameters = Hyperparameters(region, score)
         self.likelihood = self.posterior.likelihood
         stderr = region.depth * self.likelihood.stderr(data.stderr / region.depth)
-        self.data, self.limits = (
-            data._replace(stderr=stderr),
-            adaptation.limits(region, data, tuning),
-        )
+        self.data = data._replace(stderr=stderr)
+        self.limits = adaptation.limits(region, data, tuning)
 
         radius = np.where(relevant(data, region, tuning), region.radius(data.X), np.inf)
         self._near = near = self.data.rows(radius <= max(tuning.near, radius.min()))

@@ -147,6 +147,5 @@ def _rivals(
     X = X[limits.overstep(X, tuning.rival_daring) == 0]
     belief = posterior.at(X)
     sd = np.sqrt(posterior.contrast_variance(belief, home)) + 1e-6 * tolerance
-    return X[
-        np.argsort((home.mean + tolerance - belief.mean) / sd, kind="stable")[: tuning.candidates]
-    ]
+    order = np.argsort((home.mean + tolerance - belief.mean) / sd, kind="stable")
+    return X[order[: tuning.candidates]]

@@ -40,17 +40,13 @@ def train(
     """
     data = data.rows(relevant(data, region, tuning))
     kept = _inducing_rows(data, region, tuning)
-    kernel, seen = (
-        Kernel.of(region, tuning),
-        Observations.of(data.rows(kept), region, tuning, guide),
-    )
+    kernel = Kernel.of(region, tuning)
+    seen = Observations.of(data.rows(kept), region, tuning, guide)
     fit = MarginalLikelihood(kernel, seen)
     score = fit.mode(seen.targets, start)[0] if refit else start
     assert score is not None
-    kernel, likelihood = (
-        kernel._replace(amplitudes=fit.prior.amplitudes(score)),
-        fit.prior.likelihood(score),
-    )
+    kernel = kernel._replace(amplitudes=fit.prior.amplitudes(score))
+    likelihood = fit.prior.likelihood(score)
     targets = seen.targets(likelihood)
     if len(kept) == len(data.X):
         return Posterior.given(kernel, likelihood, seen, targets), score

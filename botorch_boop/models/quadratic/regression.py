@@ -69,9 +69,7 @@ class Quadratic:
         d, self.scale = len(center), before.diagonal**0.5
         rows = np.flatnonzero(data.has_gradient)
         r2 = before.distance2(data.X[rows] - center)
-        nearest = r2.argsort(kind="stable")[
-            : tuning.MOST_GRADIENTS[0] + tuning.MOST_GRADIENTS[1] * d
-        ]
+        nearest = r2.argsort(kind="stable")[: np.dot(tuning.MOST_GRADIENTS, [1, d])]
         self._rows, self._r2 = rows[nearest], r2[nearest]
         G, offsets = data.gradient[self._rows], data.X[self._rows] - center
         self._t = offsets * self.scale

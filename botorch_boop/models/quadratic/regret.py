@@ -86,9 +86,8 @@ def _along_constraints(H: ndarray, normals: ndarray) -> tuple[ndarray, ndarray]:
     along = null_space(normals)
     off = np.linalg.pinv(normals)[:, : len(H) - along.shape[1]]
     axes = along @ np.linalg.eigh(along.T @ H @ along)[1]
-    return np.hstack([axes, off / (norm2(off.T) ** 0.5 + 1e-300)]), np.arange(len(H)) >= axes.shape[
-        1
-    ]
+    off /= norm2(off.T) ** 0.5 + 1e-300
+    return np.hstack([axes, off]), np.arange(len(H)) >= axes.shape[1]
 
 
 def _room(x: ndarray, directions: ndarray) -> tuple[ndarray, ndarray]:

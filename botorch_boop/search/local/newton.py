@@ -114,13 +114,8 @@ class NewtonModel:
             )
             phase, stderr = Phase.REFINE, math.inf
         else:
-            x, regret = (
-                self._peak,
-                max(
-                    tuning.STEP_PRECISION * self._regret.of_slope + self._gain,
-                    USUAL_REGRET * tolerance,
-                ),
-            )
+            regret = tuning.STEP_PRECISION * self._regret.of_slope + self._gain
+            x, regret = self._peak, max(regret, USUAL_REGRET * tolerance)
             phase, stderr = Phase.CLIMB, max(tolerance, self._gain / 2)
         goal = goal_for(max(regret, 1e-6 * tolerance), self.hill.metric)
         stop = EarlyStopping(tolerance=stderr, gradient_goal=goal)
