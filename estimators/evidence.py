@@ -25,7 +25,7 @@ from estimators.gradient import draw_scores, weighted_mean
 from estimators.hmc.fallback import Fallback, Score
 from estimators.imh.metropolis import metropolis
 from estimators.proposals.mixture import fit_mixture, serves
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 _GROWTH = 0.4
 # Draws that are held in memory at once. Only their weights are kept.
@@ -94,7 +94,7 @@ def check_method(method: str) -> None:
 
 def evidence_stream(
     density: Density,
-    proposal: Proposal,
+    proposal: ProposalDensity,
     method: str,
     generator: torch.Generator,
     first_draws: int,
@@ -112,7 +112,7 @@ def evidence_stream(
 @torch.no_grad()
 def _items(
     density: Density,
-    proposal: Proposal,
+    proposal: ProposalDensity,
     method: str,
     generator: torch.Generator,
     first_draws: int,
@@ -133,7 +133,7 @@ def _items(
 
 def _weighed(
     density: Density,
-    proposal: Proposal,
+    proposal: ProposalDensity,
     n: int,
     generator: torch.Generator,
     score: Score | None = None,

@@ -16,7 +16,7 @@ _T_DEGREES = (3.0, 4.0, 6.0, 10.0, 20.0, 50.0, 200.0)
 _WORKSPACE = 2**16
 
 
-class Proposal(NamedTuple):
+class ChainProposal(NamedTuple):
     """Independent distributions of Σ and Ψ, one pair for each chain."""
 
     posterior: Posterior
@@ -69,12 +69,12 @@ class ProposalFitter:
         self._steps += len(draws.steady_state)
         self._latest = draws.steady_state
 
-    def fit(self) -> Proposal:
+    def fit(self) -> ChainProposal:
         """Return the proposal for each chain's next sweeps."""
         others = self._steps * (self._latest.shape[1] - 1)
         precision, log_det, shift, square = ((s.sum(0) - s) / others for s in self._sums)
         covariance = square - shift[:, :, None] * shift[:, None]
-        return Proposal(
+        return ChainProposal(
             self._posterior,
             _match_wishart(precision, log_det),
             _match_student(self._origin + shift, covariance, self._latest),

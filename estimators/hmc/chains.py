@@ -12,7 +12,7 @@ from estimators.distributions import StudentT, standard_normal
 from estimators.draws.diagnostics import split_rhat
 from estimators.hmc.transport import Transport, Transported, has_heavy_tails
 from estimators.proposals.mixture import Mixture
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 _CHAINS = 48
 _WINDOWS = (15, 15, 30, 60, 60, 120, 240)
@@ -34,7 +34,9 @@ class Hamiltonian:
 
     chains = _CHAINS
 
-    def __init__(self, density: Density, proposal: Proposal, generator: torch.Generator) -> None:
+    def __init__(
+        self, density: Density, proposal: ProposalDensity, generator: torch.Generator
+    ) -> None:
         self._density, self._generator, self._goal = density, generator, _ACCEPTANCE
         self._white = Density(self._log_density)
         x, _ = proposal.draw(2000, generator)
@@ -68,7 +70,7 @@ class Hamiltonian:
         self._divergent = float(((error > _DIVERGENCE) & error.isfinite()).double().mean())
         return torch.stack(draws)
 
-    def proposal(self) -> Proposal:
+    def proposal(self) -> ProposalDensity:
         """A t in z, fitted to the warm-up."""
         z = self._warm.flatten(0, 1)
         fitted = Mixture.of(StudentT(z.new_tensor(8.0), z.median(0).values, _scale_root(z)))

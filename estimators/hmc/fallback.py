@@ -16,7 +16,7 @@ from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstim
 from estimators.gradient import chain_mean
 from estimators.hmc.chains import Hamiltonian
 from estimators.proposals.mixture import Mixture
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 Score = Callable[[Tensor], Tensor]
 """Maps `n x k` draws to the `n x d` gradients of their log density by the hyperparameters."""
@@ -40,9 +40,11 @@ class _Mass(NamedTuple):
 class Fallback:
     """Chains cannot weigh separate modes, so each gets its own, and a bridge weighs it."""
 
-    def __init__(self, density: Density, proposal: Proposal, generator: torch.Generator) -> None:
+    def __init__(
+        self, density: Density, proposal: ProposalDensity, generator: torch.Generator
+    ) -> None:
         self._density, self._generator = density, generator
-        parts: list[tuple[Density, Proposal]] = [(density, proposal)]
+        parts: list[tuple[Density, ProposalDensity]] = [(density, proposal)]
         if isinstance(proposal, Mixture) and proposal.modes > 1:
             parts = [proposal.around(mode, density) for mode in range(proposal.modes)]
         self._spiked = len(parts) > 1 and isinstance(proposal, Mixture) and proposal.spiked
@@ -91,7 +93,7 @@ class Fallback:
         return x[which, range(count)], acceptance, _doubt(masses)
 
     def _masses(
-        self, density: Density, start: Proposal, sampler: Hamiltonian, score: Score | None
+        self, density: Density, start: ProposalDensity, sampler: Hamiltonian, score: Score | None
     ) -> Iterator[_Mass]:
         """Ever better bridges between the chains and a proposal."""
         proposal = sampler.proposal() if isinstance(start, Mixture) else start

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from estimators.density import Density
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 _MOST_DRIVERS, _MOST_REGRESSORS = 6, 24
 # The 99.5% quantile of the distance from the median, over its median. It is 4.2 for a normal.
@@ -84,7 +84,7 @@ class Transport:
 class Transported:
     """A proposal for z, as one for x."""
 
-    base: Proposal
+    base: ProposalDensity
     transport: Transport
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

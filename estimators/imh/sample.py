@@ -17,7 +17,7 @@ from estimators.imh.metropolis import metropolis
 from estimators.progress import showing
 from estimators.proposals.laplace import Laplace
 from estimators.proposals.mixture import Mixture, fit_mixture, serves
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 _BURN_IN = 50
 _PILOT = 500
@@ -108,7 +108,7 @@ def from_laplace(
 
 
 def from_proposal(
-    density: Density, proposal: Proposal, draws: int, chains: int, generator: torch.Generator
+    density: Density, proposal: ProposalDensity, draws: int, chains: int, generator: torch.Generator
 ) -> Run:
     """Independent proposals if their weights can be trusted, and otherwise Hamiltonian ones."""
     count = chains * (_BURN_IN + draws)

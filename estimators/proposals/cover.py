@@ -19,7 +19,7 @@ from estimators.modes.find import find_mode
 from estimators.proposals.laplace import Laplace, approximate
 from estimators.proposals.mixture import Mixture
 from estimators.proposals.skewed import skewed
-from estimators.proposals.weights import Blend, Proposal
+from estimators.proposals.weights import Blend, ProposalDensity
 
 # Each round takes so many of the proposal's own draws, and so many probes.
 _ROUNDS, _OWN, _PROBES = 6, 250, 100
@@ -59,7 +59,7 @@ def cover(density: Density, modes: list[Laplace]) -> Blend:
     base, probes = skewed(density, modes), _Probes(main.mode, 2 * main.covariance.diag().sqrt())
     proposal = Blend((probes, base), main.mode.new_tensor([_DEFENSIVE, 1 - _DEFENSIVE]))
     x, heights, added = main.mode.new_empty(0, len(main.mode)), main.mode.new_empty(0), None
-    sources: list[tuple[Proposal, int]] = []
+    sources: list[tuple[ProposalDensity, int]] = []
     for number in range(1, _ROUNDS + 1):
         # A fit of new parts takes more points than a test, and more in more dimensions.
         times = 1 if number == 1 else len(main.mode)
@@ -84,7 +84,7 @@ def cover(density: Density, modes: list[Laplace]) -> Blend:
 
 
 def _refit(
-    fixed: Proposal, old: Mixture | None, gaps: list[StudentT], x: Tensor, mass: Tensor
+    fixed: ProposalDensity, old: Mixture | None, gaps: list[StudentT], x: Tensor, mass: Tensor
 ) -> tuple[float, Mixture]:
     """The mixture that makes up for what `fixed` lacks, by EM; and the share that it should get."""
     parts = (*(old.parts if old else ()), *gaps)

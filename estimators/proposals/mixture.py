@@ -11,7 +11,7 @@ from torch import Tensor
 from estimators.density import Density
 from estimators.distributions import StudentT
 from estimators.proposals.mass import find_modes
-from estimators.proposals.weights import Blend, Proposal, efficiency, tail_index, trusted
+from estimators.proposals.weights import Blend, ProposalDensity, efficiency, tail_index, trusted
 
 _DEGREES = (1.0, 2.0, 4.0, 8.0, 16.0, 50.0)
 _REFITS = 4
@@ -87,7 +87,7 @@ class Mixture:
         return torch.stack([part.log_prob(x) for part in self.parts]) + self.shares.log()[:, None]
 
 
-def serves(proposal: Proposal, log_weights: Tensor) -> bool:
+def serves(proposal: ProposalDensity, log_weights: Tensor) -> bool:
     """Whether independent draws from it will do."""
     poor = proposal.spiked if isinstance(proposal, Mixture) else getattr(proposal, "poor", False)
     # A blend's tails were probed. Its few large weights are a far mode's, which are bounded, but

@@ -10,7 +10,7 @@ from estimators.density import Density
 from estimators.distributions import half_log_det
 from estimators.proposals.laplace import Laplace
 from estimators.proposals.mixture import Mixture
-from estimators.proposals.weights import Blend, Proposal
+from estimators.proposals.weights import Blend, ProposalDensity
 
 # The density is tabulated this many sds each way, at this many points, and cut into finer bins.
 _REACH, _POINTS, _BINS = 12.0, 33, 480
@@ -24,7 +24,7 @@ def skewed(density: Density, modes: list[Laplace]) -> Blend:
     The log of a variance that few effects inform has a long tail on one side and a wall on the
     other. A symmetric proposal loses a tenth or more of its acceptances to each such variance.
     """
-    parts: list[Proposal] = []
+    parts: list[ProposalDensity] = []
     for mode in modes:
         parts += [_Histograms(density, mode), Mixture.of(mode.student(4.0))]
     mass = modes[0].mode.new_tensor([m.log_evidence for m in modes]).softmax(0)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 
-class Proposal(Protocol):
+class ProposalDensity(Protocol):
     """A normalised density that is easy to draw from."""
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -24,7 +24,7 @@ class Proposal(Protocol):
 class Blend:
     """Proposals mixed in these `shares`. It is `poor` if it is known to miss some of the mass."""
 
-    parts: tuple[Proposal, ...]
+    parts: tuple[ProposalDensity, ...]
     shares: Tensor
     poor: bool = False
 

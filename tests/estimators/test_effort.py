@@ -19,7 +19,7 @@ from estimators import (
 )
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.posterior import Posterior
-from estimators.bvar.proposal import Proposal
+from estimators.bvar.proposal import ChainProposal
 from estimators.glmm import MixedModel
 from estimators.glmm.posterior.marginal import Marginal
 from estimators.glmm.posterior.nested import NestedProposal
@@ -134,11 +134,11 @@ def test_the_bvar_counts_its_burn_in_and_its_other_runs(monkeypatch, objective, 
     watched = meter.watching(Posterior.steady_state, lambda self, B, sigma: len(B))
     monkeypatch.setattr(Posterior, "steady_state", watched)
 
-    def propose(self, steps, generator, plain=Proposal.propose):
+    def propose(self, steps, generator, plain=ChainProposal.propose):
         draws.append((ratios := plain(self, steps, generator)).numel())
         return ratios
 
-    monkeypatch.setattr(Proposal, "propose", propose)
+    monkeypatch.setattr(ChainProposal, "propose", propose)
     data = np.random.default_rng(0).normal(size=(40, 1))
     model = SteadyStateBVAR(data, lags=1, steady_state_mean=0, steady_state_sd=1)
     stream = getattr(model, objective)((0.2, 0.5, 1.0), 0)

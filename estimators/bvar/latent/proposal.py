@@ -16,7 +16,7 @@ from torch import Tensor
 from estimators.bvar.chains import Draws
 from estimators.bvar.latent.posterior import LatentPosterior, Point
 from estimators.bvar.posterior import Conditional, Posterior
-from estimators.bvar.proposal import Proposal, ProposalFitter
+from estimators.bvar.proposal import ChainProposal, ProposalFitter
 from estimators.distributions import Normal, StudentT
 
 _SIZE_DEGREES = 10.0
@@ -27,7 +27,7 @@ class LatentProposal:
     """One for each chain. ``size`` is the law of log|Σ| / n, and ``mean`` has ``weights``."""
 
     latent: LatentPosterior
-    shapes: Proposal
+    shapes: ChainProposal
     size: StudentT
     weights: Tensor
     mean: Posterior

@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 
 class Posterior(Protocol):
@@ -19,7 +19,7 @@ class Posterior(Protocol):
         doubt: Why the density may be inaccurate, if there is a reason.
     """
 
-    proposal: Proposal | None
+    proposal: ProposalDensity | None
     effort: int
     doubt: str | None
 

@@ -26,7 +26,7 @@ from estimators.glmm.posterior.starts import starts
 from estimators.glmm.prior import Prior
 from estimators.glmm.quadrature import ORDERS
 from estimators.progress import advance
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 _MOST_NODES = 8000
 # In nats: the quadrature's error at the centre, and its sd over the posterior.
@@ -73,7 +73,7 @@ class Collapsed:
             self._calibrate(nested.draw(16, torch.Generator().manual_seed(0))[0])
         if stand_ins:
             nested.follow(stand_ins)
-        self.proposal: Proposal | None = nested
+        self.proposal: ProposalDensity | None = nested
         self.effort = nested.effort
 
     def log_density(self, x: Tensor) -> Tensor:

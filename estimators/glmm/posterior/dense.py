@@ -11,7 +11,7 @@ from estimators.glmm.posterior.latent import Latent
 from estimators.glmm.posterior.nested import NestedProposal
 from estimators.glmm.posterior.starts import starts
 from estimators.glmm.prior import Prior
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 
 class Dense:
@@ -21,7 +21,7 @@ class Dense:
         likelihood = Counts(layout.response, layout.design())
         self._latent, self._dispersed = Latent(prior, likelihood), layout.response.has_dispersion
         nested = NestedProposal(prior, likelihood, starts(layout, prior))
-        self.proposal: Proposal | None = nested
+        self.proposal: ProposalDensity | None = nested
         self.effort = nested.effort
         self.doubt: str | None = None
 

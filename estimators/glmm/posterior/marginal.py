@@ -16,7 +16,7 @@ from estimators.glmm.posterior.starts import starts
 from estimators.glmm.prior import Prior
 from estimators.progress import advance
 from estimators.proposals.cover import cover, modes_from
-from estimators.proposals.weights import Proposal
+from estimators.proposals.weights import ProposalDensity
 
 # With a tiny residual variance, rounding can make a false peak. So the density is zero where it
 # may be off by the first number of nats, and a mode where it is off by the second is refused.
@@ -29,7 +29,7 @@ class Marginal:
     def __init__(self, layout: Layout, prior: Prior) -> None:
         self._prior, self._integral = prior, GaussianIntegral(layout)
         self._batch, density = self._integral.batch, Density(self.log_density)
-        self.proposal: Proposal | None = None
+        self.proposal: ProposalDensity | None = None
         self.doubt: str | None = None
         if prior.free.any():
             with Charge(lambda: density.evaluations):
