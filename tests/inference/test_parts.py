@@ -98,7 +98,7 @@ def test_the_curvature_beside_a_bound_is_that_at_the_peak_of_a_cubic(top):
     exact = np.linalg.inv([[400 + 1600 * 0.25, -800], [-800, 1600]])
     centre = np.array([peak, 0.5 + 0.5 * peak])
     X = np.abs(np.random.default_rng(0).multivariate_normal(centre, 3 * exact, 150))
-    surface = surface_of(height, X, 1e-3, region(centre, exact, height(centre[None]).item()))
+    surface = surface_of(height, X, 1e-5, region(centre, exact, height(centre[None]).item()))
     found = curvature_of(surface, np.zeros(2))
     assert found.root @ found.root.T == pytest.approx(exact, rel=0.03)
     assert not found.unknown.any()
