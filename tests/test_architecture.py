@@ -118,5 +118,6 @@ assert state() == before
 """
 
 
+@pytest.mark.slow
 def test_importing_changes_no_global_state():
     assert subprocess.run([sys.executable, "-c", IMPORTS], check=False).returncode == 0

@@ -24,6 +24,7 @@ def boop(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_a_round_is_written_out_and_its_record_repeats_it(boop, tmp_path):
     scenario = [
         "--condition",
@@ -129,6 +130,7 @@ def test_an_interval_may_state_its_coverage():
     )
 
 
+@pytest.mark.slow
 def test_an_evaluation_takes_its_default_priors_from_the_past(boop, tmp_path):
     data, forecasts = builtin_table().cells[["infl", "unemp"]].astype(float), []
     for name in ("one", "other"):

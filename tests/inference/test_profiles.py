@@ -172,6 +172,7 @@ def test_workers_reach_the_same_ends(region):
 
 
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_the_ratio_test_reaches_the_precision_that_is_asked_for():
     def full(x):
         return bent(x - [0.9, 0])

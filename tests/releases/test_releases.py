@@ -72,6 +72,7 @@ def test_a_finished_optimizer_and_its_result_stay_finished():
         assert each.expected_regret < each.tolerance
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_in_a_new_process_without_an_import():
     code = "import pickle; print(len(pickle.load(open('constrained.pickle', 'rb'))[1].history))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "7"

@@ -137,6 +137,7 @@ def test_peak_gp_keeps_its_peak_inside():
 
 
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_a_profile_slides_along_a_constraint():
     objective = guarded(total, once(bowl, 0.05))
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -148,6 +149,7 @@ def test_a_profile_slides_along_a_constraint():
 
 
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_a_posterior_is_cut_off_by_a_constraint():
     objective = guarded(total, once(bowl, 0.2))
     found = sample_posterior(objective, BOX, constraints=total, seed=0)

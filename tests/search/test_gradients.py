@@ -170,6 +170,7 @@ def test_a_nan_is_no_gradient(share):
 
 @pytest.mark.parametrize(("of_value", "of_gradient"), [(1, 0.2), (1, 0.0), (0.25, 1), (0.0, 1)])
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_understated_errors_are_measured(of_value, of_gradient):
     def objective(x, seed):
         for value, stderr, effort, slope, error in sloped("logit3", 0.5, 2.0, x, seed):

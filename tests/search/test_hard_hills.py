@@ -21,6 +21,7 @@ def search(name, sd, seed, claimed=1.0, **settings):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_a_top_near_a_bound_is_found(seed):
     result, regret = search("rare_event", 0.3, seed)
     assert (result.reason, result.on_bounds) == ("converged", {})

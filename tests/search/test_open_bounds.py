@@ -54,6 +54,7 @@ def test_an_objective_that_never_falls_ends_with_its_reason(height, way):
 
 
 @pytest.mark.filterwarnings("ignore:the search did not converge")
+@pytest.mark.slow
 def test_a_resumed_search_widens_as_an_unbroken_one_does(tmp_path):
     objective, path = once(far, 0.05), tmp_path / "open.jsonl"
     for most in (7, 18, 30, None):
@@ -73,6 +74,7 @@ def test_points_from_elsewhere_may_lie_anywhere():
 
 
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_intervals_and_a_posterior_leave_the_box_too():
     def wide(x):
         return -((x[0] - 0.5) ** 2) / 8 - 5 * math.log(x[1] / 2) ** 2

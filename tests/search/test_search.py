@@ -76,6 +76,7 @@ def test_the_default_initial_points_keep_to_the_middle():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_a_higher_hill_that_the_climb_never_saw_is_found(seed):
     def hills(x, seed):
         return max(-100 * (x - 0.4).square().sum(), 3 - 300 * (x - 0.85).square().sum()), 0.0

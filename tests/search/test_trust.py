@@ -74,6 +74,7 @@ def test_nists_curved_ridges_are_followed_cheaply(shared_data, name, gradients):
 
 @pytest.mark.parametrize("gradients", [False, True])
 @pytest.mark.rate(0.95)
+@pytest.mark.slow
 def test_a_start_on_a_shelf_does_not_end_there(gradients):
     height, bounds = HILLS["plateau"]
     objective = partial(sloped, "plateau", 0.1, 0.5) if gradients else partial(stream, height, 0.1)

@@ -54,6 +54,7 @@ def test_diebold_and_marianos_test_has_its_size():
 @pytest.mark.parametrize(
     ("errors", "at"), [("normal", (0.3, 0.5, 1)), ("t-sv", (0.3, 0.5, 1, 5, 0.8, 0.3))]
 )
+@pytest.mark.slow
 def test_the_pits_are_those_of_a_forecast_made_then(table, errors, at):
     model = SteadyStateBVAR(table, **PRIORS, errors=errors)
     found = evaluate(model, lambda _: at, origins=3, horizon=3, fixed=[], draws=1500).forecasts

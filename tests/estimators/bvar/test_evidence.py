@@ -92,6 +92,7 @@ def test_a_dominant_mode_near_a_distant_prior_is_found(simulate):
 
 
 @pytest.mark.parametrize("lambdas", [LAMBDAS, (1, 1e-6, 0), (0.1, 4, 2)])
+@pytest.mark.slow
 def test_the_two_methods_agree_with_a_regime_dummy(simulate, lambdas):
     x = np.column_stack([np.ones(80), np.arange(80) >= 50])
     y = simulate(80, 3) + x @ [[1, 1, 1], [2, 0, -2]]
@@ -113,8 +114,9 @@ def test_units_and_levels_change_only_the_jacobian(simulate):
 
 @pytest.mark.parametrize(
     ("preset", "stderr", "reference_stderr"),
-    [("medium", 0.03, 0.01), pytest.param("large", 0.1, 0.05, marks=pytest.mark.slow)],
+    [("medium", 0.03, 0.01), ("large", 0.1, 0.05)],
 )
+@pytest.mark.slow
 def test_reference_values(shared_data, preset, stderr, reference_stderr):
     model = load_model(shared_data("fred_qd.csv"), preset, "2017Q2")
     for lambdas, reference in REFERENCE[preset].items():

@@ -69,6 +69,7 @@ def test_a_ragged_edge_keeps_what_was_released_and_learns_from_it(table):
     assert forecast.loc["gdp"]["median"].iloc[0] > blind.loc["gdp"]["84%"].iloc[0]
 
 
+@pytest.mark.slow
 def test_far_rows_are_named_and_other_errors_keep_the_bands_narrow(table):
     def width(draws):
         return draws.forecast(1).eval("`95%` - `5%`").mean()

@@ -214,6 +214,7 @@ LME4 = [
 
 
 @pytest.mark.parametrize(("example", "expected"), list(zip(REFERENCE, LME4, strict=True)), ids=str)
+@pytest.mark.slow
 def test_lme4s_examples(example, expected):
     if load(example.data) is None:
         pytest.skip(f"it needs R with {example.data}")

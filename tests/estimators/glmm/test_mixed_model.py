@@ -221,6 +221,7 @@ def test_election(data, all_polls, evidence, error, means):
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "newton"])
+@pytest.mark.slow
 def test_the_election_mode_is_scipys(data, method):
     model = election_model(data, all_polls=False)
 
@@ -274,5 +275,6 @@ def test_the_lognormal_county_model_matches_quadrature(data):
 
 @pytest.mark.parametrize("family", ["lognormal", "poisson"])
 @pytest.mark.parametrize("covariance", ["iid", "full"])
+@pytest.mark.slow
 def test_the_county_models_are_sampled_well(data, family, covariance):
     assert county_model(data, family, covariance).sample(seed=0, draws=250).acceptance > 0.6

@@ -42,6 +42,7 @@ def test_units_change_nothing_but_units(trial, formula, family):
         (lambda d: d.assign(time=d["time"] / 30 - 8, day=d["day"] / 1e4), r"fixed\[day\] is"),
     ],
 )
+@pytest.mark.slow
 def test_a_prior_that_decides_the_answer_is_named(trial, change, blamed):
     data = change(trial)
     effects = {"person": Effect(data["person"], slope=data["day"], covariance="correlated")}
@@ -115,6 +116,7 @@ def test_everything_held_is_exact_and_so_is_its_gradient(trial, priors):
         model.log_evidence([900, 50, 20, 0.9, -0.9, 0.9, 700])
 
 
+@pytest.mark.slow
 def test_some_are_held_and_the_rest_integrated_out(trial):
     model = MixedModel.from_formula("time ~ (day + hours | person)", trial, fixed_sd=300)
     held = {"person_sd[intercept]": 30, "person_variance[day]": 150, "person_covariance[2, 2]": 100}

@@ -104,6 +104,7 @@ def table(shared_data, name):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("column", "expected"), [("x", -310.1283), ("z", -301.7046)])
+@pytest.mark.slow
 def test_radiata_pine(shared_data, method, column, expected):
     data = table(shared_data, "radiata_pine.csv")
 

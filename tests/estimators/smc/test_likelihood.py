@@ -122,6 +122,7 @@ def test_the_log_bias_of_a_few_paths_is_corrected():
 
 
 @pytest.mark.parametrize("proposal", ["lamperti", "bridge", "pedersen"])
+@pytest.mark.slow
 def test_standard_errors_are_honest(proposal):
     theta = (0.5, -0.25, 1.0, 0.75)
     data = path(ckls, theta, 150, start=2.0)

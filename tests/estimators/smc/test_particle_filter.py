@@ -161,6 +161,7 @@ def test_the_error_is_honest_where_the_state_moves_slowly():
     assert (abs(values - exact) < 1.96 * stderrs).sum() >= stats.binom.ppf(5e-4, 100, 0.95)
 
 
+@pytest.mark.slow
 def test_filters_that_stay_noisy_are_named():
     with pytest.warns(DoubtfulEstimateWarning, match="moves too slowly"):
         list(islice(nile_level(10)[0]([10], 0), 5))
