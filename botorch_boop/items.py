@@ -94,8 +94,7 @@ def _as_tensor(what: str, values: Any) -> Tensor:
         return values.detach().to("cpu", torch.float64).clone()
     try:
         if isinstance(values, list | tuple):
-            values = [each.detach() if isinstance(each, Tensor) else each for each in values]
-            values = [each.tolist() if hasattr(each, "tolist") else each for each in values]
+            values = [to_builtin(each) for each in values]
         return torch.from_numpy(np.array(values, dtype=np.float64))
     except (TypeError, ValueError):
         raise ContractError(f"the {what} must be an array of numbers, not {values!r}") from None
@@ -103,6 +102,11 @@ def _as_tensor(what: str, values: Any) -> Tensor:
 
 def to_float(number: Any) -> float:
     return float(number.item() if hasattr(number, "item") else number)
+
+
+def to_builtin(value: Any) -> Any:
+    """An array, a tensor or one of their numbers as Python's own types; anything else as it is."""
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def is_number(item: Any) -> bool:

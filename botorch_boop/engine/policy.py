@@ -30,11 +30,13 @@ class Part(NamedTuple):
             part, the main one's evaluations are a warm start.
         seeds: The stream of its trials' seeds.
         reserve: Whether some of the budget is kept for the policy's `finish`.
+        evaluations: Its own default for `max_evaluations`, if it has one.
     """
 
     name: str | None
     seeds: Use
     reserve: bool = False
+    evaluations: int | None = None
 
 
 @dataclass(frozen=True)

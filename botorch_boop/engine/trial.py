@@ -25,7 +25,7 @@ from botorch_boop.evaluation import (
     failure,
     reordered,
 )
-from botorch_boop.items import ContractError, is_number, to_float
+from botorch_boop.items import ContractError, is_number, to_builtin, to_float
 from botorch_boop.reasons import Forecast, Phase, Reason, as_forecast, from_forecast
 from botorch_boop.stopping import EarlyStopping, GradientGoal, evaluate
 
@@ -61,13 +61,13 @@ class Trial:
         return as_outcome(run_trial(self, objective))
 
     def __getstate__(self) -> dict[str, Any]:
-        stop = {each.name: _builtin(getattr(self.stop, each.name)) for each in fields(self.stop)}
+        stop = {each.name: to_builtin(getattr(self.stop, each.name)) for each in fields(self.stop)}
         return {
             "version": VERSION,
             "x": self.x.tolist(),
             "device": str(self.x.device),
             "seed": self.seed,
-            "stop": stop | {"gradient_goal": tuple(map(_builtin, self.stop.gradient_goal))},
+            "stop": stop | {"gradient_goal": tuple(map(to_builtin, self.stop.gradient_goal))},
             "number": self.number,
             **reason_fields(self.reason),
             "names": self.names,
@@ -121,10 +121,6 @@ def _effort_in(error: Exception) -> float:
     """An objective may say what it had spent, by an attribute of the exception."""
     effort = getattr(error, "effort", 0.0)
     return to_float(effort) if is_number(effort) and math.isfinite(effort) else 0.0
-
-
-def _builtin(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def _follows_an_interrupt(error: BaseException | None, earlier: BaseException | None) -> bool:

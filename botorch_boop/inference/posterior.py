@@ -15,7 +15,7 @@ from torch import Tensor
 from botorch_boop.doubts import warn
 from botorch_boop.engine.budget import Budget, effort_of
 from botorch_boop.engine.engine import Engine
-from botorch_boop.engine.ledger import Ledger
+from botorch_boop.engine.ledger import MOST_EVALUATIONS, Ledger
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.policy import Part
 from botorch_boop.engine.pools import Cluster
@@ -29,7 +29,7 @@ from botorch_boop.inference.mass import Mass, MassQuestion
 from botorch_boop.inference.posterior_doubts import verdict, warn_if_cut_off
 from botorch_boop.inference.posterior_planner import PosteriorPlanner
 from botorch_boop.inference.prior import LogPrior, Prior
-from botorch_boop.inference.pursue import allowance_of, ledger_for
+from botorch_boop.inference.rounds import Allowance
 from botorch_boop.search.endings import warn_about_estimates
 from botorch_boop.search.goal import Goal
 from botorch_boop.search.methods import METHODS
@@ -161,7 +161,8 @@ def sample_posterior(
     given = replace(given, x0=Prior(log_prior, space).start(given.start(space), given.warm_start))
     pool = Workers(objective, executor, workers)
     pool.require_names(space.names)  # Before a journal is begun
-    ledger = ledger_for(space, given, Part("posterior", Use.POSTERIOR))
+    # By default the history may fill up, since one noisy value can only be asked for again.
+    ledger = given.ledger(space, Part("posterior", Use.POSTERIOR, evaluations=MOST_EVALUATIONS))
     return run(Engine(ledger, partial(Draws, log_prior, draws, given)), pool, progress)
 
 
@@ -181,7 +182,8 @@ class Draws(Goal[Posterior]):
         self._prior = prior = Prior(self._log_prior, space)
         aims = given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
         question = MassQuestion(space.dimension, *aims, prior.allows)
-        self._stages = PosteriorPlanner(question, prior, allowance_of(given), self.ledger.seeds)
+        allowance = Allowance.of(self.ledger.terms)
+        self._stages = PosteriorPlanner(question, prior, allowance, self.ledger.seeds)
         return self._stages
 
     def finish(self, ending: str, workers: Workers | None, budget: Budget) -> Posterior:

@@ -17,7 +17,7 @@ from torch import Tensor
 from botorch_boop.doubts import warn
 from botorch_boop.engine.budget import Budget, effort_of
 from botorch_boop.engine.engine import Engine
-from botorch_boop.engine.ledger import Ledger
+from botorch_boop.engine.ledger import MOST_EVALUATIONS, Ledger
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.policy import Part
 from botorch_boop.engine.pools import Cluster
@@ -28,9 +28,8 @@ from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.inference import limits, profile, tuning
 from botorch_boop.inference.intervals import IntervalQuestion, Intervals
-from botorch_boop.inference.pursue import allowance_of, ledger_for
 from botorch_boop.inference.region_doubts import advice_for, warn_about
-from botorch_boop.inference.rounds import Rounds, region_of
+from botorch_boop.inference.rounds import Allowance, Rounds, region_of
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.constraints import Given
 from botorch_boop.models.estimates import top_depth
@@ -230,7 +229,8 @@ def confidence_region(
     if result.margins and space.constraints is None:
         raise ValueError("this search had constraints, which its journal does not hold; pass them")
     pool = None if objective is None else Workers(objective, executor, workers)
-    ledger = ledger_for(space, given, Part("profile", Use.PROFILE))
+    # By default the history may fill up, since one noisy value can only be asked for again.
+    ledger = given.ledger(space, Part("profile", Use.PROFILE, evaluations=MOST_EVALUATIONS))
     return run(Engine(ledger, partial(Profiles, result, level, given)), pool, progress)
 
 
@@ -243,7 +243,8 @@ class Profiles(Goal[ConfidenceRegion]):
 
     def planner(self) -> Planner:
         question = IntervalQuestion(self._level, self.ledger.space.logs)
-        self._rounds = Rounds(question, self._first, allowance_of(self.settings), self.ledger.seeds)
+        allowance = Allowance.of(self.ledger.terms)
+        self._rounds = Rounds(question, self._first, allowance, self.ledger.seeds)
         return self._rounds
 
     def finish(self, ending: str, workers: Workers | None, budget: Budget) -> ConfidenceRegion:

@@ -16,7 +16,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.engine.policy import Pending, Proposal
+from botorch_boop.engine.ledger import MOST_EVALUATIONS
+from botorch_boop.engine.policy import Pending, Proposal, Terms
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.inference import tuning
@@ -37,6 +38,11 @@ class Allowance(NamedTuple):
 
     budget: float
     evaluations: int
+
+    @classmethod
+    def of(cls, terms: Terms) -> Allowance:
+        room = MOST_EVALUATIONS - len(list(terms.warm_start))
+        return cls(terms.budget or math.inf, max(1, min(terms.max_evaluations or room, room)))
 
     def effort_left(self, snapshot: Snapshot, share: float) -> float:
         return float(share * self.budget - snapshot.effort[snapshot.ours].sum())

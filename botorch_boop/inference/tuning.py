@@ -11,8 +11,7 @@ from botorch_boop.models.peak.tuning import Tuning
 GP = Tuning(farthest=(3.0, 6.0), most_values=300, most_derivatives=600)
 # A surface has at most `MOST_PATCHES` patches. A new one finds its shape in `SETTLING` fits.
 MOST_PATCHES, SETTLING = 12, 3
-# The surface is believed up to this many radii from the nearest patch. Beyond, it falls off a
-# cliff.
+# The surface is believed up to this many radii from the nearest patch, and then falls steeply.
 REACH = 2.5
 # Patches share a point as normals would whose variances are this many times their own.
 OVERLAP = 3.0
@@ -54,8 +53,7 @@ QUICK_GAIN = 0.7
 VAGUE = 0.3
 # Each point is moved by about this many radii, so that two picks of one candidate differ.
 SCATTER = 0.02
-# The work has stalled if `PATIENCE` rounds have not cut the variances to `PROGRESS` of what they
-# were.
+# The work has stalled if `PATIENCE` rounds have not cut the variances by the factor `PROGRESS`.
 PATIENCE, PROGRESS = 5, 0.8
 # After this many tests have failed, the answer is given with a warning.
 MOST_TESTS = 4
@@ -111,8 +109,7 @@ CDF_SHARE, QUANTILES = 0.45, (0.15, 0.5, 0.85)
 # The variance of the log density's error may be 0.03 d + 0.1. It is about twice the
 # Kullback–Leibler divergence.
 MISFIT = 0.03, 0.1
-# The evidence's standard error, in nats: the default aim, and the multiple of it that fails the
-# test.
+# The default aim for the evidence's standard error, in nats; and the multiple that fails the test.
 EVIDENCE_STDERR, EVIDENCE_DOUBTFUL = 0.12, 2.5
 # The patches cover the heights below which a normal would leave this much of its mass.
 UNCOVERED = 0.002

@@ -48,6 +48,5 @@ SAME_BOUND = 1e-6
 # Rounding in a fit leaves about this much of a number of size 1. So much is added to variances, to
 # keep each covariance definite.
 JITTER = 1e-9
-# Exponents are cut off here, short of overflow in a square and of subnormal numbers, which are
-# slow.
+# Exponents are cut off here, short of overflow in a square and of slow subnormal numbers.
 LARGEST_EXPONENT = 40.0

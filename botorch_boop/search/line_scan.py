@@ -81,9 +81,8 @@ class Scan:
             rise = min(by_value, summed, key=lambda each: each.sd)
             if rise.sd == math.inf or (rows & self._moves).any():
                 break
-            if (
-                rise.mean + SURE * rise.sd < -self._hill.depth / 2
-            ):  # A shallower dip may be a saddle.
+            # A shallower dip may be a saddle.
+            if rise.mean + SURE * rise.sd < -self._hill.depth / 2:
                 break
             if rise.mean > max(tolerance, SURE * rise.sd):
                 return self._proposal(node, Phase.CLIMB, math.inf)

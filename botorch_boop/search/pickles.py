@@ -12,6 +12,7 @@ from typing import Any, cast
 from botorch_boop.engine.engine import Engine
 from botorch_boop.engine.journal.records import Box, Contents, as_state, from_state
 from botorch_boop.engine.trial import Trial
+from botorch_boop.items import to_builtin
 from botorch_boop.search.maximum import Maximum, engine_for
 from botorch_boop.search.methods import METHODS
 from botorch_boop.search.result import Result, conclusion_of
@@ -52,21 +53,17 @@ def restored_engine(state: State) -> Engine[Result]:
 
 def _state(settings: Settings, method: str, contents: Contents, pending: dict[int, Trial]) -> State:
     """The contents hold the warm start, the plausible ranges and the constraints."""
-    plain = {each.name: _builtin(getattr(settings, each.name)) for each in fields(settings)}
+    plain = {each.name: to_builtin(getattr(settings, each.name)) for each in fields(settings)}
     for name in ("warm_start", "plausible", "constraints"):
         del plain[name]
     plain |= {
         "method": method,
         "seed": contents.seed,
-        "x0": _builtin(settings.start(contents.space)),
+        "x0": to_builtin(settings.start(contents.space)),
     }
     plain["journal"] = settings.journal and os.fspath(settings.journal)
     trials = [trial.__getstate__() for trial in pending.values()]
     return as_state(contents) | {"settings": plain, "pending": trials}
-
-
-def _builtin(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _from_the_third_release(search: Any) -> State:

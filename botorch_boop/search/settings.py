@@ -108,7 +108,7 @@ class Settings:
             sign=self.sign,
             seed=self.seed,
             max_evaluations=self.max_evaluations,
-            usual_evaluations=self.method.max_evaluations(space.dimension),
+            usual_evaluations=part.evaluations or self.method.max_evaluations(space.dimension),
             max_effort=self.max_effort or self.method.max_effort,
             budget=self.budget,
             alpha=self.alpha,

@@ -62,8 +62,7 @@ HONEST, UNDERSTATED = 1.2, 3.0
 # Log odds of a fault, in Wald's sequential test. It is ruled out below `CLEARED` and taken as
 # proved above `CONVICTED`. Above `DOUBTED` it is worth more evaluations, whatever a fit says.
 CLEARED, DOUBTED, CONVICTED = -2.5, 1.0, 3.0
-# Errors that are too small by more than this factor are no guide, and are replaced by measured
-# ones.
+# Errors that are too small by more than this factor are no guide, so measured ones replace them.
 USELESS = 100.0
 # The audit gives up after this many repeats.
 MOST_REPEATS = 25
@@ -85,8 +84,7 @@ UNMEASURED = 0.5
 REFUTED = 7.0
 # The test needs `FEWEST_PAIRS` pairs, and uses only the latest `MOST_PAIRS`.
 FEWEST_PAIRS, MOST_PAIRS = 3, 80
-# A pair lies on the top down to this many depths, since a trapezoid needs less than a quadratic
-# does.
+# A pair lies on the top down to this many depths. A trapezoid holds further than a quadratic does.
 TOP_OF_HILL = 5 / 3
 # A pair lies on one slope if the slope changes by less than this share of twice the rise.
 ONE_SLOPE = 0.5
@@ -197,8 +195,8 @@ LONGEST_LOG_WIDENING = 14.0
 # A side moves at most this often, to 10⁸ times the first width. Much further out, a fit could no
 # longer tell a tolerance from rounding.
 MOST_WIDENINGS = 8
-# The objective is level once so many moves have found nothing higher: on a log scale, and
-# otherwise.
+# The objective is level once so many moves have found nothing higher. The first number is for a log
+# scale, whose moves go further, and the second for a linear one.
 WIDENINGS_IN_VAIN = 2, 3
 # The rule for how many evaluations the other parameters get once one is found to be level. On a
 # plateau the search may never be sure of its regret.

@@ -19,7 +19,7 @@ from torch import Tensor
 from botorch_boop.doubts import warn
 from botorch_boop.engine.journal.fingerprint import Fingerprint
 from botorch_boop.evaluation import Evaluation, plain
-from botorch_boop.items import check_estimate, check_gradient
+from botorch_boop.items import check_estimate, check_gradient, to_builtin
 from botorch_boop.reasons import Expectation, Forecast, Phase, Reason, Slot, from_forecast
 from botorch_boop.space.space import Space
 
@@ -299,5 +299,5 @@ def _plain(value: Any) -> Any:
         return {name: _plain(each) for name, each in value._asdict().items()}
     if isinstance(value, Phase):
         return value.value
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = to_builtin(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value

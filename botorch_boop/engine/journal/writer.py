@@ -58,9 +58,8 @@ class Journal:
             while line:
                 line = line[self._file.write(line) :]
             os.fsync(self._file.fileno())
-        except (
-            OSError
-        ) as error:  # A full disk must not leave half a line for the next one to follow.
+        except OSError as error:
+            # A full disk must not leave half a line for the next one to follow.
             self._file.truncate(size)
             error.filename = error.filename or str(self._path)
             raise

@@ -19,8 +19,7 @@ from botorch_boop.models.scales import JITTER
 SIZE = len(TERMS) + len(Likelihood._fields)
 # No hyperparameter goes further than this many prior sds from its median.
 _FURTHEST = 4.0
-# L-BFGS-B's most iterations, the gradient at which it ends, and the step of a difference in a
-# score.
+# L-BFGS-B's most iterations, the gradient at which it ends, and the step of a finite difference.
 _ITERATIONS, _PRECISION, _DIFFERENCE = 20, 0.2, 1e-6
 # The shares of its own prior variance that are added to each observation's, until they factorise.
 _RELATIVE_JITTERS = (1e-14, 1e-11, 1e-8, 1e-5)

@@ -18,8 +18,7 @@ from botorch_boop.models.scales import CLOSE
 
 # Hildreth's method converges linearly, and what these sweeps leave is clipped.
 _SWEEPS = 6
-# A point is put this many radii inside a constraint, since an objective often fails on the
-# boundary.
+# A point is put this many radii inside a constraint, since an objective often fails right on it.
 _INSIDE = 1e-6
 
 

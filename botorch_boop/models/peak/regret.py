@@ -17,8 +17,7 @@ from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits
 from botorch_boop.models.scales import STRETCH
 
-# SLSQP takes its gradients from differences over `SOLVER_STEP` radii, for at most
-# `SOLVER_ITERATIONS`.
+# The step of SLSQP's finite differences, in radii, and its most iterations.
 SOLVER_STEP, SOLVER_ITERATIONS = 1e-4, 40
 # It finds the peak to this many depths.
 _PRECISION = 2e-6

@@ -27,8 +27,7 @@ USUAL_MISFIT, MISFIT_SD = 1.5, 2.0
 MISFIT_CHANGE = 2 ** (-1 / 3), 4.0, 8
 # A gradient's components misfit together, so in fitting the misfit they count as this many at most.
 MOST_VOTES = 4
-# Far gradients must not outvote near ones. Beyond a clear fall, only about the nearest 2 d + 10
-# vote.
+# Far gradients must not outvote near ones. Past a clear fall, about the nearest 2 d + 10 vote.
 VOTERS = 2, 10
 # A point whose own weight leaves less than this share to the others cannot be judged by them.
 LEAST_LEFT = 0.3
