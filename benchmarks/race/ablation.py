@@ -23,7 +23,6 @@ IN_GENERAL = [
     "The smooth and rough terms",
     "The curve along each axis",
     "The term close to a bound",
-    "An occasional random point",
     "The audit",
     "The survey's probes",
 ]
@@ -43,10 +42,7 @@ def from_the_shelf():
 
 # Each kind of top that a part was made for: how to make it from a seed, and those parts.
 GROUNDS = {
-    "A cone": (
-        lambda seed: problems.noisy("cone", 0.03),
-        ["The smooth and rough terms", "An occasional random point"],
-    ),
+    "A cone": (lambda seed: problems.noisy("cone", 0.03), ["The smooth and rough terms"]),
     "A shelf": (lambda seed: problems.noisy("shelf", 0.03), ["The curve along each axis"]),
     "A rate near its bound": (
         lambda seed: problems.noisy("rare_event", 0.3),

@@ -25,7 +25,6 @@ PARTS = {
     "The smooth and rough terms": prior(smooth=NONE, rough=NONE),
     "The curve along each axis": prior(additive=NONE),
     "The term close to a bound": prior(edge=NONE),
-    "An occasional random point": {"search.local.gp.AT_RANDOM": 0.0},
     "The audit": {
         "search.audit.CHECKS": (),
         "search.local.tracker.check_gradients": lambda *_: Verdict(),

@@ -13,7 +13,7 @@ from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import coefficients
-from botorch_boop.models.scales import AT_RANDOM, REPEATS
+from botorch_boop.models.scales import REPEATS
 from botorch_boop.search.tuning import count
 
 # An exact value counts as one with an error of this many nats.
@@ -116,7 +116,7 @@ class OptimalDesign:
         if cut < tuning.QUICK_GAIN or pace.sloped:
             size, stderr = pace.batch(d, shortfall, finest)
             rows = self._picks(size := min(size, most), stderr)[0]
-        at_random = math.ceil(AT_RANDOM * self._distinct(size))
+        at_random = math.ceil(tuning.AT_RANDOM * self._distinct(size))
         others = rng.permutation(len(self._candidates))[:at_random]
         X = jittered(self._surface, self._candidates[np.r_[rows, others]], rng)
         return X[np.arange(size) % len(X)], stderr
@@ -128,7 +128,7 @@ class OptimalDesign:
     def _picks(self, size: int, stderr: float) -> tuple[ndarray, float]:
         """The designed rows of a round, and the share of the variance that they remove."""
         distinct = self._distinct(size)
-        picks = math.ceil((1 - AT_RANDOM) * distinct)
+        picks = math.ceil((1 - tuning.AT_RANDOM) * distinct)
         cross, covariance, rows, removed = self._cross, self._covariance, [], 0.0
         for _ in range(picks):
             total = covariance.diagonal().clip(0) + stderr**2 * distinct / size

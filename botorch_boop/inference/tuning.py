@@ -42,6 +42,9 @@ RETRIES = 3
 
 # The rule for the fewest evaluations in a round, or in a test.
 BATCH = 2, 6, 60
+# An optimal design returns to the same few points, where a wrong model can hide. So this share of
+# a round's points is drawn at random.
+AT_RANDOM = 1 / 3
 # A round adds between these shares to all that is known.
 GROWTH = 0.25, 1.0
 # New points teach more than precise ones until there are this many beyond twice a quadratic's

@@ -34,9 +34,6 @@ TRAPEZOID = 0.15
 # A trust region changes its size by at most this factor in one step, as in Nocedal and Wright
 # (2006, algorithm 4.1).
 STRETCH = 2.0
-# An optimal design returns to the same few points, where a wrong model can hide. So this share of
-# the points that refine a model is drawn at random.
-AT_RANDOM = 1 / 3
 
 # Points of the unit cube that are closer than this differ only by rounding.
 SAME_POINT = 1e-11

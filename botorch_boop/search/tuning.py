@@ -37,8 +37,8 @@ REFIT_GROWTH = 12
 # The acquisition function is tried at `CANDIDATES` points all over the region, and then about the
 # best of them within `CLOSE_SHARE` of the reach.
 CANDIDATES, CLOSE_SHARE = 120, 0.25
-# A step that is drawn at random is still the best of this many points.
-RANDOM_CANDIDATES = 6
+# A check on a flank goes to the lowest of this many random points.
+FLANK_CANDIDATES = 6
 # An axis is level if its curvature is below this many tolerances for a squared side. At the default
 # tolerance, its sd is then more than an eighth of the box.
 LEVEL = 1300.0

@@ -15,7 +15,7 @@ from botorch_boop.engine.policy import Proposal
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.model import peak_gp
 from botorch_boop.models.peak.training import log_odds_of_noise
-from botorch_boop.models.scales import AT_RANDOM, CLEAR_FALL
+from botorch_boop.models.scales import CLEAR_FALL
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.local.base import Hill, Progress
@@ -56,7 +56,7 @@ class GPModel:
 
     def flank(self, rng: np.random.Generator) -> ndarray:
         limits = self.gp.limits
-        X = self.gp.region.sample(rng, tuning.RANDOM_CANDIDATES, limits.reach)
+        X = self.gp.region.sample(rng, tuning.FLANK_CANDIDATES, limits.reach)
         return X[np.where(limits.allows(X), self.hill.fall(X), -math.inf).argmax()]
 
     def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
@@ -64,10 +64,7 @@ class GPModel:
         if len(pending) or acquisition.X_pending is not None:
             acquisition.set_X_pending(torch.from_numpy(pending))
         region, reach = gp.region, gp.limits.reach
-        at_random = rng.random() < AT_RANDOM
-        if at_random and not gp.climbing:
-            x = self._best_of(region.center, region.sample(rng, tuning.RANDOM_CANDIDATES, reach))
-        elif self.progress.located and self.progress.from_the_flanks:
+        if self.progress.located and self.progress.from_the_flanks:
             # A value tells most on a flank. A gradient tells most where the maximum may be.
             x = self._best_of(gp.peak, gp.samples.stakes(gp.tuning.stakes)[0])
         else:
