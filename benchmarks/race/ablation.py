@@ -50,10 +50,11 @@ GROUNDS = {
     ),
     "Steep walls": (lambda seed: problems.noisy("walls", 0.3), ["The output warp"]),
     "A top beyond a level stretch": (lambda seed: from_the_shelf(), ["Line scans"]),
-    "Three narrow hills": (
-        problems.narrow,
-        ["Leads from a GP for the box", "Leads that explain far values"],
+    "Three broad hills": (
+        lambda seed: problems.noisy("multimodal", 0.3),
+        ["Leads from a GP for the box"],
     ),
+    "Three narrow hills": (problems.narrow, ["Leads that explain far values"]),
     "A simulated mixed logit": (lambda seed: mixed_logit(), ["Gradients at the peak"]),
 }
 
