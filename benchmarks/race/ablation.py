@@ -50,7 +50,7 @@ GROUNDS = {
     ),
     "Steep walls": (lambda seed: problems.noisy("walls", 0.3), ["The output warp"]),
     "A top beyond a level stretch": (lambda seed: from_the_shelf(), ["Line scans"]),
-    "Three broad hills": (
+    "Five hills": (
         lambda seed: problems.noisy("multimodal", 0.3),
         ["Leads from a GP for the box"],
     ),
