@@ -2,6 +2,7 @@
 
 The likelihood of a small variance is level on the log scale, and the top may lie beyond that level
 stretch. So an axis is scanned if the answer lies on its bound, or if the top is level along it.
+So is one with an open side, since only a fall towards that side shows that the box is wide enough.
 Points are evaluated outwards from the answer, until one is clearly far lower or clearly higher.
 """
 
@@ -41,7 +42,8 @@ def line_scans(fit: Fit, model: LocalModel) -> list[Proposal]:
     """The next evaluation of each scan that is not over."""
     best, level = model.progress.best, model.hill.metric.diagonal() < tuning.LEVEL * fit.tolerance
     on_bound = np.minimum(best, 1 - best) < CLOSE
-    scans = [Scan(fit, model, axis) for axis in np.flatnonzero(level | on_bound).tolist()]
+    axes = np.flatnonzero(level | on_bound | fit.snapshot.space.open_sides.any(0))
+    scans = [Scan(fit, model, axis) for axis in axes.tolist()]
     return [due for scan in scans for side in (1, -1) if (due := scan.next(side)) is not None]
 
 

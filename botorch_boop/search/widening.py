@@ -38,15 +38,19 @@ class Sides:
         self._space = space = boxes[-1].space
         ranges = np.array([_ranges(box.space) for box in boxes])
         widths, moved = np.diff(ranges, axis=1), np.diff(ranges, axis=0, prepend=ranges[:1]) != 0
-        # A side is near by the width that the box had when it was put there.
-        put = (moved * np.arange(len(boxes))[:, None, None]).max(0)
-        near = tuning.NEAR_A_SIDE * widths[put, 0, np.arange(space.dimension)] / widths[-1]
-        self.pressed = space.open_sides & (np.array([high.min(0), 1 - high.max(0)]) <= near)
-
         errors = np.nan_to_num(data.stderr[data.has_value])
         least = max(tolerance, np.median(errors) if len(errors) else 0.0)
         before = np.array([_surely_reached(data.rows(slice(box.rows))) for box in boxes])
-        in_vain = moved[~(before < _surely_reached(data) - least)].sum(0)
+        vain = moved & ~(before < _surely_reached(data) - least)[:, None, None]
+        in_vain, last = vain.sum(0), (moved * np.arange(len(boxes))[:, None, None]).max(0)
+        # On a level stretch nothing draws the search further out. So a side counts as standing
+        # where its first vain move put it, and is near by the width that the box had then.
+        put = np.where(in_vain > 0, vain.argmax(0), last)
+        since_then = np.abs(ranges[-1] - np.take_along_axis(ranges, put[None], 0)[0])
+        near = since_then + tuning.NEAR_A_SIDE * widths[put, 0, np.arange(space.dimension)]
+        gaps = np.array([high.min(0), 1 - high.max(0)])
+        self.pressed = space.open_sides & (gaps <= near / widths[-1])
+
         logs = np.array([space.parameters[i].log for i in space.free])
         self.moves = moved.sum(0)
         self.exhausted = self.moves >= tuning.MOST_WIDENINGS
