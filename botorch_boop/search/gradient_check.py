@@ -155,8 +155,8 @@ def check_gradients(data: Estimates, metric: ndarray, tolerance: float) -> Verdi
 
 def _wrong_scale(factor: float) -> str:
     """The fault of a gradient that would be right if it were multiplied by `factor`."""
-    if factor < 0:
-        return "has the wrong sign"
+    if factor < 0:  # A few steps on one slope show only its steepest component.
+        return "has the wrong sign, in all or some of its components"
     if factor > 1:
         return f"is about {factor:.2g} times too small"
     return f"is about {1 / factor:.2g} times too large"

@@ -55,6 +55,8 @@ def _above_lowest_group(heights: ndarray, noise: ndarray) -> float:
     group = int(np.argmax(heights - heights[0] > BEYOND_DOUBT * np.hypot(noise, noise[0])))
     gap, rest = heights[group] - heights[0], heights[-1] - heights[group]
     alone = gap > tuning.PENALTY_PAIR * rest > 0 if group == 2 else gap > rest
-    if group > 1 and alone and gap > tuning.PENALTY_GAP * noise[: group + 1].max():
+    # Noisy values can tie by chance, as at the corners of a box. They then scatter more widely.
+    blur = max(noise[: group + 1].max(), np.ptp(heights[: max(group, 1)]))
+    if group > 1 and alone and gap > tuning.PENALTY_GAP * blur:
         return heights[group] / 2 + heights[group - 1] / 2
     return -np.inf

@@ -18,6 +18,7 @@ from botorch_boop.search.repeats import Calibration, Repeats
         ([-1, -5, -1000.2, -999.9], 0.3, [2, 3]),
         ([-1, -5000, -1000, -1000, -1000], 0.0, [2, 3, 4]),
         ([-1, -5, -1000], 0.0, []),
+        ([-2, -8, -13.9, -38.9, -40.9, -41.4, -42.1], 0.49, []),
         ([-1, -2, -5, -5.2], 0.3, []),
         ([-12.5, 0, -12.4], 0.1, []),
         ([-16, -9, -4, -1, 0, -1, -4, -9, -16], 0.0, []),
@@ -71,7 +72,7 @@ def verdict(spoil, seed=0, error=1.0):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (lambda g: -g, "has the wrong sign"),
+        (lambda g: -g, "has the wrong sign, in all or some of its components"),
         (lambda g: 10 * g, "10 times too large"),
         (lambda g: g / 3, "3 times too small"),
         (lambda g: g + 30, "biased"),
