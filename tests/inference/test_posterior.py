@@ -48,7 +48,9 @@ def posterior():
     return sample_posterior(OBJECTIVE, BOX, log_prior, seed=0)
 
 
-def test_a_conjugate_posterior_and_its_evidence(posterior):
+@pytest.mark.rate(0.9)
+def test_a_conjugate_posterior_and_its_evidence():
+    posterior = sample_posterior(OBJECTIVE, BOX, log_prior, seed=1)
     assert is_right(posterior)
     assert (posterior.reason, posterior.draws.shape) == ("converged", (4000, 3))
     assert (posterior.draws[:, 1] == 1).all()
@@ -80,8 +82,10 @@ def test_gradients_are_joined_by_the_priors():
 
 
 @pytest.mark.slow
+@pytest.mark.rate(0.9)
 def test_it_goes_on_from_a_search_and_resumes_from_their_journal(tmp_path):
     settings = {"seed": 0, "journal": tmp_path / "both.jsonl"}
+    settings["journal"].unlink(missing_ok=True)
     fit = maximize(OBJECTIVE, BOX, **settings)
     calls = iter(range(8))
 

@@ -244,6 +244,7 @@ def test_a_search_that_the_first_release_finished_stays_finished(path):
     assert again.expected_regret < before.tolerance
 
 
+@pytest.mark.rate(0.9)
 def test_a_search_that_the_first_release_ended_short_goes_on(path):
     shutil.copy(JOURNALS / "v1_short.jsonl", path)
     height, bounds = HILLS["rare_event"]

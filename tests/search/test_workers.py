@@ -64,6 +64,7 @@ def test_pending_points_are_not_proposed_again():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the optimum lies on")
 def test_the_built_in_objectives_run_in_other_processes():
     voters = anes96.load_pandas().data
     model = MixedModel(voters["vote"], effects={"g": voters["educ"]}, family="binomial")

@@ -136,7 +136,8 @@ class PeakGP(NormalModel):
 
         The trust region and the hyperparameters stay as they are. `noise` holds the squared
         standard errors in the units of `Y`; the default is that of a usual estimate. Data without
-        batch dimensions or gradients give a `PeakGP`. Others give a model with a `posterior`.
+        batch dimensions or gradients give a `PeakGP`, which widens these errors by as much as it
+        has widened the others. Other data give a model with a `posterior`.
         """
         if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or kwargs:
             return super().condition_on_observations(X, Y, noise, **kwargs)

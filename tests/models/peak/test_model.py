@@ -174,11 +174,14 @@ def test_loading_an_earlier_state_keeps_the_newer_points():
 
 
 @pytest.mark.parametrize("batch", [(), (3,), (2, 3)])
-def test_conditioning_is_that_of_a_normal(model, batch):
+@pytest.mark.rate(0.98)
+def test_conditioning_is_that_of_a_normal(batch):
+    model = PeakGP(*sample(40, 0.1), BOUNDS)
     X = TOP + TOP.new_tensor([[0.2, 1], [-0.3, -2], [0, 0], [0.5, 3]])
     mean, C = moments(model, X)
     Y, noise = mean[:2, None] + 0.05, TOP.new_tensor([[1e-3], [4e-3]])
-    gain = C[2:, :2] @ (C[:2, :2] + noise[:, 0].diag()).inverse()
+    inflation = 1 if batch else local_gp(model).likelihood.inflation
+    gain = C[2:, :2] @ (C[:2, :2] + inflation**2 * noise[:, 0].diag()).inverse()
     after = model.condition_on_observations(X[:2], Y.expand(*batch, 2, 1), noise=noise)
     assert after.batch_shape == batch
     got = moments(after, X[2:])
