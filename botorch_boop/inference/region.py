@@ -101,8 +101,8 @@ class ConfidenceRegion:
             return bool(z @ z <= 2 * found.question.joint)
         if not (np.abs(u - 0.5) < 0.5 + 1e-9).all() or space.broken(point):
             return False
-        works = surface.support.brink(u[None])[0] < tuning.GP.daring
-        return bool((works & (surface.cautious(u[None]) >= surface.top - found.question.joint))[0])
+        high = surface.cautious(u[None])[0] >= surface.top - found.question.joint
+        return bool(high) and surface.support.surely_works(u)
 
     def intervals(self, kind: str = "likelihood") -> dict[str, tuple[float, float]]:
         """An interval for each parameter alone: by profile `"likelihood"`, or `"wald"`.

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from scipy.optimize import nnls
 
-from botorch_boop.inference.tuning import RETRIES
+from botorch_boop.inference.tuning import GP, RETRIES
 from botorch_boop.models.arrays import distance2
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.scales import CLOSE
 
 
 class Support(NamedTuple):
@@ -55,3 +57,14 @@ class Support(NamedTuple):
             for each in (self.sound, self.walls)
         )
         return near / (near + far), near + far
+
+    def surely_works(self, x: ndarray) -> bool:
+        """Whether one point is far nearer to a success than to a failure, or is nearer and lies
+        between successes."""
+        share = self.brink(x[None])[0][0]
+        if not GP.daring <= share < GP.peak_daring:
+            return bool(share < GP.daring)
+        # It is in their convex hull if some weights that sum to 1 give it.
+        offsets = self.region.to_local(self.sound) - self.region.to_local(x)
+        matrix = np.vstack([offsets.T, np.ones(len(offsets))])
+        return bool(nnls(matrix, np.eye(len(matrix))[-1])[1] < CLOSE)

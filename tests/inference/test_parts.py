@@ -126,6 +126,15 @@ def test_many_noisy_values_leave_no_bias_from_the_warp():
     assert abs(errors.mean()) < 3 * 1.6 / 3000**0.5
 
 
+def test_a_point_between_successes_works_though_a_failure_is_not_far():
+    X = np.array([[0.3, 0.3], [0.5, 0.3], [0.3, 0.5], [0.5, 0.5], [0.6, 0.4]])
+    data = Estimates.of(X, np.array([0, 0, 0, 0, -np.inf]), np.ones(5))
+    support = Support.of(data, region(covariance=1e-3 * np.eye(2)))
+    assert support.surely_works(np.array([0.4, 0.4]))
+    assert not support.surely_works(np.array([0.56, 0.33]))
+
+
+@pytest.mark.rate(0.95)
 def test_the_doubt_at_an_end_is_its_real_error():
     z = []
     for seed in range(12):
