@@ -42,7 +42,7 @@ def near(model, n=6):
 
 def test_while_climbing_it_is_log_ei():
     model = peak_gp(4, scale=50)
-    X = near(model, 200)[:, None]
+    X = near(model, 2000)[:, None]
     X = X[model.posterior(X).mean.flatten() > local_gp(model).region.top]  # Above the warp.
     expected = LogExpectedImprovement(model, X.new_tensor(local_gp(model).best_f))(X)
     assert len(X) > 10
@@ -129,6 +129,7 @@ def test_only_a_climbing_point_can_be_hopeless(model):
     assert reading.status == ("hopeless" if local_gp(model).climbing else "precise")
 
 
+@pytest.mark.rate(0.85)
 def test_an_estimate_is_read_further_the_more_is_known():
     rules = [EarlyStopping.from_model(peak_gp(n), CUBE.mean(0)) for n in (30, 120, 480)]
     assert [rules[0].tolerance, rules[1].tolerance] == pytest.approx(

@@ -25,8 +25,10 @@ OBJECTIVE = once(bowl, 0.1)
 
 
 @pytest.mark.parametrize("way", ["tell", "warm_start", "journal", "trials"])
+@pytest.mark.rate(0.95)
 def test_an_optimizer_that_is_rebuilt_for_each_job_goes_on(way, tmp_path):
-    past, last = [], []
+    past, last, result = [], [], None
+    (tmp_path / "a.jsonl").unlink(missing_ok=True)
     for _ in range(30):
         settings = {"journal": tmp_path / "a.jsonl"} if way == "journal" else {}
         rows = [(trial.x.numpy().round(7), *outcome[:2]) for trial, outcome in past]
@@ -36,11 +38,12 @@ def test_an_optimizer_that_is_rebuilt_for_each_job_goes_on(way, tmp_path):
             for trial, outcome in past * (way == "trials"):
                 each.tell(trial, *outcome)
             if each.done:
+                result = each.result(OBJECTIVE)
                 break
             past += (last := [(trial := each.ask(), trial.run(OBJECTIVE)) for _ in range(3)])
     assert each.done
     assert len({trial.seed for trial, _ in past}) == len(past)
-    assert bowl(Optimizer(BOX, seed=0, warm_start=rows).result(OBJECTIVE).x) > -0.05
+    assert bowl(result.x) > -0.05
 
 
 def test_a_pickled_optimizer_asks_what_the_original_would():

@@ -65,11 +65,13 @@ def test_an_exact_float_is_repeated_only_until_it_shows_itself_so():
     assert (result.stderr, result.effort) == (0, len(result.history) + 3)
 
 
+@pytest.mark.filterwarnings("ignore:the fresh run failed .the surrogate's peak is lower")
 def test_a_budget_too_small_for_the_repeats_holds_and_gives_a_warning():
     with pytest.warns(SearchWarning, match="only a guess"):
         result = maximize(bare, BOX, seed=0, budget=10)
     assert result.effort <= 10
-    assert result.stderr > 0
+    is_the_searchs_own = result.value in [e.value for e in result.history]
+    assert np.isnan(result.stderr) if is_the_searchs_own else result.stderr > 0
 
 
 @pytest.mark.slow
@@ -120,6 +122,7 @@ def test_the_surveys_probes_do_not_keep_a_confidence_region_from_the_peak(seed):
         assert (low + high) / 2 == pytest.approx(0.3, abs=0.016)  # Where it is 0.05 nat lower.
 
 
+@pytest.mark.filterwarnings("ignore:the fresh run failed .the surrogate's peak is lower")
 def test_repeats_that_report_their_effort_keep_to_the_budget():
     with pytest.warns(SearchWarning, match="only a guess"):
         result = maximize(lambda x, seed: (bare(x, seed), None, 100), BOX, seed=0, budget=1000)

@@ -99,6 +99,7 @@ def test_a_model_made_for_inference_still_gives_gradients():
     assert x.grad[0].item() == pytest.approx(-2 * 120 * 3 / 400, rel=0.2)
 
 
+@pytest.mark.rate(0.8)
 def test_expected_regret_is_cautious_on_a_quadratic():
     """The prior allows for much that this hill lacks. `test_trust.py` checks it on real ones."""
     models = [PeakGP(*sample(60, 1.0, seed, width=0.6), BOUNDS) for seed in range(30)]

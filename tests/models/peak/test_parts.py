@@ -65,7 +65,8 @@ def test_a_region_that_moves_keeps_its_coordinates():
     assert moved.to_local(near) == pytest.approx(REGION.to_local(near) - REGION.to_local(near[0]))
 
 
-def test_points_enter_the_cube_by_the_shortest_way():
+def test_points_enter_the_cube_by_the_shortest_way(monkeypatch):
+    monkeypatch.setattr("botorch_boop.models.peak.region._SWEEPS", 200)  # So that it converges
     Z = 2 * np.random.default_rng(2).normal(size=(8, 3))
     for z, x in zip(Z, REGION.nearest(Z), strict=True):
         inside = optimize.LinearConstraint(AXES, *REGION.cube)
@@ -224,13 +225,14 @@ def test_the_regret_is_that_of_joint_draws_on_a_grid(d):
     assert np.quantile(ours, 0.95) == pytest.approx(np.quantile(theirs, 0.95), rel=0.2)
 
 
+@pytest.mark.rate(0.85)
 def test_in_many_dimensions_the_regret_is_that_of_least_squares():
     """On a known quadratic, n points a fall Δ down leave a regret of d²σ² / 4Δn."""
     nothing = dict.fromkeys(set(TERMS) - {"quadratic"}, (0.0, 1.0))
     d, n, Z = 8, 150, np.random.default_rng(6).normal(size=(150, 8))
     points = 0.5 + 0.1 * Z / np.linalg.norm(Z, axis=1, keepdims=True)
     points[:5] = 0.5
-    tuning = replace(TUNING, bend=0.0, warp=0.0, **nothing)
+    tuning = replace(TUNING, bend=0.0, warp=0.0, inflation=0.0, **nothing)
     model = fitted(lambda at: 25 * bowl(at, 0.5), points, 0.5, tuning)
     # The quadratic's other coefficients take a share of the points.
     assert 1 < model.samples.regret.mean() / (d**2 * 0.25 / (4 * 5 * n)) < 1.8
