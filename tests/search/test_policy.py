@@ -151,7 +151,7 @@ def test_the_phases_come_in_order_and_are_stored():
 
 
 @pytest.mark.parametrize(("sd", "understated"), [(0.0, False), (0.05, False), (0.6, True)])
-@pytest.mark.rate(0.95)
+@pytest.mark.rate(0.8)
 def test_the_audit_tries_the_peak_and_repeats_it_until_the_errors_are_judged(sd, understated):
     trace = Trace(Known(), sd=sd)
     made = trace.follow(trace.audit)

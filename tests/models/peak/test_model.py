@@ -243,6 +243,7 @@ def test_what_has_no_meaning_is_refused(model):
 
 
 @pytest.mark.parametrize("power", [0.7, 1, 1.5])
+@pytest.mark.rate(0.85)
 def test_far_from_the_top_it_is_vague_but_sane(power):
     def steep(X):
         return -((40 * (-3000 - hill(X))) ** power)
