@@ -165,7 +165,8 @@ def test_the_reported_value_is_unbiased_and_convergence_is_real():
 @pytest.mark.slow
 @pytest.mark.rate(0.95)
 def test_skbo_reads_one_estimate_a_point_until_five_steps_change_nothing():
-    result = maximize(Noisy(), {"scale": (0.1, 2.0), "shift": (0, 2)}, seed=0, method="skbo")
+    bounds = {"scale": (0.1, 2.0), "shift": (0, 2)}
+    result = maximize(Noisy(), bounds, seed=0, method="skbo", max_evaluations=200)
     assert [e.forecast is None for e in result.history[19:21]] == [True, False]
     assert {e.effort for e in result.history} == {100}
     assert result.reason == "converged"
