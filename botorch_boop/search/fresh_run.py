@@ -164,6 +164,11 @@ class FreshRun:
             )
             inferred = self.errors.inferred
             noise = max(noise, inferred) if noise else inferred
+        elif self.errors.inferred > noise:
+            # A few repeats often agree by chance, so the search's own view counts as `REPEATS`
+            # more. But noise may be less here than elsewhere, and so that view has a limit.
+            prior = min(self.errors.inferred, BEYOND_DOUBT * noise)
+            noise = math.sqrt(((n - 1) * noise**2 + REPEATS * prior**2) / (n - 1 + REPEATS))
         return noise / math.sqrt(n)
 
 

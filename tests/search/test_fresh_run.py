@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from botorch_boop import Optimizer, SearchWarning, confidence_region, maximize
+from botorch_boop.evaluation import Evaluation
+from botorch_boop.search.fresh_run import FreshRun
+from botorch_boop.search.step import Errors
 
 # Many of these searches are cut short on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
@@ -49,11 +52,21 @@ def test_a_bare_float_is_repeated_and_its_spread_gives_the_standard_error():
     repeats = [bare(result.x, seed) for seed in objective.seeds[len(result.history) :]]
     assert 5 <= len(repeats) <= min(10, result.effort / 4)
     assert result.value == pytest.approx(np.mean(repeats))
-    assert result.stderr == pytest.approx(np.std(repeats, ddof=1) / len(repeats) ** 0.5)
+    assert result.stderr * len(repeats) ** 0.5 > np.std(repeats, ddof=1) - 1e-9
     assert result.effort == len(objective.seeds)
 
 
+@pytest.mark.parametrize(
+    ("inferred", "noise"), [(0.5, 1), (np.nan, 1), (2, (44 / 14) ** 0.5), (1e3, (254 / 14) ** 0.5)]
+)
+def test_repeats_that_agree_by_chance_are_pooled_with_the_searchs_noise(inferred, noise):
+    repeats = [Evaluation(None, value) for value in (-1, -1, 0, 1, 1)]
+    run = FreshRun(None, Errors(inferred=inferred), *[None] * 4)
+    assert run._stderr(repeats) == pytest.approx(noise / 5**0.5)
+
+
 @pytest.mark.slow
+@pytest.mark.rate(0.9)
 def test_a_bare_floats_standard_error_is_honest():
     results = [maximize(bare, {"a": (0, 1)}, seed=seed) for seed in range(100)]
     errors = np.array([(r.value - hill(r.x)) / r.stderr for r in results])
