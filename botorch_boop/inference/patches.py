@@ -107,7 +107,9 @@ class Fitter:
         settings, score = replace(self._tuning, bend=0.0), before and before.score
         guide = before and before.denoised
         posterior, score = train(data, region, settings, score, guide=guide)
-        return Patch(posterior, score, region, len(data.X), region.center)
+        patch = Patch(posterior, score, region, len(data.X), region.center)
+        # A fit without a guide is biased by its warp, so it serves only to guide another.
+        return patch if before else self.overall(cover, patch)
 
     def uncovered(self, patches: list[Patch], cover: float) -> ndarray | None:
         """The highest point within `cover` of the top that lies outside all patches."""

@@ -10,6 +10,7 @@ from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace
 from botorch_boop.inference.evidence import Assessment
 from botorch_boop.inference.importance import Mixture, _Component
 from botorch_boop.inference.intervals import IntervalQuestion
+from botorch_boop.inference.patches import Fitter
 from botorch_boop.inference.support import Support
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.estimates import Estimates
@@ -118,11 +119,22 @@ def test_a_second_hill_gets_a_patch_and_its_share_of_the_mass():
     assert cloud.weights @ (cloud.X[:, 0] > 0.5) == pytest.approx(0.3, abs=0.04)
 
 
+@pytest.mark.rate(0.98)
 def test_many_noisy_values_leave_no_bias_from_the_warp():
     heavy = stats.multivariate_t(MEAN, COVARIANCE, df=8)
     X = around(MEAN, COVARIANCE, 3000)
     surface = surface_of(heavy.logpdf, X, sd=1.6)
     errors = surface.mean(X) - heavy.logpdf(X)
+    assert abs(errors.mean()) < 3 * 1.6 / 3000**0.5
+
+
+@pytest.mark.rate(0.98)
+def test_the_fit_that_spans_all_patches_has_no_bias_from_the_warp():
+    heavy = stats.multivariate_t(MEAN, COVARIANCE, df=8)
+    X = around(MEAN, COVARIANCE, 3000)
+    values = heavy.logpdf(X) + 1.6 * np.random.default_rng(1).normal(size=len(X))
+    fit = Fitter(Estimates.of(X, values, np.full(len(X), 1.6)), 0.05).overall(6.0, None).posterior
+    errors = fit.unwarp(fit.mean(X))[0] - heavy.logpdf(X)
     assert abs(errors.mean()) < 3 * 1.6 / 3000**0.5
 
 
