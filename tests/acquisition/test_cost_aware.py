@@ -171,7 +171,8 @@ def test_an_outcome_transform_without_moments_is_sampled():
         torch.randn(20_000, 10, generator=torch.Generator().manual_seed(0)).double(),
     )
     gap = effort_features(model, NEW, BEST)[:, 2].detach()
-    assert gap == pytest.approx(draws.mean(0)[:, 0].detach() - BEST, abs=0.05)
+    stderr = draws.std(0)[:, 0] / 512**0.5  # The features rest on that many draws.
+    assert ((gap + BEST - draws.mean(0)[:, 0]).abs() < 3 * stderr).all()
     assert values(qLogCostAwareEI(model, cost_of(model), BEST)).isfinite().all()
 
 

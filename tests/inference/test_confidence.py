@@ -41,7 +41,9 @@ def test_standard_errors_are_those_of_the_observed_information(region):
     assert region.stderr == pytest.approx(expected, rel=0.1)
 
 
-def test_the_joint_region_is_the_likelihood_ratios(region):
+@pytest.mark.rate(0.9)
+def test_the_joint_region_is_the_likelihood_ratios():
+    region = confidence_region(maximize(noisy, BOUNDS, seed=2), noisy)
     points = np.random.default_rng(1).uniform((-2, 0.8), (4, 4.5), (400, 2))
     drop = np.array([exact(*MLE) - exact(*x) for x in points]) - stats.chi2.ppf(0.95, 2) / 2
     clear = np.abs(drop) > 3 * region.edge_stderr

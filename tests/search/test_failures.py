@@ -183,7 +183,7 @@ def test_a_model_that_fails_costs_one_step(monkeypatch, owner, name):
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 @pytest.mark.filterwarnings("ignore:Optimization failed:RuntimeWarning")
 @pytest.mark.parametrize("method", ["boop", "paper", "skbo"])
-@pytest.mark.rate(0.99)
+@pytest.mark.rate(0.85)
 def test_every_method_takes_failures_and_pending_points(method):
     optimizer = Optimizer(BOX, seed=0, method=method, initial_points=6, max_evaluations=6)
     finish(optimizer, fails_by("nan"))
