@@ -85,6 +85,7 @@ def test_a_wrong_gradient_is_named(spoil, words):
 
 
 @pytest.mark.parametrize("error", [0.0, 1.0, 1000.0])
+@pytest.mark.rate(0.98)
 def test_a_sound_gradient_is_not_blamed_however_noisy(error):
     assert [verdict(lambda g: g, seed, error).fault for seed in range(5)] == [None] * 5
 
