@@ -91,12 +91,15 @@ class Workers:
     def abandon(self) -> list[tuple[Trial, Evaluation]]:
         """Stop the running trials, and return the outcomes of those that have succeeded."""
         running, self.running = self.running, {}
+        is_over = all(f.done() and not f.cancelled() and f.exception() is None for f in running)
+        if self._pool is not None and not is_over:
+            # Dask is told first, or a trial that waits could start in a cancelled one's place.
+            self._pool.on_each_machine(recall.recall_here, self._ticket)
         ended = [f for f in running if not f.cancel() and f.done() and f.exception() is None]
         # An interrupt may have reached an evaluation too, and made it fail.
         outcomes = [(running[f], f.result()) for f in ended if not f.result().failed]
-        if len(ended) < len(running) and self._pool is not None:
+        if self._pool is not None and not is_over:
             recall.recall(self._ticket, [future for future in running if not future.done()])
-            self._pool.on_each_machine(recall.recall_here, self._ticket)
             self._ticket = recall.new_ticket()
         return outcomes
 
