@@ -94,9 +94,10 @@ def test_a_passing_failure_does_not_move_the_answer():
     assert result.params == searched(stream).result(stream).params
 
 
-@pytest.mark.slow
+@pytest.mark.rate(0.9)
 def test_a_peak_that_keeps_failing_gives_way_with_a_warning():
-    optimizer = searched(stream)
+    # It is cut short, since a search that converges may end on a point that it has tried.
+    optimizer = searched(stream, max_evaluations=10)
     seen = [e.x.tolist() for e in optimizer.history]
     with pytest.warns(SearchWarning, match="failed at the surrogate's peak .ZeroDivisionError"):
         result = optimizer.result(lambda x, seed: stream(x, seed) if x.tolist() in seen else 1 / 0)
