@@ -15,6 +15,7 @@ PAGES = [page for page in MANUAL if BLOCK.search(page.read_text("utf-8"))]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.rate(0.9)
 def test_examples_run(page, tmp_path, monkeypatch):
     """A page's examples run in order, sharing their names, and raise no error or warning."""
     monkeypatch.chdir(tmp_path)
