@@ -47,6 +47,17 @@ class Slot(NamedTuple):
     place: int
 
 
+class Block(NamedTuple):
+    """Trials that share a seed: the `number` of the first, and the `effort` that each is read to.
+
+    Their errors cancel only if their efforts are the same too. At 0, each reads one item.
+    A policy that begins a block leaves the number to the engine.
+    """
+
+    number: int | None = None
+    effort: float = 0.0
+
+
 class Reason(NamedTuple):
     """Why a point was chosen. A *row* is an evaluation's place in the history.
 
@@ -58,6 +69,7 @@ class Reason(NamedTuple):
         slot: Its place in a round of a profile or a posterior.
         incumbent: The row that a published method recommended then.
         older: What an older release stored, if this was made from that.
+        block: The trials whose seed it shares. Without one it has a seed of its own.
     """
 
     phase: Phase
@@ -68,6 +80,7 @@ class Reason(NamedTuple):
     slot: Slot | None = None
     incumbent: int | None = None
     older: Forecast | None = None
+    block: Block | None = None
 
     def signed(self, sign: int) -> Reason:
         """The same for the objective times `sign`."""

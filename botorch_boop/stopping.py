@@ -26,6 +26,7 @@ from botorch_boop.items import (
 )
 from botorch_boop.models.features import mean_and_sd
 from botorch_boop.models.peak.model import PeakGP, local_gp
+from botorch_boop.models.scales import SIGNIFICANT
 
 # Without `max_effort`, an evaluation may take this many times the effort of its first estimate.
 DEFAULT_EFFORT_RATIO = 1000
@@ -68,8 +69,8 @@ class EarlyStopping:
 
     An evaluation ends with the status
 
-    - `"precise"` once its standard error is at most `tolerance`;
-    - `"hopeless"` once the probability that it beats `best_f` is below `alpha`;
+    - `"precise"` once its standard error is at most `tolerance`, and it has taken `min_effort`;
+    - `"hopeless"` once the probability that it beats `best_f`, or `floor`, is below `alpha`;
     - `"capped"` when another batch would take it past `max_effort`;
     - `"stalled"` when ten times the effort has not cut its standard error by a tenth;
     - `"complete"` if the stream ends by itself.
@@ -84,6 +85,10 @@ class EarlyStopping:
         maximize: Whether larger values are better.
         inflation: A factor on the stream's standard errors, if they are known to be too small.
         gradient_goal: The search's rule for items with a gradient. By default the value decides.
+        floor: A value below which nothing more is wanted of a point, not even its gradient. The
+            estimate alone decides that, whatever was believed.
+        min_effort: With `tolerance=inf`, every stream is read just so far. Estimates on one seed
+            share their errors only if their efforts are equal.
 
     Example:
         >>> stream = ((-5.0, 10 / n**0.5, n) for n in range(10, 10_000, 10))
@@ -101,6 +106,8 @@ class EarlyStopping:
     maximize: bool = True
     inflation: float = 1.0
     gradient_goal: GradientGoal = _VALUE_ALONE
+    floor: float | None = None
+    min_effort: float = 0.0
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha < 1:
@@ -113,6 +120,8 @@ class EarlyStopping:
             raise ValueError(f"inflation must be positive and finite, but is {self.inflation}")
         if self.max_effort is not None and not self.max_effort > 0:
             raise ValueError(f"max_effort must be positive, but is {self.max_effort}")
+        if not 0 <= self.min_effort < math.inf:
+            raise ValueError(f"min_effort must be finite and not negative, not {self.min_effort}")
 
     @classmethod
     def from_model(
@@ -129,7 +138,7 @@ class EarlyStopping:
         With a `PeakGP` and no `best_f`, it reads as far as `maximize` would. The model then sets
         the `tolerance`, which is coarse while the top is far off. Any other model needs `best_f`.
 
-        `settings` are `alpha`, `tolerance`, `max_effort` and `maximize`. With a
+        `settings` are `alpha`, `tolerance`, `min_effort`, `max_effort` and `maximize`. With a
         `posterior_transform`, the stream and `best_f` must be on the transformed scale.
         """
         if best_f is None:
@@ -144,14 +153,18 @@ class EarlyStopping:
         return cls(float(best_f), mean.item(), sd.item() ** 2, **settings)
 
     def probability_of_improvement(self, value: float, stderr: float) -> float:
-        """P(f beats `best_f`), after the belief is conditioned on one estimate at the point."""
+        """P(f beats `best_f`), after the belief is conditioned on one estimate at the point.
+
+        A belief that the estimate contradicts is widened until it no longer does. Otherwise it
+        would outweigh any estimate with a large error, however far off that was.
+        """
         if self.best_f is None:
             return 1.0
-        gain = 1 / (1 + stderr**2 / self.variance)
+        miss = (value - self.mean) / SIGNIFICANT
+        variance = miss * miss if miss * miss > self.variance + stderr**2 else self.variance
+        gain = 1 / (1 + stderr**2 / variance)
         lead = self.mean + gain * (value - self.mean) - self.best_f
-        lead = lead if self.maximize else -lead
-        sd = stderr * math.sqrt(gain)
-        return 0.5 * math.erfc(-lead / (sd * math.sqrt(2))) if sd > 0 else float(lead > 0)
+        return _chance(lead if self.maximize else -lead, stderr * math.sqrt(gain))
 
     def read(
         self, estimates: Any, on_effort: Callable[[float], object] | None = None
@@ -208,7 +221,12 @@ def _last_item(
         if needs_value and math.isnan(value):  # Waiting for a value is no stall.
             record_effort = effort
         verdict = _verdict(stop, value, stop.inflation * stderr) if needs_value else "precise"
-        if status := (verdict if shortfall <= 1 else None) or _limit(stop, efforts, record_effort):
+        if shortfall > 1 or (verdict == "precise" and effort < stop.min_effort):
+            verdict = None
+        if effort <= stop.min_effort:  # An error that is small by chance may stay so.
+            record_effort = effort
+        verdict = verdict or _below_floor(stop, value, stop.inflation * stderr)
+        if status := verdict or _limit(stop, efforts, record_effort):
             return item, status
     if len(efforts) == 1:
         raise ValueError("the objective's stream ended without an estimate")
@@ -251,6 +269,18 @@ def _verdict(stop: EarlyStopping, value: float, stderr: float) -> str | None:
     return "hopeless" if stop.probability_of_improvement(value, stderr) < stop.alpha else None
 
 
+def _below_floor(stop: EarlyStopping, value: float, stderr: float) -> str | None:
+    if stop.floor is None or stderr == math.inf:
+        return None
+    lead = value - stop.floor if stop.maximize else stop.floor - value
+    return "hopeless" if _chance(lead, stderr) < stop.alpha else None
+
+
+def _chance(lead: float, sd: float) -> float:
+    """That a normal with this mean and sd is positive."""
+    return 0.5 * math.erfc(-lead / (sd * math.sqrt(2))) if sd > 0 else float(lead > 0)
+
+
 def _limit(stop: EarlyStopping, efforts: list[float], progress_at: float) -> str | None:
     cap = stop.max_effort or DEFAULT_EFFORT_RATIO * efforts[1]
     if efforts[-1] >= cap or efforts[-1] + _next_batch(efforts) > cap * (1 + 1e-9):
@@ -264,12 +294,14 @@ def _as_the_search_would(model: PeakGP, x: Tensor) -> dict[str, Any]:
         raise ValueError(f"x must be a single point, not of shape {tuple(x.shape)}")
     local = local_gp(model)
     mean, sd = local.posterior.forecast(model.to_unit(x.detach().flatten()).numpy())
+    level, level_sd = local.posterior.level
     return {
-        # A point on a flank is not meant to win, so it is never hopeless.
-        "best_f": local.best_f if local.climbing else None,
-        "mean": mean,
-        "variance": sd**2,
-        "tolerance": local.enough(),
+        # A point on a flank is not meant to win, so it is hopeless only if it missed the flank.
+        "best_f": local.best_f + level - SIGNIFICANT * level_sd if local.climbing else None,
+        "floor": local.floor,
+        "mean": mean + level,
+        "variance": sd**2 + level_sd**2,
+        "tolerance": local.enough() if local.posterior.seeding is None else math.inf,
         "inflation": local.likelihood.inflation,
     }
 

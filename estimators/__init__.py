@@ -1,6 +1,7 @@
 """Monte Carlo estimators, each an endless stream of ever better estimates.
 
-``SimulatedMean``, ``SimulatedLikelihood`` and ``InverseBinomial`` make one of your own simulator.
+``SimulatedMean``, ``SimulatedLikelihood``, ``InverseBinomial`` and ``Replicated`` make one of your
+own simulator.
 ``estimators.bvar`` holds the steady-state BVAR, ``estimators.chib`` Chib's method for any Gibbs
 sampler, and ``estimators.smc`` the likelihoods of diffusions and state-space models.
 ``estimators.imh`` draws from any log density, and ``estimators.glmm`` builds mixed models.
@@ -13,12 +14,14 @@ from estimators.modes.find import Mode, find_mode
 from estimators.simulated.binomial import InverseBinomial
 from estimators.simulated.likelihood import SimulatedLikelihood
 from estimators.simulated.mean import SimulatedMean
+from estimators.simulated.replicated import Replicated
 
 __all__ = [
     "DoubtfulEstimateWarning",
     "Estimate",
     "InverseBinomial",
     "Mode",
+    "Replicated",
     "SimulatedLikelihood",
     "SimulatedMean",
     "find_mode",

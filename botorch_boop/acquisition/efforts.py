@@ -165,7 +165,7 @@ def _peak_as_chosen(model: PeakGP) -> tuple[Tensor, Tensor]:
     local = local_gp(model)
     data, posterior, region = local.reported.without_gradients(), local.posterior, local.region
     rows = np.flatnonzero(relevant(data, region, local.tuning))[-_MOST_ROWS:]
-    y, noise, _ = Observations.of(data.rows(rows), region, local.tuning).targets(local.likelihood)
+    y, noise, *_ = Observations.of(data.rows(rows), region, local.tuning).targets(local.likelihood)
     points = posterior.kernel.embed(data.X[rows])
     K = posterior.kernel.between(points, points)
     arrays = posterior.kernel.mean(points), K, K + np.diag(noise + 1e-9 * K.diagonal()), y

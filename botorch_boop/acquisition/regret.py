@@ -11,13 +11,15 @@ from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botorch_boop.acquisition.efforts import View, check_efforts, fit_cost
 from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.cost import predict_log_effort
+from botorch_boop.models.estimates import OWN
 from botorch_boop.models.features import stack_features
-from botorch_boop.models.peak.model import PeakGP, local_gp
+from botorch_boop.models.peak.model import PeakGP, label_of, local_gp
 from botorch_boop.models.peak.posterior import Belief
 
 # How fast the log gain falls with the square of how far a point is out of reach, and with how much
@@ -48,6 +50,8 @@ class RegretReduction(AcquisitionFunction):
         cost_model: A `CostGP` or another model of log effort on `effort_features`, or BoTorch's
             `CostAwareUtility`. Each point's gain is divided by its own cost.
         X_pending: `m x d` points that are being evaluated.
+        seed: If the model has `train_seeds`, the label that the new and the pending points will
+            have. The default is that of its last point.
 
     Example:
         >>> X = torch.linspace(0, 5, 8, dtype=torch.float64).unsqueeze(-1)
@@ -58,12 +62,15 @@ class RegretReduction(AcquisitionFunction):
     """
 
     _log = True
+    _given: tuple[Belief, Tensor, Tensor] | None
 
     def __init__(
         self,
         model: PeakGP,
         cost_model: Model | CostAwareUtility | None = None,
         X_pending: Tensor | None = None,
+        *,
+        seed: float | None = None,
     ) -> None:
         if not isinstance(model, PeakGP):
             raise UnsupportedError(
@@ -71,27 +78,32 @@ class RegretReduction(AcquisitionFunction):
                 f"{type(model).__name__} has not"
             )
         super().__init__(model)
-        self.cost_model = cost_model
+        self.cost_model, self._seed = cost_model, seed
         self.set_X_pending(X_pending)
 
     @classmethod
     def from_efforts(
-        cls, model: PeakGP, train_G: Tensor, X_pending: Tensor | None = None
+        cls,
+        model: PeakGP,
+        train_G: Tensor,
+        X_pending: Tensor | None = None,
+        *,
+        seed: float | None = None,
     ) -> RegretReduction:
         """With a cost model, if the `n x 1` efforts of the model's points call for one.
 
         It learns the effort that a standard error of the usual size takes, so a sampler that
         mixes slowly counts as dear even where it was stopped early. Where that effort hardly
-        varies there is nothing to gain, and none is fitted.
+        varies, or is held level because seeds are shared, none is fitted.
         """
-        acquisition, local = cls(model, X_pending=X_pending), local_gp(model)
+        acquisition, local = cls(model, X_pending=X_pending, seed=seed), local_gp(model)
         check_efforts(train_G, len(model.train_X))
         effort, tuning = train_G.detach().double().cpu().numpy()[:, 0], local.tuning
         X, _, stderr = local.data[:3]
         price = effort * np.maximum(stderr / max(local.noise, _LEAST_SD * local.tolerance), 1) ** 2
         near = local.data.has_value & (effort > 0) & (local.region.radius(X) < tuning.farthest[0])
         rows = np.flatnonzero(near)[-tuning.most_values :]
-        if len(rows) <= X.shape[1] + 2:
+        if len(rows) <= X.shape[1] + 2 or local.posterior.seeding is not None:
             return acquisition
         # An estimate that was read further than most is dearer, but no worse a bargain.
         rate = effort[rows] * np.maximum(stderr[rows], local.tolerance) ** 2
@@ -105,42 +117,81 @@ class RegretReduction(AcquisitionFunction):
         super().set_X_pending(X_pending)
         self._local = local = local_gp(self.model)
         posterior, self._best_f = local.posterior, local.best_f
-        rivals, stakes = local.samples.stakes(local.tuning.stakes)
-        rivals = np.vstack([local.peak, rivals])
-        before = posterior.contrast_variance(posterior.at(rivals[1:]), posterior.at(rivals[:1]))
-        if X_pending is not None and len(X_pending):
-            pending = self.model.to_unit(X_pending.detach()).numpy()
-            pending = pending[local.region.radius(pending) < local.tuning.farthest[0]]
-            if len(pending):
-                self._best_f = max(self._best_f, float(posterior.mean(pending).max()))
-                posterior = posterior.believing(pending, local.noise)
         self._posterior, self._limits = in_torch(posterior), in_torch(local.limits)
-        self._rivals, self._floor = (
-            in_torch(posterior.at(rivals)),
-            (_LEAST_SD * local.tolerance) ** 2,
+        self._floor = (_LEAST_SD * local.tolerance) ** 2
+        rivals, stakes = local.samples.stakes(local.tuning.stakes)
+        rivals = posterior.at(np.vstack([local.peak, rivals]))
+        home = posterior.at(local.peak[None])
+        before = posterior.contrast_variance(rivals, home)[1:]
+        self._rivals, self._weights = in_torch(rivals), in_torch(stakes / (before + self._floor))
+
+        given = (
+            local.peak[None][:0] if X_pending is None else self.model.to_unit(X_pending.detach())
         )
-        self._weights = in_torch(stakes / (before + self._floor))
+        given = np.vstack([given, self._on_the_seed()])
+        given = given[local.region.radius(given) < local.tuning.farthest[0]]
+        self._given = None
+        if len(given):
+            self._best_f = max(self._best_f, float(posterior.mean(given).max()))
+            belief = self._posterior.at(in_torch(given))
+            root = self._root(belief, self._covariance(belief, belief))
+            whiten = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
+            self._given = belief, whiten, whiten @ self._posterior.covariance(belief, self._rivals)
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch_shape x q x d` candidates to `batch_shape` values."""
         posterior, limits, U = self._posterior, self._limits, self.model.to_unit(X)
         belief, region = posterior.at(U), posterior.region
-        noise = (self._local.noise / posterior.unwarp(belief.mean)[1]).square() + self._floor
+        own = self._covariance(belief, belief)
+        with_rivals = None if self._local.climbing else posterior.covariance(belief, self._rivals)
+        if self._given is not None:
+            pending, whiten, settled = self._given
+            known = self._covariance(belief, pending) @ whiten.T
+            own = own - known @ known.mT
+            with_rivals = None if with_rivals is None else with_rivals - known @ settled
         # Each point counts for what it adds to those before it, which a Cholesky factor gives.
-        if X.shape[-2] == 1:
-            root = (belief.variance + noise).sqrt()[..., None]
-        else:
-            noise = noise + 1e-12 * region.depth**2 * posterior.kernel.variance(belief.points)
-            root = torch.linalg.cholesky(posterior.covariance(belief, belief) + noise.diag_embed())
-        if self._local.climbing:
-            variance = root.diagonal(dim1=-2, dim2=-1).square() - noise
+        root = self._root(belief, own)
+        if with_rivals is None:
+            variance = root.diagonal(dim1=-2, dim2=-1).square() - self._white(belief)
             gain = self._log_improvement(belief.mean, variance)
         else:
-            gain = self._log_information(belief, root)
+            gain = self._log_information(with_rivals, root)
         excess, cliff = (region.radius(U) / limits.reach - 1).clamp_min(0), limits.overstep(U)
         gain = gain - _WALL * (excess.square() + cliff.square()) - _CLIFF * cliff
         return (gain - self._log_cost(X, belief).to(gain)).logsumexp(-1).to(X)
+
+    @property
+    def _seed_scale(self) -> float:
+        """That of the error which the next points share, if it bears on where they should go."""
+        local, seeding = self._local, self._local.posterior.seeding
+        return 0.0 if seeding is None or local.is_held or local.climbing else seeding.scale
+
+    def _on_the_seed(self) -> np.ndarray:
+        """The points that have had the next ones' seed. They count again, as pending ones would."""
+        data = self._local.data
+        rows = data.seed == label_of(self.model, self._seed)
+        return data.X[rows & (data.seed != OWN) & data.has_value & (self._seed_scale > 0)]
+
+    def _covariance(self, a: Belief, b: Belief) -> Tensor:
+        """That of two sets of estimates on the next seed, without their white noise."""
+        covariance = self._posterior.covariance(a, b)
+        if not self._seed_scale:
+            return covariance
+        shared = self._posterior.likelihood.sharing.between(a.points.Z, b.points.Z)
+        return covariance + self._seed_scale**2 * shared
+
+    def _white(self, belief: Belief) -> Tensor:
+        posterior = self._posterior
+        noise = self._seed_scale * posterior.likelihood.sharing.white or self._local.noise
+        rounding = 1e-12 * posterior.region.depth**2 * posterior.kernel.variance(belief.points)
+        return (noise / posterior.unwarp(belief.mean)[1]).square() + self._floor + rounding
+
+    def _root(self, belief: Belief, covariance: Tensor) -> Tensor:
+        """The Cholesky factor of `covariance` with the white noise."""
+        if covariance.shape[-1] == 1:
+            return (covariance.clamp_min(0) + self._white(belief)[..., None]).sqrt()
+        return psd_safe_cholesky(covariance + self._white(belief).diag_embed())
 
     def _log_improvement(self, mean: Tensor, variance: Tensor) -> Tensor:
         earlier = mean.cummax(-1).values.roll(1, -1).index_fill(-1, torch.tensor(0), -math.inf)
@@ -153,8 +204,7 @@ class RegretReduction(AcquisitionFunction):
         tail = (_TAIL**2 - far.square()) / 2 - ((far.square() + 3) / (_TAIL**2 + 3)).log()
         return sd.log() + exact.log() + tail
 
-    def _log_information(self, belief: Belief, root: Tensor) -> Tensor:
-        covariance = self._posterior.covariance(belief, self._rivals)
+    def _log_information(self, covariance: Tensor, root: Tensor) -> Tensor:
         contrast = covariance[..., 1:] - covariance[..., :1]
         if root.shape[-1] == 1:
             settled = contrast / root

@@ -64,8 +64,10 @@ class Engine(Generic[Answer]):
         space, taken = self.ledger.space, self._taken()
         number = next(i for i in itertools.count() if i not in taken)
         u, reason, stop, x = self._retry() or self._proposal(number)
+        if reason.block is not None and reason.block.number is None:
+            reason = reason._replace(block=reason.block._replace(number=number))
         x = space.from_unit(torch.tensor(space.feasible(u))) if x is None else x.clone()
-        seed, stop = self._seed(number, self._elsewhere), self._in_users_terms(stop, x)
+        seed, stop = self._seed(number, reason, self._elsewhere), self._in_users_terms(stop, x)
         reason, by_position = reason.signed(self.terms.sign), self.ledger.by_position
         self.pending[number] = Trial(x, seed, stop, number, reason, space.names, by_position)
         return self.pending[number]
@@ -121,6 +123,7 @@ class Engine(Generic[Answer]):
         return replace(
             stop,
             best_f=None if stop.best_f is None else sign * stop.best_f,
+            floor=None if stop.floor is None else sign * stop.floor,
             mean=sign * stop.mean,
             maximize=sign > 0,
             alpha=terms.alpha,
@@ -134,7 +137,7 @@ class Engine(Generic[Answer]):
             ours = self.pending.get(trial.number)
             if ours is not None and torch.equal(ours.x, trial.x):
                 return ours
-            seeds = (self._seed(trial.number, n) for n in range(self._elsewhere + 1))
+            seeds = (self._seed(trial.number, trial.reason, n) for n in range(self._elsewhere + 1))
             if trial.number not in self._taken() and trial.seed in seeds:
                 return trial
         raise ValueError("this trial has been told already, or is another search's")
@@ -152,8 +155,10 @@ class Engine(Generic[Answer]):
     def _elsewhere(self) -> int:
         return sum(e.number is None for e in self.history)
 
-    def _seed(self, number: int, elsewhere: int) -> int:
+    def _seed(self, number: int, reason: Reason | None, elsewhere: int) -> int:
         """A warm start may come from a search with this seed, whose noise must not be repeated."""
+        block = reason and reason.block
+        number = number if block is None or block.number is None else block.number
         return self.ledger.seeds.seed(self.terms.part.seeds, number, elsewhere)
 
     def _budget(self) -> Budget:

@@ -16,7 +16,7 @@ from botorch_boop.engine.journal.records import Box, Conclusion, Contents, Journ
 from botorch_boop.engine.journal.writer import Journal
 from botorch_boop.engine.policy import Terms
 from botorch_boop.engine.seeds import Seeds
-from botorch_boop.engine.snapshot import UNMODELLED, Snapshot
+from botorch_boop.engine.snapshot import Snapshot, unmodelled
 from botorch_boop.evaluation import Evaluation, as_outcome, plain, reordered, told
 from botorch_boop.space.space import Space
 
@@ -49,10 +49,10 @@ class Ledger:
         self.seeds = Seeds(found.seed if terms.seed is None else seed)
         try:
             self._resume(found, space)
-            known = {repr(plain(e)) for e in self.history}
+            known = set(map(_identity, self.history))
             self._make_room([e.x for e in elsewhere])
             for evaluation in elsewhere:
-                if repr(plain(evaluation)) not in known:
+                if _identity(evaluation) not in known:
                     self.add(evaluation)
         except BaseException:
             self.close()
@@ -78,7 +78,7 @@ class Ledger:
             more = more if self.terms.gradients else more.without_gradients()
             # Why a point was chosen in a smaller box says nothing in this one.
             old = max(0, self.boxes[-1].rows - self._snapshot.rows)
-            reasons = (UNMODELLED,) * min(old, more.rows) + more.reasons[old:]
+            reasons = (*map(unmodelled, more.reasons[:old]), *more.reasons[old:])
             self._snapshot = self._snapshot.joined(more._replace(reasons=reasons))
         return self._snapshot
 
@@ -150,11 +150,17 @@ def _usable(elsewhere: list[Evaluation], space: Space) -> list[Evaluation]:
     return feasible
 
 
+def _identity(e: Evaluation) -> str:
+    """Older journals have their warm start without its seeds."""
+    return repr(plain(replace(e, seed=None)))
+
+
 def _from_elsewhere(given: Evaluation | Sequence[Any], space: Space) -> Evaluation:
+    """It keeps any seed, since that says which errors are shared."""
     if isinstance(given, Evaluation):
         if sorted(given.names) == sorted(space.names):
             given = reordered(given, [given.names.index(name) for name in space.names])
-        given = (given.x, *as_outcome(given))
+        return replace(_from_elsewhere((given.x, *as_outcome(given)), space), seed=given.seed)
     if not isinstance(given, tuple | list) or len(given) < 2:
         raise ValueError(f"a warm start holds (x, value, stderr) tuples, not {given!r}")
     return told(space.point(given[0], anywhere=True), *given[1:])

@@ -77,15 +77,32 @@ def order_of(
     return [names.index(name) for name in own]
 
 
+def shares_seeds(objective: Objective | None, asked: bool | None) -> bool:
+    """Whether to give it common seeds: as was `asked`, or else as its own attribute says."""
+    if objective is None:
+        return bool(asked)
+    signature = _signature(objective)
+    if asked and signature and not (_accepts(signature, 0, 0) or "seed" in signature.parameters):
+        raise TypeError(
+            f"common_seeds needs an objective of (x, seed), but this one takes {signature}"
+        )
+    return _attribute(objective, "common_seeds") is True if asked is None else bool(asked)
+
+
 def _parameter_names(objective: Objective, given: tuple[str, ...]) -> list[str] | None:
-    """A method has those of its object. They may depend on the names that the bounds have."""
+    """They may depend on the names that the bounds have."""
+    names = _attribute(objective, "parameter_names")
+    names = names(given) if callable(names) else names
+    return None if names is None else list(map(str, names))
+
+
+def _attribute(objective: Objective, name: str) -> Any:
+    """A method has those of its object. It is None if there is none."""
     for owner in (objective, getattr(objective, "__self__", None)):
-        if owner is not None and hasattr(owner, "parameter_names"):
-            names = owner.parameter_names
-            names = names(given) if callable(names) else names
-            return None if names is None else list(map(str, names))
+        if owner is not None and hasattr(owner, name):
+            return getattr(owner, name)
     if isinstance(objective, partial) and not objective.args:
-        return _parameter_names(objective.func, given)
+        return _attribute(objective.func, name)
     return None
 
 

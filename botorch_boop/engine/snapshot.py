@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.constraints import Constraints
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import OWN, Estimates
 from botorch_boop.models.scales import HUGE
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.space.space import Space
@@ -42,9 +42,13 @@ class Snapshot(NamedTuple):
             None if height == -math.inf else _gradient(e, space, sign)
             for e, height in zip(history, value, strict=True)
         ]
-        reasons = [e.reason if e.reason and e.reason.expected else UNMODELLED for e in history]
+        reasons = [e.reason or UNMODELLED for e in history]
+        reasons = [each if each.expected else unmodelled(each) for each in reasons]
+        seeds = np.array([OWN if e.seed is None else e.seed for e in history], dtype=np.int64)
+        # The effort of an objective that gives all it has says nothing of how many draws it took.
+        draws = np.array([math.nan if e.status == "complete" else e.effort for e in history])
         return cls(
-            Estimates.of(X, value, stderr, gradients),
+            Estimates.of(X, value, stderr, gradients)._replace(seed=seeds, draws=draws),
             np.array([e.effort for e in history]),
             np.array([e.number is not None for e in history], dtype=bool),
             tuple(reason.signed(sign) for reason in reasons),
@@ -87,6 +91,10 @@ class Snapshot(NamedTuple):
     def fault(self) -> str | None:
         """What has been found wrong with the gradients, if anything."""
         return next((each.fault for each in reversed(self.reasons) if each.fault), None)
+
+
+def unmodelled(reason: Reason) -> Reason:
+    return UNMODELLED._replace(block=reason.block)
 
 
 def _estimate(e: Evaluation, sign: int) -> tuple[float, float]:

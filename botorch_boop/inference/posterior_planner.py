@@ -59,8 +59,9 @@ class PosteriorPlanner:
         stop, offset = proposal.stop, float(self._prior(proposal.x[None])[0])
         if not np.isfinite(offset):
             return proposal._replace(stop=replace(stop, tolerance=np.inf))
-        best_f = None if stop.best_f is None else stop.best_f - offset
-        return proposal._replace(stop=replace(stop, best_f=best_f, mean=stop.mean - offset))
+        best_f, floor = (None if v is None else v - offset for v in (stop.best_f, stop.floor))
+        stop = replace(stop, best_f=best_f, floor=floor, mean=stop.mean - offset)
+        return proposal._replace(stop=stop)
 
     def _is_spent(self, snapshot: Snapshot) -> bool:
         spent = self._allowance.room(snapshot, 1e-9, tuning.SEARCH_SHARE)[0] < 1

@@ -18,6 +18,8 @@ RANGE_SHARE, _STDERR_SHARE = 1 / 200, 1 / 10
 _TOP_TOLERANCES = 120.0
 # A lowest value that is this many times deeper than all others says nothing of that range.
 _OUTLYING = 1e3
+# In place of a seed: the estimate shares its error with no other.
+OWN = -1
 
 
 class Estimates(NamedTuple):
@@ -29,6 +31,10 @@ class Estimates(NamedTuple):
         stderr: `n`. It is NaN where none was reported, and infinite where the value is NaN.
         gradient, gradient_stderr: `n x d`, with rows of NaN where there is none.
         correlation: `n` objects: the `d x d` correlation of each gradient's errors, or None.
+        seed: `n` labels, or `OWN`. Estimates with the same one have correlated errors.
+        draws: `n`. In proportion to how many of its seed's draws each took; NaN if not known.
+        offset: `n`. How much of each value an earlier fit put down to its seed.
+        excess: `n`. The factor on the inferred noise of values that an earlier fit found outlying.
     """
 
     X: ndarray
@@ -37,6 +43,10 @@ class Estimates(NamedTuple):
     gradient: ndarray
     gradient_stderr: ndarray
     correlation: ndarray
+    seed: ndarray
+    draws: ndarray
+    offset: ndarray
+    excess: ndarray
 
     @classmethod
     def of(
@@ -57,7 +67,8 @@ class Estimates(NamedTuple):
                     scale = np.where(error[row] > 0, error[row], 1.0)
                     correlation[row] = spread / scale / scale[:, None]
                     np.fill_diagonal(correlation[row], 1.0)
-        return cls(X, value, stderr, gradient, error, correlation)
+        seed, draws, offset, excess = (np.full(len(X), each) for each in (OWN, np.nan, 0.0, 1.0))
+        return cls(X, value, stderr, gradient, error, correlation, seed, draws, offset, excess)
 
     def rows(self, chosen: ndarray | slice) -> Estimates:
         return Estimates(*(column[chosen] for column in self))
@@ -66,7 +77,35 @@ class Estimates(NamedTuple):
         return Estimates(*map(np.concatenate, zip(self, more, strict=True)))
 
     def without_gradients(self) -> Estimates:
-        return Estimates.of(self.X, self.value, self.stderr)
+        gradient, error = np.full((2, *self.X.shape), np.nan)
+        none = np.full(len(self.X), None)
+        return self._replace(gradient=gradient, gradient_stderr=error, correlation=none)
+
+    def unshared(self) -> Estimates:
+        """As if each had its own seed. The `k` that shared one then count as one between them."""
+        factor = np.sqrt(self.partners)
+        return self._replace(
+            stderr=factor * self.stderr,
+            gradient_stderr=factor[:, None] * self.gradient_stderr,
+            seed=np.full(len(self.X), OWN),
+        )
+
+    @property
+    def partners(self) -> ndarray:
+        """How many estimates have each one's seed, itself among them."""
+        _, label, counts = np.unique(self.seed, return_inverse=True, return_counts=True)
+        return np.where(self.seed == OWN, 1, counts[label])
+
+    @property
+    def shared(self) -> ndarray:
+        return self.partners > 1
+
+    @property
+    def copies(self) -> ndarray:
+        """Which only repeat an earlier estimate, with its point, its seed and its value."""
+        keys = np.column_stack([self.places(), self.seed, np.nan_to_num(self.value)])
+        first = np.unique(keys, axis=0, return_index=True)[1]
+        return (self.seed != OWN) & ~np.isin(np.arange(len(keys)), first)
 
     @property
     def has_value(self) -> ndarray:

@@ -32,12 +32,14 @@ class Check(NamedTuple):
         x: Where; or None for a random point on a flank.
         stderr: The standard error to read the value to.
         slope_regret: The regret that the gradient's error alone may leave, if that matters.
+        is_repeat: Whether it tests the errors, and so needs a seed of its own.
     """
 
     x: ndarray | None
     needs_value: bool = True
     stderr: float = math.inf
     slope_regret: float | None = None
+    is_repeat: bool = False
 
 
 class Audit:
@@ -165,7 +167,7 @@ def slope_at_the_peak(audit: Audit) -> Check | None:
 
 def errors_of_the_values(audit: Audit) -> Check | None:
     """One point is repeated until its values show whether their standard errors are honest."""
-    fit, data, repeats = audit.fit, audit.data, audit.fit.calibration.values
+    fit, data, repeats = audit.fit, audit.fit.calibration.data, audit.fit.calibration.values
     ours = fit.snapshot.ours & data.has_value
     claimed = data.stderr[ours if ours.any() else data.has_value]
     if np.isnan(claimed[-1:]).all() or repeats.factor > 1 or audit.has_settled(repeats):
@@ -182,7 +184,7 @@ def errors_of_the_values(audit: Audit) -> Check | None:
         due = by_pairs > -tuning.CONVICTED and audit.model.noise_odds() > -tuning.CONVICTED
     else:
         due = suspicious
-    return Check(audit.point_to_repeat) if due else None
+    return Check(audit.point_to_repeat, is_repeat=True) if due else None
 
 
 def errors_of_the_gradients(audit: Audit) -> Check | None:

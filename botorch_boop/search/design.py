@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import RANGE_SHARE, Estimates
-from botorch_boop.models.scales import BEYOND_DOUBT, CLOSE, NATS
+from botorch_boop.models.scales import BEYOND_DOUBT, CLOSE, NATS, SIGNIFICANT
 from botorch_boop.search import tuning
 from botorch_boop.space.space import Space
 
@@ -120,4 +120,7 @@ def _is_featureless(data: Estimates) -> bool:
     sound = data.rows(data.has_value)
     if is_flat(data) or len(np.unique(sound.places())) < 2:
         return is_flat(data) or not len(sound.X)
-    return bool(np.ptp(sound.value) < BEYOND_DOUBT * np.nan_to_num(sound.stderr).min())
+    noise = np.nan_to_num(sound.stderr).min()
+    # On one seed, values that agree far better than their errors allow differ by more than noise.
+    cancels = sound.shared.all() and SIGNIFICANT * sound.value.std() < noise
+    return bool(np.ptp(sound.value) < BEYOND_DOUBT * noise and not cancels)

@@ -16,6 +16,7 @@ from botorch_boop.engine.policy import Answer, Pending, Policy, Proposal
 from botorch_boop.engine.seeds import Use
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.reasons import Phase, Reason
+from botorch_boop.search.blocks import in_block, may_share, next_block
 from botorch_boop.search.design import Design, is_flat_everywhere, tolerance_for
 from botorch_boop.search.endings import Notices
 from botorch_boop.search.penalties import without_penalties
@@ -149,7 +150,10 @@ class Goal(Policy[Answer]):
         failing = bool(len(data.X) and data.failed.all())
         u, is_x0 = self._design.point(number, np.vstack([data.X, pending.X]), failing, rng)
         stop = EarlyStopping(tolerance=stderr, gradient_goal=GradientGoal())
-        return Proposal(u, Reason(Phase.DESIGN), stop, self._x0 if is_x0 else None)
+        proposal = Proposal(u, Reason(Phase.DESIGN), stop, self._x0 if is_x0 else None)
+        if self.settings.common_seeds and may_share(self.ledger.snapshot):
+            return in_block(proposal, next_block(self.ledger.snapshot, pending, None))
+        return proposal
 
     def _without_model(self, error: Exception) -> Step:
         warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")

@@ -20,6 +20,7 @@ from botorch_boop.search.design import is_flat, is_flat_everywhere
 from botorch_boop.search.endings import is_precise, warn_about
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.goal import Goal
+from botorch_boop.search.phases import Phases
 from botorch_boop.search.result import (
     Result,
     best_evaluated,
@@ -42,7 +43,10 @@ def engine_for(space: Space, settings: Settings, stored: Contents | None = None)
 
 class Maximum(Goal[Result]):
     def planner(self) -> Planner:
-        return self.settings.method.planner(self.settings.tolerance, self.ledger.seeds)
+        settings, seeds = self.settings, self.ledger.seeds
+        if settings.common_seeds:
+            return Phases(settings.tolerance, seeds, common_seeds=True)
+        return settings.method.planner(settings.tolerance, seeds)
 
     def decide(self, whole: bool) -> Step:
         data = self.ledger.snapshot.data

@@ -22,7 +22,7 @@ class Method:
         design: Gives the initial points.
         planner: Makes the planner, given the user's tolerance and the search's seeds.
         initial_points, max_evaluations: Their defaults, given the number of parameters.
-        gradients: Whether it uses any.
+        gradients, common_seeds: Whether it can use them.
         initial_stderr: How precisely to evaluate the initial points. By default one item is read.
         initial_width: The share of each side, about its middle, that they keep to by default.
     """
@@ -33,6 +33,7 @@ class Method:
     max_evaluations: Callable[[int], int]
     max_effort: float | None = None
     gradients: bool = False
+    common_seeds: bool = False
     initial_stderr: float = math.inf
     initial_width: float = 1.0
 
@@ -45,6 +46,7 @@ METHODS = {
         max_evaluations=lambda d: 100 * d + 200,
         initial_width=tuning.DESIGN_WIDTH,
         gradients=True,
+        common_seeds=True,
     ),
     "paper": Method(
         design.uniform,

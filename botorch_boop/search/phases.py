@@ -26,9 +26,11 @@ from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import coefficients
 from botorch_boop.models.peak.tuning import DEFAULT
+from botorch_boop.models.scales import SIGNIFICANT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
 from botorch_boop.search.audit import Audit
+from botorch_boop.search.blocks import in_block, latest_block, may_share, next_block
 from botorch_boop.search.local.base import LocalModel, Progress
 from botorch_boop.search.local.tracker import Fit, Tracker
 from botorch_boop.search.step import Errors, Outlook, Step, random_step
@@ -48,9 +50,13 @@ class Phases:
     """A `Planner`."""
 
     def __init__(
-        self, tolerance: float | None, seeds: Seeds, has_arrived: StoppingRule = has_arrived
+        self,
+        tolerance: float | None,
+        seeds: Seeds,
+        has_arrived: StoppingRule = has_arrived,
+        common_seeds: bool = False,
     ) -> None:
-        self._seeds, self._has_arrived = seeds, has_arrived
+        self._seeds, self._has_arrived, self._common_seeds = seeds, has_arrived, common_seeds
         self.tracker = Tracker(tolerance, seeds)
         self._last: Agenda | None = None
 
@@ -68,7 +74,7 @@ class Phases:
             rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
             arrived = self._has_arrived(fit.model.progress, fit.tolerance)
             self._last = Agenda(fit, fit.model, arrived, rng)
-        return self._last.step(unseen=snapshot.data.X[fit.snapshot.rows :])
+        return self._last.step(snapshot, self._common_seeds and may_share(snapshot))
 
 
 class Agenda:
@@ -85,25 +91,58 @@ class Agenda:
             self._survey = survey if survey.is_open else None
         self._converged = arrived and self._check is None and self._survey is None
 
-    def step(self, unseen: ndarray) -> Step:
-        """`unseen` points were evaluated after the fit. They count as pending."""
+    def step(self, snapshot: Snapshot, shares: bool = False) -> Step:
+        """The `snapshot` may be longer than the fit's. Its further points count as pending."""
         fit, hill, calibration = self.fit, self._model.hill, self.fit.calibration
-        floor = np.nan_to_num(hill.top - DEFAULT.cliff * (hill.depth + hill.top_sd), nan=-math.inf)
+        doubt = hill.depth + hill.top_sd + hill.level_sd
+        floor = np.nan_to_num(hill.top + hill.level - DEFAULT.cliff * doubt, nan=-math.inf)
         outlook = Outlook(self._model.progress.best, self._regret, float(floor), self._doubt())
         factor = 1.0 if calibration.values.factor == 1 else calibration.factor * hill.inflation
         errors = Errors(factor, fit.verdict.fault, hill.noise, self._noise_near_the_top())
         ending = "converged" if self._converged else None
-        return Step(partial(self._propose, unseen), outlook, errors, ending)
+        return Step(partial(self._propose, snapshot, shares), outlook, errors, ending)
 
-    def _propose(self, unseen: ndarray, pending: Pending, rng: np.random.Generator) -> Proposal:
+    def _propose(
+        self, snapshot: Snapshot, shares: bool, pending: Pending, rng: np.random.Generator
+    ) -> Proposal:
+        gp, unseen = (
+            self.fit.models.gp if shares else None,
+            snapshot.data.X[self.fit.snapshot.rows :],
+        )
+        if (probe := self._probe(pending, rng)) is not None:
+            block = latest_block(snapshot.reasons)
+            is_repeat = probe.reason.phase == Phase.AUDIT and self._check and self._check.is_repeat
+            joins = gp is not None and not is_repeat and gp.is_better_shared(probe.x)
+            return (
+                in_block(self._completed(probe), block)
+                if joins and block
+                else self._completed(probe)
+            )
+        if gp is None:
+            return self._completed(self._model.propose(np.vstack([unseen, pending.X]), rng))
+        block = next_block(snapshot, pending, gp.block_effort)
+        if not (gp.gp.is_held and gp.block_effort is None or gp.progress.climbing):
+            alike = np.array(
+                [
+                    each is not None and each.block == block
+                    for each in snapshot.reasons + pending.reasons
+                ]
+            )
+            X = np.vstack([snapshot.data.X, pending.X])[alike][
+                -2 * tuning.count(tuning.BLOCK, len(unseen.T)) :
+            ]
+        else:
+            X = np.vstack([unseen, pending.X])
+        return in_block(self._completed(gp.propose(X, rng)), block)
+
+    def _probe(self, pending: Pending, rng: np.random.Generator) -> Proposal | None:
+        """The check that is due, or else the survey's probe; unless it is under way."""
         proposal = None if self._check is None else self._audit.propose(self._check, rng)
         if proposal is not None and self.fit.snapshot.space.is_among(proposal.x, pending.X):
             proposal = None
         if proposal is None and self._survey is not None:
             proposal = self._survey.propose(pending.X)
-        if proposal is None:
-            proposal = self._model.propose(np.vstack([unseen, pending.X]), rng)
-        return self._completed(proposal)
+        return proposal
 
     def _completed(self, proposal: Proposal) -> Proposal:
         """With what every proposal records, and allowing for errors that are known to be wrong."""
@@ -119,6 +158,9 @@ class Agenda:
         if fault or self.fit.models.given_up:
             goal = goal._replace(needs_value=True)
         stop = replace(stop, gradient_goal=goal._replace(ask=fault is None))
+        if stop.floor is None and not math.isnan((hill := self._model.hill).top):
+            doubt = SIGNIFICANT * (hill.top_sd + hill.level_sd)
+            stop = replace(stop, floor=hill.top + hill.level - doubt - DEFAULT.miss * hill.depth)
         expected = reason.expected and reason.expected._replace(regret=self._regret)
         return Proposal(x, reason._replace(expected=expected, fault=fault), stop)
 

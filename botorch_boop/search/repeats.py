@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import OWN, Estimates
 from botorch_boop.models.scales import BEYOND_DOUBT, JITTER, REPEATS
 from botorch_boop.search import tuning
 
@@ -36,12 +36,14 @@ class Repeats(NamedTuple):
 
     @classmethod
     def of_values(cls, data: Estimates) -> Repeats:
-        values = np.where(data.has_value & ~np.isnan(data.stderr), data.value, np.nan)[:, None]
+        usable = data.has_value & ~np.isnan(data.stderr) & _on_a_new_seed(data)
+        values = np.where(usable, data.value, np.nan)[:, None]
         return cls._among(data.places(), values, lambda row: np.diag([data.stderr[row] ** 2]))
 
     @classmethod
     def of_gradients(cls, data: Estimates) -> Repeats:
-        return cls._among(data.places(), data.gradient, data.covariance)
+        gradients = np.where(_on_a_new_seed(data)[:, None], data.gradient, np.nan)
+        return cls._among(data.places(), gradients, data.covariance)
 
     @classmethod
     def _among(
@@ -123,7 +125,14 @@ class Calibration(NamedTuple):
             data = data._replace(gradient_stderr=np.hypot(data.gradient_stderr, measured))
         else:
             data = data._replace(gradient_stderr=gradients.factor * data.gradient_stderr)
+        data = data.unshared() if data.has_gradient.any() else data
         return cls(data, values, gradients, factor, bool(inferred.any()))
+
+
+def _on_a_new_seed(data: Estimates) -> ndarray:
+    """Which estimates are the first at their point with their seed. Others test no error."""
+    first = np.unique(np.column_stack([data.places(), data.seed]), axis=0, return_index=True)[1]
+    return (data.seed == OWN) | np.isin(np.arange(len(data.X)), first)
 
 
 def _with_gradient_errors(data: Estimates, unknown: ndarray) -> Estimates:

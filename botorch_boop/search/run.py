@@ -57,6 +57,9 @@ def maximize(
         final_stderr: The standard error that the result's value should have. By default the fresh
             run at the winner aims at the tolerance, but takes at most a seventh of all the effort.
         gradients: With False, any gradients are ignored.
+        common_seeds: With True, many evaluations get the same seed, so that their errors cancel.
+            The answer and its errors are still those of the true objective. The default is the
+            objective's attribute of this name, which our simulators have, or else False.
         initial_points: The size of a space-filling start over the whole box. The default is
             d + 2 points in the middle half of each side.
         method: `"boop"`; or a published configuration: `"paper"` for that of Gustafsson, Villani
@@ -92,7 +95,7 @@ def maximize(
         True
     """
     pool = Workers(objective, executor, workers)
-    return _run(bounds, Settings.of(settings), pool, progress)
+    return _run(bounds, Settings.of(settings).of_objective(objective), pool, progress)
 
 
 def minimize(
@@ -112,7 +115,7 @@ def minimize(
         (2.0, 3.0)
     """
     pool = Workers(objective, executor, workers)
-    return _run(bounds, Settings.of(settings, sign=-1), pool, progress)
+    return _run(bounds, Settings.of(settings, sign=-1).of_objective(objective), pool, progress)
 
 
 def _run(bounds: Bounds, settings: Settings, pool: Workers, progress: bool | None) -> Result:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, TypedDict
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_boop.engine.journal.records import Contents
 from botorch_boop.engine.ledger import Ledger
+from botorch_boop.engine.objective import Objective, shares_seeds
 from botorch_boop.engine.policy import Part, Terms, WarmStart
 from botorch_boop.models.constraints import Given
 from botorch_boop.search.methods import METHODS, Method
@@ -39,6 +40,7 @@ class Keywords(TypedDict, total=False):
     gradients: bool | None
     constraints: Given
     plausible: Plausible | None
+    common_seeds: bool | None
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Settings:
     gradients: bool | None = None
     constraints: Given = None
     plausible: Plausible | None = None
+    common_seeds: bool | None = None
     sign: int = 1
     """−1 to minimise."""
     asks: bool = True
@@ -81,6 +84,11 @@ class Settings:
         values: dict[str, Any] = {**keywords, "method": METHODS[method], "sign": sign}
         values["warm_start"] = tuple(values.get("warm_start", ()))
         return cls(**values)
+
+    def of_objective(self, objective: Objective | None) -> Settings:
+        """With `common_seeds` as the objective would have it, unless the user has said."""
+        shares = shares_seeds(objective, self.common_seeds) and self.method.common_seeds
+        return replace(self, common_seeds=shares)
 
     def space(self, bounds: Bounds) -> Space:
         return Space(bounds, self.plausible, self.constraints)
@@ -128,8 +136,11 @@ class Settings:
                 isinstance(value, numbers.Integral) and int(value) >= least
             ):
                 raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
-        if self.gradients not in (None, True, False):
-            raise ValueError(f"gradients must be True, False or None, not {self.gradients!r}")
+        for name in ("gradients", "common_seeds"):
+            if (value := getattr(self, name)) not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, not {value!r}")
+        if self.common_seeds and not self.method.common_seeds:
+            raise ValueError("the published methods share no seeds, so leave common_seeds out")
         for name in ("budget", "tolerance", "max_effort", "final_stderr"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {value!r}")

@@ -234,9 +234,9 @@ class Survey:
 
     def _probe(self, x: ndarray, lead: int | None = None, needs_value: bool = False) -> Proposal:
         hill, top = self._hill, float(np.nan_to_num(self._hill.top))
-        stderr = max(tuning.PROBE_STDERR * self._fit.tolerance, hill.top_sd)
+        stderr = max(tuning.PROBE_STDERR * self._fit.tolerance, hill.top_sd, hill.level_sd)
         goal = GradientGoal(needs_value=needs_value or not self._data.values_come_late)
-        best_f = None if math.isnan(hill.top) else top
+        best_f = None if math.isnan(hill.top) else top + hill.level
         reason = Reason(Phase.SURVEY, Expectation(top, 0.0, top), lead=lead)
         return Proposal(x, reason, EarlyStopping(best_f, tolerance=stderr, gradient_goal=goal))
 

@@ -43,6 +43,13 @@ FLANK_CANDIDATES = 6
 # tolerance, its sd is then more than an eighth of the box.
 LEVEL = 1300.0
 
+# Shared seeds.
+
+# The rule for how many points a block has. A seed's offset and slope use up d + 1 of them.
+BLOCK = 2, 2
+# The slopes of the seeds must have been compared with this many degrees of freedom.
+LEAST_FREEDOM = 2.0
+
 # The stopping rule.
 
 # How sure the search must be before it ends. Stopping at the first chance overstates this, so 98.5%

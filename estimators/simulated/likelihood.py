@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.names import names_of
+from estimators.simulated.averages import Averages, GroupAverages
+from estimators.simulated.normals import normals_shape
 from estimators.simulated.simulator import Simulator, first_size, require_function
-from estimators.weights import ScoreAverages, WeightAverages
 
 # About this many log densities are asked for at once.
 _CHUNK = 2**15
-# The first estimate waits until the bias that remains is below this many nats, but for no more than
-# this many times `first_draws`. A search drops a far point however rough its estimate is.
+# A search by gradients averages many first estimates. So those wait until the bias that remains is
+# below this many nats, but for no more than this many times `first_draws`. Values alone never wait,
+# since their efforts must be the same at every x.
 _SMALL_BIAS, _LONGEST_WAIT = 0.3, 4
 # After this many times `first_draws`, a larger bias is warned of, and a unit without any weight
 # is given up.
@@ -39,6 +40,10 @@ class SimulatedLikelihood:
             independent draw of that unit's latent variables. Write it in torch or in NumPy, and
             take all random numbers from `generator`. In torch it gives gradients too, where
             autograd can follow it.
+        normals: The shape of the standard normals that one draw takes. The function is then
+            `log_density(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error falls
+            much faster, as long as the function is smooth in them. Give each unit its own, as
+            in `(units, 2)`.
         first_draws: The least effort of the first estimate.
 
     Attributes:
@@ -58,50 +63,56 @@ class SimulatedLikelihood:
         -5.1
     """
 
-    def __init__(self, log_density: Callable[..., Any], *, first_draws: int = 64) -> None:
+    common_seeds = True
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        *,
+        normals: int | Sequence[int] | None = None,
+        first_draws: int = 64,
+    ) -> None:
         require_function("log_density", log_density)
         self.parameter_names = names_of(log_density)
         self._log_density, self._first = log_density, first_size(first_draws)
+        self._shape = normals_shape(normals)
 
     def __call__(self, x: Numbers, seed: int) -> Stream:
         return Stream(lambda: self._stream(x, seed, False), lambda: self._stream(x, seed, True))
 
     def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
-        simulator = Simulator(self._log_density, x, seed)
+        simulator, warned = Simulator(self._log_density, x, seed, self._shape), False
         with Charge(lambda: simulator.effort):
-            like = simulator.draws(2, most_axes=2).reshape(2, -1)[0]
-            scored = scored and simulator.is_differentiable(2)
-            whole, *halves = (WeightAverages(like) for _ in range(3))
-            scores, goal, warned = ScoreAverages(), self._first, False
-            while True:
-                while (n := min(max(2, _CHUNK // len(like)), goal - whole.draws) // 2 * 2) > 0:
+            like, scored = simulator.probe(2, scored)
+            units, normals, draws = len(like), simulator.normals, 0
+            sums = Averages(like) if normals is None else GroupAverages(like, normals)
+            # Each call's draws are cut in halves, to measure the bias.
+            for sizes in simulator.batches(self._first // 2 * 2, max(1, _CHUNK // units // 2) * 2):
+                for n in sizes:
                     if scored:
                         logs, slopes = simulator.scored(n)
-                        scores.add(logs.reshape(n, -1), slopes.reshape(n, len(like), -1))
+                        sums.add(logs.reshape(n, units), slopes.reshape(n, units, -1))
                     else:
-                        logs = simulator.draws(n, most_axes=2)
-                    logs = logs.reshape(n, len(like))
-                    whole.add(logs)
-                    for averages, part in zip(halves, logs.chunk(2), strict=True):
-                        averages.add(part)
-                patient, goal = goal < _PATIENCE * self._first, goal + goal // 2
-                if empty := whole.empty():
+                        sums.add(simulator.draws(n, most_axes=2).reshape(n, units), None)
+                draws += sum(sizes)
+                averages, patient = sums.averages(), draws < _PATIENCE * self._first
+                if empty := averages.whole.empty():
                     if not patient:
-                        raise ValueError(f"none of {whole.draws} draws can explain unit {empty[0]}")
+                        raise ValueError(f"none of {draws} draws can explain unit {empty[0]}")
                     continue
-                (value, stderr), bias = whole.log_product(), whole.remaining_bias(*halves)
-                if bias > _SMALL_BIAS and whole.draws < _LONGEST_WAIT * self._first:
+                value, stderr, bias = averages.value()
+                if scored and bias > _SMALL_BIAS and draws < _LONGEST_WAIT * self._first:
                     continue
                 if bias > _SMALL_BIAS and not (patient or warned):
                     warned = True
-                    _warn(whole, bias)
-                estimate = Estimate(value, math.hypot(stderr, bias), simulator.effort)
-                yield GradientEstimate(*estimate, *scores.gradient()) if scored else estimate
+                    _warn(draws, averages.whole.noisiest(), bias)
+                estimate = Estimate(value, stderr, simulator.effort)
+                yield GradientEstimate(*estimate, *averages.gradient()) if scored else estimate
 
 
-def _warn(averages: WeightAverages, bias: float) -> None:
+def _warn(draws: int, unit: int, bias: float) -> None:
     warnings.warn(
-        f"after {averages.draws:,} draws a few still carry unit {averages.noisiest()}, so the log "
+        f"after {draws:,} draws a few still carry unit {unit}, so the log "
         f"likelihood may be {bias:.2g} nats too low, or more. Draw the latent variables from "
         "nearer to their posterior, and add the log of the importance weight",
         DoubtfulEstimateWarning,

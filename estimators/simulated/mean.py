@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import Estimate, GradientEstimate, Stream
 from estimators.names import names_of
+from estimators.simulated.normals import inflation, normals_shape
 from estimators.simulated.simulator import Simulator, first_size, require_function
 
 # The most draws that are asked for at once.
@@ -30,6 +31,9 @@ class SimulatedMean:
         simulate: `simulate(x, n, generator)` gives `n` independent draws whose mean is the
             objective. Write it in torch or in NumPy, and take all random numbers from `generator`.
             In torch it gives gradients too, where autograd can follow it.
+        normals: The shape of the standard normals that one draw takes. The function is then
+            `simulate(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error falls
+            much faster, as long as the function is smooth in them.
         first_draws: The effort of the first estimate. Raise it if the draws have heavy tails.
 
     Attributes:
@@ -43,27 +47,34 @@ class SimulatedMean:
         12
     """
 
-    def __init__(self, simulate: Callable[..., Any], *, first_draws: int = 100) -> None:
+    common_seeds = True
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        *,
+        normals: int | Sequence[int] | None = None,
+        first_draws: int = 100,
+    ) -> None:
         require_function("simulate", simulate)
         self.parameter_names = names_of(simulate)
         self._simulate, self._first = simulate, first_size(first_draws)
+        self._shape = normals_shape(normals)
 
     def __call__(self, x: Numbers, seed: int) -> Stream:
         return Stream(lambda: self._stream(x, seed, False), lambda: self._stream(x, seed, True))
 
     def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
-        simulator, moments, goal = Simulator(self._simulate, x, seed), _Moments(), self._first
+        simulator = Simulator(self._simulate, x, seed, self._shape)
         with Charge(lambda: simulator.effort):
-            simulator.draws(2, most_axes=1)
-            scored = scored and simulator.is_differentiable(8)
-            while True:
-                while (n := min(_CHUNK, goal - moments.count)) > 0:
-                    if scored:
-                        moments.add(torch.column_stack(simulator.scored(n)))
-                    else:
-                        moments.add(simulator.draws(n, most_axes=1)[:, None])
+            scored = simulator.probe(1, scored)[1]
+            moments = _Moments() if simulator.normals is None else _Groups(simulator.normals.groups)
+            for sizes in simulator.batches(self._first, _CHUNK):
+                for n in sizes:
+                    rows = simulator.scored(n) if scored else [simulator.draws(n, most_axes=1)]
+                    moments.add(torch.column_stack(tuple(rows)))
                 mean, covariance = moments.mean, moments.covariance_of_mean
-                if covariance[0, 0] != 0 or goal >= _PATIENCE:
+                if covariance[0, 0] != 0 or moments.count >= _PATIENCE:
                     stderr = math.sqrt(covariance[0, 0])
                     estimate = Estimate(float(mean[0]), stderr, simulator.effort)
                     yield (
@@ -71,7 +82,6 @@ class SimulatedMean:
                         if scored
                         else estimate
                     )
-                goal += goal // 2
 
 
 class _Moments:
@@ -92,3 +102,23 @@ class _Moments:
     @property
     def covariance_of_mean(self) -> Tensor:
         return self._scatter / (self.count - 1) / self.count
+
+
+class _Groups:
+    """The same for rows that are independent only between groups; see `normals.py`."""
+
+    def __init__(self, groups: int) -> None:
+        self.count, self._groups, self._sums = 0, groups, torch.zeros(())
+
+    def add(self, rows: Tensor) -> None:
+        self._sums = self._sums + rows.view(-1, self._groups, rows.shape[1]).sum(0)
+        self.count, self._means = self.count + len(rows), _Moments()
+        self._means.add(self._sums * self._groups / self.count)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._means.mean
+
+    @property
+    def covariance_of_mean(self) -> Tensor:
+        return inflation(self._groups - 1) * self._means.covariance_of_mean

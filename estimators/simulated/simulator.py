@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,33 +12,61 @@ from torch import Tensor
 
 from estimators._checks import Numbers, as_tensor, seeded_generator, whole_number
 from estimators.gradient import scores
+from estimators.simulated.normals import Normals
 from estimators.simulated.smoothness import is_followed
 
 # What code for the one library raises when it is handed the other's objects.
-_MISMATCH = (AttributeError, TypeError)
+MISMATCH = (AttributeError, TypeError)
 
 
 class Simulator:
-    """A function of `(x, what, generator)` at one point, with one stream of random numbers.
+    """A function of `(x, what, generator)` at one point; or with a `shape` of normals, of `(x, z)`.
 
     It is first given tensors and a `torch.Generator`. If it cannot use them, it gets arrays and a
-    `numpy.random.Generator`.
+    `numpy.random.Generator`. Each call has a generator of its own. So one that takes more random
+    numbers at some x, as rejection sampling does, leaves the later ones in step.
 
     Attributes:
         effort: The rows that have been asked for, apart from those that test for a gradient.
+        normals: Where z comes from, once `probe` has found the units. Before that it is random.
     """
 
-    def __init__(self, function: Callable[..., Any], x: Numbers, seed: int) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        x: Numbers,
+        seed: int,
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
         self._function, self._x = function, as_tensor("x", x)
-        self._torch = seeded_generator(seed, self._x.device)
-        self._numpy = np.random.default_rng(seed)
+        self._seed, self._shape = whole_number("seed", seed, 0), shape
         self._in_torch: bool | None = None
-        self.effort = 0
+        self.normals: Normals | None = None
+        self.effort = self._calls = 0
 
     def __call__(self, what: int | Tensor) -> Any:
         """What the function gives, as it gives it."""
         self.effort += len(what) if isinstance(what, Tensor) else what
+        self._calls += 1
         return self._first(what) if self._in_torch is None else self._run(what)
+
+    def probe(self, most_axes: int, scored: bool) -> tuple[Tensor, bool]:
+        """One row, to show its shape; and whether gradients are both wanted and sound."""
+        like = self.draws(2, most_axes).reshape(2, -1)[0]
+        scored = scored and self._is_differentiable(8 if most_axes == 1 else 2)
+        if self._shape is not None:
+            self.normals = Normals(self._shape, len(like), np.random.default_rng(self._seed))
+        return like, scored
+
+    def batches(self, first: int, chunk: int) -> Iterator[list[int]]:
+        """The sizes of the calls for each estimate. They are the same at every x."""
+        goal, done = first, 0
+        while True:
+            if self.normals is not None:
+                goal, chunk = self.normals.size(goal), self.normals.size(chunk)
+            whole, rest = divmod(goal - done, chunk)
+            yield [chunk] * whole + [rest] * (rest > 0)
+            goal, done = goal + goal // 4 * 2, goal
 
     def draws(self, n: int, most_axes: int) -> Tensor:
         """`n` rows of numbers, in float64."""
@@ -55,10 +83,10 @@ class Simulator:
     def scored(self, n: int) -> tuple[Tensor, Tensor]:
         """`n` rows, and the gradient of each number by x on a last axis."""
         kept: list[Tensor] = []
-        self.effort += n
+        self.effort, self._calls = self.effort + n, self._calls + 1
 
         def flat(x: Tensor) -> Tensor:
-            kept.append(self._function(x, n, self._torch).double())
+            kept.append(self._function(x, *self._arguments(n)).double())
             return kept[0].flatten()
 
         each = scores(flat, self._x)
@@ -66,41 +94,62 @@ class Simulator:
             raise FloatingPointError("the simulator gave NaN or +inf")
         return kept[0].detach(), each.view(*kept[0].shape, -1)
 
-    def is_differentiable(self, n: int) -> bool:
+    def _is_differentiable(self, n: int) -> bool:
         """Whether autograd works, and misses nothing."""
         if not self._in_torch:
             return False
-        state, effort = self._torch.get_state(), self.effort
+        counts = self.effort, self._calls
         try:
             with warnings.catch_warnings(action="ignore"):
                 self.scored(n)
-                self._torch.set_state(state)
-                return is_followed(lambda x: self._function(x, n, self._torch), self._x)
-        except (*_MISMATCH, RuntimeError, ValueError):
+                return is_followed(lambda x: self._function(x, *self._arguments(n)), self._x)
+        except (*MISMATCH, RuntimeError, ValueError):
             return False
         finally:
-            self.effort = effort
+            self.effort, self._calls = counts
+
+    def _arguments(self, what: Any) -> tuple[Any, ...]:
+        """Those that follow x."""
+        seed = batch_seed(self._seed, self._calls)
+        if self._shape is not None:
+            if self.normals is None:
+                z = np.random.default_rng(seed).standard_normal((what, *self._shape))
+            else:
+                z = self.normals.take(what)
+            return (torch.from_numpy(z).to(self._x.device) if self._in_torch else z,)
+        if self._in_torch:
+            return what, seeded_generator(seed, self._x.device)
+        return what.numpy() if isinstance(what, Tensor) else what, np.random.default_rng(seed)
 
     @torch.no_grad()
     def _run(self, what: int | Tensor) -> Any:
-        if self._in_torch:
-            return self._function(self._x.clone(), what, self._torch)
-        given = what.numpy() if isinstance(what, Tensor) else what
-        return self._function(self._x.cpu().numpy().copy(), given, self._numpy)
+        x = self._x.clone() if self._in_torch else self._x.cpu().numpy().copy()
+        return self._function(x, *self._arguments(what))
 
     def _first(self, what: int | Tensor) -> Any:
         try:
             self._in_torch = True
-            return self._run(what)
-        except _MISMATCH as in_torch:
+            if self._shape is None:
+                return self._run(what)
+            # No generator gives NumPy code away, and it may half work on tensors.
+            with warnings.catch_warnings(action="ignore"):
+                given = self._run(what)
+            self._in_torch = isinstance(given, Tensor)
+            return given
+        except MISMATCH as in_torch:
             try:
                 self._in_torch = False
                 return self._run(what)
-            except _MISMATCH as in_numpy:
+            except MISMATCH as in_numpy:
                 raise TypeError(
                     f"the simulator fails with torch's objects ({in_torch}), and with NumPy's "
                     f"({in_numpy})"
                 ) from in_numpy
+
+
+def batch_seed(seed: int, batch: int) -> int:
+    """A seed that any library takes, for one batch or run of a stream."""
+    return int(np.random.SeedSequence([seed, batch]).generate_state(1)[0] >> 1)
 
 
 def require_function(name: str, function: object) -> None:

@@ -68,6 +68,8 @@ class DiffusionLikelihood:
         True
     """
 
+    common_seeds = True
+
     def __init__(
         self,
         model: Diffusion,

@@ -20,7 +20,7 @@ from botorch_boop.doubts import warn
 from botorch_boop.engine.journal.fingerprint import Fingerprint
 from botorch_boop.evaluation import Evaluation, plain
 from botorch_boop.items import check_estimate, check_gradient, to_builtin
-from botorch_boop.reasons import Expectation, Forecast, Phase, Reason, Slot, from_forecast
+from botorch_boop.reasons import Block, Expectation, Forecast, Phase, Reason, Slot, from_forecast
 from botorch_boop.space.space import Space
 
 FORMAT, VERSION = "botorch-boop journal", 4
@@ -161,7 +161,7 @@ def require_version(version: object, what: object) -> None:
 def read_reason(record: Record) -> Reason | None:
     if (given := record.get("reason")) is None:
         return from_forecast(record.get("forecast") and Forecast(**record["forecast"]))
-    parts = {"expected": Expectation, "slot": Slot}
+    parts = {"expected": Expectation, "slot": Slot, "block": Block}
     typed = {name: kind(**given[name]) for name, kind in parts.items() if name in given}
     return Reason(**given | typed | {"phase": Phase(given["phase"])})
 

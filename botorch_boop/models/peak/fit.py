@@ -11,12 +11,16 @@ from numpy import ndarray
 from scipy.linalg import lapack
 
 from botorch_boop.models.peak.kernel import TERMS, Kernel
-from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
+from botorch_boop.models.peak.noise import Likelihood
+from botorch_boop.models.peak.observations import Observations, Targets
+from botorch_boop.models.peak.sharing import Sharing
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.models.scales import JITTER
 
-# The score holds the kernel's amplitudes, and then the fields of the likelihood.
-SIZE = len(TERMS) + len(Likelihood._fields)
+# The score holds the kernel's amplitudes, and then the first four fields of the likelihood. Where
+# seeds are shared or noise is inferred, it goes on with four of the sharing, and then the tilt.
+SIZE = len(TERMS) + 4
+_WARP, _SHARING, _TILT = SIZE - 1, slice(SIZE, SIZE + 4), slice(SIZE + 4, None)
 # No hyperparameter goes further than this many prior sds from its median.
 _FURTHEST = 4.0
 # L-BFGS-B's most iterations, the gradient at which it ends, and the step of a finite difference.
@@ -30,8 +34,11 @@ class Hyperprior:
 
     def __init__(self, tuning: Tuning, seen: Observations) -> None:
         self._tuning, d = tuning, seen.points.shape[1]
-        best = seen.stderr[np.argsort(-seen.height, kind="stable")[: 2 * d + 2]]
-        self._stderr = float(np.median(best))
+        best = seen.noise.stderr[np.argsort(-seen.height, kind="stable")[: 2 * d + 2]]
+        self._stderr, self._blocks = float(np.median(best)), seen.noise.blocks
+        self._inferred = bool(np.isnan(seen.noise.stderr).any())
+        self._tilts = np.r_[np.full(d, tuning.noise_by_place), tuning.noise_by_fall]
+        self.size = _TILT.start + d + 1 if self._inferred or self._blocks else SIZE
         self._median, sd = np.array([getattr(tuning, term) for term in TERMS]).T
         self._median[TERMS.index("quadratic")] /= math.sqrt(max(d / tuning.quadratic_dimension, 1))
         self.loadings, cubic = np.diag(sd), TERMS.index("cubic")
@@ -42,28 +49,50 @@ class Hyperprior:
         return self._median * np.exp(self.loadings @ score[: len(TERMS)])
 
     def likelihood(self, score: ndarray) -> Likelihood:
-        noise, inflation, gradient_inflation, warp = score[len(TERMS) :].tolist()
+        noise, inflation, gradient_inflation, warp = score[len(TERMS) : SIZE].tolist()
         tuning = self._tuning
         errors = Likelihood(
             tuning.noise[0] * math.exp(tuning.noise[1] * noise),
             math.exp(tuning.inflation * inflation),
             math.exp(tuning.inflation * gradient_inflation),
             0.0,
+            Sharing() if self._blocks is None else self._sharing(*score[_SHARING].tolist()),
+            self._tilts * score[_TILT] if self._inferred else None,
         )
-        stderr = errors.noise if math.isnan(self._stderr) else errors.inflation * self._stderr
+        reported = errors.sharing.white * errors.inflation * self._stderr
+        stderr = errors.noise if math.isnan(reported) else reported
         warp = tuning.warp * math.sinh(warp)
         return errors._replace(warp=warp / (1 + (warp * stderr / tuning.warp_noise) ** 4) ** 0.25)
 
     def bounds(self) -> scipy.optimize.Bounds:
         """The score's bounds. Neither the reported errors nor the quadratic term may shrink."""
-        low = np.r_[np.full(len(TERMS), -_FURTHEST), Likelihood(-_FURTHEST, 0, 0, -_FURTHEST)]
-        low[TERMS.index("quadratic")] = 0
-        return scipy.optimize.Bounds(low, np.full(SIZE, _FURTHEST))
+        low, high = np.outer([-1, 1], np.full(self.size, _FURTHEST))
+        low[[TERMS.index("quadratic"), len(TERMS) + 1, len(TERMS) + 2]] = 0
+        if self.size > SIZE:  # What the data cannot speak of stays at its median.
+            high[_SHARING.start] = 0
+            known = np.ones(self.size, dtype=bool)
+            known[_SHARING] = self._blocks is not None and not self._blocks.held
+            known[_SHARING.start], known[_TILT] = self._blocks is not None, self._inferred
+            low, high = known * low, known * high
+        return scipy.optimize.Bounds(low, high)
+
+    def fitting(self, score: ndarray | None) -> ndarray:
+        """An earlier fit's score, as one of these."""
+        score = np.r_[[] if score is None else score, np.zeros(self.size)][: self.size]
+        return score.clip(self.bounds().lb, self.bounds().ub)
+
+    def _sharing(self, white: float, *parts: float) -> Sharing:
+        tuning = self._tuning
+        priors = tuning.seed_slope, tuning.seed_quadratic, tuning.seed_smooth
+        sds = (median * math.exp(sd * z) for (median, sd), z in zip(priors, parts, strict=True))
+        return Sharing(math.exp(tuning.white * white), *sds)
 
 
 def rescaled(score: ndarray, ratio: float) -> ndarray:
     """The score that gives the same warp in a region that is `ratio` times as deep."""
-    return np.r_[score[:-1], np.arcsinh(ratio * np.sinh(score[-1])).clip(-_FURTHEST, _FURTHEST)]
+    score = score.copy()
+    score[_WARP] = np.arcsinh(ratio * np.sinh(score[_WARP])).clip(-_FURTHEST, _FURTHEST)
+    return score
 
 
 class MarginalLikelihood:
@@ -74,6 +103,8 @@ class MarginalLikelihood:
 
     def __init__(self, kernel: Kernel, seen: Observations) -> None:
         self.prior = Hyperprior(kernel.tuning, seen)
+        bounds = self.prior.bounds()
+        self._free = bounds.lb < bounds.ub
         self._fixed, *terms = map(seen.covariance, kernel.terms(seen.points))
         self._terms = np.array([term.ravel() for term in terms])
         self._mean = seen.observe(kernel.mean(kernel.embed(seen.points)))
@@ -82,10 +113,9 @@ class MarginalLikelihood:
         self, targets: Callable[[Likelihood], Targets], start: ndarray | None = None
     ) -> tuple[ndarray, float]:
         """The score at the mode, and the loss there."""
-        start = np.zeros(SIZE) if start is None else start
         found = scipy.optimize.minimize(
             self.loss,
-            start,
+            self.prior.fitting(start),
             args=(targets,),
             jac=True,
             method="L-BFGS-B",
@@ -101,8 +131,9 @@ class MarginalLikelihood:
     def loss(
         self, score: ndarray, targets: Callable[[Likelihood], Targets]
     ) -> tuple[float, ndarray]:
-        y, noise, log_jacobian = targets(self.prior.likelihood(score))
-        root = inverse_root(self.covariance(score), noise)
+        here = targets(self.prior.likelihood(score))
+        y, noise, log_jacobian, pairs, shared = here
+        root = inverse_root(self.covariance(score), here.covariance)
         white = root @ (y - self._mean)
         value = (white @ white + score @ score) / 2 - np.log(root.diagonal()).sum() - log_jacobian
 
@@ -110,13 +141,16 @@ class MarginalLikelihood:
         weights = white @ root
         W = root.T @ root - weights[:, None] * weights
         by_logs = np.square(self.prior.amplitudes(score)) * (self._terms @ W.ravel())
-        gradient = [*(by_logs @ self.prior.loadings)]
-        for step in _DIFFERENCE * np.eye(SIZE)[len(TERMS) :]:
-            moved = targets(self.prior.likelihood(score + step))
+        gradient = np.zeros(len(score))
+        gradient[: len(TERMS)] = by_logs @ self.prior.loadings
+        at_pairs = np.zeros(0) if pairs is None else W[pairs]
+        for k in len(TERMS) + np.flatnonzero(self._free[len(TERMS) :]):
+            moved = targets(self.prior.likelihood(score + _DIFFERENCE * np.eye(len(score))[k]))
             by_noise = np.vdot(W.diagonal() if noise.ndim == 1 else W, moved.noise - noise) / 2
+            by_noise += at_pairs @ (moved.shared - shared) / 2
             change = weights @ (moved.y - y) + by_noise - (moved.log_jacobian - log_jacobian)
-            gradient.append(change / _DIFFERENCE)
-        return float(value), np.array(gradient) + score
+            gradient[k] = change / _DIFFERENCE
+        return float(value), gradient + score
 
 
 def inverse_root(kernel: ndarray, noise: ndarray) -> ndarray:

@@ -12,12 +12,15 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_boop.models.arrays import distance2
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import OWN, Estimates
 from botorch_boop.models.scales import HUGE, SAME_BOUND, SURE
 
 
 class Training(NamedTuple):
-    """The arguments of `PeakGP`. Without gradients, the last two have no columns."""
+    """The arguments of `PeakGP`.
+
+    Without gradients, their two have no columns. A seed that is not known is NaN.
+    """
 
     train_X: Tensor
     train_Y: Tensor
@@ -25,6 +28,7 @@ class Training(NamedTuple):
     bounds: Tensor
     train_gradient: Tensor
     train_gradient_var: Tensor
+    train_seeds: Tensor
 
     @classmethod
     def of(
@@ -35,6 +39,7 @@ class Training(NamedTuple):
         bounds: Tensor,
         gradient: Tensor | None = None,
         spread: Tensor | None = None,
+        seeds: Tensor | None = None,
         anchored: bool = True,
     ) -> Training:
         """Checked copies. If `anchored`, some evaluation must have succeeded."""
@@ -45,21 +50,24 @@ class Training(NamedTuple):
         silent = Yvar[:, 0].isposinf() & _has_gradient(gradient, spread).to(Y.device)
         _check_values(Y[~silent], Yvar[~silent], anchored)
         with torch.inference_mode(False):
-            given = X, Y, Yvar, bounds, gradient, spread
+            given = X, Y, Yvar, bounds, gradient, spread, _checked_seeds(seeds, X)
             return cls(*(each.detach().to(X.device).clone() for each in given))
 
     @classmethod
     def on_cube(cls, data: Estimates) -> Training:
         """The values of `data`, with the unit cube for bounds."""
         cube, none = np.outer([0.0, 1.0], np.ones(data.X.shape[1])), data.X[:, :0]
-        arrays = data.X, data.value[:, None], data.stderr[:, None] ** 2, cube, none, none
+        seeds = data.seed.view(np.float64)[:, None]  # The inverse of `label`
+        arrays = data.X, data.value[:, None], data.stderr[:, None] ** 2, cube, none, none, seeds
         with torch.inference_mode(False):
             return cls(*map(torch.tensor, arrays))
 
     def joined(self, more: Training) -> Training:
         """With `more` points, which have no gradients."""
-        blank = [each.new_full((len(more.train_X), *each.shape[1:]), math.nan) for each in self[4:]]
-        rows = [torch.cat([a, b.to(a)]) for a, b in zip(self, [*more[:4], *blank], strict=True)]
+        n = len(more.train_X)
+        blank = [each.new_full((n, *each.shape[1:]), math.nan) for each in self[4:6]]
+        added = [*more[:4], *blank, more.train_seeds]
+        rows = [torch.cat([a, b.to(a)]) for a, b in zip(self, added, strict=True)]
         return Training(*rows)._replace(bounds=self.bounds)
 
     def extends(self, other: Training) -> bool:
@@ -70,13 +78,20 @@ class Training(NamedTuple):
 
     def estimates(self) -> Estimates:
         """In the unit cube, with a value for every point that did not fail."""
-        _, Y, Yvar, (low, high), G, C = (each.double().cpu().numpy() for each in self)
+        _, Y, Yvar, (low, high), G, C, seeds = (each.double().cpu().numpy() for each in self)
         width, sloped = high - low, _has_gradient(self.train_gradient, self.train_gradient_var)
         scale = width * (width if C.ndim == 2 else width[:, None])
         gradients = [(G[i] * width, C[i] * scale) if has else None for i, has in enumerate(sloped)]
         value, stderr = np.where(np.abs(Y[:, 0]) < HUGE, Y[:, 0], -np.inf), Yvar[:, 0] ** 0.5
         X = to_unit(self.train_X, self.bounds).numpy().clip(0, 1)
-        return completed(Estimates.of(X, value, stderr, gradients))
+        data = Estimates.of(X, value, stderr, gradients)
+        return completed(data._replace(seed=label(seeds[:, 0])))
+
+
+def label(seeds: Tensor | ndarray) -> ndarray:
+    """Each seed as the integer that `Estimates` takes: the bits of its float."""
+    seeds = np.asarray(seeds, dtype=np.float64) + 0.0
+    return np.where(np.isnan(seeds), OWN, seeds.view(np.int64))
 
 
 def to_unit(X: Tensor, bounds: Tensor) -> Tensor:
@@ -144,6 +159,17 @@ def _check_values(Y: Tensor, Yvar: Tensor, anchored: bool) -> None:
         raise ValueError("train_Y holds nothing but failures")
     if ((Yvar < 0) | Yvar.isinf()).any():
         raise ValueError("train_Yvar must hold squared standard errors: finite, and not negative")
+
+
+def _checked_seeds(seeds: Tensor | None, X: Tensor) -> Tensor:
+    if seeds is None:
+        return torch.full((len(X), 1), math.nan, dtype=torch.float64)
+    seeds = torch.as_tensor(seeds)
+    if seeds.shape != (len(X), 1):
+        raise ValueError(
+            f"train_seeds must be {len(X)} x 1, a label a point, not {tuple(seeds.shape)}"
+        )
+    return seeds.double()
 
 
 def _checked_gradients(

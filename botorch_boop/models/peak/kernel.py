@@ -67,6 +67,7 @@ class Kernel(NamedTuple):
     Attributes:
         amplitudes: The sd of each of `TERMS`.
         bend_mean, bend_sd: `d`. The prior of the change in each of the region's bends.
+        level: The sd of the constant.
     """
 
     region: TrustRegion
@@ -76,6 +77,7 @@ class Kernel(NamedTuple):
     bend_sd: Array
     knots: Array
     edges: Edges
+    level: float = 1.0
 
     @classmethod
     def of(cls, region: TrustRegion, tuning: Tuning) -> Kernel:
@@ -131,7 +133,7 @@ class Kernel(NamedTuple):
         by_bend = (bent(offset, region.bend + DIFFERENCE * self.bend_sd) - T) / DIFFERENCE
         fixed = [
             -2 * Z @ region.inverse.T * by_bend,
-            1 + 0 * square,
+            self.level + 0 * square,
             tuning.slope * Z,
             tuning.curvature * square,
         ]

@@ -16,11 +16,12 @@ from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.fit import rescaled
+from botorch_boop.models.peak.hindsight import Hindsight
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.regret import RegretSamples, find_peak
 from botorch_boop.models.peak.training import relevant, train
 from botorch_boop.models.peak.tuning import Tuning
-from botorch_boop.models.scales import STRETCH, SURE, USUAL_REGRET
+from botorch_boop.models.scales import SIGNIFICANT, STRETCH, SURE, USUAL_REGRET
 
 
 class Hyperparameters(NamedTuple):
@@ -41,7 +42,7 @@ class LocalGP:
     Attributes:
         hyperparameters, posterior: What the fit found.
         limits: Where the next step may go.
-        data: The estimates, with the standard errors that the fit believes.
+        data: The estimates, less their seeds' offsets and with the errors that the fit believes.
         noise: The standard error that the next estimate is likely to have.
         peak, incumbent: Where the posterior mean is highest: anywhere, and among the data.
         top, top_sd: The posterior at the peak.
@@ -62,13 +63,12 @@ class LocalGP:
         self.posterior, score = train(data, region, tuning, start.score, refit)
         self.hyperparameters = Hyperparameters(region, score)
         self.likelihood = self.posterior.likelihood
-        stderr = region.depth * self.likelihood.stderr(data.stderr / region.depth)
-        self.data = data._replace(stderr=stderr)
-        self.limits = adaptation.limits(region, data, tuning)
+        self.data = self.hindsight(data).view
+        self.limits = adaptation.limits(region, self.data, tuning)
 
         radius = np.where(relevant(data, region, tuning), region.radius(data.X), np.inf)
         self._near = near = self.data.rows(radius <= max(tuning.near, radius.min()))
-        self.noise = float(np.median(near.stderr[-self._readings :]))
+        self.noise = float(np.median(near.stderr[-self.readings :]))
         tried = near.X if region.constraints is None else _feasible(near.X, region)
         means = self.posterior.mean(tried)
         self.best_f, self.incumbent = float(means.max()), tried[means.argmax()]
@@ -96,18 +96,50 @@ class LocalGP:
         n, d = data.X.shape
         # Fewer numbers than this show little more than a slope, so no fit can shape a region.
         shaped = n + d * data.has_gradient.sum() > 2 * (d + 2)
+        guess = data
         if before is not None and shaped:
-            region = adaptation.followed(before.next_region, data, tolerance, tuning, zoom)
+            data, view = before.hindsight(data)
+            guess = _for_the_region(data, view)
+            region = adaptation.followed(before.next_region, guess, tolerance, tuning, zoom)
             if region is not None:
                 return cls(data, tolerance, tuning, seed, before._carried_to(region))
-        region = adaptation.around_best(data, tolerance, tuning, constraints)
-        start = Hyperparameters(region, None)
-        model = cls(data, tolerance, tuning, seed, start)
+        region = adaptation.around_best(guess, tolerance, tuning, constraints)
+        model = cls(data, tolerance, tuning, seed, Hyperparameters(region, None))
         for _ in range(tuning.rounds if shaped else 0):
-            if adaptation.change(model.region, model.next_region) < tuning.settled:
+            data, view = model.hindsight(data)
+            region = model.next_region
+            moved = np.abs(data.offset - model.reported.offset).max() / region.depth
+            if moved > tuning.trusted_sd:  # The last region was shaped by the seeds' luck.
+                region = adaptation.followed(region, view, tolerance, tuning, zoom=True) or region
+            elif adaptation.change(model.region, region) < tuning.settled and (
+                np.abs(np.log(data.excess / model.reported.excess)).max() < tuning.settled
+            ):
                 break
-            model = cls(data, tolerance, tuning, seed, model._carried_to(model.next_region))
+            model = cls(data, tolerance, tuning, seed, model._carried_to(region))
         return model
+
+    def hindsight(self, data: Estimates) -> Hindsight:
+        """What this fit says of the errors of `data`, which begin with its own."""
+        return Hindsight.of(data, self.posterior, len(self.reported.X))
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it has seen the top on one seed only, and so models that seed's surface."""
+        return self.posterior.seeding is not None and self.posterior.seeding.slopes is None
+
+    @property
+    def misled(self) -> float:
+        """The regret that a held seed's slope is expected to cause, by the prior alone."""
+        if not self.is_held:
+            return 0.0
+        slope = self.likelihood.sharing.slope * self.posterior.level[1]
+        return len(self.peak) * slope**2 / (4 * self.region.depth)
+
+    @property
+    def floor(self) -> float:
+        """A point that is surely below this has missed the top, and is worth no more effort."""
+        level, level_sd = self.posterior.level
+        return self.top + level - SIGNIFICANT * level_sd - self.tuning.miss * self.region.depth
 
     @cached_property
     def next_region(self) -> TrustRegion:
@@ -138,7 +170,9 @@ class LocalGP:
     def settled(self) -> bool:
         """Whether a small regret can be believed: the region is neither too narrow nor too deep."""
         tuning, region = self.tuning, self.region
-        least = adaptation.least_depth(self.reported, self.tolerance, tuning)
+        least = adaptation.least_depth(
+            _for_the_region(self.reported, self.data), self.tolerance, tuning
+        )
         # On a top that is far from quadratic, the axes trade length for ever. That is no growth.
         stretches = adaptation.stretches(region, self.next_region)
         return bool(
@@ -157,16 +191,15 @@ class LocalGP:
 
     def regret_at(self, x: ndarray) -> float:
         """How far below the top of this hill the point `x` is expected to lie."""
-        return float(self.samples.regret.mean()) + max(
-            0.0, self.top - self.posterior.forecast(x)[0]
-        )
+        below = max(0.0, self.top - self.posterior.forecast(x)[0])
+        return float(self.samples.regret.mean()) + below + self.misled
 
     def enough(self) -> float:
         """The standard error to which the next estimate is worth reading."""
         known = np.sum(self._near.stderr.clip(1e-3 * self.tolerance) ** -2.0)
         # Detail that is far finer than the tolerance, or than the regret, would be wasted.
         finest = max(self.tolerance, self.samples.regret.mean()) / 2
-        return max(finest, math.sqrt(self._readings / known))
+        return max(finest, math.sqrt(self.readings / known))
 
     def enough_gradient(self, metric: ndarray) -> float | None:
         """The same for a gradient, as the regret that its error alone would cause under this
@@ -182,7 +215,8 @@ class LocalGP:
         return goal if latest / goal <= (self.data.stderr[-1] / self.enough()) ** 2 else None
 
     @property
-    def _readings(self) -> int:
+    def readings(self) -> int:
+        """A new estimate should hold one part in so many of all that is known near the top."""
         return int(self.tuning.readings * (len(self.region.center) + 1))
 
     def _carried_to(self, region: TrustRegion) -> Hyperparameters:
@@ -205,6 +239,13 @@ class LocalGP:
         return (
             moved if as_good and self.limits.overstep(moved[None], tuning.peak_daring) == 0 else x
         )
+
+
+def _for_the_region(data: Estimates, view: Estimates) -> Estimates:
+    """The `view`, but without the factor that a fit puts on errors to excuse its own misfit."""
+    if data.shared.any():
+        return view
+    return data
 
 
 def _feasible(X: ndarray, region: TrustRegion) -> ndarray:

@@ -18,7 +18,7 @@ from botorch_boop.models.peak import inputs, storage
 from botorch_boop.models.peak.exterior import Exterior
 from botorch_boop.models.peak.fantasy import NormalModel
 from botorch_boop.models.peak.inputs import Training
-from botorch_boop.models.peak.local import Hyperparameters, LocalGP
+from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.threads import limited_threads
@@ -38,11 +38,14 @@ class PeakGP(NormalModel):
         train_X: `n x d` points, in the order in which they were evaluated.
         train_Y: `n x 1` estimates, to be maximised. −inf marks an evaluation that failed.
         train_Yvar: `n x 1` squared standard errors; zero is allowed. With None, or where it is
-            NaN, one noise level is inferred.
+            NaN, the noise is inferred. It may vary with the place and the height.
         bounds: The `2 x d` box that is searched.
         train_gradient: `n x d` gradients by X, with rows of NaN where there is none. Beside one,
             an infinite `train_Yvar` says that the value is not known.
         train_gradient_var: Their `n x d` variances, or `n x d x d` covariances.
+        train_seeds: `n x 1` labels, with NaN for a seed that no other point had. Estimates with the
+            same label have correlated errors, by an amount that is fitted. Read them to the same
+            effort. The model is of the true objective, which takes several seeds to learn.
         constraints: As in `maximize`. The `peak` and the `expected_regret` keep to them. Give
             `optimize_acqf` the same ones. They are no part of the `state_dict`.
         tolerance: How far below the maximum is good enough. The default is as in `maximize`.
@@ -80,6 +83,7 @@ class PeakGP(NormalModel):
         *,
         train_gradient: Tensor | None = None,
         train_gradient_var: Tensor | None = None,
+        train_seeds: Tensor | None = None,
         constraints: Given = None,
         tolerance: float | None = None,
         seed: int = 0,
@@ -92,7 +96,7 @@ class PeakGP(NormalModel):
         if tolerance is not None and not 0 < tolerance < math.inf:
             raise ValueError(f"tolerance must be positive and finite, not {tolerance!r}")
         given = train_X, train_Y, train_Yvar, bounds, train_gradient, train_gradient_var
-        training = Training.of(*given)
+        training = Training.of(*given, train_seeds)
         data = training.estimates()
         with limited_threads():
             tolerance = tolerance or data.default_tolerance()
@@ -137,16 +141,18 @@ class PeakGP(NormalModel):
         The trust region and the hyperparameters stay as they are. `noise` holds the squared
         standard errors in the units of `Y`; the default is that of a usual estimate. Data without
         batch dimensions or gradients give a `PeakGP`, which widens these errors by as much as it
-        has widened the others. Other data give a model with a `posterior`.
+        has widened the others, and takes `n x 1` labels as `seeds`.
+        Other data give a model with a `posterior`.
         """
-        if X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad or kwargs:
+        batched = X.ndim > 2 or Y.ndim > 2 or X.requires_grad or Y.requires_grad
+        if batched or kwargs.keys() - {"seeds"}:
             return super().condition_on_observations(X, Y, noise, **kwargs)
         local = self._local
-        usual = (local.noise / local.likelihood.inflation) ** 2
+        usual = self._noise() / local.likelihood.inflation**2
         noise = torch.full_like(Y, usual) if noise is None else noise.expand_as(Y)
-        training = self._training.joined(Training.of(X, Y, noise, self.bounds, anchored=False))
-        settings = local.hyperparameters, local.tolerance, local.tuning, local.seed
-        return _made(training, _unfitted(training, *settings))
+        more = Training.of(X, Y, noise, self.bounds, seeds=kwargs.get("seeds"), anchored=False)
+        training = self._training.joined(more)
+        return _made(training, _extended(local, training))
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The GP is for a warped objective, so this is a normal about its median."""
@@ -158,10 +164,18 @@ class PeakGP(NormalModel):
         covariance = posterior.covariance(belief, belief) + rounding.diag_embed()
         guess, rough = exterior.moments(U)
         covariance = _scaled(covariance, (1 - outside) * stretch) + _scaled(rough, outside)
-        return (1 - outside) * median + outside * guess, (covariance + covariance.mT) / 2
+        level, level_sd = posterior.level
+        covariance = covariance + level_sd**2
+        if self._local.is_held:  # That seed's slope is as doubtful as the prior says.
+            Z = belief.points.Z * (1 - outside)[..., None]
+            covariance = (
+                covariance + (posterior.likelihood.sharing.slope * level_sd) ** 2 * Z @ Z.mT
+            )
+        return level + (1 - outside) * median + outside * guess, (covariance + covariance.mT) / 2
 
     def _noise(self) -> float:
-        return self._local.noise**2
+        seeding = self._local.posterior.seeding
+        return (self._local.noise if seeding is None else seeding.scale) ** 2
 
     def _in_torch(self) -> tuple[Posterior, Exterior]:
         if self._tensors is None:
@@ -200,14 +214,13 @@ class PeakGP(NormalModel):
     ) -> None:
         """Become the saved model. Points that this one has beyond the saved ones are kept."""
         state = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        missing_keys += [prefix + name for name in storage.KEYS if name not in state]
+        missing_keys += [prefix + name for name in storage.REQUIRED if name not in state]
         unexpected_keys += [prefix + name for name in state if name not in storage.KEYS]
-        if state.keys() >= set(storage.KEYS):
-            training, hyperparameters, tolerance, seed = storage.loaded(state)
-            training = self._training if self._training.extends(training) else training
-            region = hyperparameters.region.within(self._local.region.constraints)
-            hyperparameters = hyperparameters._replace(region=region)
-            local = _unfitted(training, hyperparameters, tolerance, self._local.tuning, seed)
+        if state.keys() >= set(storage.REQUIRED):
+            with limited_threads():
+                training, local = storage.loaded(state, self._local)
+            if self._training.extends(training):
+                training, local = self._training, _extended(local, self._training)
             self._adopt(training, local)
 
 
@@ -221,11 +234,17 @@ def peak_gp(local: LocalGP) -> PeakGP:
     return _made(Training.on_cube(local.reported), local)
 
 
-def _unfitted(
-    training: Training, fixed: Hyperparameters, tolerance: float, tuning: Tuning, seed: int
-) -> LocalGP:
+def label_of(model: PeakGP, seed: float | None) -> int:
+    """The number by which its `LocalGP` knows one of `train_seeds`; by default, the last."""
+    return int(model._local.data.seed[-1] if seed is None else inputs.label(np.array([seed]))[0])
+
+
+def _extended(local: LocalGP, training: Training) -> LocalGP:
+    """The same fit, given `training`, which begins with its own points."""
     with limited_threads():
-        return LocalGP(training.estimates(), tolerance, tuning, seed, fixed, refit=False)
+        data = local.hindsight(training.estimates()).data
+        settings = local.tolerance, local.tuning, local.seed, local.hyperparameters
+        return LocalGP(data, *settings, refit=False)
 
 
 def _made(training: Training, local: LocalGP) -> PeakGP:

@@ -9,7 +9,9 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.peak.noise import Likelihood, Noise
 from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.sharing import Sharing
 from botorch_boop.models.peak.transforms import DIFFERENCE, warped
 from botorch_boop.models.peak.tuning import Tuning
 
@@ -18,30 +20,26 @@ from botorch_boop.models.peak.tuning import Tuning
 Guide: TypeAlias = Callable[[Estimates], ndarray]
 
 
-class Likelihood(NamedTuple):
-    """How estimates relate to the latent function.
-
-    Attributes:
-        noise: The sd, in depths, of values that report none.
-        inflation, gradient_inflation: The factors on the standard errors that are reported.
-        warp: See `transforms.warped`.
-    """
-
-    noise: float
-    inflation: float
-    gradient_inflation: float
-    warp: float
-
-    def stderr(self, reported: ndarray) -> ndarray:
-        return np.where(np.isnan(reported), self.noise, self.inflation * reported)
-
-
 class Targets(NamedTuple):
-    """Observations after the warp, their noise's variances or covariance, and its log Jacobian."""
+    """Observations after the warp, their noise's variances or covariance, and its log Jacobian.
+
+    Shared seeds add `shared` to that covariance, at the rows and the columns in `pairs`.
+    """
 
     y: ndarray
     noise: ndarray
     log_jacobian: float
+    pairs: tuple[ndarray, ndarray] | None = None
+    shared: ndarray = np.zeros(0)
+
+    @property
+    def covariance(self) -> ndarray:
+        """Of all the noise. It is only a diagonal if the errors are independent."""
+        if self.pairs is None:
+            return self.noise
+        matrix = np.diag(self.noise)
+        matrix[self.pairs] += self.shared
+        return matrix
 
 
 class Observations(NamedTuple):
@@ -49,18 +47,23 @@ class Observations(NamedTuple):
 
     Attributes:
         points: `(n + m) x d`. Each of the last `m` lies a small step from its parent.
-        height, stderr: `n`. A height is a value less the region's top.
+        height: `n`. Each is a value less its `offset` and the region's top.
         parent, slope, slope_stderr: `m`.
         anchor: `n` heights, at which the warp is linearised.
+        offset: `n`; see `Estimates`. It may be many depths, so it is kept out of the warp.
+        pairs, terms: Those of the noise's `Blocks`, unless one seed was held or none was shared.
     """
 
     points: ndarray
     height: ndarray
-    stderr: ndarray
+    noise: Noise
     parent: ndarray
     slope: ndarray
     slope_stderr: ndarray
     anchor: ndarray
+    offset: ndarray
+    pairs: tuple[ndarray, ndarray] | None = None
+    terms: ndarray = np.zeros((0, 0))
 
     @classmethod
     def of(
@@ -80,15 +83,24 @@ class Observations(NamedTuple):
                 variances.clip(0) ** 0.5,
             )
             points.append(data.X[row] + DIFFERENCE * (jacobian @ directions).T)
-        return cls(
+        aligned = data.value - data.offset
+        seen = cls(
             np.vstack(points),
-            (data.value - region.top) / region.depth,
-            data.stderr / region.depth,
+            (aligned - region.top) / region.depth,
+            Noise.of(data, region, tuning),
             rows.repeat(d),
             slope.ravel() / region.depth,
             error.ravel() / region.depth,
-            ((data.value if guide is None else guide(data)) - region.top) / region.depth,
+            ((aligned if guide is None else guide(data)) - region.top) / region.depth,
+            data.offset / region.depth,
         )
+        return seen.under(Sharing())
+
+    def under(self, sharing: Sharing) -> Observations:
+        """With the terms that this shape of the seeds' slopes gives."""
+        if (blocks := self.noise.blocks) is None or blocks.held:
+            return self
+        return self._replace(pairs=blocks.pairs, terms=blocks.terms(sharing))
 
     def observe(self, latent: ndarray) -> ndarray:
         """Turn rows that belong to `points` into rows that belong to the observations."""
@@ -103,9 +115,13 @@ class Observations(NamedTuple):
 
     def targets(self, likelihood: Likelihood) -> Targets:
         y, rate = warped(self.anchor, likelihood.warp)
-        y = y + rate * (self.height - self.anchor)
-        stderr = likelihood.stderr(self.stderr)
+        y = y + rate * (self.height - self.anchor) + self.offset
+        stderr = self.noise.white(likelihood)
         noise, log_jacobian = np.square(stderr * rate), np.log(rate)
+        if self.pairs is not None:  # Gradients never come with shared seeds.
+            scale, (i, j) = self.noise.scale(likelihood), self.pairs
+            shared = scale[i] * scale[j] * (likelihood.sharing.variances @ self.terms)
+            return Targets(y, noise, float(log_jacobian.sum()), self.pairs, shared)
         if not len(self.parent):
             return Targets(y, noise, float(log_jacobian.sum()))
         # The warp's slope is read off a noisy value, so it passes that noise on.

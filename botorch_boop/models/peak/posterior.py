@@ -10,8 +10,10 @@ from numpy import ndarray
 from botorch_boop.models.arrays import Array, inner, norm2, second_differences
 from botorch_boop.models.peak.fit import inverse_root
 from botorch_boop.models.peak.kernel import Embedding, Kernel
-from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
+from botorch_boop.models.peak.noise import Likelihood
+from botorch_boop.models.peak.observations import Observations, Targets
 from botorch_boop.models.peak.region import TrustRegion
+from botorch_boop.models.peak.sharing import Seeding
 from botorch_boop.models.peak.transforms import unwarped
 
 
@@ -34,6 +36,8 @@ class Posterior(NamedTuple):
         support: `n` points.
         root: `m x n`. It maps the latent values there to `m` whitened observations.
         white: `m`. The residuals of those observations.
+        seeding: What shared seeds leave open, if there are any. The moments are then at the level
+            of the values less their offsets, and without the doubt of the true level.
     """
 
     kernel: Kernel
@@ -41,13 +45,14 @@ class Posterior(NamedTuple):
     support: Embedding
     root: Array
     white: Array
+    seeding: Seeding | None = None
 
     @classmethod
     def given(
         cls, kernel: Kernel, likelihood: Likelihood, seen: Observations, targets: Targets
     ) -> Posterior:
         support = kernel.embed(seen.points)
-        root = inverse_root(seen.covariance(kernel.between(support, support)), targets.noise)
+        root = inverse_root(seen.covariance(kernel.between(support, support)), targets.covariance)
         white = root @ (targets.y - seen.observe(kernel.mean(support)))
         if len(seen.parent):
             root = root @ seen.observe(np.eye(len(root)))
@@ -61,21 +66,21 @@ class Posterior(NamedTuple):
         """The posterior mean at `... x q x d` points. It is cheaper than `at`."""
         kernel, points = self.kernel, self.kernel.embed(X)
         shift = kernel.between(points, self.support) @ (self.white @ self.root)
-        return self.region.top + self.region.depth * (kernel.mean(points) + shift)
+        return self._top + self.region.depth * (kernel.mean(points) + shift)
 
     def at(self, X: Array) -> Belief:
         """The posterior at `... x q x d` points."""
         kernel, region = self.kernel, self.region
         points = kernel.embed(X)
         explained = inner(kernel.between(points, self.support), self.root)
-        mean = region.top + region.depth * (kernel.mean(points) + explained @ self.white)
-        variance = (kernel.variance(points) - norm2(explained)).clip(1e-14)
+        mean = self._top + region.depth * (kernel.mean(points) + explained @ self.white)
+        variance = (kernel.variance(points) - norm2(explained) - self._common).clip(1e-14)
         return Belief(mean, region.depth**2 * variance, points, explained)
 
     def covariance(self, a: Belief, b: Belief) -> Array:
         """The posterior covariance, `... x p x q`, of `... x p` and `... x q` points."""
         left = self.kernel.between(a.points, b.points) - inner(a.explained, b.explained)
-        return self.region.depth**2 * left
+        return self.region.depth**2 * (left - self._common)
 
     def contrast_variance(self, a: Belief, one: Belief) -> Array:
         """The variance of the value at each of the points `a` less that at the single `one`."""
@@ -93,17 +98,6 @@ class Posterior(NamedTuple):
         median, stretch = self.unwarp(belief.mean)
         return median.item(), (stretch * belief.variance**0.5).item()
 
-    def believing(self, X: ndarray, stderr: float) -> Posterior:
-        """The posterior that has also seen its own mean at `k x d` points. Only variances fall."""
-        new, depth = self.at(X), self.region.depth
-        noise = np.square(stderr / depth / self.unwarp(new.mean)[1])
-        noise += 1e-12 * self.kernel.variance(new.points)
-        corner = inverse_root(self.covariance(new, new) / depth**2, noise)
-        below = -corner @ new.explained @ self.root
-        root = np.block([[self.root, np.zeros((len(self.root), len(X)))], [below, corner]])
-        support = Embedding(*map(np.vstack, zip(self.support, new.points, strict=True)))
-        return self._replace(support=support, root=root, white=np.r_[self.white, np.zeros(len(X))])
-
     def bend_change(self) -> ndarray:
         """The Gauss–Newton step in the region's bends: the mean of their features' weights."""
         kernel = self.kernel
@@ -118,3 +112,18 @@ class Posterior(NamedTuple):
         region, z = self.region, self.region.to_local(x)
         H = second_differences(lambda V: self.mean(region.from_local(z + step * V)), len(x))
         return H / region.depth / step**2
+
+    @property
+    def level(self) -> tuple[float, float]:
+        """How much higher than these moments the objective is everywhere, and the sd of that."""
+        return (0.0, 0.0) if self.seeding is None else (self.seeding.level, self.seeding.level_sd)
+
+    @property
+    def _top(self) -> float:
+        return self.region.top - self.level[0]
+
+    @property
+    def _common(self) -> float:
+        """The variance, in depths, that the kernel has and the moments leave out."""
+        held = self.seeding is None or self.seeding.slopes is None
+        return 0.0 if held else (self.level[1] / self.region.depth) ** 2

@@ -17,7 +17,8 @@ from botorch_boop.models.arrays import inner, norm2
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.fit import SIZE, Hyperprior, inverse_root
 from botorch_boop.models.peak.kernel import Embedding, Kernel
-from botorch_boop.models.peak.observations import Likelihood, Observations
+from botorch_boop.models.peak.noise import Likelihood
+from botorch_boop.models.peak.observations import Observations
 from botorch_boop.models.peak.posterior import Belief, Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.training import relevant
@@ -68,7 +69,7 @@ class Regression(Posterior):
 
 def regress(data: Estimates, region: TrustRegion, tuning: Tuning) -> Regression:
     """Fit the weights, with each term's amplitude and the noise by MacKay's (1992) updates."""
-    data = data.rows(relevant(data, region, tuning))
+    data = data.unshared().rows(relevant(data, region, tuning))
     kernel = _Features(*Kernel.of(region, tuning))
     values = Observations.of(data.without_gradients(), region, tuning)
     points = kernel.embed(data.X)
@@ -79,7 +80,7 @@ def regress(data: Estimates, region: TrustRegion, tuning: Tuning) -> Regression:
     term = np.repeat(np.arange(len(sizes)), sizes)
     usual = np.r_[1.0, Hyperprior(tuning, values).amplitudes(np.zeros(SIZE))[: len(sizes) - 1]]
     amplitudes, inflation2, misfit2 = usual, 1.0, tuning.noise[0] ** 2
-    reported = np.nan_to_num(values.stderr) ** 2 + 1e-9
+    reported = np.nan_to_num(values.noise.stderr) ** 2 + 1e-9
     for _ in range(_UPDATES + 1):
         sd, weighted = amplitudes[term], F.T / (reported + misfit2)
         root = inverse_root(weighted @ F + gram / inflation2, sd**-2.0)

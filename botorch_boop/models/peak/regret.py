@@ -100,6 +100,10 @@ class RegretSamples(NamedTuple):
         whiten = inverse_root(covariance / region.depth**2, rounding) / region.depth
         white = rng.normal(size=(draws, len(whiten)))
         f = anchors.mean + white @ (whiten @ covariance)
+        tilts = np.zeros((draws, d))
+        if posterior.seeding is not None and posterior.seeding.slopes is not None:
+            tilts = region.depth * posterior.seeding.slopes.doubts(draws, rng)
+            f += tilts @ (anchors.points.Z - z).T
 
         up, down = np.split((f[:, -2 * d :] - f[:, :1]) / region.depth, 2, axis=1)
         curvature = (-(up + down) / (2 * step**2)).clip(STRETCH**-2)
@@ -114,7 +118,7 @@ class RegretSamples(NamedTuple):
         there = posterior.at(X)
         loadings = posterior.covariance(there, anchors) @ whiten.T
         rest = (there.variance - norm2(loadings)).clip(0) ** 0.5 * rng.normal(size=len(X))
-        own = there.mean + (loadings * white).sum(1) + rest
+        own = there.mean + (loadings * white).sum(1) + rest + (tilts * (there.points.Z - z)).sum(1)
         own[limits.overstep(X, tuning.rival_daring) > 0] = -np.inf
 
         f = f[:, : len(fixed)]

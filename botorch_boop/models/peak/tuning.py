@@ -131,8 +131,25 @@ class Tuning:
     The noise would no longer be normal, and a fit could explain any value away."""
     noise: LogNormal = (0.02, 2.0)
     """Depths. The sd of values that report none."""
+    noise_by_place: float = 2.0
+    """Per side of the box. The sd of the slope of that noise's log, along each axis. The noise of a
+    training may grow a hundredfold over the range of its learning rate."""
+    noise_by_fall: float = 0.5
+    """The sd of the power of the fall that it grows by. A simulated likelihood's has about ½."""
     inflation: float = 0.5
     """The sd of the log of the factor on reported errors. That factor is never below 1."""
+
+    # Shared seeds; see `sharing`. Each part is relative to the standard error, at one radius.
+
+    white: float = 2.5
+    """The sd of the log of the share that is not shared. That share is never above 1, and is 1
+    until the data say otherwise, so that sharing costs little where it is useless."""
+    seed_slope: LogNormal = (0.3, 2.0)
+    """A mixed logit has about this much. Others have next to none, or little else."""
+    seed_quadratic: LogNormal = (0.1, 2.0)
+    """It is to the slope as the slope is to the offset."""
+    seed_smooth: LogNormal = (0.03, 2.0)
+    """And so on. It is large for a simulator that jumps."""
 
     # What is fitted.
 

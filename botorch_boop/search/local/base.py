@@ -22,6 +22,8 @@ class Hill(NamedTuple):
         top, top_sd: Its height, and the sd of that. Without values they are NaN and infinite.
         noise: The standard error that a usual value has there.
         inflation: The factor that the fit puts on the values' reported errors.
+        level, level_sd: With shared seeds, heights are at the level of the first seed. The true
+            objective is higher by so much.
     """
 
     region: TrustRegion
@@ -31,6 +33,8 @@ class Hill(NamedTuple):
     top_sd: float
     noise: float
     inflation: float = 1.0
+    level: float = 0.0
+    level_sd: float = 0.0
 
     @property
     def depth(self) -> float:

@@ -43,7 +43,8 @@ class Fit(NamedTuple):
     """A local model, and what it was fitted to.
 
     Attributes:
-        snapshot: The history then, with penalties as failures and the errors corrected.
+        snapshot: The history then, with penalties as failures and the errors corrected. Values
+            are without the offsets of any seeds that they share.
         calibration: What its repeats say.
         verdict: What the values say of the gradients.
     """
@@ -106,6 +107,10 @@ class Tracker:
         models = self._models(snapshot, tolerance, Models() if kept is None else kept.models)
         if models.newton is not None and models.newton.stuck:
             models = self._models(snapshot, tolerance, Models(given_up=True))
+        if models.gp is not None and snapshot.data.shared.any():
+            gp, data = models.gp.gp, snapshot.data
+            view = gp.data if len(gp.data.X) == len(data.X) else gp.hindsight(data).view
+            snapshot = snapshot._replace(data=view)
         fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault))
         if fit.model is None or not snapshot.data.has_gradient.any():
             return fit
