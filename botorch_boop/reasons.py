@@ -15,6 +15,7 @@ class Phase(StrEnum):
     RANDOM = "random"
     # The default search; see `search/phases.py`.
     CLIMB = "climb"
+    POLL = "poll"
     REFINE = "refine"
     AUDIT = "audit"
     SURVEY = "survey"
@@ -70,6 +71,7 @@ class Reason(NamedTuple):
         incumbent: The row that a published method recommended then.
         older: What an older release stored, if this was made from that.
         block: The trials whose seed it shares. Without one it has a seed of its own.
+        leg: Its place in a stencil: 0 for the base, and then one for each free parameter.
     """
 
     phase: Phase
@@ -81,6 +83,7 @@ class Reason(NamedTuple):
     incumbent: int | None = None
     older: Forecast | None = None
     block: Block | None = None
+    leg: int | None = None
 
     def signed(self, sign: int) -> Reason:
         """The same for the objective times `sign`."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.cost import predict_log_effort
 from botorch_boop.models.estimates import OWN
 from botorch_boop.models.features import stack_features
+from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.model import PeakGP, label_of, local_gp
 from botorch_boop.models.peak.posterior import Belief
 
@@ -79,6 +81,7 @@ class RegretReduction(AcquisitionFunction):
             )
         super().__init__(model)
         self.cost_model, self._seed = cost_model, seed
+        self._adopt(local_gp(model))
         self.set_X_pending(X_pending)
 
     @classmethod
@@ -115,51 +118,52 @@ class RegretReduction(AcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Take `m x d` points to have come out as expected, so that the next ones differ."""
         super().set_X_pending(X_pending)
-        self._local = local = local_gp(self.model)
-        posterior, self._best_f = local.posterior, local.best_f
-        self._posterior, self._limits = in_torch(posterior), in_torch(local.limits)
-        self._floor = (_LEAST_SD * local.tolerance) ** 2
-        rivals, stakes = local.samples.stakes(local.tuning.stakes)
-        rivals = posterior.at(np.vstack([local.peak, rivals]))
-        home = posterior.at(local.peak[None])
-        before = posterior.contrast_variance(rivals, home)[1:]
-        self._rivals, self._weights = in_torch(rivals), in_torch(stakes / (before + self._floor))
-
+        if self._local is not (local := local_gp(self.model)):
+            self._adopt(local)
         given = (
             local.peak[None][:0] if X_pending is None else self.model.to_unit(X_pending.detach())
         )
         given = np.vstack([given, self._on_the_seed()])
         given = given[local.region.radius(given) < local.tuning.farthest[0]]
-        self._given = None
+        self._best_f, self._given = local.best_f, None
         if len(given):
-            self._best_f = max(self._best_f, float(posterior.mean(given).max()))
-            belief = self._posterior.at(in_torch(given))
-            root = self._root(belief, self._covariance(belief, belief))
+            belief = in_torch(local.posterior.at(given))
+            root = _root(self._covariance(belief, belief), self._white(belief))
             whiten = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
             self._given = belief, whiten, whiten @ self._posterior.covariance(belief, self._rivals)
+            self._best_f = max(self._best_f, float(belief.mean.max()))
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch_shape x q x d` candidates to `batch_shape` values."""
-        posterior, limits, U = self._posterior, self._limits, self.model.to_unit(X)
-        belief, region = posterior.at(U), posterior.region
-        own = self._covariance(belief, belief)
-        with_rivals = None if self._local.climbing else posterior.covariance(belief, self._rivals)
+        return worth_of(self, X)().to(X)
+
+    def _adopt(self, local: LocalGP) -> None:
+        self._local, posterior = local, local.posterior
+        self._posterior, self._limits = in_torch(posterior), in_torch(local.limits)
+        self._floor = (_LEAST_SD * local.tolerance) ** 2
+        rivals, stakes = local.samples.stakes(local.tuning.stakes)
+        rivals = posterior.at(np.vstack([local.peak, rivals]))
+        before = posterior.contrast_variance(rivals, posterior.at(local.peak[None]))[1:]
+        self._rivals, self._weights = in_torch(rivals), in_torch(stakes / (before + self._floor))
+
+    def _log_gain(
+        self, belief: Belief, own: Tensor, white: Tensor, rivals: Tensor | None
+    ) -> Tensor:
+        """Of candidates with this covariance, this white noise, and this covariance with the rivals."""
         if self._given is not None:
             pending, whiten, settled = self._given
             known = self._covariance(belief, pending) @ whiten.T
-            own = own - known @ known.mT
-            with_rivals = None if with_rivals is None else with_rivals - known @ settled
+            own, rivals = (
+                own - known @ known.mT,
+                None if rivals is None else rivals - known @ settled,
+            )
         # Each point counts for what it adds to those before it, which a Cholesky factor gives.
-        root = self._root(belief, own)
-        if with_rivals is None:
-            variance = root.diagonal(dim1=-2, dim2=-1).square() - self._white(belief)
-            gain = self._log_improvement(belief.mean, variance)
-        else:
-            gain = self._log_information(with_rivals, root)
-        excess, cliff = (region.radius(U) / limits.reach - 1).clamp_min(0), limits.overstep(U)
-        gain = gain - _WALL * (excess.square() + cliff.square()) - _CLIFF * cliff
-        return (gain - self._log_cost(X, belief).to(gain)).logsumexp(-1).to(X)
+        root = _root(own, white)
+        if rivals is None:
+            variance = root.diagonal(dim1=-2, dim2=-1).square() - white
+            return self._log_improvement(belief.mean, variance)
+        return self._log_information(rivals, root)
 
     @property
     def _seed_scale(self) -> float:
@@ -186,12 +190,6 @@ class RegretReduction(AcquisitionFunction):
         noise = self._seed_scale * posterior.likelihood.sharing.white or self._local.noise
         rounding = 1e-12 * posterior.region.depth**2 * posterior.kernel.variance(belief.points)
         return (noise / posterior.unwarp(belief.mean)[1]).square() + self._floor + rounding
-
-    def _root(self, belief: Belief, covariance: Tensor) -> Tensor:
-        """The Cholesky factor of `covariance` with the white noise."""
-        if covariance.shape[-1] == 1:
-            return (covariance.clamp_min(0) + self._white(belief)[..., None]).sqrt()
-        return psd_safe_cholesky(covariance + self._white(belief).diag_embed())
 
     def _log_improvement(self, mean: Tensor, variance: Tensor) -> Tensor:
         earlier = mean.cummax(-1).values.roll(1, -1).index_fill(-1, torch.tensor(0), -math.inf)
@@ -223,3 +221,26 @@ class RegretReduction(AcquisitionFunction):
         median, stretch = self._posterior.unwarp(belief.mean)
         gap, sd = median - self._local.best_f, stretch * belief.variance.sqrt()
         return predict_log_effort(self.cost_model, stack_features(X.double(), gap, sd))
+
+
+def worth_of(acquisition: RegretReduction, X: Tensor) -> Callable[[], Tensor]:
+    """Its values at `batch_shape x q x d` candidates, given whatever is pending when they are read.
+
+    Most of the work does not depend on that, and is done once.
+    """
+    posterior, limits = acquisition._posterior, acquisition._limits
+    U = acquisition.model.to_unit(X)
+    belief, climbing = posterior.at(U), acquisition._local.climbing
+    own, white = acquisition._covariance(belief, belief), acquisition._white(belief)
+    rivals = None if climbing else posterior.covariance(belief, acquisition._rivals)
+    excess, cliff = (posterior.region.radius(U) / limits.reach - 1).clamp_min(0), limits.overstep(U)
+    price = _WALL * (excess.square() + cliff.square()) + _CLIFF * cliff
+    price = price + acquisition._log_cost(X, belief).to(price)
+    return lambda: (acquisition._log_gain(belief, own, white, rivals) - price).logsumexp(-1)
+
+
+def _root(covariance: Tensor, white: Tensor) -> Tensor:
+    """The Cholesky factor of a `covariance` with this `white` noise."""
+    if covariance.shape[-1] == 1:
+        return (covariance.clamp_min(0) + white[..., None]).sqrt()
+    return psd_safe_cholesky(covariance + white.diag_embed())

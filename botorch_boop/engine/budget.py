@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from botorch_boop.evaluation import Evaluation
 
 # No evaluation takes more than this share of a budget. As much is reserved for a goal's last run.
-_SHARE = 0.1
+RESERVE = 0.1
 
 
 def effort_of(history: Iterable[Evaluation]) -> float:
@@ -29,7 +29,7 @@ class Budget:
         reserve: Whether to keep enough back for one last run.
 
     Attributes:
-        cheapest, cheapest_value: The least that an evaluation has taken, and one with a value.
+        cheapest: The least that an evaluation has taken.
         for_next: The most for the next evaluation, if there is a limit.
     """
 
@@ -42,12 +42,17 @@ class Budget:
         reserve: bool = False,
     ) -> None:
         ours = [e for e in history if e.number is not None]
-        self.cheapest = min((e.effort for e in ours if not e.failed), default=1e-9)
-        self.cheapest_value = min((e.effort for e in ours if e.has_value), default=math.inf)
+        self.cheapest = min((e.effort for e in ours if e.status != "failed"), default=1e-9)
+        self._ours = ours
         self.each, self.spent = each, effort_of(ours)
         self.left = room = total - self.spent
         if total < math.inf:
-            room = room - promised - reserve * max(_SHARE * total, self.cheapest)
+            room = room - promised - reserve * max(RESERVE * total, self.cheapest)
         self.exhausted = room < self.cheapest
-        cap = min(each, max(min(room, _SHARE * total), self.cheapest))
+        cap = min(each, max(min(room, RESERVE * total), self.cheapest))
         self.for_next = cap if cap < math.inf else None
+
+    @property
+    def cheapest_value(self) -> float:
+        """The least that an evaluation with a value has taken."""
+        return min((e.effort for e in self._ours if e.has_value), default=math.inf)

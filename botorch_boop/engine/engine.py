@@ -106,7 +106,8 @@ class Engine(Generic[Answer]):
 
     def _proposal(self, number: int) -> Proposal:
         X = self.ledger.space.stack([trial.x for trial in self.pending.values()]).numpy()
-        pending = Pending(X, tuple(trial.reason for trial in self.pending.values()))
+        reasons = (trial.reason for trial in self.pending.values())
+        pending = Pending(X, tuple(each and each.signed(self.terms.sign) for each in reasons))
         rng = self.ledger.seeds.rng(Use.PROPOSE, number, self._elsewhere)
         return self.policy.propose(number, pending, rng)
 

@@ -80,6 +80,12 @@ class Snapshot(NamedTuple):
         columns = self.effort[part], self.ours[part], self.reasons[part], self.exhausted[part]
         return Snapshot(self.data.rows(part), *columns, self.space)
 
+    def some(self, rows: list[int]) -> Snapshot:
+        """As if the history had only these evaluations."""
+        reasons = tuple(self.reasons[row] for row in rows)
+        columns = self.effort[rows], self.ours[rows], reasons, self.exhausted[rows]
+        return Snapshot(self.data.rows(np.array(rows)), *columns, self.space)
+
     def without_gradients(self) -> Snapshot:
         return self._replace(data=self.data.without_gradients())
 
@@ -94,7 +100,9 @@ class Snapshot(NamedTuple):
 
 
 def unmodelled(reason: Reason) -> Reason:
-    return UNMODELLED._replace(block=reason.block)
+    """Which seed it had, and which stencil it belongs to, still hold."""
+    phase = UNMODELLED.phase if reason.leg is None else reason.phase
+    return Reason(phase, block=reason.block, leg=reason.leg)
 
 
 def _estimate(e: Evaluation, sign: int) -> tuple[float, float]:

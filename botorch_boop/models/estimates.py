@@ -159,7 +159,9 @@ class Estimates(NamedTuple):
 
     def places(self) -> ndarray:
         """A number for each row, which is the same for rows at one point."""
-        return np.unique((self.X / SAME_POINT).round(), axis=0, return_inverse=True)[1].ravel()
+        cells = np.ascontiguousarray((self.X / SAME_POINT).round(), dtype=np.int64)
+        # As strings of bytes, rows sort several times as fast.
+        return np.unique(cells.view(f"V{8 * cells.shape[1]}").ravel(), return_inverse=True)[1]
 
     def default_tolerance(self) -> float:
         """0.05, which suits a log likelihood, or less for an objective that varies little."""

@@ -12,11 +12,38 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+from numpy import ndarray
+
+from botorch_boop.engine.budget import RESERVE
 from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.snapshot import Snapshot
+from botorch_boop.models.estimates import coefficients
+from botorch_boop.models.peak.local import LocalGP
+from botorch_boop.models.scales import CLEAR_FALL, SIGNIFICANT, STRETCH, USUAL_REGRET
 from botorch_boop.reasons import Block, Phase, Reason
 from botorch_boop.search import tuning
+from botorch_boop.search.local.base import Hill
+from botorch_boop.search.poll import poll
+
+
+class Means(NamedTuple):
+    """What a budget allows: the effort that is `left`, and how many first items it buys in all."""
+
+    left: float
+    items: float
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, budget: float) -> Means:
+        ours = snapshot.effort[snapshot.ours]
+        first = np.min(ours[ours > 0], initial=math.inf) if ours.any() else 1.0
+        return cls((1 - RESERVE) * budget - ours.sum(), budget / first)
+
+    def afforded(self, effort: float, size: int) -> float:
+        """The effort for each of a block, which is of little use unless it is finished."""
+        return max(0.0, min(effort, self.left / size / STRETCH))
 
 
 def may_share(snapshot: Snapshot) -> bool:
@@ -47,3 +74,78 @@ def in_block(proposal: Proposal, block: Block) -> Proposal:
     """It is read as far as the others, unless it is hopeless."""
     stop = replace(proposal.stop, tolerance=math.inf, min_effort=block.effort)
     return proposal._replace(reason=proposal.reason._replace(block=block), stop=stop)
+
+
+def lacks_seeds(gp: LocalGP) -> bool:
+    """Whether the seeds could move the top by more than they have been seen to."""
+    if (seeding := gp.posterior.seeding) is None:
+        return False
+    worst = len(gp.peak) * (SIGNIFICANT * seeding.scale) ** 2 / (4 * gp.region.depth)
+    harmless = worst < USUAL_REGRET * gp.tolerance and not np.isnan(gp.reported.stderr).any()
+    freedom = 0.0 if seeding.slopes is None else seeding.slopes.freedom
+    return not harmless and freedom < tuning.LEAST_FREEDOM
+
+
+class SeedChoice:
+    """The seed for the next trial, after one fit.
+
+    Attributes:
+        block: That of a step which the model chooses.
+    """
+
+    def __init__(self, gp: LocalGP, snapshot: Snapshot, pending: Pending, means: Means) -> None:
+        self._gp, self._snapshot, self._pending, self._means = gp, snapshot, pending, means
+        self._regret = float(gp.samples.regret.mean())
+        self._near = gp.region.radius(gp.data.X) < gp.tuning.near
+        self._holds = gp.is_held and self._has_more_to_tell()
+        size = tuning.count(tuning.BLOCK, snapshot.space.dimension)
+        effort = None if self._holds else means.afforded(self._effort(), size)
+        self.block = next_block(snapshot, pending, effort)
+
+    def alike(self, unseen: ndarray) -> ndarray:
+        """The points that the next should differ from: its block's, or those the fit has not seen."""
+        if self._holds or self._gp.climbing:
+            return unseen
+        reasons = self._snapshot.reasons + self._pending.reasons
+        own = np.array([reason is not None and reason.block == self.block for reason in reasons])
+        X = np.vstack([self._snapshot.data.X, self._pending.X])[own]
+        return X[-2 * tuning.count(tuning.BLOCK, X.shape[1]) :]
+
+    def poll(self, hill: Hill) -> Proposal | None:
+        gp, last = self._gp, self._snapshot.reasons[-1]
+        if not (gp.is_held and last.block == self.block) or (
+            last.phase != Phase.POLL and not gp.climbing
+        ):
+            return None
+        least = max(CLEAR_FALL * gp.tolerance, gp.misled)
+        is_scant = self._means.items < tuning.SCANT_BUDGET * coefficients(len(gp.peak))
+        at_once = is_scant and not self._snapshot.during(Phase.POLL).any()
+        return poll(self._snapshot, self._pending, hill, least, at_once)
+
+    def for_probe(self, x: ndarray) -> Block | None:
+        """The latest block, unless a seed of its own would compare `x` with the top as well."""
+        gp, seeding = self._gp, self._gp.posterior.seeding
+        if seeding is None:
+            return None
+        error = seeding.scale * gp.likelihood.sharing.within(gp.region.radius(x) ** 2)
+        helps = gp.is_held or error <= STRETCH * seeding.level_sd
+        return latest_block(self._snapshot.reasons) if helps else None
+
+    def _has_more_to_tell(self) -> bool:
+        """Whether the held seed's own top is still in more doubt than that seed may mislead."""
+        gp = self._gp
+        if self._regret + gp.top - gp.best_f <= gp.misled:
+            return False
+        is_located = self._regret < CLEAR_FALL * gp.tolerance and lacks_seeds(gp)
+        return gp.climbing or not (is_located or self._near.sum() >= gp.readings)
+
+    def _effort(self) -> float:
+        """For a new block: a share of all that is known, unless the noise is already too fine."""
+        gp = self._gp
+        later = gp.data.seed != gp.data.seed[0]
+        counted = (self._near | (later & (not gp.climbing))) & gp.data.shared & gp.data.has_value
+        draws = np.nan_to_num(gp.data.draws[counted])
+        if not len(draws):
+            return 0.0
+        last, finest = np.median(draws[-len(gp.peak) - 1 :]), gp.tolerance / 2
+        return float(max(last, min(draws.sum() / gp.readings, last * (gp.noise / finest) ** 2)))

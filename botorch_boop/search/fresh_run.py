@@ -96,6 +96,10 @@ class FreshRun:
         if best.reason == "converged" or _is_same(best.space, fresh.x, best.x):
             return False
         own = self.errors.understatement * best.stderr
+        if len({e.seed for e in best.history}) < len(best.history) and best.history[0].seed:
+            # The best value is then that of the luckiest seed, whose error may be small by chance.
+            usual = np.median([e.stderr or 0.0 for e in best.history if e.has_value])
+            own = SURE * max(own, usual)
         doubt = math.hypot(fresh.stderr, own if math.isfinite(own) else self.errors.inferred)
         return best.sign * (best.value - fresh.value) > best.tolerance + SURE * np.nan_to_num(doubt)
 

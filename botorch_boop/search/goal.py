@@ -14,7 +14,9 @@ from botorch_boop.engine.ledger import Ledger
 from botorch_boop.engine.outage import require_a_success
 from botorch_boop.engine.policy import Answer, Pending, Policy, Proposal
 from botorch_boop.engine.seeds import Use
+from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.errors import FIT_ERRORS
+from botorch_boop.models.estimates import Estimates
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.search.blocks import in_block, may_share, next_block
 from botorch_boop.search.design import Design, is_flat_everywhere, tolerance_for
@@ -34,7 +36,10 @@ class Goal(Policy[Answer]):
     # The most parameters that it takes without gradients, and its refusal of more.
     most_by_values = MOST_BY_VALUES
     too_many = f"without gradients a search takes at most {MOST_BY_VALUES} parameters, not {{}}"
+    # What has been worked out from the history so far, each with what it was for.
     _step: tuple[int, Step] | None
+    _sides: tuple[Snapshot, Sides | None] | None = None
+    _screened: tuple[Snapshot, Estimates] | None = None
 
     def __init__(self, settings: Settings, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
@@ -48,8 +53,7 @@ class Goal(Policy[Answer]):
 
     @property
     def tolerance(self) -> float:
-        given = self.settings.tolerance
-        return given or tolerance_for(without_penalties(self.ledger.snapshot.data))
+        return self.settings.tolerance or tolerance_for(self._sound)
 
     @property
     def design_is_done(self) -> bool:
@@ -114,9 +118,22 @@ class Goal(Policy[Answer]):
     def sides(self) -> Sides | None:
         """What the history asks of the open sides, if there are any and it asks anything yet."""
         snapshot = self.ledger.snapshot
+        if self._sides is None or self._sides[0] is not snapshot:
+            self._sides = snapshot, self._sides_of(snapshot)
+        return self._sides[1]
+
+    @property
+    def _sound(self) -> Estimates:
+        """The history's estimates, with its penalties as failures."""
+        snapshot = self.ledger.snapshot
+        if self._screened is None or self._screened[0] is not snapshot:
+            self._screened = snapshot, without_penalties(snapshot.data)
+        return self._screened[1]
+
+    def _sides_of(self, snapshot: Snapshot) -> Sides | None:
         if not snapshot.space.open_sides.any() or snapshot.data.failed.all():
             return None
-        data, tolerance = without_penalties(snapshot.data), self.tolerance
+        data, tolerance = self._sound, self.tolerance
         if is_flat_everywhere(data):
             high = np.outer([0, 1], np.ones(snapshot.space.dimension))
         elif not self.design_is_done:

@@ -45,7 +45,7 @@ class Maximum(Goal[Result]):
     def planner(self) -> Planner:
         settings, seeds = self.settings, self.ledger.seeds
         if settings.common_seeds:
-            return Phases(settings.tolerance, seeds, common_seeds=True)
+            return Phases(settings.tolerance, seeds, common_seeds=True, budget=settings.budget)
         return settings.method.planner(settings.tolerance, seeds)
 
     def decide(self, whole: bool) -> Step:

@@ -19,7 +19,6 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
-from numpy import ndarray
 
 from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.seeds import Seeds, Use
@@ -30,9 +29,12 @@ from botorch_boop.models.scales import SIGNIFICANT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
 from botorch_boop.search.audit import Audit
-from botorch_boop.search.blocks import in_block, latest_block, may_share, next_block
+from botorch_boop.search.blocks import Means, SeedChoice, in_block, may_share
 from botorch_boop.search.local.base import LocalModel, Progress
-from botorch_boop.search.local.tracker import Fit, Tracker
+from botorch_boop.search.local.differences import DifferenceModel
+from botorch_boop.search.local.tracker import Fit, Tracker, suits_differences
+from botorch_boop.search.opening import opening
+from botorch_boop.search.stencils import as_base, next_leg
 from botorch_boop.search.step import Errors, Outlook, Step, random_step
 from botorch_boop.search.survey import Survey
 from botorch_boop.space.space import MOST_BY_VALUES
@@ -55,8 +57,10 @@ class Phases:
         seeds: Seeds,
         has_arrived: StoppingRule = has_arrived,
         common_seeds: bool = False,
+        budget: float | None = None,
     ) -> None:
-        self._seeds, self._has_arrived, self._common_seeds = seeds, has_arrived, common_seeds
+        self._seeds, self._has_arrived = seeds, has_arrived
+        self._common_seeds, self._budget = common_seeds, budget or math.inf
         self.tracker = Tracker(tolerance, seeds)
         self._last: Agenda | None = None
 
@@ -74,7 +78,8 @@ class Phases:
             rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
             arrived = self._has_arrived(fit.model.progress, fit.tolerance)
             self._last = Agenda(fit, fit.model, arrived, rng)
-        return self._last.step(snapshot, self._common_seeds and may_share(snapshot))
+        shares = self._common_seeds and may_share(snapshot)
+        return self._last.step(snapshot, Means.of(snapshot, self._budget) if shares else None)
 
 
 class Agenda:
@@ -91,8 +96,11 @@ class Agenda:
             self._survey = survey if survey.is_open else None
         self._converged = arrived and self._check is None and self._survey is None
 
-    def step(self, snapshot: Snapshot, shares: bool = False) -> Step:
-        """The `snapshot` may be longer than the fit's. Its further points count as pending."""
+    def step(self, snapshot: Snapshot, means: Means | None = None) -> Step:
+        """The `snapshot` may be longer than the fit's. Its further points count as pending.
+
+        With `means`, seeds are shared.
+        """
         fit, hill, calibration = self.fit, self._model.hill, self.fit.calibration
         doubt = hill.depth + hill.top_sd + hill.level_sd
         floor = np.nan_to_num(hill.top + hill.level - DEFAULT.cliff * doubt, nan=-math.inf)
@@ -100,40 +108,42 @@ class Agenda:
         factor = 1.0 if calibration.values.factor == 1 else calibration.factor * hill.inflation
         errors = Errors(factor, fit.verdict.fault, hill.noise, self._noise_near_the_top())
         ending = "converged" if self._converged else None
-        return Step(partial(self._propose, snapshot, shares), outlook, errors, ending)
+        return Step(partial(self._propose, snapshot, means), outlook, errors, ending)
 
     def _propose(
-        self, snapshot: Snapshot, shares: bool, pending: Pending, rng: np.random.Generator
+        self, snapshot: Snapshot, means: Means | None, pending: Pending, rng: np.random.Generator
     ) -> Proposal:
-        gp, unseen = (
-            self.fit.models.gp if shares else None,
-            snapshot.data.X[self.fit.snapshot.rows :],
+        unseen = np.vstack([snapshot.data.X[self.fit.snapshot.rows :], pending.X])
+        models = self.fit.models
+        if means is not None and suits_differences(snapshot) and not models.given_up:
+            return self._by_stencils(snapshot, means, pending, rng)
+        probe = self._probe(pending, rng)
+        if means is None or models.gp is None:
+            return self._completed(probe or self._model.propose(unseen, rng))
+        seeds = SeedChoice(models.gp.gp, snapshot, pending, means)
+        if probe is None:
+            proposal = seeds.poll(self._model.hill) or models.gp.propose(seeds.alike(unseen), rng)
+            return in_block(self._completed(proposal), seeds.block)
+        is_repeat = probe.reason.phase == Phase.AUDIT and self._check and self._check.is_repeat
+        block = None if is_repeat else seeds.for_probe(probe.x)
+        return self._completed(probe) if block is None else in_block(self._completed(probe), block)
+
+    def _by_stencils(
+        self, snapshot: Snapshot, means: Means, pending: Pending, rng: np.random.Generator
+    ) -> Proposal:
+        """A leg that is due, or else a probe, or else a new stencil."""
+        model, d = self._model, snapshot.space.dimension
+        steps = (
+            model.steps if isinstance(model, DifferenceModel) else np.full((2, d), tuning.FIRST_LEG)
         )
+        if (leg := next_leg(snapshot, pending, steps)) is not None:
+            return leg
+        if not isinstance(model, DifferenceModel):
+            return opening(snapshot, pending)
         if (probe := self._probe(pending, rng)) is not None:
-            block = latest_block(snapshot.reasons)
-            is_repeat = probe.reason.phase == Phase.AUDIT and self._check and self._check.is_repeat
-            joins = gp is not None and not is_repeat and gp.is_better_shared(probe.x)
-            return (
-                in_block(self._completed(probe), block)
-                if joins and block
-                else self._completed(probe)
-            )
-        if gp is None:
-            return self._completed(self._model.propose(np.vstack([unseen, pending.X]), rng))
-        block = next_block(snapshot, pending, gp.block_effort)
-        if not (gp.gp.is_held and gp.block_effort is None or gp.progress.climbing):
-            alike = np.array(
-                [
-                    each is not None and each.block == block
-                    for each in snapshot.reasons + pending.reasons
-                ]
-            )
-            X = np.vstack([snapshot.data.X, pending.X])[alike][
-                -2 * tuning.count(tuning.BLOCK, len(unseen.T)) :
-            ]
-        else:
-            X = np.vstack([unseen, pending.X])
-        return in_block(self._completed(gp.propose(X, rng)), block)
+            return self._completed(probe)
+        base = self._completed(model.propose(pending.X, rng))
+        return as_base(base, means.afforded(base.stop.min_effort, d + 1))
 
     def _probe(self, pending: Pending, rng: np.random.Generator) -> Proposal | None:
         """The check that is due, or else the survey's probe; unless it is under way."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.estimates import OWN, Estimates
+from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.scales import BEYOND_DOUBT, JITTER, REPEATS
 from botorch_boop.search import tuning
 
@@ -130,9 +130,16 @@ class Calibration(NamedTuple):
 
 
 def _on_a_new_seed(data: Estimates) -> ndarray:
-    """Which estimates are the first at their point with their seed. Others test no error."""
-    first = np.unique(np.column_stack([data.places(), data.seed]), axis=0, return_index=True)[1]
-    return (data.seed == OWN) | np.isin(np.arange(len(data.X)), first)
+    """Which estimates can test the errors: of each seed, only one that repeats another's point."""
+    usable, shared, places = np.ones(len(data.X), dtype=bool), data.shared, data.places()
+    seeds_at: dict[int, set[int]] = {}
+    used: set[int] = set()
+    for row in np.flatnonzero(shared & (np.bincount(places)[places] > 1)).tolist():
+        seed, here = data.seed[row], seeds_at.setdefault(places[row], set())
+        usable[row] = not here or not (seed in here or seed in used)
+        used |= {seed} if here else set()
+        here.add(seed)
+    return usable
 
 
 def _with_gradient_errors(data: Estimates, unknown: ndarray) -> Estimates:

@@ -174,7 +174,9 @@ class Survey:
             return []
         d, depth = X.shape[1], max(hill.depth, np.median(hill.top - data.value[away]))
         box = TrustRegion.of(self._best, tuning.BOX_UNIT * np.eye(d), np.zeros(d), hill.top, depth)
-        belief = train(data.rows(data.has_value), box, tuning.BOX_GP)[0].at(X[possible])
+        # A stencil's legs lie too close to its base to tell this model anything more.
+        apart = np.array([not reason.leg for reason in self._fit.snapshot.reasons])
+        belief = train(data.rows(data.has_value & apart), box, tuning.BOX_GP)[0].at(X[possible])
         chance = ndtr((belief.mean - hill.top) / belief.variance**0.5)
         order = np.argsort(-chance, kind="stable")[: tuning.LEADS_AT_ONCE]
         hopeful = possible[order[chance[order] > tuning.CHANCE[uneven]]]

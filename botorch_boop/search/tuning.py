@@ -37,6 +37,11 @@ REFIT_GROWTH = 12
 # The acquisition function is tried at `CANDIDATES` points all over the region, and then about the
 # best of them within `CLOSE_SHARE` of the reach.
 CANDIDATES, CLOSE_SHARE = 120, 0.25
+# With more parameters than this, or with shared seeds, one fit chooses many points. They come from
+# a pool, whose size is the rule `POOL`.
+MOST_ONE_BY_ONE, POOL = 10, (8, CANDIDATES)
+# In the climb, it chooses one for every so many parameters.
+CLIMB_LAG = 4
 # A check on a flank goes to the lowest of this many random points.
 FLANK_CANDIDATES = 6
 # An axis is level if its curvature is below this many tolerances for a squared side. At the default
@@ -49,6 +54,17 @@ LEVEL = 1300.0
 BLOCK = 2, 2
 # The slopes of the seeds must have been compared with this many degrees of freedom.
 LEAST_FREEDOM = 2.0
+
+# A search whose budget pays for fewer than this many values for each coefficient of a quadratic
+# starts with the poll. A GP would hardly have learnt its shape by the end.
+SCANT_BUDGET = 4
+# The first stencils' legs are `FIRST_LEG` sides long, and later ones `LONGEST_LEG` at most.
+FIRST_LEG, LONGEST_LEG = 0.01, 0.05
+# Differences are given up at the start if more than this share of a standard error is left in them,
+MOST_WHITE = 0.3
+# and near the top if they leave this many times the regret that values alone would in theory. A GP
+# comes within a factor of about ten of that.
+WORST_STENCIL = 30.0
 
 # The stopping rule.
 

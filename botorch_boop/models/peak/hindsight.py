@@ -45,9 +45,14 @@ class Hindsight(NamedTuple):
 
         residual, doubt = np.zeros(len(data.X)), np.full(len(data.X), np.inf)
         rows = data.has_value & (region.radius(data.X) < tuning.farthest[1])
-        belief = posterior.at(data.X[rows])
-        median, stretch = posterior.unwarp(belief.mean)
-        residual[rows], doubt[rows] = data.value[rows] - median, stretch**2 * belief.variance
+        median, stretch = posterior.unwarp(posterior.mean(data.X[rows]))
+        residual[rows], doubt[rows] = data.value[rows] - median, 0.0
+        # Variances are dear. They matter only where the fit has not seen a point among its like.
+        fitted = relevant(data, region, tuning) & (np.arange(len(data.X)) < seen)
+        unsure = ~(fitted & (data.shared | ~data.shared.any()))
+        doubt[rows & unsure] = (
+            stretch[unsure[rows]] ** 2 * posterior.at(data.X[rows & unsure]).variance
+        )
         offset = np.zeros(len(data.X))
         if data.shared.any():
             offset, stderr = _aligned(data, posterior, residual, doubt, stderr)

@@ -16,7 +16,7 @@ from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.sharing import Seeding, Slopes, shaped
 from botorch_boop.models.peak.tuning import Tuning
-from botorch_boop.models.scales import JITTER, SIGNIFICANT
+from botorch_boop.models.scales import JITTER, SIGNIFICANT, STRETCH
 
 
 def relevant(data: Estimates, region: TrustRegion, tuning: Tuning) -> ndarray:
@@ -85,6 +85,13 @@ def _condensed(
     # The scatter that is left over measures the noise far better than the subset could.
     n, m = len(everything.points), len(kept)
     factor = ((n - m) * scatter + m / 2) / (n - m / 2)
+    if targets.pairs is not None:  # Nearly all of that scatter is white noise.
+        if factor > STRETCH:
+            targets = targets._replace(noise=factor * targets.noise)
+            values, covariance, _ = condense(everything.points, targets, kept, kernel)
+        return likelihood, Targets(
+            values, covariance * (factor if 1 < factor <= STRETCH else 1), 0.0
+        )
     if not np.isnan(everything.noise.stderr).all():
         factor = max(factor, likelihood.inflation**-2)
     likelihood = likelihood._replace(

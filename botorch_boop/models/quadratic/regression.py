@@ -42,6 +42,11 @@ class Shape(NamedTuple):
         shape = cls(diagonal, np.diag(diagonal), 0.0, tuning.COUPLING / len(diagonal) ** 0.5)
         return shape._replace(misfit=shape.usual_misfit)
 
+    def with_diagonal(self, diagonal: ndarray) -> Shape:
+        """With curvatures that have been measured, and the same correlations."""
+        scale = np.sqrt(diagonal / self.diagonal)
+        return self._replace(diagonal=diagonal, metric=self.metric * scale * scale[:, None])
+
     @property
     def usual_misfit(self) -> float:
         typical = np.exp(np.log(self.diagonal).mean())

@@ -54,13 +54,20 @@ class NewtonState(NamedTuple):
     gaps: int = 0
 
     @classmethod
-    def start(cls, data: Estimates, tolerance: float, x: ndarray | None = None) -> NewtonState:
-        """At `x`, or else at the highest point that has a gradient."""
+    def start(
+        cls, data: Estimates, tolerance: float, x: ndarray | None, diagonal: ndarray | None = None
+    ) -> NewtonState:
+        """At `x`, or else at the highest point that has a gradient.
+
+        `diagonal` has the curvatures along the axes, if those have been measured.
+        """
         x = data.X[_highest(data)] if x is None else x
-        fit = _fitted(data, x, Shape.guess(data, tolerance), tolerance, 2 * tuning.PASSES)
+        fit = _fitted(data, x, Shape.guess(data, tolerance), tolerance, 2 * tuning.PASSES, diagonal)
         return cls(fit, LONG_STEP, len(data.X), len(data.X), x)
 
-    def after(self, data: Estimates, kind: Kind, tolerance: float) -> NewtonState:
+    def after(
+        self, data: Estimates, kind: Kind, tolerance: float, diagonal: ndarray | None = None
+    ) -> NewtonState:
         """Take in the last of `data`."""
         fit, x, state = self.fit, data.X[-1], self
         rise, sd = self._rise(data, kind)
@@ -75,7 +82,7 @@ class NewtonState(NamedTuple):
         if not moves:
             near = kind in (Kind.STEP, Kind.PROBE)
             return (
-                state._replace(fit=_fitted(data, fit.center, fit.shape, tolerance, 1))
+                state._replace(fit=_fitted(data, fit.center, fit.shape, tolerance, 1, diagonal))
                 if near
                 else state
             )
@@ -89,7 +96,7 @@ class NewtonState(NamedTuple):
             or np.abs(moved).max() > tuning.LONGEST_CLOSE
         ):
             state = state._replace(arrival=len(data.X), landing=x)
-        return state._replace(fit=_fitted(data, x, fit.shape, tolerance, tuning.PASSES))
+        return state._replace(fit=_fitted(data, x, fit.shape, tolerance, tuning.PASSES, diagonal))
 
     def top(self, data: Estimates) -> tuple[float, float]:
         """The value at the centre and its sd, from the values nearby; NaN and ∞ without any."""
@@ -147,10 +154,16 @@ def with_errors(data: Estimates, tolerance: float) -> Estimates:
 
 
 def _fitted(
-    data: Estimates, center: ndarray, shape: Shape, tolerance: float, times: int
+    data: Estimates,
+    center: ndarray,
+    shape: Shape,
+    tolerance: float,
+    times: int,
+    diagonal: ndarray | None,
 ) -> Quadratic:
+    shape = shape if diagonal is None else shape.with_diagonal(diagonal)
     fit = Quadratic(data, center, shape, tolerance)
-    return fit if times == 1 else _fitted(data, center, fit.shape, tolerance, times - 1)
+    return fit if times == 1 else _fitted(data, center, fit.shape, tolerance, times - 1, diagonal)
 
 
 def _highest(data: Estimates) -> int:

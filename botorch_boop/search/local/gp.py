@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
-from botorch_boop.acquisition.regret import RegretReduction
+from botorch_boop.acquisition.regret import RegretReduction, worth_of
 from botorch_boop.engine.policy import Proposal
+from botorch_boop.models.arrays import distance2
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.model import peak_gp
 from botorch_boop.models.peak.training import log_odds_of_noise
-from botorch_boop.models.scales import CLEAR_FALL, SIGNIFICANT, STRETCH, USUAL_REGRET
+from botorch_boop.models.scales import CLEAR_FALL, CLOSE
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
+from botorch_boop.search.blocks import lacks_seeds
 from botorch_boop.search.local.base import Hill, Progress
 from botorch_boop.search.step import goal_for
 from botorch_boop.stopping import EarlyStopping
@@ -43,46 +47,9 @@ class GPModel:
         gp, regrets = self.gp, self.gp.samples.regret
         # Surveying this early keeps the last, dear precision from going into the wrong hill.
         located = not gp.climbing and regrets.mean() < CLEAR_FALL * gp.tolerance
-        located &= not (gp.is_held and self._lacks_seeds)
-        settled = gp.settled and not self._lacks_seeds
+        located &= not (gp.is_held and lacks_seeds(gp))
+        settled = gp.settled and not lacks_seeds(gp)
         return Progress(gp.best, regrets, gp.climbing, located, settled, self._gradients_lead())
-
-    @property
-    def block_effort(self) -> float | None:
-        """The effort for a new seed; or None while the one that is held has more to tell."""
-        gp, regret = self.gp, float(self.progress.regrets.mean())
-        near = gp.region.radius(gp.data.X) < gp.tuning.near
-        if gp.is_held and regret + gp.top - gp.best_f > gp.misled:
-            known = regret < CLEAR_FALL * gp.tolerance and self._lacks_seeds
-            if gp.climbing or not (known or near.sum() >= gp.readings):
-                return None
-        draws = np.nan_to_num(gp.data.draws[near & gp.data.shared & gp.data.has_value])
-        if not len(draws):
-            return 0.0
-        last, finest = np.median(draws[-len(gp.peak) - 1 :]), max(gp.tolerance, regret) / 2
-        return float(max(last, min(draws.sum() / gp.readings, last * (gp.noise / finest) ** 2)))
-
-    def is_better_shared(self, x: ndarray) -> bool:
-        """Whether a shared seed would compare `x` with the top better than any effort on its own."""
-        gp, seeding = self.gp, self.gp.posterior.seeding
-        if seeding is None:
-            return False
-        return bool(
-            gp.is_held
-            or seeding.scale * gp.likelihood.sharing.within(gp.region.radius(x) ** 2)
-            <= STRETCH * seeding.level_sd
-        )
-
-    @property
-    def _lacks_seeds(self) -> bool:
-        """Whether the seeds could move the top by more than they have been seen to."""
-        gp, seeding = self.gp, self.gp.posterior.seeding
-        if seeding is None:
-            return False
-        worst = len(gp.peak) * (SIGNIFICANT * seeding.scale) ** 2 / (4 * gp.region.depth)
-        harmless = worst < USUAL_REGRET * gp.tolerance and not np.isnan(gp.reported.stderr).any()
-        freedom = 0.0 if seeding.slopes is None else seeding.slopes.freedom
-        return not harmless and freedom < tuning.LEAST_FREEDOM
 
     def regret_at(self, x: ndarray) -> float:
         return self.gp.regret_at(x)
@@ -105,15 +72,18 @@ class GPModel:
         gp, acquisition, metric = self.gp, self._acquisition, self.hill.metric
         if len(pending) or acquisition.X_pending is not None:
             acquisition.set_X_pending(torch.from_numpy(pending))
-        region, reach = gp.region, gp.limits.reach
         if self.progress.located and self.progress.from_the_flanks:
             # A value tells most on a flank. A gradient tells most where the maximum may be.
-            x = self._best_of(gp.peak, gp.samples.stakes(gp.tuning.stakes)[0])
+            x = self._best_of(np.vstack([gp.peak, gp.samples.stakes(gp.tuning.stakes)[0]]))
+        elif self.in_batches:
+            X, worth, allowed = self._pool
+            # On one seed, a point that is tried again would only give the same value.
+            allowed = allowed & (
+                distance2(X, pending).min(1, initial=1.0) > CLOSE**2 * gp.region.widths.min() ** 2
+            )
+            x = X[np.where(allowed, worth().numpy(), -math.inf).argmax()]
         else:
-            rivals = gp.samples.stakes(gp.tuning.stakes)[0]
-            x = self._best_of(gp.peak, rivals, region.sample(rng, tuning.CANDIDATES, reach))
-            close = region.sample(rng, gp.tuning.candidates, tuning.CLOSE_SHARE * reach, x)
-            x = self._best_of(x, close)
+            x = self._best_of(self._candidates(tuning.CANDIDATES, rng)[1])
         stop = EarlyStopping.from_model(acquisition.model, torch.from_numpy(x))
         if not self._by_values and (regret := gp.enough_gradient(metric)) is not None:
             stop = replace(stop, tolerance=math.inf, gradient_goal=goal_for(regret, metric, True))
@@ -136,7 +106,33 @@ class GPModel:
         effort = torch.from_numpy(self._effort[:, None])
         return RegretReduction.from_efforts(peak_gp(self.gp), effort, seed=math.nan)
 
-    def _best_of(self, *batches: ndarray) -> ndarray:
-        X = np.vstack(batches)
+    @property
+    def in_batches(self) -> bool:
+        """Whether one fit chooses many points, from one pool of candidates."""
+        return self.gp.posterior.seeding is not None or len(self.gp.peak) > tuning.MOST_ONE_BY_ONE
+
+    @cached_property
+    def _pool(self) -> tuple[ndarray, Callable[[], Tensor], ndarray]:
+        """The candidates, their worth, and which are allowed. They depend on the fit alone."""
+        gp, pending = self.gp, self._acquisition.X_pending
+        self._acquisition.set_X_pending(None)
+        count = tuning.count(tuning.POOL, len(gp.peak))
+        X = np.vstack(self._candidates(count, np.random.default_rng([gp.seed, 1])))
+        self._acquisition.set_X_pending(pending)
+        allowed = gp.limits.allows(X)
+        if gp.is_held:
+            allowed &= distance2(X, gp.data.X).min(1) > CLOSE**2 * gp.region.widths.min() ** 2
+        return X, worth_of(self._acquisition, torch.from_numpy(X[:, None])), allowed
+
+    def _candidates(self, count: int, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
+        """Points all over the region; and the best of those, with others about it."""
+        gp, reach = self.gp, self.gp.limits.reach
+        rivals = gp.samples.stakes(gp.tuning.stakes)[0]
+        X = np.vstack([gp.peak, rivals, gp.region.sample(rng, count, reach)])
+        x = self._best_of(X)
+        close = gp.region.sample(rng, gp.tuning.candidates, tuning.CLOSE_SHARE * reach, x)
+        return X, np.vstack([x, close])
+
+    def _best_of(self, X: ndarray) -> ndarray:
         worth = self._acquisition(torch.from_numpy(X[:, None])).numpy()
         return X[np.where(self.gp.limits.allows(X), worth, -math.inf).argmax()]

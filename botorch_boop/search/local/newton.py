@@ -32,6 +32,7 @@ class NewtonModel:
     Args:
         before: The model for an earlier snapshot of the same history, if there is one.
         start: Without that, the point to start from. The default is the highest.
+        diagonal: The curvatures along the axes, if those have been measured.
     """
 
     def __init__(
@@ -41,17 +42,19 @@ class NewtonModel:
         seed: int,
         before: NewtonModel | None,
         start: ndarray | None = None,
+        diagonal: ndarray | None = None,
     ) -> None:
         data = with_errors(snapshot.data, tolerance)
         self._snapshot, self._tolerance, self._seed = snapshot._replace(data=data), tolerance, seed
         self._state: NewtonState
         if before is None:
-            self._state = NewtonState.start(data, tolerance, start)
+            self._state = NewtonState.start(data, tolerance, start, diagonal)
         else:
             self._state = before._state
             for row in range(before._snapshot.rows, snapshot.rows):
                 seen = data.rows(slice(row + 1))
-                self._state = self._state.after(seen, _kind(snapshot.reasons[row]), tolerance)
+                kind = _kind(snapshot.reasons[row])
+                self._state = self._state.after(seen, kind, tolerance, diagonal)
         self._fit = fit = self._state.fit
         self._peak = fit.peak(self._state.reach, snapshot.constraints)
         self._gain = max(0.0, fit.gain(self._peak))

@@ -14,17 +14,22 @@ import numpy as np
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.errors import FIT_ERRORS
+from botorch_boop.models.estimates import OWN
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
+from botorch_boop.search.blocks import latest_block, may_share
 from botorch_boop.search.design import tolerance_for
 from botorch_boop.search.gradient_check import BIASED, Verdict, check_gradients
 from botorch_boop.search.local.base import LocalModel
+from botorch_boop.search.local.differences import DifferenceModel
 from botorch_boop.search.local.gp import GPModel
 from botorch_boop.search.local.newton import NewtonModel
+from botorch_boop.search.opening import is_ready, is_white
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
+from botorch_boop.search.stencils import ends_a_stencil
 from botorch_boop.space.space import MOST_BY_VALUES
 
 
@@ -84,13 +89,22 @@ class Tracker:
     def _is_due(self, snapshot: Snapshot, rows: int) -> bool:
         """Whether to fit again. In a long history, one more refining step can wait."""
         kept = self._kept
-        if kept is None or kept.models.gp is None:
+        if kept is None:
             return True
-        since = range(kept.snapshot.rows, rows)
-        if any(snapshot.reasons[row].phase != Phase.REFINE for row in since):
+        if snapshot.reasons[rows - 1].leg is not None:  # Only a whole stencil says anything.
+            return ends_a_stencil(snapshot, rows - 1)
+        if kept.models.gp is None:
             return True
-        failed = snapshot.data.failed[since.start : rows].any()
-        return bool(failed or len(since) >= kept.snapshot.ours.sum() // tuning.REFIT_GROWTH)
+        since, d = slice(kept.snapshot.rows, rows), snapshot.space.dimension
+        phases = {reason.phase for reason in snapshot.reasons[since]}
+        wait = kept.snapshot.ours.sum() // tuning.REFIT_GROWTH
+        if phases == {Phase.POLL}:
+            wait = 2 * d
+        elif phases == {Phase.CLIMB} and d > tuning.MOST_ONE_BY_ONE:
+            wait = d // tuning.CLIMB_LAG
+        elif phases - {Phase.REFINE}:
+            return True
+        return bool(snapshot.data.failed[since].any() or rows - since.start >= wait)
 
     def _fit_at(self, snapshot: Snapshot, rows: int) -> Fit:
         if self._latest is None or self._latest.snapshot.rows != rows:
@@ -110,7 +124,7 @@ class Tracker:
         if models.gp is not None and snapshot.data.shared.any():
             gp, data = models.gp.gp, snapshot.data
             view = gp.data if len(gp.data.X) == len(data.X) else gp.hindsight(data).view
-            snapshot = snapshot._replace(data=view)
+            snapshot = snapshot._replace(data=view._replace(seed=np.full(len(view.X), OWN)))
         fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault))
         if fit.model is None or not snapshot.data.has_gradient.any():
             return fit
@@ -126,18 +140,30 @@ class Tracker:
     def _models(self, snapshot: Snapshot, tolerance: float, before: Models) -> Models:
         data, seed = snapshot.data, self._seeds.seed(Use.FIT, snapshot.rows, 0)
         earlier = None if before.gp is None else before.gp.gp
+        if not before.given_up and suits_differences(snapshot):
+            if is_white(snapshot, tolerance):
+                return self._models(snapshot, tolerance, before._replace(given_up=True))
+            if is_ready(snapshot):
+                last = before.newton if isinstance(before.newton, DifferenceModel) else None
+                return Models(newton=DifferenceModel(snapshot, tolerance, seed, last))
         if not before.given_up and _suits_newton(snapshot, tolerance, before):
             start = None if earlier is None else earlier.incumbent
             return Models(newton=NewtonModel(snapshot, tolerance, seed, before.newton, start))
         if data.X.shape[1] > MOST_BY_VALUES or not data.has_value.any():
             return Models(given_up=before.given_up)
         known = ~np.isnan(data.value)
-        zoom = snapshot.reasons[-1].phase not in (Phase.DESIGN, Phase.CLIMB)
+        zoom = snapshot.reasons[-1].phase not in (Phase.DESIGN, Phase.CLIMB, Phase.POLL)
         gp = LocalGP.fitted(
             data.rows(known), tolerance, DEFAULT, seed, earlier, zoom, snapshot.constraints
         )
         model = GPModel(gp, snapshot.effort[known], by_values=before.given_up)
         return Models(gp=model, given_up=before.given_up)
+
+
+def suits_differences(snapshot: Snapshot) -> bool:
+    """Whether it shares seeds, and has more parameters than the GP serves well."""
+    is_wide = snapshot.space.dimension > tuning.MOST_ONE_BY_ONE
+    return is_wide and latest_block(snapshot.reasons) is not None and may_share(snapshot)
 
 
 def _suits_newton(snapshot: Snapshot, tolerance: float, before: Models) -> bool:
