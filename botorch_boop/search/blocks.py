@@ -70,6 +70,14 @@ def next_block(snapshot: Snapshot, pending: Pending, effort: float | None) -> Bl
     return Block(effort=effort or 0.0) if block is None or is_full else block
 
 
+def is_opening(snapshot: Snapshot, rows: int) -> bool:
+    """Whether so many rows end amid a block's first d + 1, which say little until all are in."""
+    last = snapshot.reasons[rows - 1]
+    size = sum(reason.block == last.block for reason in snapshot.reasons[:rows])
+    is_step = last.phase in (Phase.CLIMB, Phase.REFINE)
+    return last.block is not None and is_step and size <= snapshot.space.dimension
+
+
 def in_block(proposal: Proposal, block: Block) -> Proposal:
     """It is read as far as the others, unless it is hopeless."""
     stop = replace(proposal.stop, tolerance=math.inf, min_effort=block.effort)
@@ -98,18 +106,27 @@ class SeedChoice:
         self._regret = float(gp.samples.regret.mean())
         self._near = gp.region.radius(gp.data.X) < gp.tuning.near
         self._holds = gp.is_held and self._has_more_to_tell()
-        size = tuning.count(tuning.BLOCK, snapshot.space.dimension)
-        effort = None if self._holds else means.afforded(self._effort(), size)
+        self._size = tuning.count(tuning.BLOCK, snapshot.space.dimension)
+        effort = None if self._holds else means.afforded(self._effort(), self._size)
         self.block = next_block(snapshot, pending, effort)
+
+    @property
+    def starts_again(self) -> bool:
+        """Whether to repeat a point that another seed has had, as a block's first d + 1 do.
+
+        Two seeds differ there by their errors alone, whatever the objective's shape.
+        """
+        return not self._holds and len(self._own) <= self._snapshot.space.dimension
 
     def alike(self, unseen: ndarray) -> ndarray:
         """The points that the next should differ from: its block's, or those the fit has not seen."""
-        if self._holds or self._gp.climbing:
-            return unseen
+        return unseen if self._holds else self._own[-2 * self._size :]
+
+    @property
+    def _own(self) -> ndarray:
         reasons = self._snapshot.reasons + self._pending.reasons
         own = np.array([reason is not None and reason.block == self.block for reason in reasons])
-        X = np.vstack([self._snapshot.data.X, self._pending.X])[own]
-        return X[-2 * tuning.count(tuning.BLOCK, X.shape[1]) :]
+        return np.vstack([self._snapshot.data.X, self._pending.X])[own]
 
     def poll(self, hill: Hill) -> Proposal | None:
         gp, last = self._gp, self._snapshot.reasons[-1]
@@ -117,7 +134,7 @@ class SeedChoice:
             last.phase != Phase.POLL and not gp.climbing
         ):
             return None
-        least = max(CLEAR_FALL * gp.tolerance, gp.misled)
+        least = max(CLEAR_FALL * gp.tolerance, gp.misled, SIGNIFICANT * gp.noise)
         is_scant = self._means.items < tuning.SCANT_BUDGET * coefficients(len(gp.peak))
         at_once = is_scant and not self._snapshot.during(Phase.POLL).any()
         return poll(self._snapshot, self._pending, hill, least, at_once)

@@ -32,9 +32,9 @@ from botorch_boop.search.audit import Audit
 from botorch_boop.search.blocks import Means, SeedChoice, in_block, may_share
 from botorch_boop.search.local.base import LocalModel, Progress
 from botorch_boop.search.local.differences import DifferenceModel
-from botorch_boop.search.local.tracker import Fit, Tracker, suits_differences
-from botorch_boop.search.opening import opening
-from botorch_boop.search.stencils import as_base, next_leg
+from botorch_boop.search.local.tracker import Fit, Tracker
+from botorch_boop.search.nudges import nudge
+from botorch_boop.search.stencils import as_base, first_base, next_leg
 from botorch_boop.search.step import Errors, Outlook, Step, random_step
 from botorch_boop.search.survey import Survey
 from botorch_boop.space.space import MOST_BY_VALUES
@@ -78,7 +78,7 @@ class Phases:
             rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
             arrived = self._has_arrived(fit.model.progress, fit.tolerance)
             self._last = Agenda(fit, fit.model, arrived, rng)
-        shares = self._common_seeds and may_share(snapshot)
+        shares = self._common_seeds and may_share(snapshot) and not fit.is_apart
         return self._last.step(snapshot, Means.of(snapshot, self._budget) if shares else None)
 
 
@@ -115,14 +115,18 @@ class Agenda:
     ) -> Proposal:
         unseen = np.vstack([snapshot.data.X[self.fit.snapshot.rows :], pending.X])
         models = self.fit.models
-        if means is not None and suits_differences(snapshot) and not models.given_up:
+        if means is not None and (first := nudge(snapshot, pending, self.fit.tolerance)):
+            return first
+        is_wide = snapshot.space.dimension > tuning.MOST_ONE_BY_ONE
+        if means is not None and is_wide and not (models.given_up or self.fit.is_white):
             return self._by_stencils(snapshot, means, pending, rng)
         probe = self._probe(pending, rng)
         if means is None or models.gp is None:
             return self._completed(probe or self._model.propose(unseen, rng))
         seeds = SeedChoice(models.gp.gp, snapshot, pending, means)
         if probe is None:
-            proposal = seeds.poll(self._model.hill) or models.gp.propose(seeds.alike(unseen), rng)
+            proposal = seeds.poll(self._model.hill)
+            proposal = proposal or models.gp.propose(seeds.alike(unseen), rng, seeds.starts_again)
             return in_block(self._completed(proposal), seeds.block)
         is_repeat = probe.reason.phase == Phase.AUDIT and self._check and self._check.is_repeat
         block = None if is_repeat else seeds.for_probe(probe.x)
@@ -139,7 +143,7 @@ class Agenda:
         if (leg := next_leg(snapshot, pending, steps)) is not None:
             return leg
         if not isinstance(model, DifferenceModel):
-            return opening(snapshot, pending)
+            return first_base(snapshot, pending)
         if (probe := self._probe(pending, rng)) is not None:
             return self._completed(probe)
         base = self._completed(model.propose(pending.X, rng))

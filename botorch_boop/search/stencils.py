@@ -14,8 +14,8 @@ from numpy import ndarray
 
 from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.models.scales import SIGNIFICANT
-from botorch_boop.reasons import Block, Phase, Reason
+from botorch_boop.models.scales import HUGE, SIGNIFICANT
+from botorch_boop.reasons import Block, Expectation, Phase, Reason
 from botorch_boop.search.blocks import latest_block
 from botorch_boop.stopping import EarlyStopping
 
@@ -53,6 +53,22 @@ def ends_a_stencil(snapshot: Snapshot, row: int) -> bool:
         return True
     told = sum(each.block == reason.block for each in snapshot.reasons[: row + 1])
     return told > _legs(reason, snapshot.space.dimension)
+
+
+def are_enough(snapshot: Snapshot) -> bool:
+    """Whether there are the two that a model starts from. They give a gradient, and its error."""
+    return sum(bool(each.legs) for each in stencils_of(snapshot)) >= 2
+
+
+def first_base(snapshot: Snapshot, pending: Pending) -> Proposal:
+    """Of one of those two, at the best point. If they fail, lower points are tried."""
+    data = snapshot.data
+    plain = np.array([each.leg is None and each.lead is None for each in snapshot.reasons])
+    rows = np.flatnonzero(plain & data.has_value)
+    begun = sum(each.leg == 0 for each in snapshot.reasons + pending.reasons if each)
+    row = rows[np.argsort(-data.value[rows], kind="stable")][begun // 2 % len(rows)]
+    reason = Reason(Phase.CLIMB, Expectation(data.value[row], 0.0, -HUGE))
+    return as_base(Proposal(data.X[row], reason, EarlyStopping()), 0.0)
 
 
 def as_base(proposal: Proposal, effort: float) -> Proposal:

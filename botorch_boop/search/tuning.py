@@ -50,6 +50,11 @@ LEVEL = 1300.0
 
 # Shared seeds.
 
+# A point is nudged up to `NUDGES` times, by what changes the objective by `NUDGE` standard errors.
+NUDGES, NUDGE = 3, 0.05
+# No seed is shared if more than this share of a standard error is white. Blocks cost about twice
+# what single points do, and three nudges find wholly white noise 19 times in 20.
+MOST_WHITE = 0.35
 # The rule for how many points a block has. A seed's offset and slope use up d + 1 of them.
 BLOCK = 2, 2
 # The slopes of the seeds must have been compared with this many degrees of freedom.
@@ -60,10 +65,8 @@ LEAST_FREEDOM = 2.0
 SCANT_BUDGET = 4
 # The first stencils' legs are `FIRST_LEG` sides long, and later ones `LONGEST_LEG` at most.
 FIRST_LEG, LONGEST_LEG = 0.01, 0.05
-# Differences are given up at the start if more than this share of a standard error is left in them,
-MOST_WHITE = 0.3
-# and near the top if they leave this many times the regret that values alone would in theory. A GP
-# comes within a factor of about ten of that.
+# Differences are given up if they leave this many times the regret that values alone would in
+# theory. A GP comes within a factor of about ten of that.
 WORST_STENCIL = 30.0
 
 # The stopping rule.

@@ -111,13 +111,16 @@ def limits(region: TrustRegion, data: Estimates, tuning: Tuning) -> Limits:
 
 def least_depth(data: Estimates, tolerance: float, tuning: Tuning) -> float:
     """The depth of the region once the top has been found."""
-    noise = np.median(np.nan_to_num(data.stderr[_elite(data, tuning)]))
+    errors = np.nan_to_num(data.stderr[_elite(data, tuning)])
+    # On a shared seed the error grows with the distance, so a deeper region would not outgrow it.
+    noise = errors.min() if data.shared.any() else np.median(errors)
     return float(max(top_depth(tolerance, data.X.shape[1]), BEYOND_DOUBT * noise))
 
 
 def _bounds(data: Estimates) -> tuple[ndarray, ndarray]:
     """Lower and upper confidence bounds on each value."""
-    margin = SURE * np.nan_to_num(data.stderr)
+    # Shared seeds leave the region far shallower than some errors, so a wrong move costs more.
+    margin = (SIGNIFICANT if data.shared.any() else SURE) * np.nan_to_num(data.stderr)
     return data.value - margin, data.value + margin
 
 

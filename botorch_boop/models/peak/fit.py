@@ -59,8 +59,9 @@ class Hyperprior:
             Sharing() if self._blocks is None else self._sharing(*score[_SHARING].tolist()),
             self._tilts * score[_TILT] if self._inferred else None,
         )
-        reported = errors.sharing.white * errors.inflation * self._stderr
-        stderr = errors.noise if math.isnan(reported) else reported
+        stderr = float(errors.stderr(np.array(self._stderr)))
+        if self._blocks is not None:
+            stderr *= errors.sharing.within(0.0 if self._blocks.held is not None else 1.0)
         warp = tuning.warp * math.sinh(warp)
         return errors._replace(warp=warp / (1 + (warp * stderr / tuning.warp_noise) ** 4) ** 0.25)
 
@@ -71,21 +72,24 @@ class Hyperprior:
         if self.size > SIZE:  # What the data cannot speak of stays at its median.
             high[_SHARING.start] = 0
             known = np.ones(self.size, dtype=bool)
-            known[_SHARING] = self._blocks is not None and not self._blocks.held
+            known[_SHARING] = self._blocks is not None and self._blocks.held is None
             known[_SHARING.start], known[_TILT] = self._blocks is not None, self._inferred
             low, high = known * low, known * high
         return scipy.optimize.Bounds(low, high)
 
     def fitting(self, score: ndarray | None) -> ndarray:
         """An earlier fit's score, as one of these."""
-        score = np.r_[[] if score is None else score, np.zeros(self.size)][: self.size]
+        start, score = np.zeros(self.size), np.zeros(0) if score is None else score[: self.size]
+        # From wholly white noise, a fit may never find that much is shared. The way back is easy.
+        start[_SHARING.start : _SHARING.start + 1] = -1.0
+        start[: len(score)], score = score, start
         return score.clip(self.bounds().lb, self.bounds().ub)
 
     def _sharing(self, white: float, *parts: float) -> Sharing:
         tuning = self._tuning
         priors = tuning.seed_slope, tuning.seed_quadratic, tuning.seed_smooth
-        sds = (median * math.exp(sd * z) for (median, sd), z in zip(priors, parts, strict=True))
-        return Sharing(math.exp(tuning.white * white), *sds)
+        slope, *rest = (m * math.exp(sd * z) for (m, sd), z in zip(priors, parts, strict=True))
+        return Sharing(math.exp(tuning.white * white), slope, *(slope * each for each in rest))
 
 
 def rescaled(score: ndarray, ratio: float) -> ndarray:
@@ -113,16 +117,26 @@ class MarginalLikelihood:
         self, targets: Callable[[Likelihood], Targets], start: ndarray | None = None
     ) -> tuple[ndarray, float]:
         """The score at the mode, and the loss there."""
+        start, unit = self.prior.fitting(start), 1.0
+        if self.prior.size > SIZE:
+            # L-BFGS-B's first step is the gradient itself. With next to no white noise that ends in
+            # a corner where the loss is mere rounding, and the fit never leaves its start.
+            unit = max(1.0, float(np.abs(self.loss(start, targets)[1]).max())) ** -0.5
+
+        def in_units(steps: ndarray) -> tuple[float, ndarray]:
+            value, gradient = self.loss(unit * steps, targets)
+            return value, unit * gradient
+
+        bounds = self.prior.bounds()
         found = scipy.optimize.minimize(
-            self.loss,
-            self.prior.fitting(start),
-            args=(targets,),
+            in_units,
+            start / unit,
             jac=True,
             method="L-BFGS-B",
-            bounds=self.prior.bounds(),
-            options={"maxiter": _ITERATIONS, "gtol": _PRECISION, "ftol": 1e-4},
+            bounds=scipy.optimize.Bounds(bounds.lb / unit, bounds.ub / unit),
+            options={"maxiter": _ITERATIONS, "gtol": unit * _PRECISION, "ftol": 1e-4},
         )
-        return found.x, found.fun
+        return unit * found.x, found.fun
 
     def covariance(self, score: ndarray) -> ndarray:
         variances = np.square(self.prior.amplitudes(score))

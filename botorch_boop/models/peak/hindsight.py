@@ -17,7 +17,7 @@ from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.noise import Noise
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.training import relevant
-from botorch_boop.models.scales import BEYOND_DOUBT, SIGNIFICANT
+from botorch_boop.models.scales import BEYOND_DOUBT, HUGE, SIGNIFICANT, STRETCH
 
 
 class Hindsight(NamedTuple):
@@ -64,6 +64,19 @@ class Hindsight(NamedTuple):
         view = data._replace(value=data.value - offset, stderr=excess * stderr, offset=0 * offset)
         return cls(data._replace(offset=offset, excess=excess), view)
 
+    def centred(self) -> tuple[Hindsight, float]:
+        """With a median offset of 0, and how much that has raised the view.
+
+        Each fit finds the offsets from the last one's level, which would otherwise wander.
+        """
+        data, view = self
+        shift = float(np.median(data.offset[data.shared])) if data.shared.any() else 0.0
+        data, view = (
+            data._replace(offset=data.offset - shift),
+            view._replace(value=view.value + shift),
+        )
+        return Hindsight(data, view), shift
+
 
 def _aligned(
     data: Estimates, posterior: Posterior, residual: ndarray, doubt: ndarray, stderr: ndarray
@@ -72,21 +85,21 @@ def _aligned(
 
     `doubt` is the variance of the fit that the `residual` is from, and `stderr` the whole error.
     """
-    region, sharing, (level, level_sd) = (
-        posterior.region,
-        posterior.likelihood.sharing,
-        posterior.level,
-    )
-    radius2, offset = norm2(region.to_local(data.X)), np.zeros(len(stderr))
-    is_held = posterior.seeding is None or posterior.seeding.slopes is None
-    left = stderr * (sharing.white if is_held else sharing.within(radius2))
-    spread = doubt + left**2 + 1e-300
+    sharing, (level, level_sd) = posterior.likelihood.sharing, posterior.level
+    radius2, offset = norm2(posterior.region.to_local(data.X)), np.zeros(len(stderr))
+    # A fit to one seed has taken all but that seed's offset for the objective.
+    is_held = posterior.seeding is not None and data.seed == posterior.seeding.held
+    left = stderr * np.where(is_held, sharing.white, sharing.within(radius2))
+    spread = (doubt + left**2).clip(1 / HUGE, HUGE)
     for rows in _groups(data):
-        best = rows[spread[rows] <= BEYOND_DOUBT**2 * spread[rows].min()]
-        lead, vague = np.median(residual[best]) - level, 1 / (np.sum(1 / spread[best]) + 1e-300)
-        prior = np.median(stderr[best]) ** 2 * sharing.variances[0] + level_sd**2
-        if np.isnan(data.stderr[best]).all() and radius2[best].min() < 2:
+        # The median of the surest, since the fit may be far out at any of the others.
+        near = rows[radius2[rows] <= max(STRETCH, radius2[rows].min())]
+        sure = near[spread[near] <= BEYOND_DOUBT**2 * spread[near].min()]
+        lead, vague = np.median(residual[sure]) - level, 1 / np.sum(1 / spread[sure])
+        prior = np.median(stderr[sure]) ** 2 * sharing.variances[0] + level_sd**2
+        if np.isnan(data.stderr[sure]).all() and radius2[sure].min() < STRETCH:
             prior = max(prior, lead**2)  # Nothing says how large an offset may be.
+        # A point that fell off a cliff must not pass for an unlucky seed.
         gain, most = prior / (prior + vague), BEYOND_DOUBT * prior**0.5
         offset[rows] = level + np.clip(gain * lead, -most, most)
         left[rows] = np.sqrt(left[rows] ** 2 + (1 - gain) * prior)

@@ -43,7 +43,8 @@ class LocalGP:
         hyperparameters, posterior: What the fit found.
         limits: Where the next step may go.
         data: The estimates, less their seeds' offsets and with the errors that the fit believes.
-        noise: The standard error that the next estimate is likely to have.
+        noise: The standard error that the next estimate is likely to have. On a shared seed it is
+            what does not cancel against the top.
         peak, incumbent: Where the posterior mean is highest: anywhere, and among the data.
         top, top_sd: The posterior at the peak.
         best_f: The posterior mean at the incumbent.
@@ -69,6 +70,8 @@ class LocalGP:
         radius = np.where(relevant(data, region, tuning), region.radius(data.X), np.inf)
         self._near = near = self.data.rows(radius <= max(tuning.near, radius.min()))
         self.noise = float(np.median(near.stderr[-self.readings :]))
+        if (seeding := self.posterior.seeding) is not None and seeding.slopes is not None:
+            self.noise = seeding.scale * float(self.likelihood.sharing.within(1 / 2))
         tried = near.X if region.constraints is None else _feasible(near.X, region)
         means = self.posterior.mean(tried)
         self.best_f, self.incumbent = float(means.max()), tried[means.argmax()]
@@ -98,16 +101,14 @@ class LocalGP:
         shaped = n + d * data.has_gradient.sum() > 2 * (d + 2)
         guess = data
         if before is not None and shaped:
-            data, view = before.hindsight(data)
-            guess = _for_the_region(data, view)
-            region = adaptation.followed(before.next_region, guess, tolerance, tuning, zoom)
+            data, guess, last = before._handed_on(data)
+            region = adaptation.followed(last, guess, tolerance, tuning, zoom)
             if region is not None:
                 return cls(data, tolerance, tuning, seed, before._carried_to(region))
         region = adaptation.around_best(guess, tolerance, tuning, constraints)
         model = cls(data, tolerance, tuning, seed, Hyperparameters(region, None))
         for _ in range(tuning.rounds if shaped else 0):
-            data, view = model.hindsight(data)
-            region = model.next_region
+            data, view, region = model._handed_on(data)
             moved = np.abs(data.offset - model.reported.offset).max() / region.depth
             if moved > tuning.trusted_sd:  # The last region was shaped by the seeds' luck.
                 region = adaptation.followed(region, view, tolerance, tuning, zoom=True) or region
@@ -218,6 +219,12 @@ class LocalGP:
     def readings(self) -> int:
         """A new estimate should hold one part in so many of all that is known near the top."""
         return int(self.tuning.readings * (len(self.region.center) + 1))
+
+    def _handed_on(self, data: Estimates) -> tuple[Estimates, Estimates, TrustRegion]:
+        """For the next fit: its data, those that shape its region, and the region to start from."""
+        (data, view), shift = self.hindsight(data).centred()
+        region = self.next_region
+        return data, _for_the_region(data, view), region._replace(top=region.top + shift)
 
     def _carried_to(self, region: TrustRegion) -> Hyperparameters:
         score = self.hyperparameters.score

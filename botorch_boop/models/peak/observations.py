@@ -98,7 +98,7 @@ class Observations(NamedTuple):
 
     def under(self, sharing: Sharing) -> Observations:
         """With the terms that this shape of the seeds' slopes gives."""
-        if (blocks := self.noise.blocks) is None or blocks.held:
+        if (blocks := self.noise.blocks) is None or blocks.held is not None:
             return self
         return self._replace(pairs=blocks.pairs, terms=blocks.terms(sharing))
 
@@ -120,7 +120,9 @@ class Observations(NamedTuple):
         noise, log_jacobian = np.square(stderr * rate), np.log(rate)
         if self.pairs is not None:  # Gradients never come with shared seeds.
             scale, (i, j) = self.noise.scale(likelihood), self.pairs
-            shared = scale[i] * scale[j] * (likelihood.sharing.variances @ self.terms)
+            offset, *others = likelihood.sharing.variances
+            shared = offset * self.terms[0] + rate[i] * rate[j] * (others @ self.terms[1:])
+            shared *= scale[i] * scale[j]
             return Targets(y, noise, float(log_jacobian.sum()), self.pairs, shared)
         if not len(self.parent):
             return Targets(y, noise, float(log_jacobian.sum()))

@@ -72,7 +72,7 @@ class Blocks(NamedTuple):
         Z: `n x d`. Their points.
         scale: `n`. The sd of the seed's error near the top: 0 if it is not shared, and NaN if no
             standard error was reported.
-        held: Whether the top has been seen on one seed only. Its error then cannot be told from
+        held: The seed, if the top has been seen on one only. Its error then cannot be told from
             the objective, and the model is of their sum.
         draws: As in `Estimates`.
     """
@@ -81,7 +81,7 @@ class Blocks(NamedTuple):
     rows: list[ndarray]
     Z: ndarray
     scale: ndarray
-    held: bool
+    held: int | None
     draws: ndarray
 
     @classmethod
@@ -92,7 +92,8 @@ class Blocks(NamedTuple):
             return None
         rows = [np.flatnonzero(data.seed == seed) for seed in dict.fromkeys(data.seed[shared])]
         held = len(rows) == 1 and (close & ~shared).sum() <= Z.shape[1]
-        return cls(shared, rows, Z, _scales(data, close), held, data.draws)
+        seed = int(data.seed[rows[0][0]]) if held else None
+        return cls(shared, rows, Z, _scales(data, close), seed, data.draws)
 
     @property
     def pairs(self) -> tuple[ndarray, ndarray]:
@@ -135,11 +136,12 @@ class Slopes(NamedTuple):
         variances = np.array([np.median(scale[rows]) ** 2 for rows in blocks.rows])
         seeds = np.array([min(1, (len(rows) - 1) / d) for rows in blocks.rows])
         precision = seeds / (variances * (slope + smooth) + 1 / measured)
-        alone = np.delete(leverage, np.concatenate(blocks.rows))
-        left = precision**2 @ variances / (precision.sum() + alone.sum()) ** 2
+        left = precision**2 @ variances / (precision.sum() + leverage[~blocks.shared].sum()) ** 2
         shape = np.eye(d) if sharing.shape is None else sharing.shape
         root = np.linalg.cholesky(slope * shape + (smooth + JITTER**2) * np.eye(d))
-        freedom = (seeds.sum() + len(alone) / (d + 1) - 1) * sharing.rank
+        # So many points on the flanks, with seeds of their own, count as one more seed.
+        flanks = (np.abs(norm2(blocks.Z) - 1) < 3 / 4) & ~blocks.shared
+        freedom = (seeds.sum() + flanks.sum() / (d + 1) - 1) * sharing.rank
         # The slopes may be twice as large as they seem, or as large as the whole error.
         most = max(STRETCH, 1 / math.hypot(sharing.slope, sharing.smooth))
         return cls(math.sqrt(left) * root, freedom, most)
@@ -160,13 +162,15 @@ class Seeding(NamedTuple):
     Attributes:
         level, level_sd: How much higher the true objective is, and the sd of that.
         scale: That of the latest seed's error.
-        slopes: None while one seed is `held`.
+        slopes: None while one seed is held.
+        held: That seed.
     """
 
     level: float
     level_sd: float
     scale: float
     slopes: Slopes | None
+    held: int | None = None
 
 
 def shaped(sharing: Sharing, blocks: Blocks, pulls: ndarray) -> Sharing:

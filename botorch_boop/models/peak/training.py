@@ -15,6 +15,7 @@ from botorch_boop.models.peak.observations import Guide, Observations, Targets
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.sharing import Seeding, Slopes, shaped
+from botorch_boop.models.peak.transforms import warped
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.models.scales import JITTER, SIGNIFICANT, STRETCH
 
@@ -72,7 +73,8 @@ def _with_shape(kernel: Kernel, likelihood: Likelihood, seen: Observations) -> L
     if seen.pairs is None or seen.noise.blocks is None:
         return likelihood
     first = Posterior.given(kernel, likelihood, seen, seen.targets(likelihood))
-    pulls = seen.noise.scale(likelihood) * (first.white @ first.root)
+    rate = warped(seen.anchor, likelihood.warp)[1]
+    pulls = rate * seen.noise.scale(likelihood) * (first.white @ first.root)
     return likelihood._replace(sharing=shaped(likelihood.sharing, seen.noise.blocks, pulls))
 
 
@@ -108,9 +110,9 @@ def _seeding(posterior: Posterior, seen: Observations, targets: Targets) -> Seed
     scale, near = noise.scale(likelihood), norm2(noise.blocks.Z)
     latest = noise.blocks.rows[-1]
     usual = region.depth * float(scale[latest[near[latest].argmin()]])
-    if noise.blocks.held:
-        level = region.depth * float(seen.offset[latest[0]])
-        return Seeding(level, usual * likelihood.sharing.variances[0] ** 0.5, usual, None)
+    if (held := noise.blocks.held) is not None:
+        level = region.depth * float(np.median(seen.offset[latest]))
+        return Seeding(level, usual * likelihood.sharing.variances[0] ** 0.5, usual, None, held)
     # The doubt that the constant would have if all else were known is common to all points.
     covariance = targets.covariance
     covariance = covariance if covariance.ndim == 2 else np.diag(covariance)

@@ -146,10 +146,10 @@ class Tuning:
     until the data say otherwise, so that sharing costs little where it is useless."""
     seed_slope: LogNormal = (0.3, 2.0)
     """A mixed logit has about this much. Others have next to none, or little else."""
-    seed_quadratic: LogNormal = (0.1, 2.0)
-    """It is to the slope as the slope is to the offset."""
-    seed_smooth: LogNormal = (0.03, 2.0)
-    """And so on. It is large for a simulator that jumps."""
+    seed_quadratic: LogNormal = (0.2, 1.5)
+    """Relative to the slope. Seeds that agree on that must not be blamed for the fit's misfit."""
+    seed_smooth: LogNormal = (0.07, 1.5)
+    """Relative to the slope too. It is large for a simulator that jumps."""
 
     # What is fitted.
 

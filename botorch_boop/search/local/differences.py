@@ -92,7 +92,7 @@ class DifferenceModel(NewtonModel):
     def stuck(self) -> bool:
         """Also if values on seeds of their own would place the top far better, effort for effort."""
         data, d = self._snapshot.data, len(self._peak)
-        if self.progress.climbing or self._lacks_repeats:
+        if self.progress.climbing or not len(self._pairs):
             return super().stuck
         rows = self._pairs[-1]
         by_values = data.value_regrets(rows, self.hill.depth).mean() / (d + 1)

@@ -17,6 +17,7 @@ from botorch_boop.engine.policy import Proposal
 from botorch_boop.models.arrays import distance2
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.model import peak_gp
+from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.training import log_odds_of_noise
 from botorch_boop.models.scales import CLEAR_FALL, CLOSE
 from botorch_boop.reasons import Expectation, Phase, Reason
@@ -25,6 +26,21 @@ from botorch_boop.search.blocks import lacks_seeds
 from botorch_boop.search.local.base import Hill, Progress
 from botorch_boop.search.step import goal_for
 from botorch_boop.stopping import EarlyStopping
+
+
+class Pool:
+    """Candidates from which one fit chooses many points."""
+
+    def __init__(self, acquisition: RegretReduction, X: ndarray, region: TrustRegion) -> None:
+        self._X, self._region = X, region
+        self._worth = worth_of(acquisition, torch.from_numpy(X[:, None])) if len(X) else None
+
+    def best(self, taken: ndarray) -> ndarray | None:
+        """On one seed, a point that has been `taken` would only give the same value again."""
+        gaps = distance2(*map(self._region.to_local, (self._X, taken))).min(1, initial=1.0)
+        if self._worth is None or not (gaps > CLOSE**2).any():
+            return None
+        return self._X[np.where(gaps > CLOSE**2, self._worth().numpy(), -math.inf).argmax()]
 
 
 class GPModel:
@@ -47,7 +63,7 @@ class GPModel:
         gp, regrets = self.gp, self.gp.samples.regret
         # Surveying this early keeps the last, dear precision from going into the wrong hill.
         located = not gp.climbing and regrets.mean() < CLEAR_FALL * gp.tolerance
-        located &= not (gp.is_held and lacks_seeds(gp))
+        located &= not lacks_seeds(gp)
         settled = gp.settled and not lacks_seeds(gp)
         return Progress(gp.best, regrets, gp.climbing, located, settled, self._gradients_lead())
 
@@ -67,23 +83,22 @@ class GPModel:
         X = self.gp.region.sample(rng, tuning.FLANK_CANDIDATES, limits.reach)
         return X[np.where(limits.allows(X), self.hill.fall(X), -math.inf).argmax()]
 
-    def propose(self, pending: ndarray, rng: np.random.Generator) -> Proposal:
-        """With shared seeds, the `pending` points are all those that have had the next seed."""
+    def propose(self, pending: ndarray, rng: np.random.Generator, again: bool = False) -> Proposal:
+        """With shared seeds, the `pending` points are all those that have had the next seed.
+
+        With `again`, it keeps to points that have been evaluated, if any of those will do.
+        """
         gp, acquisition, metric = self.gp, self._acquisition, self.hill.metric
         if len(pending) or acquisition.X_pending is not None:
             acquisition.set_X_pending(torch.from_numpy(pending))
         if self.progress.located and self.progress.from_the_flanks:
             # A value tells most on a flank. A gradient tells most where the maximum may be.
             x = self._best_of(np.vstack([gp.peak, gp.samples.stakes(gp.tuning.stakes)[0]]))
-        elif self.in_batches:
-            X, worth, allowed = self._pool
-            # On one seed, a point that is tried again would only give the same value.
-            allowed = allowed & (
-                distance2(X, pending).min(1, initial=1.0) > CLOSE**2 * gp.region.widths.min() ** 2
-            )
-            x = X[np.where(allowed, worth().numpy(), -math.inf).argmax()]
-        else:
+        elif not self.in_batches:
             x = self._best_of(self._candidates(tuning.CANDIDATES, rng)[1])
+        elif not again or (x := self._evaluated.best(pending)) is None:
+            x = self._fresh.best(np.vstack([pending, gp.data.X]) if gp.is_held else pending)
+            x = self.flank(rng) if x is None else x
         stop = EarlyStopping.from_model(acquisition.model, torch.from_numpy(x))
         if not self._by_values and (regret := gp.enough_gradient(metric)) is not None:
             stop = replace(stop, tolerance=math.inf, gradient_goal=goal_for(regret, metric, True))
@@ -112,17 +127,22 @@ class GPModel:
         return self.gp.posterior.seeding is not None or len(self.gp.peak) > tuning.MOST_ONE_BY_ONE
 
     @cached_property
-    def _pool(self) -> tuple[ndarray, Callable[[], Tensor], ndarray]:
-        """The candidates, their worth, and which are allowed. They depend on the fit alone."""
+    def _fresh(self) -> Pool:
+        """Its candidates depend on the fit alone, so a resumed search finds the same."""
         gp, pending = self.gp, self._acquisition.X_pending
         self._acquisition.set_X_pending(None)
         count = tuning.count(tuning.POOL, len(gp.peak))
         X = np.vstack(self._candidates(count, np.random.default_rng([gp.seed, 1])))
         self._acquisition.set_X_pending(pending)
-        allowed = gp.limits.allows(X)
-        if gp.is_held:
-            allowed &= distance2(X, gp.data.X).min(1) > CLOSE**2 * gp.region.widths.min() ** 2
-        return X, worth_of(self._acquisition, torch.from_numpy(X[:, None])), allowed
+        return Pool(self._acquisition, X[gp.limits.allows(X)], gp.region)
+
+    @cached_property
+    def _evaluated(self) -> Pool:
+        gp = self.gp
+        X = gp.data.X[
+            gp.data.shared & gp.data.has_value & (gp.data.value > gp.floor - gp.posterior.level[0])
+        ]
+        return Pool(self._acquisition, X[gp.limits.allows(X)][-tuning.CANDIDATES :], gp.region)
 
     def _candidates(self, count: int, rng: np.random.Generator) -> tuple[ndarray, ndarray]:
         """Points all over the region; and the best of those, with others about it."""

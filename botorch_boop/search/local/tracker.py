@@ -19,17 +19,17 @@ from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
-from botorch_boop.search.blocks import latest_block, may_share
+from botorch_boop.search.blocks import is_opening, may_share
 from botorch_boop.search.design import tolerance_for
 from botorch_boop.search.gradient_check import BIASED, Verdict, check_gradients
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.differences import DifferenceModel
 from botorch_boop.search.local.gp import GPModel
 from botorch_boop.search.local.newton import NewtonModel
-from botorch_boop.search.opening import is_ready, is_white
+from botorch_boop.search.nudges import as_independent, is_white
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.stencils import ends_a_stencil
+from botorch_boop.search.stencils import are_enough, ends_a_stencil
 from botorch_boop.space.space import MOST_BY_VALUES
 
 
@@ -52,6 +52,8 @@ class Fit(NamedTuple):
             are without the offsets of any seeds that they share.
         calibration: What its repeats say.
         verdict: What the values say of the gradients.
+        is_white: Whether the `nudges` found much white noise.
+        is_apart: Whether sharing seeds has been found to be of no use.
     """
 
     snapshot: Snapshot
@@ -59,6 +61,8 @@ class Fit(NamedTuple):
     tolerance: float
     models: Models
     verdict: Verdict
+    is_white: bool = False
+    is_apart: bool = False
 
     @property
     def model(self) -> LocalModel | None:
@@ -95,6 +99,8 @@ class Tracker:
             return ends_a_stencil(snapshot, rows - 1)
         if kept.models.gp is None:
             return True
+        if is_opening(snapshot, rows) and not snapshot.data.failed[rows - 1]:
+            return False
         since, d = slice(kept.snapshot.rows, rows), snapshot.space.dimension
         phases = {reason.phase for reason in snapshot.reasons[since]}
         wait = kept.snapshot.ours.sum() // tuning.REFIT_GROWTH
@@ -116,6 +122,10 @@ class Tracker:
         fault = snapshot.fault or (kept and kept.verdict.fault) or None
         data = without_penalties(snapshot.data)
         tolerance = self._tolerance or tolerance_for(data)
+        white = is_white(snapshot, tolerance)
+        # Of a value that reports no error, the nudges cannot tell how much else is shared.
+        apart = white and not np.isnan(data.stderr).any()
+        data = as_independent(snapshot._replace(data=data)) if apart else data
         calibration = Calibration.of(data.without_gradients() if fault else data)
         snapshot = snapshot._replace(data=calibration.data)
         models = self._models(snapshot, tolerance, Models() if kept is None else kept.models)
@@ -125,7 +135,7 @@ class Tracker:
             gp, data = models.gp.gp, snapshot.data
             view = gp.data if len(gp.data.X) == len(data.X) else gp.hindsight(data).view
             snapshot = snapshot._replace(data=view._replace(seed=np.full(len(view.X), OWN)))
-        fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault))
+        fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault), white, apart)
         if fit.model is None or not snapshot.data.has_gradient.any():
             return fit
         verdict = check_gradients(snapshot.data, fit.model.hill.metric, tolerance)
@@ -135,17 +145,14 @@ class Tracker:
         if verdict.fault:
             snapshot = snapshot.without_gradients()
             models = self._models(snapshot, tolerance, Models(given_up=models.given_up))
-        return Fit(snapshot, calibration, tolerance, models, verdict)
+        return fit._replace(snapshot=snapshot, models=models, verdict=verdict)
 
     def _models(self, snapshot: Snapshot, tolerance: float, before: Models) -> Models:
         data, seed = snapshot.data, self._seeds.seed(Use.FIT, snapshot.rows, 0)
         earlier = None if before.gp is None else before.gp.gp
-        if not before.given_up and suits_differences(snapshot):
-            if is_white(snapshot, tolerance):
-                return self._models(snapshot, tolerance, before._replace(given_up=True))
-            if is_ready(snapshot):
-                last = before.newton if isinstance(before.newton, DifferenceModel) else None
-                return Models(newton=DifferenceModel(snapshot, tolerance, seed, last))
+        if not before.given_up and may_share(snapshot) and are_enough(snapshot):
+            last = before.newton if isinstance(before.newton, DifferenceModel) else None
+            return Models(newton=DifferenceModel(snapshot, tolerance, seed, last))
         if not before.given_up and _suits_newton(snapshot, tolerance, before):
             start = None if earlier is None else earlier.incumbent
             return Models(newton=NewtonModel(snapshot, tolerance, seed, before.newton, start))
@@ -158,12 +165,6 @@ class Tracker:
         )
         model = GPModel(gp, snapshot.effort[known], by_values=before.given_up)
         return Models(gp=model, given_up=before.given_up)
-
-
-def suits_differences(snapshot: Snapshot) -> bool:
-    """Whether it shares seeds, and has more parameters than the GP serves well."""
-    is_wide = snapshot.space.dimension > tuning.MOST_ONE_BY_ONE
-    return is_wide and latest_block(snapshot.reasons) is not None and may_share(snapshot)
 
 
 def _suits_newton(snapshot: Snapshot, tolerance: float, before: Models) -> bool:
