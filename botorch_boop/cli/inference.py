@@ -15,7 +15,7 @@ from botorch_boop.search.result import Result
 from botorch_boop.space.bounds import Bounds
 
 # The options of a search that go on to what follows it. Its limits are its own.
-_SHARED = "seed", "executor", "workers", "max_effort"
+_SHARED = "seed", "executor", "workers", "max_effort", "common_seeds"
 
 
 def region_after(

@@ -63,6 +63,7 @@ def run(args: Namespace) -> str:
     )
     with _ending_cleanly(), search_options(args, ThreadPoolExecutor) as options:
         options |= {"label": f"run, command {digest}", "max_effort": args.max_effort, **where}
+        options["common_seeds"] = args.common_seeds
         search = minimize if args.minimize else maximize
         limits = {"tolerance": args.tolerance, "budget": args.budget}
         result = search(program, bounds, x0=args.x0, **limits, **options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import coefficients
 from botorch_boop.models.scales import REPEATS
-from botorch_boop.search.tuning import count
+from botorch_boop.search.tuning import BLOCK, count
 
 # An exact value counts as one with an error of this many nats.
 _EXACT = 0.005
@@ -43,6 +44,8 @@ class Pace(NamedTuple):
         few: Whether there are too few points for precise ones to pay.
         rows: How many there are.
         sloped: Whether they have gradients. A fit holds only so many, so each must count.
+        block: How many share each new seed; 1 if none do.
+        unshared: The share of a standard error that does not cancel against the peak's, on a flank.
     """
 
     rough: float
@@ -53,9 +56,11 @@ class Pace(NamedTuple):
     few: bool
     rows: int
     sloped: bool
+    block: int = 1
+    unshared: float = 1.0
 
     @classmethod
-    def of(cls, snapshot: Snapshot, surface: Surface) -> Pace:
+    def of(cls, snapshot: Snapshot, surface: Surface, shares: bool = False) -> Pace:
         data, d = snapshot.data, snapshot.data.X.shape[1]
         latest = slice(-2 * REPEATS, None)  # These show what the next ones will be like.
         radius = np.where(data.has_value, surface.radius(data.X), np.inf)
@@ -77,7 +82,13 @@ class Pace(NamedTuple):
             bool(few),
             max(int(near.sum()), sloped),
             sloped > 0,
+            count(BLOCK, d) if shares else 1,
+            float(np.median(surface.unshared(data.X[near]))) if shares else 1.0,
         )
+
+    def effort(self, stderr: float) -> float:
+        """What each of a block must be read to, for this standard error; 0 for one item."""
+        return 0.0 if stderr >= self.rough else self.price / stderr**2
 
     def batch(self, d: int, shortfall: float, finest: float) -> tuple[int, float]:
         """How many evaluations to make, and to what error, if variances are `shortfall` times
@@ -88,7 +99,9 @@ class Pace(NamedTuple):
         size = max(count(tuning.BATCH, d), math.ceil(tuning.GROWTH[0] * self.rows))
         if self.few:
             return size, self.rough
-        stderr = min(max(math.sqrt(size / (growth * self.known)), finest), self.rough)
+        stderr = min(
+            max(math.sqrt(size / (growth * self.known)), finest / self.unshared), self.rough
+        )
         if stderr < self.floor:  # It cannot be read that far, so it is called more often.
             return min(math.ceil(size * (self.floor / stderr) ** 2), self.rows), self.floor
         return size, stderr
@@ -112,6 +125,9 @@ class OptimalDesign:
         """At most so many points, and the error to read them to."""
         d = self._candidates.shape[1]
         size, stderr = min(count(tuning.BATCH, d), most), pace.rough
+        if pace.block > 1:
+            size, stderr = pace.batch(d, shortfall, finest)
+            return self._blocks(min(size, most), pace.block, stderr, rng), stderr
         rows, cut = self._picks(size, stderr)
         if cut < tuning.QUICK_GAIN or pace.sloped:
             size, stderr = pace.batch(d, shortfall, finest)
@@ -121,6 +137,26 @@ class OptimalDesign:
         X = jittered(self._surface, self._candidates[np.r_[rows, others]], rng)
         return X[np.arange(size) % len(X)], stderr
 
+    def _blocks(self, size: int, block: int, stderr: float, rng: np.random.Generator) -> ndarray:
+        """Points in whole blocks, each of which starts at the peak, to show its seed's offset."""
+        X, surface = self._candidates, self._surface
+        count = max(1, size // block)
+        distinct = min(count, math.ceil(self._distinct(size) / block))
+        shared, white = surface.seed_covariance(X)
+        noise = (shared + max(white, _EXACT) ** 2 * np.eye(len(X))) * stderr**2 * distinct / count
+        cross, covariance, blocks = self._cross, self._covariance, []
+        peak = int(norm2(X - surface.peak).argmin())
+        for _ in range(distinct):
+            given = [peak, *rng.permutation(len(X))[: math.ceil(tuning.AT_RANDOM * block)]]
+            rows = _greedy(cross, covariance + noise, 0.0, block, given)[0]
+            gain = np.linalg.pinv((covariance + noise)[np.ix_(rows, rows)]) @ covariance[rows]
+            cross, covariance = (
+                cross - cross[:, rows] @ gain,
+                covariance - covariance[:, rows] @ gain,
+            )
+            blocks.append(jittered(surface, X[rows], rng))
+        return np.vstack([blocks[k % distinct] for k in range(count)])[:size]
+
     def _distinct(self, size: int) -> int:
         """A large round repeats its points, which keeps the fits small."""
         return min(size, max(tuning.ENOUGH_POINTS, coefficients(self._candidates.shape[1])))
@@ -129,16 +165,28 @@ class OptimalDesign:
         """The designed rows of a round, and the share of the variance that they remove."""
         distinct = self._distinct(size)
         picks = math.ceil((1 - tuning.AT_RANDOM) * distinct)
-        cross, covariance, rows, removed = self._cross, self._covariance, [], 0.0
-        for _ in range(picks):
-            total = covariance.diagonal().clip(0) + stderr**2 * distinct / size
-            gains = norm2(cross.T) / total
-            rows.append(j := int(gains.argmax()))
-            removed += gains[j]
-            gain = covariance[j] / total[j]
-            cross = cross - np.outer(cross[:, j], gain)
-            covariance = covariance - np.outer(covariance[:, j], gain)
+        rows, removed = _greedy(self._cross, self._covariance, stderr**2 * distinct / size, picks)
         return np.array(rows), removed / (self._total + 1e-300)
+
+
+def _greedy(
+    cross: ndarray, covariance: ndarray, noise: float, picks: int, given: Sequence[int] = ()
+) -> tuple[list[int], float]:
+    """So many candidates, the `given` ones first; and the variance that they remove."""
+    rows: list[int] = []
+    removed = 0.0
+    for k in range(picks):
+        total = covariance.diagonal().clip(0) + noise + 1e-300
+        gains = norm2(cross.T) / total
+        if not noise:  # A point that has had this seed has nothing more to give.
+            gains[rows] = -math.inf
+        is_given = k < len(given) and given[k] not in rows
+        rows.append(j := int(given[k] if is_given else gains.argmax()))
+        removed += gains[j]
+        gain = covariance[j] / total[j]
+        cross = cross - np.outer(cross[:, j], gain)
+        covariance = covariance - np.outer(covariance[:, j], gain)
+    return rows, removed
 
 
 def jittered(

@@ -28,6 +28,9 @@ class IntervalQuestion:
     `logs` is that of the `Space`.
     """
 
+    # Only differences from the peak are tested, so they may share a seed, as long as it is new.
+    tests_share = True
+
     def __init__(self, level: float, logs: ndarray) -> None:
         self.logs = logs
         self.drop, self.joint = (float(chi2.ppf(level, df)) / 2 for df in (1, len(logs)))
@@ -146,8 +149,9 @@ class Intervals:
     def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         """Each end, and the peak. An objective that cannot be read far is called again."""
         points = np.vstack([self.ends, self.surface.peak])
-        stderr = max(tuning.FINEST, pace.floor)
-        repeats = min((stderr / tuning.FINEST) ** 2, pace.rows / 3 / len(points))
+        finest = tuning.FINEST / (np.mean(self.surface.unshared(points)) if pace.block > 1 else 1)
+        stderr = max(finest, pace.floor)
+        repeats = min((stderr / finest) ** 2, pace.rows / 3 / len(points))
         return np.vstack([points] * math.ceil(repeats))[:most], stderr
 
     def passes(self, fresh: Fresh, surface: Surface) -> bool:

@@ -21,6 +21,9 @@ from botorch_boop.search.tuning import count
 class MassQuestion:
     """Marginals within this Kolmogorov `distance`, and an evidence with this standard error."""
 
+    # The evidence is the true level, which only independent seeds can tell.
+    tests_share = False
+
     def __init__(self, d: int, distance: float, evidence_stderr: float, allows: Allows) -> None:
         self.distance, self.evidence_stderr, self.allows = distance, evidence_stderr, allows
         self.cover = float(chi2.isf(tuning.UNCOVERED, d)) / 2

@@ -11,8 +11,9 @@ from numpy import ndarray
 from botorch_boop.inference import tuning
 from botorch_boop.inference.support import Support
 from botorch_boop.models.arrays import norm2
-from botorch_boop.models.estimates import Estimates, top_depth
+from botorch_boop.models.estimates import OWN, Estimates, top_depth
 from botorch_boop.models.peak import adaptation
+from botorch_boop.models.peak.hindsight import Hindsight
 from botorch_boop.models.peak.inputs import completed
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits, TrustRegion
@@ -43,31 +44,41 @@ class Patch(NamedTuple):
         """Its mean at some estimates, kept to what their noise allows."""
         posterior, depth = self.posterior, self.shape.depth
         room = SIGNIFICANT * depth * posterior.likelihood.stderr(data.stderr / depth)
-        return posterior.unwarp(posterior.mean(data.X))[0].clip(
-            data.value - room, data.value + room
-        )
+        height = data.value - data.offset
+        return posterior.unwarp(posterior.mean(data.X))[0].clip(height - room, height + room)
 
 
 class Fitter:
-    """Fits patches to one set of estimates."""
+    """Fits patches to one set of estimates.
 
-    def __init__(self, data: Estimates, tolerance: float) -> None:
+    Args:
+        left: With shared seeds, the errors that are left once their offsets are known.
+
+    Attributes:
+        data: Those that have a value, less their offsets, and with repeats merged.
+    """
+
+    def __init__(self, data: Estimates, tolerance: float, left: ndarray | None = None) -> None:
         d, self._all = data.X.shape[1], data
-        best = np.argsort(-np.nan_to_num(data.value, nan=-np.inf))[: 2 * d + 2]
-        noise = np.nan_to_num(data.stderr[best[data.has_value[best]]])
-        self._depth = max(top_depth(tolerance, d), BEYOND_DOUBT * np.median(noise))
+        best = np.argsort(-np.nan_to_num(data.value - data.offset, nan=-np.inf))[: 2 * d + 2]
+        best = best[data.has_value[best]]
+        noise = np.median(np.nan_to_num(data.stderr[best])) if left is None else left[best].min()
+        self._depth = max(top_depth(tolerance, d), BEYOND_DOUBT * noise)
         self._tuning = replace(tuning.GP, warp=0.0) if data.values_come_late else tuning.GP
         if data.values_come_late and (data.has_value & data.has_gradient).any():
             data = data.rows(data.has_value | data.has_gradient)
             # A value that only gradients imply must count for nothing.
             late = np.where(np.isnan(data.value), tuning.GP.cliff * self._depth, data.stderr)
             data = completed(data)._replace(stderr=late)
-        self.data, self.noise = _merged(data.rows(data.has_value))
+        data = data.rows(data.has_value)
+        data, self.noise = _merged(data) if left is None else (data, None)
+        heights = data.value - data.offset
         # A wall need only be known to be low. Fitted exactly, it would make the whole fit rough.
-        wall = (self.data.value.max() - self.data.value - tuning.GP.miss * self._depth).clip(0)
-        stderr = np.hypot(self.data.stderr, tuning.WALL_NOISE * wall)
-        unknown = np.isnan(stderr) & (wall > self._depth)
-        self.data = self.data._replace(stderr=np.where(unknown, tuning.WALL_NOISE * wall, stderr))
+        wall = (heights.max() - heights - tuning.GP.miss * self._depth).clip(0)
+        stderr = np.hypot(data.stderr, tuning.WALL_NOISE * wall)
+        stderr = np.where(np.isnan(stderr) & (wall > self._depth), tuning.WALL_NOISE * wall, stderr)
+        self._fitted = data._replace(stderr=stderr, seed=np.where(wall > 0, OWN, data.seed))
+        self.data = self._fitted._replace(value=heights, offset=0 * data.offset)
         self._regress = d > MOST_FOR_GP_GRADIENTS and data.has_gradient.sum() >= 2
 
     def new(self, region: TrustRegion, others: list[Patch], first: bool = False) -> Patch:
@@ -106,7 +117,7 @@ class Fitter:
         region = region._replace(depth=max(self._depth, np.quantile(drops, tuning.NEARLY_ALL)))
         settings, score = replace(self._tuning, bend=0.0), before and before.score
         guide = before and before.denoised
-        posterior, score = train(data, region, settings, score, guide=guide)
+        posterior, score = train(self._fitted, region, settings, score, guide=guide)
         patch = Patch(posterior, score, region, len(data.X), region.center)
         # A fit without a guide is biased by its warp, so it serves only to guide another.
         return patch if before else self.overall(cover, patch)
@@ -133,7 +144,7 @@ class Fitter:
         X = self.data.X
         claims = [claim(each, X) for each in (region, *(patch.shape for patch in others))]
         own = (claims[0] > np.max(claims, 0) - tuning.FOREIGN) | (region.radius(X) < tuning.CORE)
-        data = self.data.rows(own if own.any() else ~own)
+        data = self._fitted.rows(own if own.any() else ~own)
         return data.rows(relevant(data, region, self._tuning))
 
     def _fit(
@@ -169,6 +180,18 @@ class Fitter:
         doubt = posterior.contrast_variance(belief, posterior.at(X[:1])) ** 0.5
         surest = (belief.mean - doubt).argmax()
         return X[-1] if region.radius(X[-1]) < tuning.CORE else X[surest]
+
+
+def first_hindsight(data: Estimates, region: TrustRegion) -> Hindsight:
+    """The offsets of shared seeds, before there is a surface to measure them from."""
+    for _ in range(tuning.SETTLING - 1):
+        sound = data.rows(data.has_value)
+        near = (sound.value - sound.offset)[
+            region.radius(sound.X).argsort()[: len(region.center) + 2]
+        ]
+        posterior = train(sound, region._replace(top=near.max()), tuning.GP)[0]
+        data, view = Hindsight.of(data, posterior, len(data.X))
+    return Hindsight(data, view)
 
 
 def claim(region: TrustRegion, X: ndarray) -> ndarray:

@@ -154,7 +154,7 @@ def sample_posterior(
         >>> round(posterior.draws.mean().item(), 1), round(posterior.log_evidence)
         (0.3, -63)
     """
-    given = Settings.of(settings, -1 if minimize else 1)
+    given = Settings.of(settings, -1 if minimize else 1).of_objective(objective)
     space = given.space(bounds)
     _check(given, space.dimension, draws)
     # A prior that is broken, or zero throughout, is refused before any effort is spent.
@@ -183,7 +183,8 @@ class Draws(Goal[Posterior]):
         aims = given.tolerance or tuning.DISTANCE, given.final_stderr or tuning.EVIDENCE_STDERR
         question = MassQuestion(space.dimension, *aims, prior.allows)
         allowance = Allowance.of(self.ledger.terms)
-        self._stages = PosteriorPlanner(question, prior, allowance, self.ledger.seeds)
+        shares = bool(given.common_seeds)
+        self._stages = PosteriorPlanner(question, prior, allowance, self.ledger.seeds, shares)
         return self._stages
 
     def finish(self, ending: str, workers: Workers | None, budget: Budget) -> Posterior:

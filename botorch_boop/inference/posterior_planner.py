@@ -30,12 +30,17 @@ class PosteriorPlanner:
     """
 
     def __init__(
-        self, question: MassQuestion, prior: Prior, allowance: Allowance, seeds: Seeds
+        self,
+        question: MassQuestion,
+        prior: Prior,
+        allowance: Allowance,
+        seeds: Seeds,
+        common_seeds: bool,
     ) -> None:
         self._prior, self._allowance = prior, allowance
-        self._search = Phases(NATS, seeds, has_arrived=_is_near_the_mode)
-        self._rounds, self._begun = Rounds(question, self._first_region, allowance, seeds), False
-        self.surveyed = True
+        self._search = Phases(NATS, seeds, _is_near_the_mode, common_seeds)
+        self._rounds = Rounds(question, self._first_region, allowance, seeds, common_seeds)
+        self._begun, self.surveyed = False, True
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
         if not (self._begun or whole or before_rounds(snapshot) < snapshot.rows):

@@ -14,10 +14,11 @@ from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.engine.workers import Workers
+from botorch_boop.inference.paired import paired_gain
 from botorch_boop.search.endings import NEARLY
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.repeats import Calibration
-from botorch_boop.search.result import Result
+from botorch_boop.search.result import Result, shared_seeds
 from botorch_boop.search.step import Errors, Outlook
 
 # The default error of the statistic.
@@ -44,6 +45,7 @@ def likelihood_ratio_test(
     *,
     stderr: float | None = None,
     seed: int = 0,
+    common_seeds: bool | None = None,
 ) -> LikelihoodRatioTest:
     """Test a model against a larger one that nests it, both fitted to the same data.
 
@@ -54,6 +56,8 @@ def likelihood_ratio_test(
         objectives: Their objectives, in that order. With them, each is estimated again at its fit.
         stderr: The Monte Carlo error that the statistic should then have. The default is 0.2.
         seed: Seeds those estimates.
+        common_seeds: Whether to give both objectives the same seeds, so that their errors cancel.
+            The default is True if both searches shared seeds.
 
     Warns:
         SearchWarning: If the Monte Carlo error could change the verdict at the 5% level.
@@ -75,18 +79,26 @@ def likelihood_ratio_test(
         )
     if objectives is None and stderr is not None:
         raise ValueError("to reach a stderr, pass objectives=(restricted, full) too")
+    gain = None
     if objectives is not None:
         wanted = _STDERR if stderr is None else stderr
         if not 0 < wanted < math.inf:
             raise ValueError(f"stderr must be positive and finite, not {stderr!r}")
+        if common_seeds is None:
+            common_seeds = shared_seeds(restricted) and shared_seeds(full)
         try:
-            restricted = _estimated(restricted, objectives[0], wanted / 8**0.5, Seeds(seed), 0)
-            full = _estimated(full, objectives[1], wanted / 8**0.5, Seeds(seed), 1)
+            if common_seeds and 2 * math.hypot(full.stderr, restricted.stderr) > wanted:
+                gain = paired_gain((restricted, full), objectives, wanted / 2, Seeds(seed))
+            if gain is None:
+                restricted = _estimated(restricted, objectives[0], wanted / 8**0.5, Seeds(seed), 0)
+                full = _estimated(full, objectives[1], wanted / 8**0.5, Seeds(seed), 1)
         except KeyboardInterrupt:
             warn("the test was interrupted, so it rests on the estimates that it had until then")
             wanted = math.inf
-    statistic = 2 * (full.sign * full.value - restricted.sign * restricted.value)
-    error = 2 * math.hypot(full.stderr, restricted.stderr)
+    apart = full.sign * full.value - restricted.sign * restricted.value
+    statistic, error = (
+        2 * each for each in gain or (apart, math.hypot(full.stderr, restricted.stderr))
+    )
     missed = 2 * max(full.expected_regret, restricted.expected_regret)
     if objectives is not None and error > NEARLY * wanted:
         warn(f"the objectives gave a stderr of {error:.2g}, and could not be read to {wanted:g}")

@@ -35,7 +35,7 @@ from botorch_boop.models.constraints import Given
 from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.search.goal import Goal
-from botorch_boop.search.result import Result, last_fit, trusts_gradients
+from botorch_boop.search.result import Result, last_fit, shared_seeds, trusts_gradients
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.step import Planner
 from botorch_boop.space.space import Point
@@ -144,6 +144,7 @@ class ConfidenceRegion:
             X = X[np.unique(X[:, axis], return_index=True)[1]]
             X = X[surface.support.brink(X)[0] <= tuning.GP.peak_daring + 0.01]
             height, stderr = surface.at(X)
+        height, stderr = height + surface.level, np.hypot(stderr, surface.level_sd)
         values = space.from_unit(torch.from_numpy(X))[:, space.free[axis]].tolist()
         rows = zip(values, height, stderr, strict=True)
         return pd.DataFrame(rows, columns=[name, "log_likelihood", "stderr"])
@@ -179,6 +180,7 @@ def confidence_region(
     level: float = 0.95,
     seed: int = 0,
     constraints: Given = None,
+    common_seeds: bool | None = None,
     max_evaluations: int | None = None,
     max_effort: float | None = None,
     budget: float | None = None,
@@ -198,6 +200,7 @@ def confidence_region(
         level: The confidence level.
         seed: Seeds the extra evaluations.
         constraints: The default is those of the search. A result from `load_result` lacks them.
+        common_seeds: As in `maximize`. The default is also True if the search shared seeds.
         max_evaluations: The most extra evaluations. By default a history may grow to 5,000.
         max_effort, budget: The most effort for each of them, and for all together.
         journal: Where to keep them. The default is the search's own journal, if it had one.
@@ -222,7 +225,11 @@ def confidence_region(
     objective = None if max_evaluations == 0 else objective
     if journal is None and objective is not None and result.journal and result.journal.is_file():
         journal = result.journal
-    given = Settings.of({"seed": seed, "max_evaluations": max_evaluations or None}, result.sign)
+    common_seeds = True if common_seeds is None and shared_seeds(result) else common_seeds
+    given = Settings.of(
+        {"seed": seed, "max_evaluations": max_evaluations or None, "common_seeds": common_seeds},
+        result.sign,
+    ).of_objective(objective)
     given = replace(given, max_effort=max_effort, budget=budget, warm_start=result.history)
     given = replace(given, journal=journal, label=result.label, gradients=trusts_gradients(result))
     space = result.space.changed(result.space.parameters, constraints)
@@ -244,7 +251,8 @@ class Profiles(Goal[ConfidenceRegion]):
     def planner(self) -> Planner:
         question = IntervalQuestion(self._level, self.ledger.space.logs)
         allowance = Allowance.of(self.ledger.terms)
-        self._rounds = Rounds(question, self._first, allowance, self.ledger.seeds)
+        shares = bool(self.settings.common_seeds)
+        self._rounds = Rounds(question, self._first, allowance, self.ledger.seeds, shares)
         return self._rounds
 
     def finish(self, ending: str, workers: Workers | None, budget: Budget) -> ConfidenceRegion:

@@ -25,12 +25,18 @@ from botorch_boop.inference.design import Pace, jittered
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.reasons import Expectation, Phase, Reason, Slot
+from botorch_boop.models.scales import SIGNIFICANT
+from botorch_boop.reasons import Block, Expectation, Phase, Reason, Slot
+from botorch_boop.search.blocks import in_block, may_share
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.step import Errors, Outlook, Step, goal_for
+from botorch_boop.search.tuning import USELESS
 from botorch_boop.stopping import EarlyStopping, GradientGoal
+
+# Depths. The design keeps to two, so a point that is below this has missed the high ground.
+_HOPELESS = 3.0
 
 
 class Allowance(NamedTuple):
@@ -93,9 +99,11 @@ class Question(Protocol[F]):
 
     Attributes:
         cover: How many nats below the top it reaches.
+        tests_share: Whether a test's evaluations may share a seed, where others do.
     """
 
     cover: float
+    tests_share: bool
 
     def findings(self, surface: Surface, before: F | None, rng: np.random.Generator) -> F: ...
 
@@ -108,6 +116,7 @@ class Round(Generic[F]):
         start: The length of the history when it was planned.
         late: Whether streams give gradients before they give values.
         X: Its points.
+        block: How many of them in a row share a seed, counted from the last.
         shortfalls: Those of the rounds since the last test, or the last new patch.
         tests: How many have been made.
         tested: The latest findings that were tested, with what the test found.
@@ -124,6 +133,7 @@ class Round(Generic[F]):
     late: bool
     phase: Phase = Phase.EXPLORE
     X: ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    block: int = 1
     stderr: float = math.inf
     shortfalls: tuple[float, ...] = ()
     tests: int = 0
@@ -164,9 +174,17 @@ class Round(Generic[F]):
             x = jittered(self.surface, near[None], rng, tuning.SLOPE_STEP)[0]
             phase, slot = Phase.EXPLORE, None
         mean, sd = (each.item() for each in self.surface.at(x[None]))
-        expected = Expectation(mean, sd, self.surface.top)
+        level, reasons = self.surface.level, snapshot.reasons + pending.reasons
+        expected = Expectation(mean + level, sd, self.surface.top + level)
         reason = Reason(phase, expected, self.errors.fault, slot=slot)
-        return Proposal(x, reason, self._stop(x, sd, phase == Phase.TEST))
+        proposal = Proposal(x, reason, self._stop(x, sd, phase == Phase.TEST))
+        if place is None or self.block == 1:
+            return proposal
+        first = max(0, place - (place - len(self.X)) % self.block)
+        begun = [reasons[taken[k]] for k in range(first, first + self.block) if k in taken]
+        effort = self.pace.effort(self.stderr / min(self.errors.understatement, USELESS))
+        block = next((each.block for each in begun if each and each.block), Block(effort=effort))
+        return in_block(proposal, block)
 
     def _stop(self, x: ndarray, sd: float, testing: bool) -> EarlyStopping:
         stderr = self.stderr if testing else max(self.stderr, tuning.VAGUE * sd)
@@ -177,7 +195,9 @@ class Round(Generic[F]):
         if not goal.needs_value and not rough:
             goal = goal_for(len(x) * stderr**2 / 2, self.surface.shape_at(x).metric)
         tolerance = math.inf if rough else stderr / self.errors.understatement
-        return EarlyStopping(tolerance=tolerance, gradient_goal=goal)
+        surface, depth = self.surface, self.surface.patches[0].shape.depth
+        floor = surface.top + surface.level - SIGNIFICANT * surface.level_sd - _HOPELESS * depth
+        return EarlyStopping(tolerance=tolerance, gradient_goal=goal, floor=floor)
 
 
 class Rounds(Generic[F]):
@@ -192,7 +212,9 @@ class Rounds(Generic[F]):
         first: Callable[[Snapshot], TrustRegion],
         allowance: Allowance,
         seeds: Seeds,
+        common_seeds: bool = False,
     ) -> None:
+        self._common_seeds = common_seeds
         self._question, self._first = question, first
         self._allowance, self._seeds = allowance, seeds
         self._round: Round[F] | None = None
@@ -218,7 +240,11 @@ class Rounds(Generic[F]):
         fault = snapshot.fault
         data = without_penalties(snapshot.data)
         calibration = Calibration.of(data.without_gradients() if fault else data)
-        snapshot = snapshot._replace(data=calibration.data)
+        data = calibration.data
+        # A search that shared only its first few seeds had found that to be of no use.
+        is_useless = len(set(data.seed[data.shared])) == 1 and 2 * data.shared.sum() < len(data.X)
+        shares = self._common_seeds and may_share(snapshot) and not is_useless
+        snapshot = snapshot._replace(data=data.unshared() if is_useless else data)
         start = self._first(snapshot) if before is None else before.surface
         # A test speaks of the regions that it was made in, so they are kept.
         reshape = before is None or before.phase != Phase.TEST
@@ -226,7 +252,7 @@ class Rounds(Generic[F]):
         findings = self._question.findings(
             surface, None if before is None else before.findings, rng
         )
-        pace, errors = Pace.of(snapshot, surface), Errors(calibration.factor, fault)
+        pace, errors = Pace.of(snapshot, surface, shares), Errors(calibration.factor, fault)
         new = Round(snapshot.rows, surface, findings, pace, errors, snapshot.data.values_come_late)
         if before is not None:
             _inherit(new, before, snapshot)
@@ -249,11 +275,16 @@ class Rounds(Generic[F]):
             new.phase, new.tests, share = Phase.TEST, new.tests + 1, 1.0
             new.limit = None if ready or stalled else limit
             most = max(1, self._allowance.room(snapshot, pace.cheapest, share)[0])
-            new.X, new.stderr = findings.test(pace, most, rng)
+            is_shared = pace.block > 1 and self._question.tests_share
+            new.X, new.stderr = findings.test(
+                pace if is_shared else pace._replace(block=1), most, rng
+            )
+            new.block = 2 * len(new.X.T) + 1 if is_shared else 1
         else:
             X, new.stderr = findings.explore(pace, spare, rng)
             retries = new.surface.support.suspects
             new.X = np.vstack([retries[new.surface.radius(retries) < tuning.REACH], X])
+            new.block = pace.block
         left = max(self._allowance.effort_left(snapshot, share), pace.cheapest)
         new.stderr = max(new.stderr, math.sqrt(pace.price * len(new.X) / left))
 
@@ -274,7 +305,8 @@ def _inherit(new: Round[F], before: Round[F], snapshot: Snapshot) -> None:
     new.tests, new.tested, new.limit = before.tests, before.tested, before.limit
     if before.phase == Phase.TEST:
         if len(rows := before.rows(snapshot.reasons)) >= len(before.X) / 2:
-            fresh = Fresh(np.array(list(rows)), snapshot.data.rows(np.array(list(rows.values()))))
+            data = snapshot.data if before.block == 1 else new.surface.hindsight(snapshot.data).view
+            fresh = Fresh(np.array(list(rows)), data.rows(np.array(list(rows.values()))))
             new.tested = before.findings, fresh
             new.passed = before.findings.passes(fresh, new.surface)
     elif len(new.surface.patches) <= len(before.surface.patches):

@@ -16,11 +16,12 @@ from numpy import ndarray
 from scipy.special import softmax
 
 from botorch_boop.inference import tuning
-from botorch_boop.inference.patches import Fitter, Patch, claim
+from botorch_boop.inference.patches import Fitter, Patch, claim, first_hindsight
 from botorch_boop.inference.support import Support
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import Estimates
-from botorch_boop.models.peak.posterior import Belief
+from botorch_boop.models.peak.hindsight import Hindsight
+from botorch_boop.models.peak.posterior import Belief, Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.regression import Regression
 from botorch_boop.models.scales import CLEAR_FALL, NATS
@@ -38,6 +39,7 @@ class Surface:
         support: Where the objective works.
         noise: The standard error of a value that reports none.
         peak, top: Where the first patch is highest, and the surface's height there.
+        level, level_sd: With shared seeds, how much higher than all its heights the objective is.
         overall: The fit that spans all patches, if there are several.
         uncovered: Whether high points are left that no patch covers.
     """
@@ -55,7 +57,8 @@ class Surface:
         self.overall = overall
         self._experts = [patch.posterior for patch in (*patches, overall) if patch is not None]
         self.data, first = data, patches[0].posterior
-        self.noise = first.region.depth * first.likelihood.noise if noise is None else noise
+        inferred = first.region.depth * first.likelihood.noise / first.likelihood.sharing.white
+        self.noise, (self.level, self.level_sd) = inferred if noise is None else noise, first.level
         self._ceiling = data.value.max() + tuning.TRUSTED_SD
         self.peak = patches[0].peak
         self.top = float(self.mean(self.peak[None])[0])
@@ -73,7 +76,18 @@ class Surface:
 
         Without `reshape`, the patches stay as they are.
         """
-        fitter = Fitter(data, tolerance)
+        left = None
+        if data.shared.any():
+            data, view = (
+                start.hindsight(data)
+                if isinstance(start, Surface)
+                else first_hindsight(data, start)
+            )
+            left = view.stderr
+            if not isinstance(start, Surface):
+                near = view.has_value & (start.radius(data.X) < tuning.CORE)
+                start = start._replace(top=np.median(view.value[near])) if near.any() else start
+        fitter = Fitter(data, tolerance, left)
         if isinstance(start, Surface):
             patches = fitter.renewed(start.patches, reshape)
         else:
@@ -99,6 +113,30 @@ class Surface:
     def heights(self) -> ndarray:
         """The surface at its own data."""
         return self.cautious(self.data.X)
+
+    def hindsight(self, data: Estimates) -> Hindsight:
+        """What the first patch says of the seeds' offsets. The `data` begin with its own."""
+        return Hindsight.of(data, self.patches[0].posterior, len(self.data.X))
+
+    def unshared(self, X: ndarray) -> ndarray:
+        """The share of a standard error that is left at each point, on the peak's seed."""
+        first = self.patches[0].posterior
+        Z = first.region.to_local(X)
+        return first.likelihood.sharing.within(norm2(Z), Z)
+
+    def seed_covariance(self, X: ndarray) -> tuple[ndarray, float]:
+        """That of one seed's errors for a standard error of 1, and the share that is white.
+
+        Each patch knows how they vary within it, and nothing of how they differ from another's.
+        """
+        owner, covariance = self.shares(X).argmax(0), np.zeros((len(X), len(X)))
+        for k, patch in enumerate(self.patches):
+            Z, sharing = (
+                patch.posterior.region.to_local(X[owner == k]),
+                patch.posterior.likelihood.sharing,
+            )
+            covariance[np.ix_(owner == k, owner == k)] = sharing.between(Z, Z)
+        return covariance, self.patches[0].posterior.likelihood.sharing.white
 
     def errors(self, data: Estimates) -> ndarray:
         """Their standard errors. A fit inflates those to excuse its misfit, which is left out."""
@@ -149,8 +187,16 @@ class Surface:
         first = list(self._beliefs(A))
         pairs = zip(self._experts, first, first if B is A else self._beliefs(B), strict=True)
         for expert, (rows, a, _, left), (columns, b, _, right) in pairs:
-            total[np.ix_(rows, columns)] += expert.covariance(a, b) * left[:, None] * right
+            covariance = expert.covariance(a, b) + self._step_variance(expert)
+            total[np.ix_(rows, columns)] += covariance * left[:, None] * right
         return total
+
+    def _step_variance(self, expert: Posterior) -> float:
+        """The variance of a patch's level against the first's, from the seeds' errors between them."""
+        if expert.seeding is None or expert is self._experts[0]:
+            return 0.0
+        share = min(1.0, self.unshared(expert.region.center[None]).item())
+        return 2 * (share * expert.level[1]) ** 2
 
     @cached_property
     def _sure(self) -> float:
@@ -174,6 +220,7 @@ class Surface:
             shares = np.vstack([shares, np.ones(len(X))])
         for posterior, share in zip(self._experts, shares, strict=True):
             belief = posterior.at(X[rows := np.flatnonzero(share)])
+            belief = belief._replace(variance=belief.variance + self._step_variance(posterior))
             median, stretch = posterior.unwarp(belief.mean)
             share[rows] /= stretch**2 * belief.variance  # The surer patch has more say.
             found.append((rows, belief, median, stretch))

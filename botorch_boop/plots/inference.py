@@ -31,7 +31,10 @@ def profiles(region: ConfidenceRegion, params: Sequence[str] | None = None) -> F
         'b'
     """
     space, found = region.result.space, findings(region)
-    chosen, top = choose(space.free_names, params, _MOST_PROFILES), found.surface.top
+    chosen, top = (
+        choose(space.free_names, params, _MOST_PROFILES),
+        found.surface.top + found.surface.level,
+    )
     figure, all_axes = panels(len(chosen))
     for axes, axis in zip(all_axes, chosen, strict=True):
         parameter = space.parameters[space.free[axis]]

@@ -105,7 +105,7 @@ class SeedChoice:
         self._gp, self._snapshot, self._pending, self._means = gp, snapshot, pending, means
         self._regret = float(gp.samples.regret.mean())
         self._near = gp.region.radius(gp.data.X) < gp.tuning.near
-        self._holds = gp.is_held and self._has_more_to_tell()
+        self._holds = self._has_more_to_tell()
         self._size = tuning.count(tuning.BLOCK, snapshot.space.dimension)
         effort = None if self._holds else means.afforded(self._effort(), self._size)
         self.block = next_block(snapshot, pending, effort)
@@ -116,11 +116,12 @@ class SeedChoice:
 
         Two seeds differ there by their errors alone, whatever the objective's shape.
         """
-        return not self._holds and len(self._own) <= self._snapshot.space.dimension
+        is_first = self._gp.is_held and self._holds
+        return not is_first and len(self._own) <= self._snapshot.space.dimension
 
     def alike(self, unseen: ndarray) -> ndarray:
         """The points that the next should differ from: its block's, or those the fit has not seen."""
-        return unseen if self._holds else self._own[-2 * self._size :]
+        return unseen if self._holds and self._gp.is_held else self._own[-2 * self._size :]
 
     @property
     def _own(self) -> ndarray:
@@ -149,12 +150,18 @@ class SeedChoice:
         return latest_block(self._snapshot.reasons) if helps else None
 
     def _has_more_to_tell(self) -> bool:
-        """Whether the held seed's own top is still in more doubt than that seed may mislead."""
-        gp = self._gp
-        if self._regret + gp.top - gp.best_f <= gp.misled:
+        """Whether the latest seed has. It has while the hill's shape, and not the noise, is in doubt."""
+        gp, data, block = self._gp, self._gp.data, latest_block(self._snapshot.reasons)
+        gain = self._regret + gp.climbing * (gp.top - gp.best_f)
+        if gp.posterior.seeding is None or gain <= gp.misled * (1 if gp.is_held else tuning.HOLD):
             return False
-        is_located = self._regret < CLEAR_FALL * gp.tolerance and lacks_seeds(gp)
-        return gp.climbing or not (is_located or self._near.sum() >= gp.readings)
+        if gp.climbing:
+            return True
+        # A second seed is due once the first has located its own top.
+        if self._regret < CLEAR_FALL * gp.tolerance and lacks_seeds(gp):
+            return False
+        seeds = self._snapshot.data.seed[[each.block == block for each in self._snapshot.reasons]]
+        return bool((self._near & np.isin(data.seed, seeds)).sum() < gp.readings)
 
     def _effort(self) -> float:
         """For a new block: a share of all that is known, unless the noise is already too fine."""

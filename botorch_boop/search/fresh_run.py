@@ -20,7 +20,7 @@ from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, failure, without_gradient
 from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS, SURE
-from botorch_boop.search.result import Result
+from botorch_boop.search.result import Result, shared_seeds
 from botorch_boop.search.step import Errors, Outlook
 from botorch_boop.space.space import Space
 from botorch_boop.stopping import EarlyStopping
@@ -32,7 +32,7 @@ _MOST_PARTS = 4
 # An objective that gives no standard error is exact if this many calls agree.
 _FEW = 3
 # However precise a value is asked for, no objective is called more often than this.
-_MOST_CALLS = 10_000
+MOST_CALLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class FreshRun:
         if best.reason == "converged" or _is_same(best.space, fresh.x, best.x):
             return False
         own = self.errors.understatement * best.stderr
-        if len({e.seed for e in best.history}) < len(best.history) and best.history[0].seed:
+        if shared_seeds(best):
             # The best value is then that of the luckiest seed, whose error may be small by chance.
             usual = np.median([e.stderr or 0.0 for e in best.history if e.has_value])
             own = SURE * max(own, usual)
@@ -137,7 +137,7 @@ class FreshRun:
             short = self._stderr(sound) / stderr
             wanted = math.ceil(len(parts) * short**2) if math.isfinite(short) else 0
             parts += self._run(
-                x, so_far, int(min(wanted, allowed / each, _MOST_CALLS)) - len(parts), stop
+                x, so_far, int(min(wanted, allowed / each, MOST_CALLS)) - len(parts), stop
             )
         return parts
 

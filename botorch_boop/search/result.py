@@ -243,6 +243,11 @@ def last_fit(result: Result) -> Fit:
     return Tracker(result.tolerance if result.tolerance > 0 else None, Seeds(0)).fit(snapshot)
 
 
+def shared_seeds(result: Result) -> bool:
+    """Whether the search gave several evaluations one seed."""
+    return any(e.reason and e.reason.block for e in result.history)
+
+
 def trusts_gradients(result: Result) -> bool:
     """Whether the search had gradients, and used them to the end."""
     forecasts = [e.forecast for e in result.history if e.forecast]

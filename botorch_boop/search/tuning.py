@@ -57,6 +57,8 @@ NUDGES, NUDGE = 3, 0.05
 MOST_WHITE = 0.35
 # The rule for how many points a block has. A seed's offset and slope use up d + 1 of them.
 BLOCK = 2, 2
+# A block goes on while the noise causes less than one part in this many of the regret.
+HOLD = 8.0
 # The slopes of the seeds must have been compared with this many degrees of freedom.
 LEAST_FREEDOM = 2.0
 

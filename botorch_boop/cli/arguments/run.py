@@ -52,6 +52,11 @@ def add_options(command: argparse.ArgumentParser) -> None:
         "--max-effort", type=values.positive, metavar="X", help="the most effort for one evaluation"
     )
     add("--budget", type=values.positive, metavar="X", help="the most effort for the whole search")
+    add(
+        "--common-seeds",
+        action="store_true",
+        help="give many points the same seed, so that their errors cancel",
+    )
     add("--intervals", action="store_true", help="profile intervals, if it is a log likelihood")
     add_inference_options(command)
     add_search_options(command)

@@ -86,10 +86,11 @@ def _aligned(
     `doubt` is the variance of the fit that the `residual` is from, and `stderr` the whole error.
     """
     sharing, (level, level_sd) = posterior.likelihood.sharing, posterior.level
-    radius2, offset = norm2(posterior.region.to_local(data.X)), np.zeros(len(stderr))
+    Z, offset = posterior.region.to_local(data.X), np.zeros(len(stderr))
+    radius2 = norm2(Z)
     # A fit to one seed has taken all but that seed's offset for the objective.
     is_held = posterior.seeding is not None and data.seed == posterior.seeding.held
-    left = stderr * np.where(is_held, sharing.white, sharing.within(radius2))
+    left = stderr * np.where(is_held, sharing.white, sharing.within(radius2, Z))
     spread = (doubt + left**2).clip(1 / HUGE, HUGE)
     for rows in _groups(data):
         # The median of the surest, since the fit may be far out at any of the others.

@@ -130,9 +130,14 @@ class LocalGP:
 
     @property
     def misled(self) -> float:
-        """The regret that a held seed's slope is expected to cause, by the prior alone."""
-        if not self.is_held:
+        """The regret that the seeds' errors alone are expected to cause.
+
+        Of one that is held, only the prior can tell.
+        """
+        if (seeding := self.posterior.seeding) is None:
             return 0.0
+        if seeding.slopes is not None:
+            return self.region.depth * seeding.slopes.regret
         slope = self.likelihood.sharing.slope * self.posterior.level[1]
         return len(self.peak) * slope**2 / (4 * self.region.depth)
 
@@ -193,7 +198,7 @@ class LocalGP:
     def regret_at(self, x: ndarray) -> float:
         """How far below the top of this hill the point `x` is expected to lie."""
         below = max(0.0, self.top - self.posterior.forecast(x)[0])
-        return float(self.samples.regret.mean()) + below + self.misled
+        return float(self.samples.regret.mean()) + below + self.is_held * self.misled
 
     def enough(self) -> float:
         """The standard error to which the next estimate is worth reading."""

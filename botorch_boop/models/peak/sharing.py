@@ -55,10 +55,14 @@ class Sharing(NamedTuple):
         """The covariance of one seed's errors at a scale of 1, without the white noise."""
         return sum(v * t for v, t in zip(self.variances.tolist(), self.terms(A, B), strict=True))
 
-    def within(self, radius2: Array) -> Array:
-        """The share of a standard error that is left once its seed's offset is known."""
+    def within(self, radius2: Array, Z: ndarray | None = None) -> Array:
+        """The share of a standard error that is left once its seed's offset is known.
+
+        It is for the points `Z` at these squared radii, or else for a usual direction.
+        """
         _, slope, quadratic, smooth = self.variances
-        rest = slope * radius2 + quadratic * radius2**2
+        along = radius2 if Z is None or self.shape is None else (Z @ self.shape * Z).sum(-1)
+        rest = slope * along + quadratic * radius2**2
         rest = rest + 2 * smooth * (1 - rational_quadratic(radius2))
         return np.sqrt(self.white**2 + rest).clip(max=2**0.5)
 
@@ -120,11 +124,13 @@ class Slopes(NamedTuple):
         root: `d x d`. Its product with its transpose is that error's covariance, in depths.
         freedom: The degrees of freedom with which that is known.
         most: The largest factor by which it may be wrong.
+        regret: What that error and the white noise would cost if the shape were known, in depths.
     """
 
     root: ndarray
     freedom: float
     most: float
+    regret: float
 
     @classmethod
     def of(cls, blocks: Blocks, sharing: Sharing, white: ndarray, scale: ndarray) -> Slopes:
@@ -136,7 +142,8 @@ class Slopes(NamedTuple):
         variances = np.array([np.median(scale[rows]) ** 2 for rows in blocks.rows])
         seeds = np.array([min(1, (len(rows) - 1) / d) for rows in blocks.rows])
         precision = seeds / (variances * (slope + smooth) + 1 / measured)
-        left = precision**2 @ variances / (precision.sum() + leverage[~blocks.shared].sum()) ** 2
+        known = precision.sum() + leverage[~blocks.shared].sum()
+        left = precision**2 @ variances / known**2
         shape = np.eye(d) if sharing.shape is None else sharing.shape
         root = np.linalg.cholesky(slope * shape + (smooth + JITTER**2) * np.eye(d))
         # So many points on the flanks, with seeds of their own, count as one more seed.
@@ -144,7 +151,7 @@ class Slopes(NamedTuple):
         freedom = (seeds.sum() + flanks.sum() / (d + 1) - 1) * sharing.rank
         # The slopes may be twice as large as they seem, or as large as the whole error.
         most = max(STRETCH, 1 / math.hypot(sharing.slope, sharing.smooth))
-        return cls(math.sqrt(left) * root, freedom, most)
+        return cls(math.sqrt(left) * root, freedom, most, d / known / 4)
 
     def doubts(self, draws: int, rng: np.random.Generator) -> ndarray:
         """`draws x d` further slopes, which turn the fit's normal error into Student's t."""

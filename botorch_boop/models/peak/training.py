@@ -118,9 +118,10 @@ def _seeding(posterior: Posterior, seen: Observations, targets: Targets) -> Seed
     covariance = covariance if covariance.ndim == 2 else np.diag(covariance)
     ones = inverse_root(covariance, np.zeros(len(covariance))).sum(1)
     level_sd = region.depth * (ones @ ones + posterior.kernel.level**-2) ** -0.5
-    rows = near <= max(1.0, near.min())
+    rows = noise.blocks.shared & (near <= max(1.0, near[noise.blocks.shared].min()))
     aligned = region.top + region.depth * (seen.targets(likelihood).y - seen.offset)[rows]
-    level = float(np.median(posterior.mean(seen.points[rows]) - aligned))
+    misses, weights = posterior.mean(seen.points[rows]) - aligned, 1 / (scale[rows] ** 2 + JITTER)
+    level = float(np.average(misses, weights=weights))
     slopes = Slopes.of(noise.blocks, likelihood.sharing, noise.white(likelihood), scale)
     return Seeding(level, level_sd, usual, slopes)
 
