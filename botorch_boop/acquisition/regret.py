@@ -128,7 +128,7 @@ class RegretReduction(AcquisitionFunction):
         self._best_f, self._given = local.best_f, None
         if len(given):
             belief = in_torch(local.posterior.at(given))
-            root = _root(self._covariance(belief, belief), self._white(belief))
+            root = _root(self._covariance(belief, belief), self._white(in_torch(given), belief))
             whiten = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
             self._given = belief, whiten, whiten @ self._posterior.covariance(belief, self._rivals)
             self._best_f = max(self._best_f, float(belief.mean.max()))
@@ -185,9 +185,14 @@ class RegretReduction(AcquisitionFunction):
         shared = self._posterior.likelihood.sharing.between(a.points.Z, b.points.Z)
         return covariance + self._seed_scale**2 * shared
 
-    def _white(self, belief: Belief) -> Tensor:
-        posterior = self._posterior
-        noise = self._seed_scale * posterior.likelihood.sharing.white or self._local.noise
+    def _white(self, U: Tensor, belief: Belief) -> Tensor:
+        """The variance of the noise that estimates at the points `U` share with no other."""
+        posterior, region = self._posterior, self._posterior.region
+        noise: Tensor | float = (
+            self._seed_scale * posterior.likelihood.sharing.white or self._local.noise
+        )
+        if math.isnan(self._local.reported.stderr[-1]) and posterior.likelihood.tilt is not None:
+            noise = region.depth * posterior.likelihood.noise_at(U - region.center, belief.points.Z)
         rounding = 1e-12 * posterior.region.depth**2 * posterior.kernel.variance(belief.points)
         return (noise / posterior.unwarp(belief.mean)[1]).square() + self._floor + rounding
 
@@ -231,7 +236,7 @@ def worth_of(acquisition: RegretReduction, X: Tensor) -> Callable[[], Tensor]:
     posterior, limits = acquisition._posterior, acquisition._limits
     U = acquisition.model.to_unit(X)
     belief, climbing = posterior.at(U), acquisition._local.climbing
-    own, white = acquisition._covariance(belief, belief), acquisition._white(belief)
+    own, white = acquisition._covariance(belief, belief), acquisition._white(U, belief)
     rivals = None if climbing else posterior.covariance(belief, acquisition._rivals)
     excess, cliff = (posterior.region.radius(U) / limits.reach - 1).clamp_min(0), limits.overstep(U)
     price = _WALL * (excess.square() + cliff.square()) + _CLIFF * cliff

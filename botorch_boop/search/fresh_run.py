@@ -31,6 +31,8 @@ _SHARE = 1 / 7
 _MOST_PARTS = 4
 # An objective that gives no standard error is exact if this many calls agree.
 _FEW = 3
+# The search's view of the noise counts as this many repeats at most.
+_MOST_POOLED = 3 * REPEATS
 # However precise a value is asked for, no objective is called more often than this.
 MOST_CALLS = 10_000
 
@@ -117,6 +119,7 @@ class FreshRun:
             int(min(self.workers.count, _MOST_PARTS, cap / (2 * least) if least < math.inf else 1)),
         )
         stop = EarlyStopping(
+            min_effort=_enough_to_vary(so_far) / count,
             tolerance=stderr * math.sqrt(count) / self.errors.understatement or math.inf,
             max_effort=cap / count if cap < math.inf else None,
         )
@@ -168,12 +171,24 @@ class FreshRun:
             )
             inferred = self.errors.inferred
             noise = max(noise, inferred) if noise else inferred
-        elif self.errors.inferred > noise:
-            # A few repeats often agree by chance, so the search's own view counts as `REPEATS`
-            # more. But noise may be less here than elsewhere, and so that view has a limit.
-            prior = min(self.errors.inferred, BEYOND_DOUBT * noise)
-            noise = math.sqrt(((n - 1) * noise**2 + REPEATS * prior**2) / (n - 1 + REPEATS))
+        elif noise and not math.isnan(inferred := self.errors.inferred):
+            # A few repeats often agree by chance, so they are pooled with the search's own view.
+            # That is from the flanks, where noise may differ, so its weight and size have limits.
+            prior = min(inferred, BEYOND_DOUBT * noise)
+            weight = min(self.errors.measured, _MOST_POOLED) if prior > noise else 0.0
+            pooled = ((n - 1) * noise**2 + weight * prior**2) / (n - 1 + weight)
+            noise = math.sqrt(pooled)
         return noise / math.sqrt(n)
+
+
+def _enough_to_vary(so_far: Result) -> float:
+    """A few runs of a simulator may all agree by chance, and claim an error of 0.
+
+    If some of the search's did and others did not, the fresh run reads well past those.
+    """
+    exact = [e.effort for e in so_far.history if e.stderr == 0 and e.status != "complete"]
+    varied = any(e.stderr for e in so_far.history if e.has_value)
+    return REPEATS * min(exact) if exact and varied else 0.0
 
 
 def _is_same(space: Space, x: Tensor, other: Tensor) -> bool:

@@ -25,7 +25,7 @@ from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import coefficients
 from botorch_boop.models.peak.tuning import DEFAULT
-from botorch_boop.models.scales import SIGNIFICANT
+from botorch_boop.models.scales import REPEATS, SIGNIFICANT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
 from botorch_boop.search.audit import Audit
@@ -106,7 +106,8 @@ class Agenda:
         floor = np.nan_to_num(hill.top + hill.level - DEFAULT.cliff * doubt, nan=-math.inf)
         outlook = Outlook(self._model.progress.best, self._regret, float(floor), self._doubt())
         factor = 1.0 if calibration.values.factor == 1 else calibration.factor * hill.inflation
-        errors = Errors(factor, fit.verdict.fault, hill.noise, self._noise_near_the_top())
+        inferred, measured = hill.inferred or (hill.noise, REPEATS)
+        errors = Errors(factor, fit.verdict.fault, inferred, self._noise_near_the_top(), measured)
         ending = "converged" if self._converged else None
         return Step(partial(self._propose, snapshot, means), outlook, errors, ending)
 

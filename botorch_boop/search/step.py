@@ -12,6 +12,7 @@ from numpy import ndarray
 from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import REPEATS
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
@@ -41,7 +42,8 @@ class Errors(NamedTuple):
         understatement: The factor by which reported errors are known to be too small: 1, more,
             or infinite.
         fault: What is wrong with the gradients, if that is beyond doubt.
-        inferred: The noise of evaluations that reported none.
+        inferred, measured: The noise at the top of evaluations that reported none, and how many
+            repeats that knowledge is worth.
         near_top: The standard error near the top, once that is known.
     """
 
@@ -49,6 +51,7 @@ class Errors(NamedTuple):
     fault: str | None = None
     inferred: float = math.nan
     near_top: float | None = None
+    measured: float = REPEATS
 
 
 class Step(NamedTuple):

@@ -22,16 +22,16 @@ _MOST_MISSES = 20
 
 
 def around_best(
-    data: Estimates, tolerance: float, tuning: Tuning, constraints: Constraints | None = None
+    data: Estimates, least: float, tuning: Tuning, constraints: Constraints | None = None
 ) -> TrustRegion:
-    """The region that the best feasible points span."""
+    """The region that the best feasible points span. It is at `least` so deep."""
     if constraints is not None:
         data = data.rows(constraints.allow(data.X))
         if not data.has_value.any():
             raise ValueError("none of the points that have a value satisfies the constraints")
     X, (n, d) = data.X, data.X.shape
     best = _bounds(data)[0].argmax()
-    depth = max(_elite_depth(data, data.value[best], tuning), least_depth(data, tolerance, tuning))
+    depth = max(_elite_depth(data, data.value[best], tuning), least)
     drop = (data.value[best] - data.value).clip(0, 1e50 * depth) / depth
 
     # On a quadratic, squared distance is proportional to drop. So this ratio estimates the squared
@@ -51,7 +51,7 @@ def around_best(
 
 
 def followed(
-    region: TrustRegion, data: Estimates, tolerance: float, tuning: Tuning, zoom: bool
+    region: TrustRegion, data: Estimates, least: float, tuning: Tuning, zoom: bool
 ) -> TrustRegion | None:
     """The last fit's region, moved to any better point and at today's depth.
 
@@ -69,7 +69,7 @@ def followed(
     )
     depth = _elite_depth(data, region.top, tuning)
     depth = min(depth, region.depth / STRETCH) if zoom else depth
-    return at_depth(region, max(depth, least_depth(data, tolerance, tuning)), tuning)
+    return at_depth(region, max(depth, least), tuning)
 
 
 def at_depth(region: TrustRegion, depth: float, tuning: Tuning) -> TrustRegion:

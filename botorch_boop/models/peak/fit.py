@@ -34,8 +34,8 @@ class Hyperprior:
 
     def __init__(self, tuning: Tuning, seen: Observations) -> None:
         self._tuning, d = tuning, seen.points.shape[1]
-        best = seen.noise.stderr[np.argsort(-seen.height, kind="stable")[: 2 * d + 2]]
-        self._stderr, self._blocks = float(np.median(best)), seen.noise.blocks
+        self._best = seen.noise.some(np.argsort(-seen.height, kind="stable")[: 2 * d + 2])
+        self._stderr, self._blocks = float(np.median(self._best.stderr)), seen.noise.blocks
         self._inferred = bool(np.isnan(seen.noise.stderr).any())
         self._tilts = np.r_[np.full(d, tuning.noise_by_place), tuning.noise_by_fall]
         self.size = _TILT.start + d + 1 if self._inferred or self._blocks else SIZE
@@ -59,7 +59,9 @@ class Hyperprior:
             Sharing() if self._blocks is None else self._sharing(*score[_SHARING].tolist()),
             self._tilts * score[_TILT] if self._inferred else None,
         )
-        stderr = float(errors.stderr(np.array(self._stderr)))
+        stderr = errors.inflation * self._stderr
+        if math.isnan(stderr):  # The best values may be the noisiest.
+            stderr = float(np.sqrt(np.square(self._best.whole(errors)).mean()))
         if self._blocks is not None:
             stderr *= errors.sharing.within(0.0 if self._blocks.held is not None else 1.0)
         warp = tuning.warp * math.sinh(warp)

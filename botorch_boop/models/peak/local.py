@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.constraints import Constraints
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.estimates import Estimates, coefficients
 from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.fit import rescaled
 from botorch_boop.models.peak.hindsight import Hindsight
@@ -21,7 +21,7 @@ from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.regret import RegretSamples, find_peak
 from botorch_boop.models.peak.training import relevant, train
 from botorch_boop.models.peak.tuning import Tuning
-from botorch_boop.models.scales import SIGNIFICANT, STRETCH, SURE, USUAL_REGRET
+from botorch_boop.models.scales import BEYOND_DOUBT, SIGNIFICANT, STRETCH, SURE, USUAL_REGRET
 
 
 class Hyperparameters(NamedTuple):
@@ -29,6 +29,25 @@ class Hyperparameters(NamedTuple):
 
     region: TrustRegion
     score: ndarray | None
+
+
+class Start(NamedTuple):
+    """What one fit hands to the next.
+
+    Attributes:
+        data, view: See `Hindsight`. The `view` shapes the region.
+        least: The least depth of that region.
+        region: The one to start from, if there is one.
+    """
+
+    data: Estimates
+    view: Estimates
+    least: float
+    region: TrustRegion | None
+
+    def followed(self, tuning: Tuning, zoom: bool) -> TrustRegion | None:
+        region = self.region
+        return region and adaptation.followed(region, self.view, self.least, tuning, zoom)
 
 
 class LocalGP:
@@ -99,24 +118,28 @@ class LocalGP:
         n, d = data.X.shape
         # Fewer numbers than this show little more than a slope, so no fit can shape a region.
         shaped = n + d * data.has_gradient.sum() > 2 * (d + 2)
-        guess = data
+        start = Start(data, data, adaptation.least_depth(data, tolerance, tuning), None)
         if before is not None and shaped:
-            data, guess, last = before._handed_on(data)
-            region = adaptation.followed(last, guess, tolerance, tuning, zoom)
-            if region is not None:
-                return cls(data, tolerance, tuning, seed, before._carried_to(region))
-        region = adaptation.around_best(guess, tolerance, tuning, constraints)
-        model = cls(data, tolerance, tuning, seed, Hyperparameters(region, None))
+            start = before._handed_on(data, tolerance)
+            if (region := start.followed(tuning, zoom)) is not None:
+                return cls(start.data, tolerance, tuning, seed, before._carried_to(region))
+        region = adaptation.around_best(start.view, start.least, tuning, constraints)
+        model = cls(start.data, tolerance, tuning, seed, Hyperparameters(region, None))
         for _ in range(tuning.rounds if shaped else 0):
-            data, view, region = model._handed_on(data)
-            moved = np.abs(data.offset - model.reported.offset).max() / region.depth
-            if moved > tuning.trusted_sd:  # The last region was shaped by the seeds' luck.
-                region = adaptation.followed(region, view, tolerance, tuning, zoom=True) or region
-            elif adaptation.change(model.region, region) < tuning.settled and (
-                np.abs(np.log(data.excess / model.reported.excess)).max() < tuning.settled
+            start, old = model._handed_on(data, tolerance), model.reported
+            region = start.region or model.next_region
+            if np.abs(start.data.offset - old.offset).max() > tuning.trusted_sd * region.depth:
+                # The last region was shaped by the seeds' luck.
+                region = start.followed(tuning, zoom=True) or region
+            elif (
+                max(
+                    adaptation.change(model.region, region),
+                    *np.abs(np.log(start.data.excess / old.excess)),
+                )
+                < tuning.settled
             ):
                 break
-            model = cls(data, tolerance, tuning, seed, model._carried_to(region))
+            model = cls(start.data, tolerance, tuning, seed, model._carried_to(region))
         return model
 
     def hindsight(self, data: Estimates) -> Hindsight:
@@ -145,7 +168,22 @@ class LocalGP:
     def floor(self) -> float:
         """A point that is surely below this has missed the top, and is worth no more effort."""
         level, level_sd = self.posterior.level
-        return self.top + level - SIGNIFICANT * level_sd - self.tuning.miss * self.region.depth
+        top = min(self.top, self.best_f) + level - SIGNIFICANT * level_sd
+        return top - self.tuning.miss * min(self._least_depth, self.region.depth)
+
+    @cached_property
+    def noise_at_top(self) -> tuple[float, float]:
+        """The whole noise of a value that reports none, and how many values have measured it.
+
+        A quadratic uses up some of those near the top. Outliers count, since they will recur.
+        """
+        near, likelihood = self._near, self.likelihood
+        inferred = self.reported.excess[np.isnan(self.reported.stderr) & self.reported.has_value]
+        outliers = (
+            np.mean(np.where(inferred > 1, SIGNIFICANT * inferred, 1) ** 2) if len(inferred) else 1
+        )
+        noise = self.region.depth * likelihood.noise_at_top * outliers**0.5
+        return noise, max(0, len(near.X) - coefficients(len(self.peak)))
 
     @cached_property
     def next_region(self) -> TrustRegion:
@@ -176,16 +214,27 @@ class LocalGP:
     def settled(self) -> bool:
         """Whether a small regret can be believed: the region is neither too narrow nor too deep."""
         tuning, region = self.tuning, self.region
-        least = adaptation.least_depth(
-            _for_the_region(self.reported, self.data), self.tolerance, tuning
-        )
         # On a top that is far from quadratic, the axes trade length for ever. That is no growth.
         stretches = adaptation.stretches(region, self.next_region)
         return bool(
             min(stretches.max(), stretches.sum()) < tuning.settled
             and self.limits.reach >= tuning.reach * tuning.shrink
-            and region.depth / STRETCH < least
+            and region.depth / STRETCH < self._least_depth
+            and self._knows_the_noise
         )
+
+    @property
+    def _knows_the_noise(self) -> bool:
+        """A fit to few values can pass through them all, and take their noise to be small."""
+        if not np.isnan(self.reported.stderr[self.reported.has_value]).any():
+            return True
+        spare, d = self.noise_at_top[1], len(self.peak)
+        spare += d * self._near.has_gradient.sum()
+        return self.noise < self.tolerance / 2 or spare >= self.tuning.spare_values
+
+    @cached_property
+    def _least_depth(self) -> float:
+        return _least_depth(self.reported, self.data, self.tolerance, self.tuning)
 
     @cached_property
     def best(self) -> ndarray:
@@ -225,11 +274,16 @@ class LocalGP:
         """A new estimate should hold one part in so many of all that is known near the top."""
         return int(self.tuning.readings * (len(self.region.center) + 1))
 
-    def _handed_on(self, data: Estimates) -> tuple[Estimates, Estimates, TrustRegion]:
-        """For the next fit: its data, those that shape its region, and the region to start from."""
+    def _handed_on(self, data: Estimates, tolerance: float) -> Start:
         (data, view), shift = self.hindsight(data).centred()
-        region = self.next_region
-        return data, _for_the_region(data, view), region._replace(top=region.top + shift)
+        least = _least_depth(data, view, tolerance, self.tuning)
+        # The factor that a fit puts on reported errors only excuses its own misfit.
+        inferred, seen = np.isnan(data.stderr), np.arange(len(data.X)) < len(self.reported.X)
+        stderr = np.where(inferred | data.shared.any(), view.stderr, data.stderr)
+        # Of many noisy values one is always lucky. One that this fit has weighed is left alone.
+        stderr *= np.where(inferred & seen, BEYOND_DOUBT / SURE, 1.0)
+        region = self.next_region._replace(top=self.next_region.top + shift)
+        return Start(data, view._replace(stderr=stderr), least, region)
 
     def _carried_to(self, region: TrustRegion) -> Hyperparameters:
         score = self.hyperparameters.score
@@ -253,11 +307,10 @@ class LocalGP:
         )
 
 
-def _for_the_region(data: Estimates, view: Estimates) -> Estimates:
-    """The `view`, but without the factor that a fit puts on errors to excuse its own misfit."""
-    if data.shared.any():
-        return view
-    return data
+def _least_depth(data: Estimates, view: Estimates, tolerance: float, tuning: Tuning) -> float:
+    """Only reported errors count, since inferred ones may be mere misfit."""
+    stderr = np.where(np.isnan(data.stderr) | ~data.shared.any(), data.stderr, view.stderr)
+    return adaptation.least_depth(view._replace(stderr=stderr), tolerance, tuning)
 
 
 def _feasible(X: ndarray, region: TrustRegion) -> ndarray:

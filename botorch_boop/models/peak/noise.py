@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.arrays import norm2
+from botorch_boop.models.arrays import Array, library, norm2
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.sharing import Blocks, Sharing
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.models.scales import LARGEST_EXPONENT
 
+# Depths. Noise is taken to be level above the first fall, and `noise` is that at the second.
+_AT_THE_TOP, _USUAL_FALL = 0.1, 0.4
+
+
+def _fall(radius2: Array) -> Array:
+    return library(radius2).log((_AT_THE_TOP + radius2) / _USUAL_FALL)
+
 
 class Likelihood(NamedTuple):
     """How estimates relate to the latent function.
 
     Attributes:
-        noise: The sd, in depths, of values that report none, at the region's centre. If seeds are
+        noise: The sd, in depths, of values that report none, a little below the top. If seeds are
             shared it is their white noise.
         inflation, gradient_inflation: The factors on the standard errors that are reported.
         warp: See `transforms.warped`.
@@ -34,9 +42,21 @@ class Likelihood(NamedTuple):
     tilt: ndarray | None = None
 
     def stderr(self, reported: ndarray) -> ndarray:
-        """The whole error of values at the centre that report so much."""
+        """The whole error of usual values that report so much."""
         inferred = self.noise / self.sharing.white
         return np.where(np.isnan(reported), inferred, self.inflation * reported)
+
+    @property
+    def noise_at_top(self) -> float:
+        """The whole sd there of a value that reports none."""
+        by_fall = 0.0 if self.tilt is None else self.tilt[-1] * _fall(np.zeros(1)).item()
+        return self.noise / self.sharing.white * math.exp(by_fall)
+
+    def noise_at(self, offsets: Array, Z: Array) -> Array:
+        """`noise` at `... x d` points, given their offsets from the region's centre and their z."""
+        assert self.tilt is not None
+        logs = offsets @ self.tilt[:-1] + self.tilt[-1] * _fall(norm2(Z))
+        return self.noise * library(Z).exp(logs.clip(-LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
 class Noise(NamedTuple):
@@ -58,9 +78,13 @@ class Noise(NamedTuple):
     def of(cls, data: Estimates, region: TrustRegion, tuning: Tuning) -> Noise:
         Z, stderr = region.to_local(data.X), data.stderr / region.depth
         blocks = Blocks.of(data._replace(stderr=stderr), Z, tuning.near)
-        features = np.column_stack([data.X - region.center, np.log1p(norm2(Z))])
+        features = np.column_stack([data.X - region.center, _fall(norm2(Z))])
         stderr = stderr if blocks is None else np.maximum(stderr, np.nan_to_num(blocks.scale))
         return cls(stderr, features, data.excess, blocks)
+
+    def some(self, rows: ndarray) -> Noise:
+        """That of these values alone, as if they shared no seed."""
+        return Noise(self.stderr[rows], self.features[rows], self.excess[rows], None)
 
     def whole(self, likelihood: Likelihood) -> ndarray:
         """The sd of each value's error, shared or not."""

@@ -136,6 +136,9 @@ class Tuning:
     training may grow a hundredfold over the range of its learning rate."""
     noise_by_fall: float = 0.5
     """The sd of the power of the fall that it grows by. A simulated likelihood's has about ½."""
+    spare_values: int = 20
+    """Values near the top, beyond a quadratic's coefficients. So many measure that noise to a
+    sixth of itself, and until then no regret is believed."""
     inflation: float = 0.5
     """The sd of the log of the factor on reported errors. That factor is never below 1."""
 

@@ -24,6 +24,7 @@ class Hill(NamedTuple):
         inflation: The factor that the fit puts on the values' reported errors.
         level, level_sd: With shared seeds, heights are at the level of the first seed. The true
             objective is higher by so much.
+        inferred: The noise at the top of values that report none, and how many have measured it.
     """
 
     region: TrustRegion
@@ -35,6 +36,7 @@ class Hill(NamedTuple):
     inflation: float = 1.0
     level: float = 0.0
     level_sd: float = 0.0
+    inferred: tuple[float, float] | None = None
 
     @property
     def depth(self) -> float:

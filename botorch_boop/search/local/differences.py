@@ -8,7 +8,6 @@ errors are independent. Stencils that repeat a point measure them.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np

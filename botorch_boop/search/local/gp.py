@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
 from botorch_boop.acquisition.regret import RegretReduction, worth_of
 from botorch_boop.engine.policy import Proposal
@@ -56,7 +54,15 @@ class GPModel:
     def hill(self) -> Hill:
         gp, region = self.gp, self.gp.next_region
         height, errors = (gp.top, gp.top_sd), (gp.noise, gp.likelihood.inflation)
-        return Hill(region, region.metric, gp.incumbent, *height, *errors, *gp.posterior.level)
+        return Hill(
+            region,
+            region.metric,
+            gp.incumbent,
+            *height,
+            *errors,
+            *gp.posterior.level,
+            gp.noise_at_top,
+        )
 
     @cached_property
     def progress(self) -> Progress:

@@ -14,7 +14,8 @@ from botorch_boop.models.peak import adaptation, training
 from botorch_boop.models.peak.fit import SIZE, MarginalLikelihood
 from botorch_boop.models.peak.kernel import TERMS, Kernel
 from botorch_boop.models.peak.local import LocalGP
-from botorch_boop.models.peak.observations import Likelihood, Observations, Targets
+from botorch_boop.models.peak.noise import Likelihood
+from botorch_boop.models.peak.observations import Observations, Targets
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.peak.regret import RegretSamples
@@ -153,10 +154,6 @@ def test_a_posterior_is_gaussian_conditioning_of_its_kernel():
     assert belief.mean == pytest.approx(mean) == posterior.mean(X[10:])
     assert posterior.covariance(belief, belief) == pytest.approx(covariance)
     assert belief.variance == pytest.approx(covariance.diagonal())
-    after = posterior.believing(X[10:11], 0.3).at(X[10:])
-    assert after.mean == pytest.approx(mean)
-    explained = covariance[0] ** 2 / (covariance[0, 0] + 0.3**2)
-    assert after.variance == pytest.approx(covariance.diagonal() - explained, rel=1e-4)
 
 
 @pytest.mark.parametrize("warp", [-0.5, 0.4])
