@@ -16,7 +16,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 from botorch_boop.threads import limited_threads
 
 PARTS = ("whole", "nist", "unseen", "ablation", "noisy", "outside", "honesty", "plugin", "cost")
-PARTS += ("gradients",)
+PARTS += ("gradients", "held_seed", "simopt_race", "seed_honesty", "awkward_noise")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

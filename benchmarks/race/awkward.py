@@ -1,8 +1,8 @@
 """Noise that grows with the fall, that is not reported and varies, or that has outliers."""
 
 import numpy as np
-from hills import HILLS, data_rng
-from problems import Problem
+from race.hills import HILLS, data_rng
+from race.seeded import Problem
 
 _SAMPLE = data_rng(0).normal(0.3, 1.2, 500)
 
@@ -52,14 +52,14 @@ def _below_the_top(x):
 
 
 FURTHER_DOWN = Problem(
-    noisier_further_down, {"mean": (-5, 5), "sd": (0.02, 5)}, lambda x: -normal_height(x), (1,)
+    noisier_further_down, {"mean": (-5, 5), "sd": (0.02, 5)}, lambda x: -normal_height(x)
 )
 BARE = {
     "By the place": Problem(
-        uneven_noise, {"rate": (1e-5, 0.1, "log"), "drop": (0, 1)}, training_loss, (1,)
+        uneven_noise, {"rate": (1e-5, 0.1, "log"), "drop": (0, 1)}, training_loss
     ),
-    "By the height": Problem(by_height, HILLS["logit3"][1], _below_the_top, (1,)),
-    "With outliers": Problem(with_outliers, HILLS["logit3"][1], _below_the_top, (1,)),
+    "By the height": Problem(by_height, HILLS["logit3"][1], _below_the_top),
+    "With outliers": Problem(with_outliers, HILLS["logit3"][1], _below_the_top),
 }
 
 

@@ -1,15 +1,22 @@
 """The hills with noise that a seed shares, in full, in part or not at all."""
 
 import zlib
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from hills import HILLS, data_rng
-from problems import Problem
+from race.hills import HILLS, data_rng
 from scipy import optimize
 
 WAVES = 12
+
+
+class Problem(NamedTuple):
+    objective: Callable
+    bounds: dict
+    regret: Callable
+    start: None = None
 
 
 class Noise(NamedTuple):
@@ -71,7 +78,7 @@ def shared_stream(height, top, root, noise, x, seed):
 def seeded(name, noise):
     height, bounds = HILLS[name]
     objective = partial(shared_stream, height, *_frame(name), noise)
-    return Problem(objective, bounds, lambda x: -height(x), (1,))
+    return Problem(objective, bounds, lambda x: -height(x))
 
 
 def quadratic(d, noise):
@@ -84,6 +91,4 @@ def quadratic(d, noise):
         return -np.square((x - top) @ root).sum() / 2
 
     bounds = {f"x{i}": (-3, 3) for i in range(d)}
-    return Problem(
-        partial(shared_stream, height, top, root, noise), bounds, lambda x: -height(x), (1,)
-    )
+    return Problem(partial(shared_stream, height, top, root, noise), bounds, lambda x: -height(x))

@@ -345,3 +345,11 @@ def test_a_size_past_its_limit_is_refused_before_anything_is_loaded(words, capsy
     with pytest.raises(SystemExit):
         parser().parse_args(words.split())
     assert "above the limit of" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_common_seeds_reach_the_program_and_the_journal(boop, tmp_path):
+    journal, program = tmp_path / "run.jsonl", python(HILL.replace("SIGN", "-1"))
+    summary, _ = boop("--bound", "a=0:5", "--common-seeds", "--journal", journal, "--", *program)
+    seeds = [e.seed for e in load_result(journal).history]
+    assert summary["params"]["a"] == pytest.approx(2, abs=0.07) and len(set(seeds)) < len(seeds) - 4

@@ -55,7 +55,11 @@ class NewtonState(NamedTuple):
 
     @classmethod
     def start(
-        cls, data: Estimates, tolerance: float, x: ndarray | None, diagonal: ndarray | None = None
+        cls,
+        data: Estimates,
+        tolerance: float,
+        x: ndarray | None = None,
+        diagonal: ndarray | None = None,
     ) -> NewtonState:
         """At `x`, or else at the highest point that has a gradient.
 
