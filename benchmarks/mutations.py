@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 PEAK, QUADRATIC = "tests/models/peak/test_parts.py", "tests/models/test_quadratic.py"
 SCREENING, POLICY = "tests/search/test_screening.py", "tests/search/test_policy.py"
 ACQUISITION, INFERENCE = "tests/acquisition/test_regret.py", "tests/inference/test_parts.py"
+SHARING = "tests/models/peak/test_sharing.py"
 # The file, the right text, the wrong text, and tests that reach that part directly.
 MUTATIONS = [
     ("botorch_boop/models/peak/kernel.py", "total += sd**2 * each", "total += sd * each", PEAK),
@@ -27,7 +28,9 @@ MUTATIONS = [
         "self.slope]",
         PEAK,
     ),
-    ("botorch_boop/models/peak/posterior.py", "below = -corner", "below = corner", PEAK),
+    ("botorch_boop/acquisition/regret.py", "own - known @ known.mT", "own", ACQUISITION),
+    ("botorch_boop/models/peak/sharing.py", "(nested * term)", "term", SHARING),
+    ("botorch_boop/models/peak/observations.py", "rate[i] * rate[j] * ", "", SHARING),
     (
         "botorch_boop/models/peak/region.py",
         "bend = self.bend * bent_slope",

@@ -64,6 +64,7 @@ class RegretReduction(AcquisitionFunction):
     """
 
     _log = True
+    _rivals: Belief
     _given: tuple[Belief, Tensor, Tensor] | None
 
     def __init__(
@@ -142,15 +143,15 @@ class RegretReduction(AcquisitionFunction):
         self._local, posterior = local, local.posterior
         self._posterior, self._limits = in_torch(posterior), in_torch(local.limits)
         self._floor = (_LEAST_SD * local.tolerance) ** 2
-        rivals, stakes = local.samples.stakes(local.tuning.stakes)
-        rivals = posterior.at(np.vstack([local.peak, rivals]))
+        X, stakes = local.samples.stakes(local.tuning.stakes)
+        rivals = posterior.at(np.vstack([local.peak, X]))
         before = posterior.contrast_variance(rivals, posterior.at(local.peak[None]))[1:]
         self._rivals, self._weights = in_torch(rivals), in_torch(stakes / (before + self._floor))
 
     def _log_gain(
         self, belief: Belief, own: Tensor, white: Tensor, rivals: Tensor | None
     ) -> Tensor:
-        """Of candidates with this covariance, this white noise, and this covariance with the rivals."""
+        """Given the candidates' covariance, their white noise, and that with the rivals."""
         if self._given is not None:
             pending, whiten, settled = self._given
             known = self._covariance(belief, pending) @ whiten.T

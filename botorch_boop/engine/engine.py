@@ -65,7 +65,7 @@ class Engine(Generic[Answer]):
         number = next(i for i in itertools.count() if i not in taken)
         u, reason, stop, x = self._retry() or self._proposal(number)
         if reason.block is not None and reason.block.number is None:
-            reason = reason._replace(block=reason.block._replace(number=number))
+            reason = reason._replace(block=reason.block._replace(number=self._next_block(number)))
         x = space.from_unit(torch.tensor(space.feasible(u))) if x is None else x.clone()
         seed, stop = self._seed(number, reason, self._elsewhere), self._in_users_terms(stop, x)
         reason, by_position = reason.signed(self.terms.sign), self.ledger.by_position
@@ -148,6 +148,11 @@ class Engine(Generic[Answer]):
         if broken := self.ledger.space.broken(x):
             raise ValueError(f"this point breaks {broken}")
         return next((trial for trial in self.pending.values() if torch.equal(trial.x, x)), None)
+
+    def _next_block(self, number: int) -> int:
+        """A trial that takes the number of one that was lost must not take an old block's too."""
+        reasons = [e.reason for e in self.history] + [t.reason for t in self.pending.values()]
+        return max([number, *((r.block.number or 0) + 1 for r in reasons if r and r.block)])
 
     def _taken(self) -> set[int | None]:
         return {e.number for e in self.history} | set(self.pending)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from numpy import ndarray
@@ -18,6 +17,9 @@ from botorch_boop.search.fresh_run import MOST_CALLS
 from botorch_boop.search.result import Result
 from botorch_boop.stopping import EarlyStopping
 
+# The effort rises at least this many times at once, and at most so often.
+_RISE, _MOST_RISES = 4.0, 3
+
 
 def paired_gain(
     fits: tuple[Result, Result],
@@ -30,38 +32,39 @@ def paired_gain(
     The error is the pairs' own scatter, so it assumes nothing about how much the two share.
     """
     each = (seeds.seed(Use.RATIO_TEST, i, 2) for i in itertools.count())
-    # Scatter shows no bias, so they are read at least as far as the searches had to read.
     effort = max(e.effort for fit in fits for e in fit.history if e.has_value)
-    gains, has_more = _gains(fits, objectives, REPEATS, effort, each)
-    if len(gains) < REPEATS // 2:
-        return None
-    if has_more and (shortfall := (_error(gains) / stderr) ** 2) > 2:
-        gains = _gains(fits, objectives, REPEATS, shortfall * effort, each)[0]
-        effort *= shortfall
+    first, bias = list(itertools.islice(each, REPEATS)), 0.0
+    gains, has_more = _gains(fits, objectives, first, effort)
+    # Scatter shows no bias. That falls as one over the effort, so reading further shows it.
+    for _ in range(_MOST_RISES):
+        if not has_more or len(gains) < REPEATS // 2:
+            break
+        factor, before = max(_RISE, (_error(gains) / stderr) ** 2), gains.mean()
+        gains, has_more = _gains(fits, objectives, first, effort := factor * effort)
+        if (bias := abs(np.sum(gains - before)) / max(len(gains), 1) / (factor - 1)) < stderr / 2:
+            break
     # So many more are taken as the scatter so far asks for. Stopping on a small one would flatter.
     for _ in range(2):
         if len(gains) < REPEATS // 2:
             return None
-        wanted = min(math.ceil(len(gains) * (_error(gains) / stderr) ** 2), MOST_CALLS)
-        gains = np.r_[gains, _gains(fits, objectives, wanted - len(gains), effort, each)[0]]
-    return float(gains.mean()), _error(gains)
+        aim = max(stderr**2 - bias**2, stderr**2 / 2)
+        wanted = min(math.ceil(len(gains) * _error(gains) ** 2 / aim), MOST_CALLS)
+        more = list(itertools.islice(each, max(0, wanted - len(gains))))
+        gains = np.r_[gains, _gains(fits, objectives, more, effort)[0]]
+    return float(gains.mean()), math.hypot(_error(gains), bias)
 
 
 def _gains(
     fits: tuple[Result, Result],
     objectives: tuple[Objective, Objective],
-    count: int,
+    seeds: list[int],
     effort: float,
-    seeds: Iterator[int],
 ) -> tuple[ndarray, bool]:
     """Those of the pairs that worked, and whether the streams could have been read further."""
-    stop, chosen = (
-        EarlyStopping(tolerance=math.inf, min_effort=effort),
-        list(itertools.islice(seeds, max(0, count))),
-    )
+    stop = EarlyStopping(tolerance=math.inf, min_effort=effort)
     values, has_more = [], True
     for fit, objective in zip(fits, objectives, strict=True):
-        trials = [Trial(fit.x, seed, stop, names=fit.space.names) for seed in chosen]
+        trials = [Trial(fit.x, seed, stop, names=fit.space.names) for seed in seeds]
         outcomes = Workers(objective).run_all(trials)
         values.append(fit.sign * np.array([outcome.value for outcome in outcomes]))
         has_more &= all(outcome.status in ("precise", "failed") for outcome in outcomes)

@@ -192,7 +192,7 @@ class Surface:
         return total
 
     def _step_variance(self, expert: Posterior) -> float:
-        """The variance of a patch's level against the first's, from the seeds' errors between them."""
+        """That of a patch's level against the first's, from the seeds' errors between them."""
         if expert.seeding is None or expert is self._experts[0]:
             return 0.0
         share = min(1.0, self.unshared(expert.region.center[None]).item())

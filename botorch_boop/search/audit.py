@@ -33,6 +33,7 @@ class Check(NamedTuple):
         stderr: The standard error to read the value to.
         slope_regret: The regret that the gradient's error alone may leave, if that matters.
         is_repeat: Whether it tests the errors, and so needs a seed of its own.
+        effort: The least to spend on it.
     """
 
     x: ndarray | None
@@ -40,6 +41,7 @@ class Check(NamedTuple):
     stderr: float = math.inf
     slope_regret: float | None = None
     is_repeat: bool = False
+    effort: float = 0.0
 
 
 class Audit:
@@ -72,7 +74,7 @@ class Audit:
         goal = GradientGoal(needs_value=check.needs_value or not self.data.values_come_late)
         if check.slope_regret is not None:
             goal = goal_for(check.slope_regret, self.hill.metric, goal.needs_value)
-        stop = EarlyStopping(tolerance=check.stderr, gradient_goal=goal)
+        stop = EarlyStopping(tolerance=check.stderr, gradient_goal=goal, min_effort=check.effort)
         return Proposal(x, Reason(Phase.AUDIT, Expectation(top, 0.0, top)), stop)
 
     @property
@@ -187,6 +189,20 @@ def errors_of_the_values(audit: Audit) -> Check | None:
     return Check(audit.point_to_repeat, is_repeat=True) if due else None
 
 
+def exactness(audit: Audit) -> Check | None:
+    """A few runs that all agree claim an error of 0, though a rare event may yet change them all.
+
+    On one seed they agree at every point. So one evaluation goes on much longer.
+    """
+    snapshot, data = audit.fit.snapshot, audit.fit.calibration.data
+    top = data.has_value & (audit.fall < audit.hill.depth)
+    if not (audit.may_try_the_peak and data.shared[top].any()) or data.stderr[top].any():
+        return None
+    wanted = tuning.RARE_EVENT * snapshot.effort[top].min()
+    is_done = snapshot.exhausted[top].any() or snapshot.effort[top].max() >= wanted
+    return None if is_done else Check(audit.point_to_repeat, is_repeat=True, effort=wanted)
+
+
 def errors_of_the_gradients(audit: Audit) -> Check | None:
     """One point is repeated until its gradients show whether their errors are honest."""
     calibration, repeats = audit.fit.calibration, audit.fit.calibration.gradients
@@ -208,6 +224,7 @@ CHECKS = (
     sides_of_a_constrained_peak,
     height_of_the_peak,
     slope_at_the_peak,
+    exactness,
     errors_of_the_values,
     errors_of_the_gradients,
 )

@@ -120,7 +120,7 @@ class SeedChoice:
         return not is_first and len(self._own) <= self._snapshot.space.dimension
 
     def alike(self, unseen: ndarray) -> ndarray:
-        """The points that the next should differ from: its block's, or those the fit has not seen."""
+        """The points that the next should differ from: its block's, or the `unseen` ones."""
         return unseen if self._holds and self._gp.is_held else self._own[-2 * self._size :]
 
     @property
@@ -150,7 +150,7 @@ class SeedChoice:
         return latest_block(self._snapshot.reasons) if helps else None
 
     def _has_more_to_tell(self) -> bool:
-        """Whether the latest seed has. It has while the hill's shape, and not the noise, is in doubt."""
+        """The latest seed has while the doubt is of the hill's shape, and not of the noise."""
         gp, data, block = self._gp, self._gp.data, latest_block(self._snapshot.reasons)
         gain = self._regret + gp.climbing * (gp.top - gp.best_f)
         if gp.posterior.seeding is None or gain <= gp.misled * (1 if gp.is_held else tuning.HOLD):
@@ -166,6 +166,10 @@ class SeedChoice:
     def _effort(self) -> float:
         """For a new block: a share of all that is known, unless the noise is already too fine."""
         gp = self._gp
+        varied = self._near & (gp.reported.stderr > 0)
+        if varied.any() and not (varied & gp.data.shared).any():
+            # Only a longer run has met what is rare, and shorter ones would agree again.
+            return float(np.nan_to_num(gp.data.draws[varied]).max())
         later = gp.data.seed != gp.data.seed[0]
         counted = (self._near | (later & (not gp.climbing))) & gp.data.shared & gp.data.has_value
         draws = np.nan_to_num(gp.data.draws[counted])

@@ -22,6 +22,7 @@ from botorch_boop.evaluation import Evaluation, failure, without_gradient
 from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS, SURE
 from botorch_boop.search.result import Result, shared_seeds
 from botorch_boop.search.step import Errors, Outlook
+from botorch_boop.search.tuning import RARE_EVENT
 from botorch_boop.space.space import Space
 from botorch_boop.stopping import EarlyStopping
 
@@ -184,11 +185,11 @@ class FreshRun:
 def _enough_to_vary(so_far: Result) -> float:
     """A few runs of a simulator may all agree by chance, and claim an error of 0.
 
-    If some of the search's did and others did not, the fresh run reads well past those.
+    If some of the search's did, and others did not or shared their seed, the fresh run reads on.
     """
     exact = [e.effort for e in so_far.history if e.stderr == 0 and e.status != "complete"]
     varied = any(e.stderr for e in so_far.history if e.has_value)
-    return REPEATS * min(exact) if exact and varied else 0.0
+    return RARE_EVENT * min(exact) if exact and (varied or shared_seeds(so_far)) else 0.0
 
 
 def _is_same(space: Space, x: Tensor, other: Tensor) -> bool:

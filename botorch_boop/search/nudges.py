@@ -1,7 +1,7 @@
 """A test of whether sharing seeds is of any use, which a search makes after its first points.
 
-It *nudges* the best of them, by too little for the objective to change, and keeps its seed. What the
-value then changes by is white noise. If that is much of the whole error, seeds are not shared any
+It *nudges* the best of them, by too little for the objective to change, and keeps its seed. Any
+change in the value is then white noise. If that is much of the whole error, seeds are shared no
 further, and the nudges count as repeats of that point.
 """
 

@@ -116,7 +116,10 @@ def _rows_by_block(snapshot: Snapshot) -> dict[Block | None, dict[int, int]]:
 
 
 def _is_dropped(snapshot: Snapshot, base: int) -> bool:
-    """Whether a base failed, or lies so low that its gradient would be of no use."""
-    data, expected = snapshot.data, snapshot.reasons[base].expected
+    """Whether a base failed, was cut short, or lies so low that its gradient would be of no use."""
+    data, reason = snapshot.data, snapshot.reasons[base]
+    expected, wanted = reason.expected, reason.block.effort if reason.block else 0.0
+    if snapshot.effort[base] < wanted and not snapshot.exhausted[base]:
+        return True
     highest = data.value[base] + SIGNIFICANT * np.nan_to_num(data.stderr[base])
     return not data.has_value[base] or (expected is not None and highest < expected.best_f)

@@ -92,6 +92,9 @@ HONEST, UNDERSTATED = 1.2, 3.0
 CLEARED, DOUBTED, CONVICTED = -2.5, 1.0, 3.0
 # Errors that are too small by more than this factor are no guide, so measured ones replace them.
 USELESS = 100.0
+# An error of 0 is tested with this many times the effort. Five runs then become a hundred, which
+# show an event of one in twenty 99 times in 100.
+RARE_EVENT = 20
 # The audit gives up after this many repeats.
 MOST_REPEATS = 25
 # A fit that inflates the errors by this factor is a reason to audit them at once.

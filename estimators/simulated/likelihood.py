@@ -41,9 +41,9 @@ class SimulatedLikelihood:
             take all random numbers from `generator`. In torch it gives gradients too, where
             autograd can follow it.
         normals: The shape of the standard normals that one draw takes. The function is then
-            `log_density(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error falls
-            much faster, as long as the function is smooth in them. Give each unit its own, as
-            in `(units, 2)`.
+            `log_density(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error
+            falls much faster, as long as the function is smooth in them. Give each unit its own,
+            as in `(units, 2)`.
         first_draws: The least effort of the first estimate.
 
     Attributes:

@@ -32,8 +32,8 @@ class SimulatedMean:
             objective. Write it in torch or in NumPy, and take all random numbers from `generator`.
             In torch it gives gradients too, where autograd can follow it.
         normals: The shape of the standard normals that one draw takes. The function is then
-            `simulate(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error falls
-            much faster, as long as the function is smooth in them.
+            `simulate(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error
+            falls much faster, as long as the function is smooth in them.
         first_draws: The effort of the first estimate. Raise it if the draws have heavy tails.
 
     Attributes:
@@ -109,9 +109,12 @@ class _Groups:
 
     def __init__(self, groups: int) -> None:
         self.count, self._groups, self._sums = 0, groups, torch.zeros(())
+        self._low, self._high = math.inf, -math.inf
 
     def add(self, rows: Tensor) -> None:
         self._sums = self._sums + rows.view(-1, self._groups, rows.shape[1]).sum(0)
+        self._low = min(self._low, float(rows[:, 0].min()))
+        self._high = max(self._high, float(rows[:, 0].max()))
         self.count, self._means = self.count + len(rows), _Moments()
         self._means.add(self._sums * self._groups / self.count)
 
@@ -121,4 +124,7 @@ class _Groups:
 
     @property
     def covariance_of_mean(self) -> Tensor:
-        return inflation(self._groups - 1) * self._means.covariance_of_mean
+        covariance = inflation(self._groups - 1) * self._means.covariance_of_mean
+        if covariance[0, 0] == 0:  # Each group may have just as many draws beyond a step.
+            covariance[0, 0] = (self._high - self._low) ** 2 * self._groups / self.count**2
+        return covariance

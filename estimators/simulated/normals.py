@@ -27,18 +27,16 @@ class Normals:
     """Rows of `shape`. Row i belongs to group i mod `groups`.
 
     Args:
-        units: How many terms the result has. If an axis of `shape` is that long, each unit gets a
-            sequence of its own, which is far more even than one for them all.
+        axis: That of `shape` along which each unit has normals that no other uses, if there is one.
+            Each then gets a sequence of its own, which is far more even than one for them all.
 
     Attributes:
-        is_by_unit: Whether they did, so that their errors are independent.
+        is_by_unit: Whether they do, so that their errors are independent.
     """
 
-    def __init__(self, shape: tuple[int, ...], units: int, rng: np.random.Generator) -> None:
-        self.is_by_unit = units > 1 and units in shape
-        self._axis = shape.index(units) if self.is_by_unit else 0
-        self._shape = shape
-        copies = units if self.is_by_unit else 1
+    def __init__(self, shape: tuple[int, ...], axis: int | None, rng: np.random.Generator) -> None:
+        self._shape, self._axis, self.is_by_unit = shape, axis or 0, axis is not None
+        copies = 1 if axis is None else shape[axis]
         if (d := math.prod(shape) // copies) > qmc.Sobol.MAXDIM:
             raise ValueError(f"a draw takes {d:,} normals, and the limit is {qmc.Sobol.MAXDIM:,}")
         self.groups = _GROUPS_OF_MANY if copies >= _MANY_UNITS else _GROUPS

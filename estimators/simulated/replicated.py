@@ -27,7 +27,7 @@ class Replicated:
         run: `run(x, seed)` gives one number. It gets x as the objective did, or as a NumPy array
             if it cannot use a tensor.
         seeds: A finite set, such as the folds of a cross-validation. The objective is then the mean
-            over these. A stream takes them in a random order, and is exact once it has had them all.
+            over these. A stream takes them in a random order, and is exact once it has had all.
         first_runs: The effort of the first estimate. Raise it if the runs have heavy tails.
 
     Attributes:

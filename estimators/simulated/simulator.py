@@ -55,7 +55,7 @@ class Simulator:
         like = self.draws(2, most_axes).reshape(2, -1)[0]
         scored = scored and self._is_differentiable(8 if most_axes == 1 else 2)
         if self._shape is not None:
-            self.normals = Normals(self._shape, len(like), np.random.default_rng(self._seed))
+            self.normals = Normals(self._shape, self._axis_of(len(like)), self._rng(0))
         return like, scored
 
     def batches(self, first: int, chunk: int) -> Iterator[list[int]]:
@@ -68,9 +68,10 @@ class Simulator:
             yield [chunk] * whole + [rest] * (rest > 0)
             goal, done = goal + goal // 4 * 2, goal
 
-    def draws(self, n: int, most_axes: int) -> Tensor:
-        """`n` rows of numbers, in float64."""
-        values = as_tensor("the simulator's result", self(n), self._x.device)
+    def draws(self, what: int | Tensor, most_axes: int) -> Tensor:
+        """So many rows of numbers, or one for each of these normals; in float64."""
+        n = len(what) if isinstance(what, Tensor) else what
+        values = as_tensor("the simulator's result", self(what), self._x.device)
         if not 1 <= values.ndim <= most_axes or len(values) != n or not values.numel():
             shape = "n numbers" if most_axes == 1 else "n x units numbers"
             raise ValueError(
@@ -94,6 +95,20 @@ class Simulator:
             raise FloatingPointError("the simulator gave NaN or +inf")
         return kept[0].detach(), each.view(*kept[0].shape, -1)
 
+    def _axis_of(self, units: int) -> int | None:
+        """The axis of z that belongs to the units, if new normals for some change no other."""
+        assert self._shape is not None
+        if units == 1 or units not in self._shape:
+            return None
+        axis, rng = self._shape.index(units), self._rng(self._calls + 1)
+        z, kept = rng.standard_normal((2, *self._shape)), np.arange(units) % 2 == 1
+        np.moveaxis(z, axis + 1, 0)[kept, 1] = np.moveaxis(z, axis + 1, 0)[kept, 0]
+        first, second = self.draws(torch.from_numpy(z), most_axes=2)[:, kept]
+        return axis if torch.allclose(first, second) else None
+
+    def _rng(self, batch: int) -> np.random.Generator:
+        return np.random.default_rng(batch_seed(self._seed, batch))
+
     def _is_differentiable(self, n: int) -> bool:
         """Whether autograd works, and misses nothing."""
         if not self._in_torch:
@@ -110,16 +125,17 @@ class Simulator:
 
     def _arguments(self, what: Any) -> tuple[Any, ...]:
         """Those that follow x."""
-        seed = batch_seed(self._seed, self._calls)
         if self._shape is not None:
-            if self.normals is None:
-                z = np.random.default_rng(seed).standard_normal((what, *self._shape))
+            if isinstance(what, Tensor):
+                z = what.numpy()
+            elif self.normals is None:
+                z = self._rng(self._calls).standard_normal((what, *self._shape))
             else:
                 z = self.normals.take(what)
             return (torch.from_numpy(z).to(self._x.device) if self._in_torch else z,)
         if self._in_torch:
-            return what, seeded_generator(seed, self._x.device)
-        return what.numpy() if isinstance(what, Tensor) else what, np.random.default_rng(seed)
+            return what, seeded_generator(batch_seed(self._seed, self._calls), self._x.device)
+        return what.numpy() if isinstance(what, Tensor) else what, self._rng(self._calls)
 
     @torch.no_grad()
     def _run(self, what: int | Tensor) -> Any:

@@ -121,12 +121,20 @@ def stream(x):
         yield hill(x).item() + total / n, n**-0.5, n
 
 
-def test_only_a_climbing_point_can_be_hopeless(model):
-    x = near(model, 1)
-    sd = model.posterior(x).variance.sqrt().item()
-    poor = ((-1e7, 100 * sd / n, n) for n in itertools.count(1))
-    reading = EarlyStopping.from_model(model, x).read(poor)
-    assert reading.status == ("hopeless" if local_gp(model).climbing else "precise")
+def test_a_point_on_a_flank_is_hopeless_only_if_it_missed_the_flank():
+    model = peak_gp(30)
+    stop = EarlyStopping.from_model(model, near(model, 1))
+    flank, missed = (((fall, 5 / n, n) for n in itertools.count(1)) for fall in (-5.0, -60.0))
+    assert stop.read(flank).status == "precise"
+    assert stop.read(missed)[2:] == (1, "hopeless")
+
+
+def test_a_pending_point_counts_as_the_first_of_a_batch():
+    model = peak_gp(30)
+    first, others = near(model, 1), near(model, 6)[1:, None]
+    both = RegretReduction(model)(torch.cat([first.expand(5, 1, 2), others], 1)).exp()
+    added = RegretReduction(model, X_pending=first)(others).exp()
+    assert torch.allclose(RegretReduction(model)(first).exp() + added, both, rtol=1e-4)
 
 
 @pytest.mark.rate(0.85)

@@ -352,4 +352,5 @@ def test_common_seeds_reach_the_program_and_the_journal(boop, tmp_path):
     journal, program = tmp_path / "run.jsonl", python(HILL.replace("SIGN", "-1"))
     summary, _ = boop("--bound", "a=0:5", "--common-seeds", "--journal", journal, "--", *program)
     seeds = [e.seed for e in load_result(journal).history]
-    assert summary["params"]["a"] == pytest.approx(2, abs=0.07) and len(set(seeds)) < len(seeds) - 4
+    assert summary["params"]["a"] == pytest.approx(2, abs=0.07)
+    assert len(set(seeds)) < len(seeds) - 4

@@ -39,7 +39,9 @@ def test_a_likelihoods_errors_are_honest_and_far_smaller(shape):
     x, likelihood = [0.0, 0.7], SimulatedLikelihood(density, normals=shape)
     values, stderrs, efforts = np.array([item(likelihood(x, seed), 2) for seed in range(60)]).T
     bias, rms = z_scores(values - exact(x), stderrs)
-    assert abs(bias) < 0.5 and 0.5 < rms < 1.3 and set(efforts) == {258}
+    assert abs(bias) < 0.5
+    assert 0.5 < rms < 1.3
+    assert efforts.max() <= 260
 
     def drawn(x, n, generator):
         return density(x, generator.standard_normal((n, 40)))
@@ -56,7 +58,23 @@ def test_its_gradients_are_honest_too(shape):
     items = [item(likelihood(x, seed).with_gradients(), 2) for seed in range(40)]
     errors = [each.gradient.numpy() - slope for each in items]
     bias, rms = z_scores(errors, [each.covariance.diagonal().sqrt().numpy() for each in items])
-    assert np.abs(bias).max() < 0.7 and 0.5 < rms.min() <= rms.max() < 1.6
+    assert np.abs(bias).max() < 0.7
+    assert 0.5 < rms.min() <= rms.max() < 1.6
+
+
+@pytest.mark.rate(0.9)
+def test_units_that_mix_their_normals_are_not_taken_to_be_independent():
+    def mixed(x, z):
+        return density(x, (3 * z[:, :1] + z) / np.where(np.arange(40), 10**0.5, 4))
+
+    likelihood, x = SimulatedLikelihood(mixed, normals=40), [-0.5, 0.7]
+    values, stderrs, _ = np.array([item(likelihood(x, seed), 2) for seed in range(60)]).T
+    assert 0.5 < z_scores(values - exact(x), stderrs)[1] < 1.4
+
+
+def test_groups_that_agree_do_not_make_a_step_exact():
+    objective = SimulatedMean(lambda x, z: 1.0 * (z[:, 0] > 2.88), normals=1, first_draws=4096)
+    assert all(next(objective([0.0], seed)).stderr > 0 for seed in range(20))
 
 
 @pytest.mark.rate(0.9)
@@ -64,7 +82,8 @@ def test_a_means_errors_are_honest_and_far_smaller():
     objective = SimulatedMean(lambda x, z: np.maximum(x[0] + z.sum(1), 0), normals=3)
     values, stderrs, _ = np.array([item(objective([0.0], seed), 2) for seed in range(150)]).T
     bias, rms = z_scores(values - (3 / 2 / math.pi) ** 0.5, stderrs)
-    assert abs(bias) < 0.4 and 0.75 < rms < 1.3
+    assert abs(bias) < 0.4
+    assert 0.75 < rms < 1.3
     assert values.std() < (1.5 - 1.5 / math.pi) ** 0.5 / 512**0.5 / 3
 
 

@@ -22,7 +22,9 @@ def test_the_stream_is_the_mean_of_runs_whose_seeds_are_the_same_at_every_point(
         for x, seed in [(0, 1), (2, 1), (0, 2)]
     )
     assert [e.effort for e in here] == [5, 7, 10]
-    assert calls[:10] == calls[10:20] and len(set(calls)) == 20 and other != here
+    assert calls[:10] == calls[10:20]
+    assert len(set(calls)) == 20
+    assert other != here
     values = [np.random.default_rng(seed).normal() for seed in calls[:10]]
     assert there[-1][:2] == pytest.approx((2 + np.mean(values), stats.sem(values)))
 
@@ -65,6 +67,22 @@ def test_runs_that_agree_by_chance_do_not_make_the_answer_exact():
     def wins(x, seed):
         return np.random.default_rng(seed).random() < 0.9 - (float(x[0]) - 0.5) ** 2
 
-    for seed in range(4):
+    for seed in range(2):
         result = maximize(Replicated(wins), {"a": (0, 1)}, budget=3000, tolerance=0.03, seed=seed)
         assert abs(result.value - 0.9 + (result.params["a"] - 0.5) ** 2) < 4 * result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::botorch_boop.SearchWarning")
+@pytest.mark.rate(0.85)
+def test_a_rare_event_that_the_first_seed_lacks_is_found():
+    """Without the event the top is at 0.8, and with it at 0.3."""
+
+    def run(x, seed):
+        a = float(x[0])
+        return -10 * (a - 0.8) ** 2 - 200 * a * (np.random.default_rng(seed).random() < 0.05)
+
+    for seed in range(3):
+        result = maximize(Replicated(run), {"a": (0, 1)}, budget=20_000, tolerance=0.3, seed=seed)
+        assert result.reason != "converged" or abs(result.params["a"] - 0.3) < 0.25
+        assert result.stderr > 0

@@ -41,7 +41,8 @@ def test_a_posterior_shares_seeds_but_its_test_does_not():
     assert abs(posterior.log_evidence - exact) < 3 * posterior.log_evidence_stderr < 0.6
     seeds = [e.seed for e in posterior.history]
     tests = [e.seed for e in posterior.history if e.reason.phase == "test"]
-    assert len(set(seeds)) < len(seeds) - 20 and all(seeds.count(each) == 1 for each in tests)
+    assert len(set(seeds)) < len(seeds) - 20
+    assert all(seeds.count(each) == 1 for each in tests)
 
 
 @pytest.mark.slow
@@ -57,6 +58,7 @@ def test_a_ratio_test_lets_the_errors_cancel():
             yield item
 
     test = likelihood_ratio_test(restricted, full, (objective, objective))
-    assert test.stderr < 0.25 and abs(test.statistic - 9) < 3 * test.stderr + 0.2
+    assert test.stderr < 0.25
+    assert abs(test.statistic - 9) < 3 * test.stderr + 0.2
     # On seeds of their own, two errors of 0.07 take this much.
     assert sum(spent) < 2 * 100 * (3 / 0.07) ** 2 / 4

@@ -6,7 +6,7 @@ from race.awkward import BARE, FURTHER_DOWN, dearest_hopeless_share
 
 from botorch_boop import EarlyStopping, maximize
 
-pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge")
+pytestmark = pytest.mark.filterwarnings("ignore:the search did not converge|estimates near")
 
 
 def test_a_wrong_belief_does_not_outweigh_a_rough_estimate():
@@ -42,4 +42,5 @@ def test_lucky_values_do_not_win(kind):
     problem = BARE[kind]
     result = maximize(problem.objective, problem.bounds, seed=1, max_evaluations=150)
     regret = problem.regret(result.x.numpy())
-    assert regret < 2 * result.tolerance and abs(result.value + regret) < 3 * result.stderr
+    assert regret < 2 * result.tolerance
+    assert abs(result.value + regret) < 3 * result.stderr

@@ -36,9 +36,11 @@ def points(result):
 def test_seeds_are_shared_at_equal_efforts_and_the_fresh_run_has_its_own():
     given = []
     result = search(SMALL, lambda x, seed: given.append(seed) or SMALL.objective(x, seed))
-    assert is_right(SMALL, result) and abs(result.value) < 4 * result.stderr
+    assert is_right(SMALL, result)
+    assert abs(result.value) < 4 * result.stderr
     assert sum(count > 3 for count in Counter(given).values()) >= 3
-    assert given[:-1] == [e.seed for e in result.history] and given[-1] not in given[:-1]
+    assert given[:-1] == [e.seed for e in result.history]
+    assert given[-1] not in given[:-1]
     read = {(e.seed, e.effort) for e in result.history if e.status == "precise"}
     assert len(read) == len({seed for seed, _ in read})
 
@@ -126,7 +128,8 @@ def test_converged_speaks_of_the_true_objective(hill, noise):
 def test_a_bare_float_with_a_large_shared_error():
     problem = seeded("logit3", Noise(offset=30, tilt=0.1))
     result = search(problem, lambda x, seed: next(problem.objective(x, seed))[0], tolerance=0.05)
-    assert is_right(problem, result) and len(result.history) < 200
+    assert is_right(problem, result)
+    assert len(result.history) < 200
     assert abs(result.value) < 4 * result.stderr
 
 
@@ -172,7 +175,7 @@ def test_many_parameters_beside_walls():
 @pytest.mark.slow
 @pytest.mark.rate(0.8)
 def test_a_simulator_that_jumps():
-    """Each part of a unit of stock sells as a whole one, so the best stocks are just above whole."""
+    """Part of a unit of stock sells as a whole one, so the best stocks are just above whole."""
 
     def profit(x, seed):
         return 9 * min(18, np.ceil(np.asarray(x)).sum()) - 5 * float(sum(x))
@@ -190,7 +193,8 @@ def test_a_mixed_logit_by_values(normals, most):
     model = MixedLogit()
     function, shape = (model.given, model.shape) if normals else (model.drawn, None)
     result = maximize(SimulatedLikelihood(function, normals=shape), BOUNDS, seed=0)
-    assert result.reason == "converged" and result.effort < most
+    assert result.reason == "converged"
+    assert result.effort < most
     assert model.exact(result.x.numpy()) > -736.365 - 0.05
 
 

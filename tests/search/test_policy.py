@@ -135,7 +135,9 @@ def test_a_search_arrives_when_the_regret_is_surely_small(change, arrived):
 def test_the_phases_come_in_order_and_are_stored():
     def run(**state):
         def choose(fit):
-            step = Agenda(fit, model, has_arrived(model.progress, 0.05), trace.rng).step(NONE)
+            step = Agenda(fit, model, has_arrived(model.progress, 0.05), trace.rng).step(
+                fit.snapshot
+            )
             return None if step.ending else step.propose(Pending(NONE), trace.rng)
 
         trace = Trace(model := Known(**state), sd=0.02)
@@ -217,4 +219,5 @@ def test_rough_estimates_on_the_flanks_are_not_given_as_the_noise_at_the_top():
     trace = Trace(model := Known())
     for stderr in (25.0, 190.0, 230.0):
         trace.rows.append((model.best + stderr / 3000, -stderr, stderr, None, None))
-    assert Agenda(trace.fit, model, False, trace.rng).step(NONE).errors.near_top == 0.1
+    fit = trace.fit
+    assert Agenda(fit, model, False, trace.rng).step(fit.snapshot).errors.near_top == 0.1

@@ -91,7 +91,9 @@ class Hyperprior:
         tuning = self._tuning
         priors = tuning.seed_slope, tuning.seed_quadratic, tuning.seed_smooth
         slope, *rest = (m * math.exp(sd * z) for (m, sd), z in zip(priors, parts, strict=True))
-        return Sharing(math.exp(tuning.white * white), slope, *(slope * each for each in rest))
+        return Sharing(
+            math.exp(tuning.white[self._inferred] * white), slope, *(slope * each for each in rest)
+        )
 
 
 def rescaled(score: ndarray, ratio: float) -> ndarray:

@@ -88,7 +88,7 @@ class Training(NamedTuple):
         return completed(data._replace(seed=label(seeds[:, 0])))
 
 
-def label(seeds: Tensor | ndarray) -> ndarray:
+def label(seeds: np.ndarray) -> np.ndarray:
     """Each seed as the integer that `Estimates` takes: the bits of its float."""
     seeds = np.asarray(seeds, dtype=np.float64) + 0.0
     return np.where(np.isnan(seeds), OWN, seeds.view(np.int64))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.models.constraints import Constraints
-from botorch_boop.models.estimates import Estimates, coefficients
+from botorch_boop.models.estimates import Estimates, coefficients, top_depth
 from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.fit import rescaled
 from botorch_boop.models.peak.hindsight import Hindsight
@@ -169,7 +169,11 @@ class LocalGP:
         """A point that is surely below this has missed the top, and is worth no more effort."""
         level, level_sd = self.posterior.level
         top = min(self.top, self.best_f) + level - SIGNIFICANT * level_sd
-        return top - self.tuning.miss * min(self._least_depth, self.region.depth)
+        # Noise may grow with the fall, and only that at the top says how deep a flank is of use.
+        best = np.where(self.data.has_value, self.data.value, -np.inf).argmax()
+        noise = np.nan_to_num(self.reported.stderr[best]) if not level_sd else self.noise
+        depth = max(top_depth(self.tolerance, len(self.peak)), BEYOND_DOUBT * noise)
+        return float(top - self.tuning.miss * min(depth, self.region.depth))
 
     @cached_property
     def noise_at_top(self) -> tuple[float, float]:

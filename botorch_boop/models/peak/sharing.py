@@ -206,10 +206,10 @@ def _scales(data: Estimates, close: ndarray) -> ndarray:
         rows = (keys == key).all(1)
         usual = rows & close if (rows & close).any() else rows
         scale[rows] = np.median(data.stderr[usual])
-    counted = shared & close & np.isfinite(data.draws * scale)
+    counted = close & np.isfinite(data.draws * data.stderr)
     if not counted.any():
         return scale
     draws = data.draws[counted]
-    one_draw = np.average(scale[counted] ** 2 * draws, weights=draws)
+    one_draw = np.average(np.where(shared, scale, data.stderr)[counted] ** 2 * draws, weights=draws)
     implied = np.nan_to_num(np.sqrt(one_draw / data.draws))
     return np.where(shared, np.maximum(scale, implied), 0.0)

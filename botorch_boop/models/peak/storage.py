@@ -36,7 +36,9 @@ def loaded(state: Mapping[str, Tensor], like: LocalGP) -> tuple[Training, LocalG
         for name in (*_REGION, "score", *_HINDSIGHT)
         if name in state
     }
-    region = TrustRegion.of(*(fitted[name] for name in _REGION)).within(like.region.constraints)
+    center, axes, bend, top, depth = (fitted[name] for name in _REGION)
+    region = TrustRegion.of(center, axes, bend, float(top), float(depth))
+    region = region.within(like.region.constraints)
     data = training.estimates()._replace(**{k: fitted[k] for k in _HINDSIGHT if k in fitted})
     tolerance, seed = float(state["tolerance"]), int(state["seed"])
     start = Hyperparameters(region, fitted["score"])

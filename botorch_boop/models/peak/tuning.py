@@ -144,9 +144,10 @@ class Tuning:
 
     # Shared seeds; see `sharing`. Each part is relative to the standard error, at one radius.
 
-    white: float = 2.5
+    white: tuple[float, float] = (2.5, 4.0)
     """The sd of the log of the share that is not shared. That share is never above 1, and is 1
-    until the data say otherwise, so that sharing costs little where it is useless."""
+    until the data say otherwise, so that sharing costs little where it is useless. The second is
+    for values that report no error, whose whole error follows from this share."""
     seed_slope: LogNormal = (0.3, 2.0)
     """A mixed logit has about this much. Others have next to none, or little else."""
     seed_quadratic: LogNormal = (0.2, 1.5)

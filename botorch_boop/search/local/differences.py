@@ -25,6 +25,14 @@ from botorch_boop.search.local.newton import NewtonModel
 from botorch_boop.search.stencils import Stencil, stencils_of
 from botorch_boop.stopping import EarlyStopping
 
+# The curvatures along the axes are a mean over so many stencils, of which each counts double the
+# one before. On a kinked surface one stencil alone may see none.
+_REMEMBERED = 3
+# A leg is at most this share of the way to the nearer bound, where the objective may plunge.
+_OF_THE_ROOM = 0.2
+# Sides of the box. A point that is this near to a bound may step onto it.
+_AT_THE_BOUND = 1e-3
+
 
 class DifferenceModel(NewtonModel):
     """See `LocalModel`. The quadratic sees each stencil as one evaluation with a gradient."""
@@ -32,42 +40,39 @@ class DifferenceModel(NewtonModel):
     def __init__(
         self, snapshot: Snapshot, tolerance: float, seed: int, before: DifferenceModel | None
     ) -> None:
-        stencils = stencils_of(snapshot)
         alone = [row for row, reason in enumerate(snapshot.reasons) if reason.leg is None]
-        ordered = sorted(
-            [*stencils, *(Stencil(row, [], row) for row in alone)], key=lambda s: s.end
-        )
-        bases = snapshot.some([each.base for each in ordered])
-        self._draws = np.nan_to_num(bases.data.draws, nan=1.0)
-        gradient, curvatures, self._lengths = _gradients(snapshot, ordered, before)
-        measured = np.flatnonzero(~np.isnan(curvatures[:, 0]))[-3:]
-        diagonal = np.average(
-            curvatures[measured].clip(0), 0, self._draws[measured] * 2.0 ** np.arange(len(measured))
-        )
-        diagonal = diagonal + LEAST_CURVATURE * tolerance
+        stencils = stencils_of(snapshot) + [Stencil(row, [], row) for row in alone]
+        stencils.sort(key=lambda each: each.end)
+        bases = snapshot.some([each.base for each in stencils])
+        gradient, curvatures, self._lengths = _derivatives(snapshot, stencils, before)
         data = bases.data._replace(gradient=gradient)
+        self._draws, self._pairs = np.nan_to_num(data.draws, nan=1.0), _repeats(data)
 
-        self._pairs = self._repeats(data, before)
         self._one_draw = _covariance(gradient, self._draws, self._pairs, before)
-        spreads = self._one_draw / self._draws[:, None, None]
-        pairs = [
-            each if has else None
-            for *each, has in zip(gradient, spreads, data.has_gradient, strict=True)
+        gradients = [
+            None if np.isnan(slope[0]) else (slope, self._one_draw / draws)
+            for slope, draws in zip(gradient, self._draws, strict=True)
         ]
-        data = Estimates.of(data.X, data.value, _pooled(data, self._draws), pairs)
+        data = Estimates.of(data.X, data.value, _pooled(data, self._draws), gradients)
+
+        rows = np.flatnonzero(~np.isnan(curvatures[:, 0]))[-_REMEMBERED:]
+        weights = self._draws[rows] * 2.0 ** np.arange(len(rows))
+        diagonal = np.average(curvatures[rows].clip(0), 0, weights) + LEAST_CURVATURE * tolerance
         super().__init__(bases._replace(data=data), tolerance, seed, before, None, diagonal)
 
     @cached_property
     def steps(self) -> ndarray:
-        """The legs' lengths. Uncorrected, their bias would cost a share of the present regret."""
+        """`2 x d`. The lengths of single legs and of paired ones, which follow the regret.
+
+        A single leg's bias would cost a share of that, if it were not corrected.
+        """
         metric, regret = self.hill.metric, self._gain + float(self._regret.draws.mean())
         bias = metric.diagonal() ** 0.5 / 2  # Of steps that are each one conditional sd long
         cost = bias @ np.linalg.solve(metric, bias) / 2
-        allowed = USUAL_REGRET * max(self._tolerance, regret)
+        paired = np.sqrt(USUAL_REGRET * max(self._tolerance, regret) / metric.diagonal())
         room = np.minimum(self._fit.center, 1 - self._fit.center)
-        longest = (room / 5).clip(tuning.FIRST_LEG / REPEATS, tuning.LONGEST_LEG)
-        single = np.minimum(np.sqrt(allowed / cost / metric.diagonal()), longest / 2)
-        return np.stack([single, np.minimum(np.sqrt(allowed / metric.diagonal()), longest)])
+        longest = (_OF_THE_ROOM * room).clip(_AT_THE_BOUND, tuning.LONGEST_LEG)
+        return np.minimum([paired / math.sqrt(cost), paired], [longest / 2, longest])
 
     @cached_property
     def progress(self) -> Progress:
@@ -82,14 +87,17 @@ class DifferenceModel(NewtonModel):
         """Half way to a bound at most, until that is near: an objective may plunge there."""
         center = self._fit.center
         low, high = center / STRETCH, 1 - (1 - center) / STRETCH
-        near = tuning.FIRST_LEG / REPEATS
-        x = x.clip(np.where(low < near, 0, low), np.where(high > 1 - near, 1, high))
+        low, high = (
+            np.where(low < _AT_THE_BOUND, 0, low),
+            np.where(high > 1 - _AT_THE_BOUND, 1, high),
+        )
+        x = x.clip(low, high)
         constraints = self._snapshot.constraints
         return x if constraints is None else constraints.pulled(x[None], center)[0]
 
     @property
     def stuck(self) -> bool:
-        """Also if values on seeds of their own would place the top far better, effort for effort."""
+        """Also if values on seeds of their own would place the top far better for the effort."""
         data, d = self._snapshot.data, len(self._peak)
         if self.progress.climbing or not len(self._pairs):
             return super().stuck
@@ -113,7 +121,7 @@ class DifferenceModel(NewtonModel):
         return Proposal(x, proposal.reason, EarlyStopping(min_effort=effort))
 
     def _should_probe(self) -> bool:
-        """A stencil is dear, and the climb's own give much of the curvature. So probes come last."""
+        """A stencil is dear, and the climb's give much of the curvature. So probes come last."""
         return self._gain + self._regret.of_noise < 2 * self._tolerance and super()._should_probe()
 
     def _values_say_more(self) -> bool:
@@ -132,19 +140,20 @@ class DifferenceModel(NewtonModel):
         longer = np.log(self._lengths[rows] / self.steps[0]).mean(1)
         return (self.hill.fall(X[rows]) < self.hill.depth) & (longer < math.log(STRETCH**2))
 
-    @staticmethod
-    def _repeats(data: Estimates, before: DifferenceModel | None) -> ndarray:
-        """`m x 2`. The latest stencils that repeated a point, each with the one before it there."""
-        places, last, pairs = data.places(), {}, []
-        for row in np.flatnonzero(data.has_gradient).tolist():
-            if places[row] in last:
-                pairs.append((last[places[row]], row))
-            last[places[row]] = row
-        # Those before the latest few were made far from the top.
-        return np.array(pairs[1:][-REPEATS:] or pairs, dtype=int).reshape(-1, 2)
+
+def _repeats(data: Estimates) -> ndarray:
+    """`m x 2`. The latest stencils that repeated a point, each with the one before it there."""
+    places, pairs = data.places(), []
+    last: dict[int, int] = {}
+    for row in np.flatnonzero(data.has_gradient).tolist():
+        if places[row] in last:
+            pairs.append((last[places[row]], row))
+        last[places[row]] = row
+    # The first pair was made far from the top, and serves only until there is another.
+    return np.array(pairs[1:][-REPEATS:] or pairs, dtype=int).reshape(-1, 2)
 
 
-def _gradients(
+def _derivatives(
     snapshot: Snapshot, stencils: list[Stencil], before: DifferenceModel | None
 ) -> ndarray:
     """Each one's gradient, its curvatures along the axes, and its legs' lengths; or NaNs."""
@@ -182,7 +191,7 @@ def _covariance(
 
 
 def _pooled(data: Estimates, draws: ndarray) -> ndarray:
-    """The values' errors. One from a few draws may be small by chance, so none is below the usual."""
+    """The values' errors, none below the usual. One from a few draws may be small by chance."""
     latest = np.flatnonzero(data.has_gradient)[-REPEATS:]
     usual = np.median(data.stderr[latest] * np.sqrt(draws[latest]))
     return np.where(data.has_value, np.maximum(data.stderr, usual / np.sqrt(draws)), data.stderr)

@@ -102,9 +102,8 @@ class GPModel:
             x = self._best_of(np.vstack([gp.peak, gp.samples.stakes(gp.tuning.stakes)[0]]))
         elif not self.in_batches:
             x = self._best_of(self._candidates(tuning.CANDIDATES, rng)[1])
-        elif not again or (x := self._evaluated.best(pending)) is None:
-            x = self._fresh.best(np.vstack([pending, gp.data.X]) if gp.is_held else pending)
-            x = self.flank(rng) if x is None else x
+        else:
+            x = self._from_a_pool(pending, rng, again)
         stop = EarlyStopping.from_model(acquisition.model, torch.from_numpy(x))
         if not self._by_values and (regret := gp.enough_gradient(metric)) is not None:
             stop = replace(stop, tolerance=math.inf, gradient_goal=goal_for(regret, metric, True))
@@ -131,6 +130,14 @@ class GPModel:
     def in_batches(self) -> bool:
         """Whether one fit chooses many points, from one pool of candidates."""
         return self.gp.posterior.seeding is not None or len(self.gp.peak) > tuning.MOST_ONE_BY_ONE
+
+    def _from_a_pool(self, pending: ndarray, rng: np.random.Generator, again: bool) -> ndarray:
+        x = self._evaluated.best(pending) if again else None
+        if x is None:
+            x = self._fresh.best(
+                np.vstack([pending, self.gp.data.X]) if self.gp.is_held else pending
+            )
+        return self.flank(rng) if x is None else x
 
     @cached_property
     def _fresh(self) -> Pool:

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak import adaptation, training
-from botorch_boop.models.peak.fit import SIZE, MarginalLikelihood
+from botorch_boop.models.peak.fit import MarginalLikelihood
 from botorch_boop.models.peak.kernel import TERMS, Kernel
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.noise import Likelihood
@@ -113,14 +113,17 @@ def test_the_bend_features_are_the_effect_of_more_bend():
 
 
 def test_the_loss_is_the_density_of_the_values():
-    seen, score = Observations.of(estimates(), REGION, TUNING), np.linspace(0.2, 0.9, SIZE)
+    seen = Observations.of(estimates(), REGION, TUNING)
     fit = MarginalLikelihood(KERNEL, seen)
+    score = fit.prior.fitting(np.linspace(0.2, 0.9, fit.prior.size))
     kernel, errors = (
         KERNEL._replace(amplitudes=fit.prior.amplitudes(score)),
         fit.prior.likelihood(score),
     )
     points, (y, slope) = kernel.embed(X), warped((bowl(X) - 1) / 6, errors.warp)
-    sd = slope * np.r_[[errors.inflation * 0.1 / 6] * 7, [errors.noise] * 7]
+    features = np.column_stack([X - REGION.center, np.log((0.1 + REGION.radius(X) ** 2) / 0.4)])
+    inferred = errors.noise * np.exp(features @ errors.tilt)
+    sd = slope * np.r_[[errors.inflation * 0.1 / 6] * 7, inferred[7:]]
     normal = stats.multivariate_normal(
         kernel.mean(points), kernel.between(points, points) + np.diag(sd**2)
     )
@@ -131,9 +134,11 @@ def test_the_loss_is_the_density_of_the_values():
 @pytest.mark.parametrize("gradients", [0, 5])
 def test_the_gradient_of_the_loss_matches_finite_differences(gradients):
     seen = Observations.of(estimates(gradients), REGION, TUNING)
-    fit, at = MarginalLikelihood(KERNEL, seen), np.random.default_rng(1).normal(size=SIZE) / 2
+    fit = MarginalLikelihood(KERNEL, seen)
+    at = np.random.default_rng(1).normal(size=fit.prior.size) / 2
     ends = [
-        [fit.loss(at + sign * h, seen.targets)[0] for sign in (1, -1)] for h in 1e-3 * np.eye(SIZE)
+        [fit.loss(at + sign * h, seen.targets)[0] for sign in (1, -1)]
+        for h in 1e-3 * np.eye(len(at))
     ]
     assert fit.loss(at, seen.targets)[1] == pytest.approx(-np.diff(ends)[:, 0] / 2e-3, abs=1e-3)
 
@@ -238,7 +243,7 @@ def test_in_many_dimensions_the_regret_is_that_of_least_squares():
 def test_a_bend_has_no_pole_nearby_within_the_box():
     region = TrustRegion.of(np.full(2, 0.01), 1e-5 * np.eye(2), np.array([2e4, -2e4]), 0.0, 6.0)
     data = Estimates.of(region.center[None], np.zeros(1), np.zeros(1))
-    assert adaptation.followed(region, data, 0.05, TUNING, True).bend == pytest.approx([100, -5])
+    assert adaptation.followed(region, data, 6.0, TUNING, True).bend == pytest.approx([100, -5])
 
 
 def test_steps_keep_clear_of_a_failure_and_shorten_after_misses():

@@ -118,7 +118,8 @@ def model_of(X, Y, Yvar, seeds):
 def test_offsets_cancel_and_the_level_stays_in_doubt(offset, reported):
     X, Y, Yvar, seeds = blocks(5, offset)
     model = model_of(X, Y, Yvar if reported else None, seeds)
-    assert -hill(model.peak.numpy()) < 0.005 and model.expected_regret < 0.01
+    assert -hill(model.peak.numpy()) < 0.005
+    assert model.expected_regret < 0.01
     at_top = model.posterior(torch.tensor(TOP)[None])
     assert 0.3 < at_top.variance.sqrt().item() / (offset / 5**0.5) < 2
     assert at_top.mean.abs() < 4 * offset / 5**0.5
@@ -126,7 +127,7 @@ def test_offsets_cancel_and_the_level_stays_in_doubt(offset, reported):
 
 @pytest.mark.rate(0.85)
 def test_the_regret_is_that_of_the_true_objective():
-    """A seed's own top lies 0.9 below the true one on average, so the mean of 12 lies 0.075 below."""
+    """A seed's own top lies 0.9 below the true one on average, and that of 12 seeds 0.075."""
     assert 0.03 < model_of(*blocks(12, 1.0, 12.0)).expected_regret < 0.25
     assert model_of(*blocks(1, 1.0, 12.0, size=60)).expected_regret > 0.02
 
@@ -145,14 +146,16 @@ def test_an_estimate_that_is_given_again_tells_nothing_more():
     again = model.condition_on_observations(X[:9], Y[:9], noise=Yvar[:9], seeds=seeds[:9])
     new = model.condition_on_observations(X[:9], Y[:9], noise=Yvar[:9], seeds=seeds[:9] + 7)
     before, same, less = (each.posterior(X[:1]).variance.item() for each in (model, again, new))
-    assert same == pytest.approx(before, rel=0.05) and less < 0.9 * before
+    assert same == pytest.approx(before, rel=0.05)
+    assert less < 0.9 * before
 
 
 def test_a_batch_on_a_new_seed_spreads_out():
     model = model_of(*blocks(4, 1.0, 12.0))
     acquisition = RegretReduction(model, seed=4)
     X, _ = optimize_acqf(acquisition, model.trust_bounds, 3, 2, 64, sequential=True)
-    assert torch.pdist(X).min() > 0.02 and X[:, 0].min() < TOP[0] < X[:, 0].max()
+    assert torch.pdist(X).min() > 0.02
+    assert X[:, 0].min() < TOP[0] < X[:, 0].max()
 
 
 def test_labels_of_the_wrong_shape_are_refused():
