@@ -25,9 +25,9 @@ def nudge(snapshot: Snapshot, pending: Pending, tolerance: float) -> Proposal | 
     data, rows = snapshot.data, _rows(snapshot)
     begun = len(rows) + sum(map(_is_nudge, pending.reasons))
     held = data.has_value & np.array([reason.block is not None for reason in snapshot.reasons])
-    # One that changes next to nothing settles it.
-    is_plain = white_share(snapshot, tolerance) < tuning.NUDGE
-    if begun >= tuning.NUDGES or (len(rows) and is_plain) or not held.any():
+    # Two that change next to nothing settle it. One does so by chance in one search of 25.
+    is_plain = len(rows) > 1 and white_share(snapshot, tolerance) < tuning.NUDGE
+    if begun >= tuning.NUDGES or is_plain or not held.any():
         return None
     row = int(rows[0, 0] if len(rows) else np.where(held, data.value, -np.inf).argmax())
     # The first points show the slope that there may be over one side of the box.

@@ -91,6 +91,8 @@ class Hyperprior:
         tuning = self._tuning
         priors = tuning.seed_slope, tuning.seed_quadratic, tuning.seed_smooth
         slope, *rest = (m * math.exp(sd * z) for (m, sd), z in zip(priors, parts, strict=True))
+        whole = slope * math.hypot(1, *rest)
+        slope /= (1 + (whole / tuning.seed_change) ** 4) ** 0.25
         return Sharing(
             math.exp(tuning.white[self._inferred] * white), slope, *(slope * each for each in rest)
         )

@@ -154,6 +154,9 @@ class Tuning:
     """Relative to the slope. Seeds that agree on that must not be blamed for the fit's misfit."""
     seed_smooth: LogNormal = (0.07, 1.5)
     """Relative to the slope too. It is large for a simulator that jumps."""
+    seed_change: float = 2.0
+    """The most for those three together, since two errors differ by no more than the sum of their
+    sds. Without this limit a fit may take the whole hill for the seeds' errors."""
 
     # What is fitted.
 
