@@ -25,7 +25,10 @@ def relevant(data: Estimates, region: TrustRegion, tuning: Tuning) -> ndarray:
     high = data.value - data.offset - region.top > -tuning.deepest * region.depth
     radius = np.where(high, region.radius(data.X), np.inf)
     n, d = data.X.shape
-    worth = np.where(data.has_gradient, d + 1, 1)[order := radius.argsort(kind="stable")].cumsum()
+    is_new = np.isin(np.arange(n), np.unique(data.places(), return_index=True)[1])
+    # A repeat says no more of the shape.
+    worth = np.where(data.has_gradient, d + 1, is_new | data.shared)
+    worth = worth[order := radius.argsort(kind="stable")].cumsum()
     last = order[min(np.searchsorted(worth, tuning.ample * coefficients(d)), n - 1)]
     return high & (radius <= max(np.clip(radius[last], *tuning.farthest), radius.min()))
 
