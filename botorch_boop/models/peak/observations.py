@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy import ndarray
 
+from botorch_boop.models.arrays import norm2
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.peak.noise import Likelihood, Noise
 from botorch_boop.models.peak.region import TrustRegion
@@ -18,6 +19,9 @@ from botorch_boop.models.peak.tuning import Tuning
 # Gives what each estimate is thought to be without its noise. The warp of a noisy value is biased
 # by a fraction of its error. That matters once many are averaged, so it is then linearised there.
 Guide: TypeAlias = Callable[[Estimates], ndarray]
+# Depths. With shared seeds, the warp steepens no further below this. It stretches an error with its
+# value, so any fall, however deep, could pass for one seed's bad luck.
+_DEEPEST_STEEPENED = 2.0
 
 
 class Targets(NamedTuple):
@@ -114,15 +118,21 @@ class Observations(NamedTuple):
         return self.observe(self.observe(latent).T)
 
     def targets(self, likelihood: Likelihood) -> Targets:
-        y, rate = warped(self.anchor, likelihood.warp)
-        y = y + rate * (self.height - self.anchor) + self.offset
+        is_bounded = self.pairs is not None and likelihood.warp < 0
+        anchor = self.anchor.clip(-_DEEPEST_STEEPENED) if is_bounded else self.anchor
+        y, rate = warped(anchor, likelihood.warp)
+        y = y + rate * (self.height - anchor) + self.offset
         stderr = self.noise.white(likelihood)
         noise, log_jacobian = np.square(stderr * rate), np.log(rate)
-        if self.pairs is not None:  # Gradients never come with shared seeds.
+        # Gradients never come with shared seeds.
+        if self.pairs is not None and self.noise.blocks is not None:
             scale, (i, j) = self.noise.scale(likelihood), self.pairs
             offset, *others = likelihood.sharing.variances
             shared = offset * self.terms[0] + rate[i] * rate[j] * (others @ self.terms[1:])
             shared *= scale[i] * scale[j]
+            # The warp is only nearly linear over a seed's error. The rest must not pass for signal.
+            change2 = scale**2 * likelihood.sharing.within(norm2(self.noise.blocks.Z)) ** 2
+            noise = noise + np.square(likelihood.warp * rate * change2)
             return Targets(y, noise, float(log_jacobian.sum()), self.pairs, shared)
         if not len(self.parent):
             return Targets(y, noise, float(log_jacobian.sum()))

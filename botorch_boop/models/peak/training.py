@@ -123,8 +123,8 @@ def _seeding(posterior: Posterior, seen: Observations, targets: Targets) -> Seed
     level_sd = region.depth * (ones @ ones + posterior.kernel.level**-2) ** -0.5
     rows = noise.blocks.shared & (near <= max(1.0, near[noise.blocks.shared].min()))
     aligned = region.top + region.depth * (seen.targets(likelihood).y - seen.offset)[rows]
-    misses, weights = posterior.mean(seen.points[rows]) - aligned, 1 / (scale[rows] ** 2 + JITTER)
-    level = float(np.average(misses, weights=weights))
+    # The warp may put one wild value millions of depths down, where the fit ignores it.
+    level = float(np.median(posterior.mean(seen.points[rows]) - aligned))
     slopes = Slopes.of(noise.blocks, likelihood.sharing, noise.white(likelihood), scale)
     return Seeding(level, level_sd, usual, slopes)
 
