@@ -124,9 +124,9 @@ def stream(x):
 def test_a_point_on_a_flank_is_hopeless_only_if_it_missed_the_flank():
     model = peak_gp(30)
     stop = EarlyStopping.from_model(model, near(model, 1))
-    flank, missed = (((fall, 5 / n, n) for n in itertools.count(1)) for fall in (-5.0, -60.0))
-    assert stop.read(flank).status == "precise"
-    assert stop.read(missed)[2:] == (1, "hopeless")
+    flank, missed = ([(fall, 5 / n, n) for n in range(1, 100)] for fall in (-5.0, -60.0))
+    assert stop.read(iter(flank)).status == "precise"
+    assert stop.read(iter(missed))[2:] == (1, "hopeless")
 
 
 def test_a_pending_point_counts_as_the_first_of_a_batch():

@@ -69,7 +69,7 @@ def train(
 def _level_sd(seen: Observations) -> float:
     """The prior of the level must be wider than the seeds' offsets, or it would bias it."""
     stderr = 0.0 if seen.pairs is None else np.nan_to_num(np.median(seen.noise.stderr))
-    return max(1.0, SIGNIFICANT * float(max(stderr, np.abs(np.median(seen.offset)))))
+    return max(1.0, SIGNIFICANT * float(max(stderr, np.sqrt(np.square(seen.offset).mean()))))
 
 
 def _with_shape(kernel: Kernel, likelihood: Likelihood, seen: Observations) -> Likelihood:
