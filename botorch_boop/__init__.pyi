@@ -1,8 +1,8 @@
-from botorch_boop.acquisition.analytic import CostAwareAcquisition as CostAwareAcquisition
 from botorch_boop.acquisition.constructors import CostAwareEI as CostAwareEI
 from botorch_boop.acquisition.constructors import LogCostAwareEI as LogCostAwareEI
 from botorch_boop.acquisition.constructors import RegretReduction as RegretReduction
 from botorch_boop.acquisition.constructors import qLogCostAwareEI as qLogCostAwareEI
+from botorch_boop.acquisition.wrapped import CostAwareAcquisition as CostAwareAcquisition
 from botorch_boop.doubts import SearchWarning as SearchWarning
 from botorch_boop.inference.posterior import Posterior as Posterior
 from botorch_boop.inference.posterior import sample_posterior as sample_posterior
