@@ -17,13 +17,19 @@ try:
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generation_strategy.generator_spec import GeneratorSpec
     from ax.generation_strategy.transition_criterion import MinTrials
+    from ax.generators.torch.botorch_modular.acquisition import Acquisition
     from ax.generators.torch.botorch_modular.surrogate import (
         ModelConfig,
         SurrogateSpec,
         submodel_input_constructor,
     )
     from ax.generators.torch.botorch_modular.utils import fit_botorch_model
-    from ax.storage.botorch_modular_registry import register_acquisition_function, register_model
+    from ax.generators.torch_base import TorchOptConfig
+    from ax.storage.botorch_modular_registry import (
+        register_acquisition,
+        register_acquisition_function,
+        register_model,
+    )
     from ax.storage.transform_registry import register_transform
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -33,6 +39,7 @@ except ModuleNotFoundError as error:
 import numpy as np
 from botorch.models import SingleTaskGP
 from botorch.utils.datasets import SupervisedDataset
+from scipy.optimize import LinearConstraint
 
 from botorch_boop.acquisition.constructors import (
     CostAwareEI,
@@ -84,8 +91,26 @@ class Uphill(Transform):
     _untransform_observation_data = _transform_observation_data
 
 
+class WithinConstraints(Acquisition):
+    """Hands the parameter constraints on to `PeakGP`. Ax gives them only to its optimiser."""
+
+    def __init__(
+        self,
+        *,
+        torch_opt_config: TorchOptConfig,
+        botorch_acqf_options: dict[str, Any] | None = None,
+        **others: Any,
+    ) -> None:
+        options = dict(botorch_acqf_options or {})
+        if torch_opt_config.linear_constraints is not None:
+            A, most = (each.cpu().numpy() for each in torch_opt_config.linear_constraints)
+            options["parameter_constraints"] = [LinearConstraint(A, ub=most.ravel())]
+        super().__init__(torch_opt_config=torch_opt_config, botorch_acqf_options=options, **others)
+
+
 # So that a client that uses them can be saved and loaded.
 register_transform(Uphill)
+register_acquisition(WithinConstraints)
 register_model(HeteroscedasticGP)
 register_model(PeakGP)
 for _each in (CostAwareEI, LogCostAwareEI, qLogCostAwareEI, RegretReduction):
@@ -111,6 +136,14 @@ def _fit_peak(model: PeakGP, **_: Any) -> None:
     """It was fitted when it was made."""
 
 
+# A PeakGP's state holds its data, which a fold of a cross-validation must not see.
+_FOR_PEAK_GP = {
+    "refit_on_cv": True,
+    "warm_start_refit": False,
+    "acquisition_class": WithinConstraints,
+}
+
+
 def generation_strategy(
     *,
     effort_metric: str = "effort",
@@ -124,8 +157,8 @@ def generation_strategy(
         effort_metric: The tracking metric that holds each trial's effort. A plain number will do.
         initial_trials: How many Sobol points come first.
         seed: For the Sobol points.
-        peak: Use `PeakGP` and `RegretReduction` instead, as `maximize` does. They suit a log
-            likelihood, need no effort metric, and take no outcome constraints.
+        peak: Use `PeakGP` and `RegretReduction` instead, as `maximize` does. They need no
+            effort metric.
 
     Example:
         >>> generation_strategy(seed=0).name
@@ -144,8 +177,7 @@ def generation_strategy(
             "botorch_acqf_options": {"effort_metric": effort_metric},
             # Ax's usual transforms would standardise the effort, whose log is needed.
             "transforms": [*MBM_X_trans, Derelativize, *([Uphill] if peak else [])],
-            # A PeakGP's state holds its data, which a fold of a cross-validation must not see.
-            **({"refit_on_cv": True, "warm_start_refit": False} if peak else {}),
+            **(_FOR_PEAK_GP if peak else {}),
         },
     )
     sobol = GeneratorSpec(Generators.SOBOL, generator_kwargs={"seed": seed})

@@ -107,3 +107,26 @@ def test_ax_takes_a_metric_without_an_error(peak):
         ((index, point),) = client.get_next_trials(1).items()
         client.complete_trial(index, {"y": (point["x"] - 2) ** 2, "effort": 100 + point["x"]})
     assert client.predict([{"x": 2.0}])[0]["y"][0] == pytest.approx(0, abs=0.3)
+
+
+@pytest.mark.parametrize("kind", ["parameter", "outcome"])
+@pytest.mark.slow
+@pytest.mark.rate(0.9)
+def test_constraints_reach_the_peak(kind, tmp_path):
+    ax = pytest.importorskip("ax")
+    from botorch_boop.ax import generation_strategy
+
+    client, on_parameters = ax.Client(random_seed=0), kind == "parameter"
+    parameters = [ax.RangeParameterConfig(name, (0.0, 5.0), "float") for name in "ab"]
+    client.configure_experiment(parameters, ["a + b <= 4"] if on_parameters else None)
+    client.configure_optimization("-y", None if on_parameters else ["total <= 4"])
+    client.set_generation_strategy(strategy := generation_strategy(seed=0, peak=True))
+    for _ in range(8):
+        for index, point in client.get_next_trials(2).items():
+            a, b = point["a"], point["b"]
+            total = {} if on_parameters else {"total": (a + b, 0.01)}
+            client.complete_trial(index, {"y": ((a - 3) ** 2 + (b - 3) ** 2, 0.01), **total})
+    peak = strategy.adapter.generator._acquisition.acqf.peak
+    assert peak.tolist() == pytest.approx([2, 2], abs=0.15)
+    client.save_to_json_file(str(tmp_path / "client.json"))
+    assert ax.Client.load_from_json_file(str(tmp_path / "client.json")).get_next_trials(1)

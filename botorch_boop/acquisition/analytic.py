@@ -10,8 +10,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
+from botorch_boop.acquisition.costs import Cost, log_cost
 from botorch_boop.acquisition.efforts import FromEfforts
-from botorch_boop.models.cost import predict_log_effort
 from botorch_boop.models.features import mean_and_sd, stack_features
 
 
@@ -24,7 +24,8 @@ class CostAwareEI(FromEfforts, ExpectedImprovement):
 
     Args:
         model: Any BoTorch model of the objective.
-        cost_model: A `CostGP`, or another model of log effort on the same features.
+        cost_model: A `CostGP`, or another model of log effort that needs those features. Or else
+            one of BoTorch's cost models or `CostAwareUtility`s, which give the cost at x itself.
         best_f: The incumbent's value: the best posterior mean among evaluated points.
         posterior_transform: Needed for a model with several outputs.
         maximize: Whether larger values are better.
@@ -41,7 +42,7 @@ class CostAwareEI(FromEfforts, ExpectedImprovement):
     def __init__(
         self,
         model: Model,
-        cost_model: Model,
+        cost_model: Cost,
         best_f: float | Tensor,
         posterior_transform: PosteriorTransform | None = None,
         maximize: bool = True,
@@ -52,7 +53,7 @@ class CostAwareEI(FromEfforts, ExpectedImprovement):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch_shape x 1 x d` candidates to `batch_shape` values."""
-        return super().forward(X) / _log_effort(self, X).exp()
+        return super().forward(X) / log_effort(self, X, whole=True).exp()
 
 
 class LogCostAwareEI(FromEfforts, LogExpectedImprovement):
@@ -72,7 +73,7 @@ class LogCostAwareEI(FromEfforts, LogExpectedImprovement):
     def __init__(
         self,
         model: Model,
-        cost_model: Model,
+        cost_model: Cost,
         best_f: float | Tensor,
         posterior_transform: PosteriorTransform | None = None,
         maximize: bool = True,
@@ -83,7 +84,7 @@ class LogCostAwareEI(FromEfforts, LogExpectedImprovement):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch_shape x 1 x d` candidates to `batch_shape` values."""
-        return super().forward(X) - _log_effort(self, X)
+        return super().forward(X) - log_effort(self, X, whole=True)
 
 
 def as_float64(best_f: float | Tensor) -> Tensor:
@@ -91,11 +92,15 @@ def as_float64(best_f: float | Tensor) -> Tensor:
     return best_f if isinstance(best_f, Tensor) else torch.tensor(best_f, dtype=torch.float64)
 
 
-def _log_effort(acqf: AcquisitionFunction, X: Tensor) -> Tensor:
-    """The log of the predicted effort of each `q x d` batch."""
-    mean, sd = mean_and_sd(
-        acqf.model, X, acqf.posterior_transform, getattr(acqf, "objective", None)
-    )
-    gap = mean - acqf.best_f.to(mean).unsqueeze(-1)
-    Z = stack_features(X, gap if acqf.maximize else -gap, sd)
-    return predict_log_effort(acqf.cost_model, Z).logsumexp(-1)
+def log_effort(acqf: AcquisitionFunction, X: Tensor, whole: bool = False) -> Tensor:
+    """By its `cost_model`, of each of `... x q x d` points or of each `whole` batch."""
+
+    def features() -> Tensor:
+        if acqf.best_f is None:
+            raise ValueError("this cost model takes effort_features, so pass a best_f for them")
+        objective = getattr(acqf, "objective", None)
+        mean, sd = mean_and_sd(acqf.model, X, acqf.posterior_transform, objective)
+        gap = mean - acqf.best_f.to(mean).unsqueeze(-1)
+        return stack_features(X, gap if getattr(acqf, "maximize", True) else -gap, sd)
+
+    return log_cost(acqf.cost_model, X, features, whole)

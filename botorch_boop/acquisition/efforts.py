@@ -78,7 +78,7 @@ class View:
 
     def priced(self, train_G: Tensor) -> tuple[CostGP, Tensor]:
         """The cost model for the `n x 1` efforts of the model's points, and their `best_f`."""
-        model, X = self.model, _training_points(self.model)
+        model, X = self.model, training_points(self.model)
         check_efforts(train_G, len(X))
         sound = model.train_Y[:, 0].isfinite() if isinstance(model, PeakGP) else slice(None)
         return fit_cost(self.features_as_chosen(X)[sound], train_G[sound]), self.best_f(X[sound])
@@ -92,7 +92,7 @@ class View:
             if isinstance(model, PeakGP) and self.maximize:
                 return stack_features(X, *_peak_as_chosen(model))
             exact = isinstance(model, SingleTaskGP) and model.train_targets.ndim == 1
-            if exact and torch.equal(_training_points(model), X):
+            if exact and torch.equal(training_points(model), X):
                 return stack_features(X, *_gp_as_chosen(model, sign))
         # The objective is then no single GP, so one that is fitted to its means stands in.
         with torch.no_grad():
@@ -129,12 +129,12 @@ def fit_cost(Z: Tensor, G: Tensor, briefly: bool = False) -> CostGP:
         return cost_model.eval()
 
 
-def _training_points(model: Model) -> Tensor:
+def training_points(model: Model) -> Tensor:
     """The model's `n x d` points, in the user's units."""
     if isinstance(model, PeakGP):
         return model.train_X
     if isinstance(model, ModelList):
-        return _training_points(model.models[0])
+        return training_points(model.models[0])
     if getattr(model, "train_inputs", None) is None:
         raise MeaninglessError(f"a {type(model).__name__} keeps no points to match efforts with")
     training = model.training

@@ -15,10 +15,9 @@ from botorch.sampling import MCSampler
 from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_boop.acquisition.analytic import as_float64
+from botorch_boop.acquisition.analytic import as_float64, log_effort
+from botorch_boop.acquisition.costs import Cost
 from botorch_boop.acquisition.efforts import FromEfforts
-from botorch_boop.models.cost import predict_log_effort
-from botorch_boop.models.features import mean_and_sd, stack_features
 
 
 class qLogCostAwareEI(FromEfforts, qLogExpectedImprovement):
@@ -30,7 +29,7 @@ class qLogCostAwareEI(FromEfforts, qLogExpectedImprovement):
 
     Args:
         model: Any BoTorch model of the objective.
-        cost_model: A `CostGP`, or another model of log effort on the same features.
+        cost_model: As for `CostAwareEI`.
         best_f: The incumbent's value, after `posterior_transform` and `objective`.
         sampler, objective, posterior_transform, X_pending, constraints, kwargs: As for
             `qLogExpectedImprovement`. To minimise, pass a transform or objective that negates.
@@ -49,7 +48,7 @@ class qLogCostAwareEI(FromEfforts, qLogExpectedImprovement):
     def __init__(
         self,
         model: Model,
-        cost_model: Model,
+        cost_model: Cost,
         best_f: float | Tensor,
         sampler: MCSampler | None = None,
         objective: MCAcquisitionObjective | None = None,
@@ -72,9 +71,6 @@ class qLogCostAwareEI(FromEfforts, qLogExpectedImprovement):
 
     def _non_reduced_forward(self, X: Tensor) -> Tensor:
         """Log improvement per effort, `samples x batch_shape x q`, pending points included."""
-        mean, sd = mean_and_sd(self.model, X, self.posterior_transform, self.objective)
-        Z = stack_features(X, mean - self.best_f.to(X).unsqueeze(-1), sd)
-        log_effort = predict_log_effort(self.cost_model, Z)
-        if is_ensemble(self.model):
-            log_effort = log_effort.unsqueeze(-2)
-        return super()._non_reduced_forward(X) - log_effort
+        each = log_effort(self, X)
+        each = each.unsqueeze(-2) if is_ensemble(self.model) else each
+        return super()._non_reduced_forward(X) - each

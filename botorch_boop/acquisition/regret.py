@@ -4,29 +4,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.cost_aware import CostAwareUtility
-from botorch.exceptions import UnsupportedError
+from botorch.acquisition.objective import MCAcquisitionObjective
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botorch_boop.acquisition.costs import Cost, log_cost
 from botorch_boop.acquisition.efforts import View, check_efforts, fit_cost
-from botorch_boop.models.arrays import in_torch
-from botorch_boop.models.cost import predict_log_effort
+from botorch_boop.acquisition.outcomes import (
+    OutcomeConstraints,
+    Outcomes,
+    members,
+    objective_of,
+    unpacked,
+)
+from botorch_boop.doubts import warn
+from botorch_boop.models.arrays import in_torch, norm2
+from botorch_boop.models.errors import MeaninglessError
 from botorch_boop.models.estimates import OWN
 from botorch_boop.models.features import stack_features
 from botorch_boop.models.peak.local import LocalGP
-from botorch_boop.models.peak.model import PeakGP, label_of, local_gp
+from botorch_boop.models.peak.model import PeakGP, label_of, local_gp, whole_regret
 from botorch_boop.models.peak.posterior import Belief
+from botorch_boop.models.scales import JITTER
 
 # How fast the log gain falls with the square of how far a point is out of reach, and with how much
 # too near it is to a cliff. It has only to be steep enough for `optimize_acqf` to keep out.
 _WALL, _CLIFF = 300.0, 30.0
+# Beyond this many reaches the wall grows only as a log, so that points held there can spread out.
+_GIVES = 0.2
 # In tolerances: the least sd of an estimate or a belief, so that exact ones divide by no zero.
 _LEAST_SD = 1e-4
 # Below this many sds, expected improvement cancels in floating point and its asymptote takes over.
@@ -48,12 +60,20 @@ class RegretReduction(AcquisitionFunction):
     In a batch each point counts for what it adds to the pending ones and to those before it.
 
     Args:
-        model: A `PeakGP`.
-        cost_model: A `CostGP` or another model of log effort on `effort_features`, or BoTorch's
-            `CostAwareUtility`. Each point's gain is divided by its own cost.
+        model: A `PeakGP`; or a `ModelListGP` or `ModelList` that holds one for the objective, and
+            any models for the constraints.
+        cost_model: As for `CostAwareEI`. Each point's gain is divided by its own cost.
         X_pending: `m x d` points that are being evaluated.
+        objective: As in `qLogNoisyExpectedImprovement`. It must pick out a `PeakGP`'s output.
+        constraints: As there: functions of the outcomes, which are at most 0 where a point is
+            feasible. Until some point is probably feasible, it seeks one. Later it may evaluate
+            infeasible ones, where they tell most about the best feasible one.
         seed: If the model has `train_seeds`, the label that the new and the pending points will
             have. The default is that of its last point.
+
+    Attributes:
+        peak, expected_regret, trust_bounds: As in `PeakGP`, but within the `constraints`. The
+            `peak` meets each with a probability of 0.95, once the data allow that.
 
     Example:
         >>> X = torch.linspace(0, 5, 8, dtype=torch.float64).unsqueeze(-1)
@@ -64,43 +84,49 @@ class RegretReduction(AcquisitionFunction):
     """
 
     _log = True
+    X_pending: Tensor | None
+    _pending: Tensor | None
+    _outcomes: Outcomes | None
+    _source: LocalGP | None
     _rivals: Belief
     _given: tuple[Belief, Tensor, Tensor] | None
 
     def __init__(
         self,
-        model: PeakGP,
-        cost_model: Model | CostAwareUtility | None = None,
+        model: Model,
+        cost_model: Cost | None = None,
         X_pending: Tensor | None = None,
         *,
+        objective: MCAcquisitionObjective | None = None,
+        constraints: OutcomeConstraints | None = None,
         seed: float | None = None,
     ) -> None:
-        if not isinstance(model, PeakGP):
-            raise UnsupportedError(
-                f"RegretReduction needs the peak and its rivals, which a PeakGP has and a "
-                f"{type(model).__name__} has not"
-            )
+        objective, self._constraints = unpacked(objective, constraints)
+        self._index, sign = objective_of(model, objective)
+        if sign < 0:
+            raise MeaninglessError("a PeakGP models a maximum, so give it the negated values")
         super().__init__(model)
-        self.cost_model, self._seed = cost_model, seed
-        self._adopt(local_gp(model))
+        self.cost_model, self._seed, self._source = cost_model, seed, None
         self.set_X_pending(X_pending)
+        self._refresh()
 
     @classmethod
     def from_efforts(
         cls,
-        model: PeakGP,
+        model: Model,
         train_G: Tensor,
         X_pending: Tensor | None = None,
-        *,
-        seed: float | None = None,
+        **options: Any,
     ) -> RegretReduction:
         """With a cost model, if the `n x 1` efforts of the model's points call for one.
 
         It learns the effort that a standard error of the usual size takes, so a sampler that
         mixes slowly counts as dear even where it was stopped early. Where that effort hardly
-        varies, or is held level because seeds are shared, none is fitted.
+        varies, or is held level because seeds are shared, none is fitted. `options` are the
+        other arguments of the class.
         """
-        acquisition, local = cls(model, X_pending=X_pending, seed=seed), local_gp(model)
+        acquisition = cls(model, X_pending=X_pending, **options)
+        model, local = acquisition._top, acquisition._local
         check_efforts(train_G, len(model.train_X))
         effort, tuning = train_G.detach().double().cpu().numpy()[:, 0], local.tuning
         X, _, stderr = local.data[:3]
@@ -116,30 +142,63 @@ class RegretReduction(AcquisitionFunction):
             acquisition.cost_model = fit_cost(Z, Z.new_tensor(price[rows, None]), briefly=True)
         return acquisition
 
-    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Take `m x d` points to have come out as expected, so that the next ones differ."""
-        super().set_X_pending(X_pending)
-        if self._local is not (local := local_gp(self.model)):
-            self._adopt(local)
-        given = (
-            local.peak[None][:0] if X_pending is None else self.model.to_unit(X_pending.detach())
-        )
-        given = np.vstack([given, self._on_the_seed()])
-        given = given[local.region.radius(given) < local.tuning.farthest[0]]
-        self._best_f, self._given = local.best_f, None
-        if len(given):
-            belief = in_torch(local.posterior.at(given))
-            root = _root(self._covariance(belief, belief), self._white(in_torch(given), belief))
-            whiten = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
-            self._given = belief, whiten, whiten @ self._posterior.covariance(belief, self._rivals)
-            self._best_f = max(self._best_f, float(belief.mean.max()))
+    @property
+    def peak(self) -> Tensor:
+        self._refresh()
+        if self._outcomes is None or self._outcomes.local is not None:
+            return self._top.from_unit(self._local.best)
+        warn("no point is known that is likely to be feasible; this is the likeliest")
+        return self._outcomes.likeliest
+
+    @property
+    def expected_regret(self) -> float:
+        self._refresh()
+        if self._outcomes is None:
+            return self._top.expected_regret
+        if self._outcomes.local is None:
+            return math.inf
+        return whole_regret(self._local) + float(self._outcomes.stakes.sum())
+
+    @property
+    def trust_bounds(self) -> Tensor:
+        self._refresh()
+        if self._is_lost:
+            return self._top.bounds.to(self._top.train_X)
+        return self._top.from_unit(self._local.region.box(self._local.limits.reach))
 
     @t_batch_mode_transform()
     def forward(self, X: Tensor) -> Tensor:
         """Map `batch_shape x q x d` candidates to `batch_shape` values."""
-        return worth_of(self, X)().to(X)
+        self._refresh()
+        if self._outcomes is not None and self._is_lost:
+            return self._outcomes.log_chance_of_any(X, self.X_pending)
+        return (worth_of(self, X)() - self._crowding(X)).to(X)
+
+    @property
+    def _top(self) -> PeakGP:
+        return members(self.model)[self._index]
+
+    @property
+    def _is_lost(self) -> bool:
+        return self._outcomes is not None and self._outcomes.local is None
+
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        self._source = None
+        super()._load_from_state_dict(*arguments, **options)
+
+    def _refresh(self) -> None:
+        """The model may have loaded another state, or `X_pending` have been assigned."""
+        is_new = self._source is not local_gp(self._top)
+        if is_new:
+            self._adopt(local_gp(self._top))
+        if is_new or self._pending is not self.X_pending:
+            self._take_as_given(self.X_pending)
 
     def _adopt(self, local: LocalGP) -> None:
+        self._source, self._outcomes = local, None
+        if self._constraints:
+            self._outcomes = Outcomes(self.model, self._top, self._constraints)
+            local = self._outcomes.local or local
         self._local, posterior = local, local.posterior
         self._posterior, self._limits = in_torch(posterior), in_torch(local.limits)
         self._floor = (_LEAST_SD * local.tolerance) ** 2
@@ -147,6 +206,48 @@ class RegretReduction(AcquisitionFunction):
         rivals = posterior.at(np.vstack([local.peak, X]))
         before = posterior.contrast_variance(rivals, posterior.at(local.peak[None]))[1:]
         self._rivals, self._weights = in_torch(rivals), in_torch(stakes / (before + self._floor))
+
+    def _take_as_given(self, pending: Tensor | None) -> None:
+        """Take `m x d` points to have come out as expected, so that the next ones differ."""
+        local, self._pending = self._local, pending
+        U = local.peak[None][:0] if pending is None else self._top.to_unit(pending.detach()).numpy()
+        self._pending_Z = in_torch(local.region.to_local(U))
+        given = np.vstack([U, self._on_the_seed()])
+        given = given[local.region.radius(given) < local.tuning.farthest[0]]
+        self._best_f, self._given = local.best_f, None
+        if len(given):
+            belief = in_torch(local.posterior.at(given))
+            root = _root(self._covariance(belief, belief), self._white(in_torch(given), belief))
+            whiten = torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
+            self._given = belief, whiten, whiten @ self._posterior.covariance(belief, self._rivals)
+            safe = local.region.constraints if self._outcomes else None
+            means = belief.mean.numpy()[slice(None) if safe is None else safe.allow(given)]
+            self._best_f = float(means.max(initial=self._best_f))
+
+    def _crowding(self, X: Tensor) -> Tensor:
+        """Out of reach the model cannot say what one point adds to another, so they keep apart.
+
+        That is where fixed features or constraints may hold them.
+        """
+        Z = self._posterior.region.to_local(self._top.to_unit(X))
+        m, q = len(self._pending_Z), X.shape[-2]
+        if m + q == 1:
+            return Z.new_zeros(())
+        others = torch.cat([self._pending_Z.expand(*Z.shape[:-2], -1, -1), Z], -2)
+        gaps = (Z[..., None, :] - others[..., None, :, :]).square().sum(-1)
+        each = torch.log1p(1 / (gaps + JITTER)).tril(m - 1).sum(-1)
+        outside = ((norm2(Z) + 1e-30).sqrt() / self._limits.reach - 1).clamp(0, 1)
+        return (outside * each).sum(-1)
+
+    def _with_constraints(self, gain: Tensor, X: Tensor) -> Tensor:
+        """A climb gains only at feasible points. Later, any point may show where those end."""
+        if (outcomes := self._outcomes) is None:
+            return gain
+        if self._local.climbing:
+            gain = gain + outcomes.log_feasibility(X).to(gain)
+        if not outcomes.stakes.any():
+            return gain
+        return gain.logaddexp((outcomes.information(X, self.X_pending).to(gain) + 1e-300).log())
 
     def _log_gain(
         self, belief: Belief, own: Tensor, white: Tensor, rivals: Tensor | None
@@ -175,7 +276,7 @@ class RegretReduction(AcquisitionFunction):
     def _on_the_seed(self) -> np.ndarray:
         """The points that have had the next ones' seed. They count again, as pending ones would."""
         data = self._local.data
-        rows = data.seed == label_of(self.model, self._seed)
+        rows = data.seed == label_of(self._top, self._seed)
         return data.X[rows & (data.seed != OWN) & data.has_value & (self._seed_scale > 0)]
 
     def _covariance(self, a: Belief, b: Belief) -> Tensor:
@@ -217,16 +318,13 @@ class RegretReduction(AcquisitionFunction):
         return (settled.square() @ self._weights + 1e-12 * self._local.tolerance).log()
 
     def _log_cost(self, X: Tensor, belief: Belief) -> Tensor:
-        if self.cost_model is None:
-            return X.new_zeros(())
-        if isinstance(self.cost_model, CostAwareUtility):
-            # Its values at two gains give the cost, whether it takes gains or their logs.
-            each = X.unsqueeze(-2)
-            one, two = self.cost_model(each, X.new_tensor([1, 2]).view(2, *[1] * (X.ndim - 1)))
-            return torch.where((two - one - 1).abs() < 1e-6, 1 - one, -one.clamp_min(1e-30).log())
-        median, stretch = self._posterior.unwarp(belief.mean)
-        gap, sd = median - self._local.best_f, stretch * belief.variance.sqrt()
-        return predict_log_effort(self.cost_model, stack_features(X.double(), gap, sd))
+        def features() -> Tensor:
+            median, stretch = self._posterior.unwarp(belief.mean)
+            gap, sd = median - self._local.best_f, stretch * belief.variance.sqrt()
+            return stack_features(X.double(), gap, sd)
+
+        cost = self.cost_model
+        return X.new_zeros(()) if cost is None else log_cost(cost, X, features)
 
 
 def worth_of(acquisition: RegretReduction, X: Tensor) -> Callable[[], Tensor]:
@@ -235,14 +333,20 @@ def worth_of(acquisition: RegretReduction, X: Tensor) -> Callable[[], Tensor]:
     Most of the work does not depend on that, and is done once.
     """
     posterior, limits = acquisition._posterior, acquisition._limits
-    U = acquisition.model.to_unit(X)
+    U = acquisition._top.to_unit(X)
     belief, climbing = posterior.at(U), acquisition._local.climbing
     own, white = acquisition._covariance(belief, belief), acquisition._white(U, belief)
     rivals = None if climbing else posterior.covariance(belief, acquisition._rivals)
     excess, cliff = (posterior.region.radius(U) / limits.reach - 1).clamp_min(0), limits.overstep(U)
-    price = _WALL * (excess.square() + cliff.square()) + _CLIFF * cliff
-    price = price + acquisition._log_cost(X, belief).to(price)
-    return lambda: (acquisition._log_gain(belief, own, white, rivals) - price).logsumexp(-1)
+    wall = _WALL * (_GIVES**2 * (excess / _GIVES).square().log1p() + cliff.square())
+    price, cost = (wall + _CLIFF * cliff).sum(-1), acquisition._log_cost(X, belief).to(wall)
+
+    def worth() -> Tensor:
+        acquisition._refresh()
+        gain = acquisition._log_gain(belief, own, white, rivals)
+        return (acquisition._with_constraints(gain, X) - cost).logsumexp(-1) - price
+
+    return worth
 
 
 def _root(covariance: Tensor, white: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -18,7 +19,11 @@ from torch import Tensor
 
 from botorch_boop.models.scales import CLOSE
 
-Constraint: TypeAlias = Callable[[Tensor], Any] | LinearConstraint | NonlinearConstraint
+# BoTorch's two formats are (indices, coefficients, least) and (function, True).
+BoTorchConstraint: TypeAlias = tuple[Tensor, Tensor, float] | tuple[Callable[[Tensor], Any], bool]
+Constraint: TypeAlias = (
+    Callable[[Tensor], Any] | LinearConstraint | NonlinearConstraint | BoTorchConstraint
+)
 Given: TypeAlias = Constraint | Sequence[Constraint] | None
 
 # The least step of a difference, in sides of the box.
@@ -35,6 +40,16 @@ def difference_step(resolution: ndarray) -> ndarray:
     return np.maximum(_STEP, np.sqrt(resolution))
 
 
+@dataclass(frozen=True)
+class Vectorised:
+    """A constraint of our own, which gives the `n x m` margins of `n x d` points at once."""
+
+    margins: Callable[[Tensor], ndarray]
+
+    def __call__(self, X: Tensor) -> ndarray:
+        return self.margins(X)
+
+
 class ConstraintError(TypeError):
     """A user's constraint broke. No fit may take that for its own arithmetic."""
 
@@ -45,6 +60,7 @@ class Constraints:
     Args:
         given: The user's constraints, on points in their units.
         from_unit: Maps `n x d` points of the unit cube to those units.
+        rounding: The relative error of their arithmetic, if it is worse than that of float64.
 
     Attributes:
         names: What to call each of the `m` margins.
@@ -54,8 +70,11 @@ class Constraints:
         ValueError: If no point of the cube satisfies them.
     """
 
-    def __init__(self, given: Given, from_unit: Callable[[Tensor], Tensor], d: int) -> None:
-        self.given, self._from_unit, self._d = listed(given), from_unit, d
+    def __init__(
+        self, given: Given, from_unit: Callable[[Tensor], Tensor], d: int, rounding: float = 0.0
+    ) -> None:
+        self.given = [_from_botorch(each, d) for each in listed(given)]
+        self._from_unit, self._d, self._rounding = from_unit, d, rounding
         self._wants_arrays: set[int] = set()
         middle = from_unit(torch.full((1, d), 0.5, dtype=torch.float64))
         sizes = [self._margins(i, middle).shape[1] for i in range(len(self.given))]
@@ -127,7 +146,7 @@ class Constraints:
         X = self._from_unit(corners).double().cpu().numpy()
         moved = np.abs(X[1:] - X[0])
         resolution = np.spacing(np.abs(X[1:])) / np.where(moved > 0, moved, np.inf)
-        return difference_step(resolution.max(1))
+        return difference_step(resolution.max(1).clip(self._rounding))
 
     @cached_property
     def interior(self) -> ndarray:
@@ -168,6 +187,8 @@ class Constraints:
 
     def _margins(self, i: int, X: Tensor) -> ndarray:
         each, X = self.given[i], X.detach().cpu()
+        if isinstance(each, Vectorised):
+            return each(X)
         try:
             if isinstance(each, LinearConstraint):
                 values = X.numpy() @ (each.A.toarray() if issparse(each.A) else each.A).T
@@ -198,14 +219,44 @@ class Constraints:
 
 def listed(given: Given) -> list[Any]:
     """One constraint or many, checked."""
-    many = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    is_many = isinstance(given, list | tuple) and not _is_botorchs(given)
+    many: Any = [] if given is None else given if is_many else [given]
     for each in many:
-        if not (callable(each) or isinstance(each, LinearConstraint | NonlinearConstraint)):
+        is_scipys = isinstance(each, LinearConstraint | NonlinearConstraint)
+        if not (callable(each) or is_scipys or _is_botorchs(each)):
             raise TypeError(
-                "a constraint is a function g(x) that is at least 0 where x is feasible, or "
-                f"SciPy's LinearConstraint or NonlinearConstraint, not {each!r}"
+                "a constraint is a function g(x) that is at least 0 where x is feasible, SciPy's "
+                "LinearConstraint or NonlinearConstraint, or an inequality as optimize_acqf takes "
+                f"it, not {each!r}"
             )
-    return many
+    return list(many)
+
+
+def _is_botorchs(each: Any) -> bool:
+    if not isinstance(each, list | tuple):
+        return False
+    if len(each) == 2:
+        return callable(each[0]) and isinstance(each[1], bool)
+    return len(each) == 3 and isinstance(each[0], Tensor)
+
+
+def _from_botorch(each: Any, d: int) -> Any:
+    """One of `optimize_acqf`'s inequalities, in another format. Others stay as they are."""
+    if not _is_botorchs(each):
+        return each
+    if each[1] is False or (len(each) == 3 and each[0].ndim != 1):
+        raise ValueError(
+            "a constraint between the points of a batch does not limit the maximum; give it to "
+            "optimize_acqf alone"
+        )
+    if len(each) == 2:
+        return each[0]
+    indices, coefficients = (torch.as_tensor(part).detach().cpu().numpy() for part in each[:2])
+    if indices.shape != coefficients.shape or not ((-d <= indices) & (indices < d)).all():
+        raise ValueError(f"{each!r} needs a coefficient for each index, and indices below {d}")
+    row = np.zeros(d)
+    np.add.at(row, indices.astype(int), coefficients)
+    return LinearConstraint(row, lb=float(each[2]))
 
 
 def _name(constraint: Any, i: int) -> str:

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import scipy.optimize
 import torch
 from torch import Tensor
 
 from botorch_boop.doubts import advise, warn
 
-Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]]
+Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]] | scipy.optimize.Bounds
 Plausible = Mapping[str, Sequence[float]]
 
 
@@ -120,6 +122,8 @@ def _range(what: str, entry: Any) -> tuple[float, float, bool]:
 
 def _pairs(bounds: Any) -> list[Any]:
     """Two rows are the lower bounds and the upper, as in BoTorch. Others are pairs, as in SciPy."""
+    if isinstance(bounds, scipy.optimize.Bounds):
+        return np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)).tolist()
     typed = isinstance(bounds, list | tuple)
     rows = [list(row) if isinstance(row, Iterable) else [row] for row in bounds] if typed else []
     if rows and (

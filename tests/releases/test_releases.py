@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from botorch.exceptions import InputDataWarning
 
 import botorch_boop as boop
 
@@ -96,7 +97,8 @@ def test_a_models_state_gives_the_same_peak_and_predictions():
     stored = torch.load("peak_gp.pt", weights_only=True)
     X = torch.linspace(1, 5, 10).double().view(5, 2)
     model = boop.PeakGP(X, -X[:, :1], None, torch.tensor([[0.5, 0.5], [5.5, 5.5]]))
-    model.load_state_dict(stored["state"])
+    with pytest.warns(InputDataWarning, match="replace this model's"):
+        model.load_state_dict(stored["state"])
     assert len(model.train_X) == 20
     torch.testing.assert_close(model.peak, stored["peak"], rtol=0, atol=2e-3)
     torch.testing.assert_close(model.posterior(stored["X"]).mean, stored["mean"], rtol=0, atol=5e-3)

@@ -57,6 +57,8 @@ def followed(
 
     With `zoom` the top is near, and the region shrinks. None says that it is no longer of use.
     """
+    if region.constraints is not None and (allowed := region.constraints.allow(data.X)).any():
+        data = data.rows(allowed)
     low, high = _bounds(data)
     best, radius = low.argmax(), region.radius(data.X)
     # A top that no estimate nearby bears out was the fit's illusion.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -11,17 +11,24 @@ from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import MCSampler
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
 from linear_operator.operators import DenseLinearOperator
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_boop.models.errors import MeaninglessError
+from botorch_boop.models.errors import CROSS_VALIDATION, MeaninglessError
 from botorch_boop.models.scales import JITTER
 
 
-class NormalModel(Model):
-    """A model of one output, given by its joint mean and covariance at any points."""
+class NormalModel(Model, GP):
+    """A model of one output, given by its joint mean and covariance at any points.
+
+    It is a `GP` only so that a `ModelListGP` and a marginal log likelihood take it.
+    """
 
     @abstractmethod
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,6 +41,21 @@ class NormalModel(Model):
     @property
     def num_outputs(self) -> int:
         return 1
+
+    @property
+    def likelihood(self) -> FixedNoiseGaussianLikelihood:
+        """An empty one, since the model deals with its own noise."""
+        return FixedNoiseGaussianLikelihood(torch.ones(0))
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **_: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls. The model was fitted when it was made."""
+        return mll.eval()
+
+    def forward(self, *_: Any, **__: Any) -> NoReturn:
+        raise UnsupportedError(
+            "a PeakGP fits its own prior, and does not give it out; call its posterior. "
+            f"{CROSS_VALIDATION}"
+        )
 
     def posterior(
         self,
@@ -72,10 +94,22 @@ class NormalModel(Model):
             raise UnsupportedError(f"conditioning takes X, Y and noise, but not {[*kwargs]}")
         return FantasyGP(self, X, Y, noise)
 
+    def get_fantasy_model(self, X: Tensor, y: Tensor, noise: Tensor | None = None) -> Model:
+        """The same in GPyTorch's terms, as a `ModelListGP` asks for it."""
+        noise = None if noise is None else noise.unsqueeze(-1)
+        return self.condition_on_observations(X, y.unsqueeze(-1), noise)
+
     def fantasize(
-        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        propagate_grads: bool = True,
     ) -> FantasyGP:
-        """A batch of models, each conditioned on one draw of the estimates at `X`."""
+        """A batch of models, each conditioned on one draw of the estimates at `X`.
+
+        Gradients always reach `X`, whatever `propagate_grads` says.
+        """
         if X.shape[-2] == 0:
             return FantasyGP(self, X, X.new_zeros(*sampler.sample_shape, *X.shape[:-1], 1), None)
         noise = True if observation_noise is None else observation_noise
@@ -118,6 +152,14 @@ class FantasyGP(NormalModel):
 
     def _noise(self) -> float:
         return self.model._noise()
+
+
+@DrawMatheronPaths.register(NormalModel)
+def _no_paths(model: NormalModel, **_: Any) -> NoReturn:
+    raise UnsupportedError(
+        "a PeakGP has no sample paths. For Thompson sampling use MaxPosteriorSampling, and for an "
+        "entropy search use qMaxValueEntropy, each on points within its trust_bounds"
+    )
 
 
 def _check_outputs(indices: list[int]) -> None:

@@ -12,6 +12,7 @@ from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
 from botorch_boop.models.arrays import distance2
+from botorch_boop.models.errors import CROSS_VALIDATION
 from botorch_boop.models.estimates import OWN, Estimates
 from botorch_boop.models.scales import HUGE, SAME_BOUND, SURE
 
@@ -70,11 +71,25 @@ class Training(NamedTuple):
         rows = [torch.cat([a, b.to(a)]) for a, b in zip(self, added, strict=True)]
         return Training(*rows)._replace(bounds=self.bounds)
 
-    def extends(self, other: Training) -> bool:
-        """Whether it holds the points of `other`, in the same box, and then some more."""
-        n, same_box = len(other.train_X), torch.equal(self.bounds.cpu(), other.bounds.cpu())
-        X = self.train_X.cpu()
-        return same_box and len(X) > n and torch.equal(X[:n], other.train_X.to(X))
+    def like(self, X: Tensor) -> Training:
+        """On the device of `X`. All but the bounds and the seeds' labels take its dtype too."""
+        moved = Training(*(each.to(X) for each in self))
+        return moved._replace(
+            bounds=self.bounds.to(X.device), train_seeds=self.train_seeds.to(X.device)
+        )
+
+    def begins_with(self, other: Training) -> bool:
+        """Whether its first points and values are those of `other`, in the same box."""
+        n, other = len(other.train_X), other.like(self.train_X)
+        pairs = (self.train_X[:n], other.train_X), (self.train_Y[:n], other.train_Y)
+        return torch.equal(self.bounds, other.bounds) and all(torch.equal(*each) for each in pairs)
+
+    def has_more_than(self, other: Training) -> bool:
+        """Whether it holds the points of `other`, in any order, and then some more."""
+        X, theirs = self.train_X, other.train_X.to(self.train_X)
+        if len(X) <= len(theirs) or X.shape[1] != theirs.shape[1]:
+            return False
+        return set(map(tuple, theirs.tolist())) <= set(map(tuple, X.tolist()))
 
     def estimates(self) -> Estimates:
         """In the unit cube, with a value for every point that did not fail."""
@@ -137,7 +152,8 @@ def _has_gradient(gradient: Tensor, spread: Tensor) -> Tensor:
 def _check_points(X: Tensor, Y: Tensor, Yvar: Tensor, bounds: Tensor) -> None:
     if X.ndim > 2 or (Y.ndim == 2 and Y.shape[1] > 1):
         raise UnsupportedError(
-            "PeakGP is shaped around one peak, so it takes one output and no batch dimensions"
+            "PeakGP is shaped around one peak, so it takes one output and no batch dimensions. "
+            f"Put other outputs beside it in a ModelListGP. {CROSS_VALIDATION}"
         )
     if X.ndim != 2 or len(X) == 0 or not Y.shape == Yvar.shape == (len(X), 1):
         shapes = ", ".join(str(tuple(each.shape)) for each in (X, Y, Yvar))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.constraints import Constraints, Given, listed
+from botorch_boop.models.errors import NoSuchPartError
 from botorch_boop.models.peak import inputs, storage
 from botorch_boop.models.peak.exterior import Exterior
 from botorch_boop.models.peak.fantasy import NormalModel
@@ -46,8 +48,9 @@ class PeakGP(NormalModel):
         train_seeds: `n x 1` labels, with NaN for a seed that no other point had. Estimates with the
             same label have correlated errors, by an amount that is fitted. Read them to the same
             effort. The model is of the true objective, which takes several seeds to learn.
-        constraints: As in `maximize`. The `peak` and the `expected_regret` keep to them. Give
-            `optimize_acqf` the same ones. They are no part of the `state_dict`.
+        constraints: The inequalities that `optimize_acqf` gets, in either of its formats; or
+            constraints as in `maximize`. The `peak` and the `expected_regret` keep to them. They
+            are no part of the `state_dict`.
         tolerance: How far below the maximum is good enough. The default is as in `maximize`.
         seed: For the draws behind `expected_regret`. Global generators are not touched.
         prior: What is assumed of the top. Only the benchmarks' ablations change it.
@@ -117,6 +120,22 @@ class PeakGP(NormalModel):
                 "transform the data beforehand if you need a log scale"
             )
 
+    def __getattr__(self, name: str) -> Any:
+        if name in ("covar_module", "mean_module"):
+            raise NoSuchPartError(
+                f"a PeakGP has no {name}, and no lengthscales. It keeps a trust region of its own, "
+                "so in place of TuRBO's use its trust_bounds"
+            )
+        return super().__getattr__(name)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y[:, 0]
+
     @property
     def batch_shape(self) -> torch.Size:
         return torch.Size()
@@ -127,7 +146,7 @@ class PeakGP(NormalModel):
 
     @property
     def expected_regret(self) -> float:
-        return self._local.regret_at(self._local.best)
+        return whole_regret(self._local)
 
     @property
     def trust_bounds(self) -> Tensor:
@@ -212,16 +231,22 @@ class PeakGP(NormalModel):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        """Become the saved model. Points that this one has beyond the saved ones are kept."""
+        """Become the saved model; or, with newer points, be fitted again from where that ended."""
         state = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         missing_keys += [prefix + name for name in storage.REQUIRED if name not in state]
         unexpected_keys += [prefix + name for name in state if name not in storage.KEYS]
         if state.keys() >= set(storage.REQUIRED):
             with limited_threads():
-                training, local = storage.loaded(state, self._local)
-            if self._training.extends(training):
-                training, local = self._training, _extended(local, self._training)
-            self._adopt(training, local)
+                self._adopt(*storage.loaded(state, self._training, self._local))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `to`, `double` and their like call."""
+        self._adopt(self._training.like(fn(self.train_X)), self._local)
+        return self
+
+
+def whole_regret(local: LocalGP) -> float:
+    return local.regret_at(local.best)
 
 
 def local_gp(model: PeakGP) -> LocalGP:
@@ -232,6 +257,27 @@ def local_gp(model: PeakGP) -> LocalGP:
 def peak_gp(local: LocalGP) -> PeakGP:
     """Wrap a fitted NumPy model as a `PeakGP` on the unit cube."""
     return _made(Training.on_cube(local.reported), local)
+
+
+def remade(model: PeakGP, sign: int = 1, constraints: Given = None) -> PeakGP:
+    """The same for the objective times `sign`, and with further `constraints`."""
+    training, local = model._training, model._local
+    X, Y, Yvar, bounds, gradient, spread, seeds = training
+    has_gradients = gradient.shape[1] > 0
+    own = [] if local.region.constraints is None else local.region.constraints.given
+    return PeakGP(
+        X,
+        torch.where(Y.isfinite(), sign * Y, Y),
+        Yvar,
+        bounds,
+        train_gradient=sign * gradient if has_gradients else None,
+        train_gradient_var=spread if has_gradients else None,
+        train_seeds=seeds,
+        constraints=own + listed(constraints),
+        tolerance=local.tolerance,
+        seed=local.seed,
+        prior=local.tuning,
+    )
 
 
 def label_of(model: PeakGP, seed: float | None) -> int:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 
 import torch
+from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from botorch_boop.models.peak.inputs import Training
@@ -17,6 +19,8 @@ _HINDSIGHT = ("offset", "excess")
 KEYS = (*Training._fields, *_REGION, "score", "tolerance", *_HINDSIGHT, "seed")
 # Commit 48df43b saved only these.
 REQUIRED = tuple(name for name in KEYS if name not in ("train_seeds", *_HINDSIGHT))
+# Through `PeakGP`, and two frames of torch's.
+_TO_THE_CALLER = 5
 
 
 def saved(training: Training, local: LocalGP) -> dict[str, Tensor]:
@@ -27,10 +31,28 @@ def saved(training: Training, local: LocalGP) -> dict[str, Tensor]:
     return dict(zip(KEYS, [*training, *tensors, torch.tensor(local.seed)], strict=True))
 
 
-def loaded(state: Mapping[str, Tensor], like: LocalGP) -> tuple[Training, LocalGP]:
-    """The data and their fit, with the prior and the constraints of the model `like`."""
+def loaded(state: Mapping[str, Tensor], own: Training, local: LocalGP) -> tuple[Training, LocalGP]:
+    """What a model with these data and this fit becomes, when it loads a `state`."""
     unknown = torch.full_like(state["train_Y"], math.nan, dtype=torch.float64)
-    training = Training(*(state.get(name, unknown).detach().clone() for name in Training._fields))
+    stored = Training(*(state.get(name, unknown).detach().clone() for name in Training._fields))
+    if not own.has_more_than(stored):
+        if not (len(own.train_X) == len(stored.train_X) and own.begins_with(stored)):
+            warnings.warn(
+                f"a PeakGP's state_dict holds its data, so its {len(stored.train_X)} points "
+                f"replace this model's {len(own.train_X)}. To keep those, do not load it",
+                InputDataWarning,
+                stacklevel=_TO_THE_CALLER,
+            )
+        return stored.like(own.train_X), _fit(state, stored, local)
+    if not own.begins_with(stored):  # The values were rescaled, say, so the fit is no guide.
+        return own, local
+    before, settings = _fit(state, stored, local), (local.tolerance, local.tuning, local.seed)
+    near, constraints = not before.climbing, local.region.constraints
+    return own, LocalGP.fitted(own.estimates(), *settings, before, near, constraints)
+
+
+def _fit(state: Mapping[str, Tensor], training: Training, like: LocalGP) -> LocalGP:
+    """The stored one, with the prior and the constraints of the model `like`."""
     fitted = {
         name: state[name].double().cpu().numpy().copy()
         for name in (*_REGION, "score", *_HINDSIGHT)
@@ -42,4 +64,4 @@ def loaded(state: Mapping[str, Tensor], like: LocalGP) -> tuple[Training, LocalG
     data = training.estimates()._replace(**{k: fitted[k] for k in _HINDSIGHT if k in fitted})
     tolerance, seed = float(state["tolerance"]), int(state["seed"])
     start = Hyperparameters(region, fitted["score"])
-    return training, LocalGP(data, tolerance, like.tuning, seed, start, refit=False)
+    return LocalGP(data, tolerance, like.tuning, seed, start, refit=False)

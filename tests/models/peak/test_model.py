@@ -14,7 +14,7 @@ from botorch.acquisition import (
     qLogNoisyExpectedImprovement,
 )
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
-from botorch.exceptions import UnsupportedError
+from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models import ModelList
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
@@ -151,7 +151,8 @@ def test_the_state_dict_makes_another_model_the_same(model):
     other, file = PeakGP(*sample(7, 0.5, seed=5), BOUNDS), io.BytesIO()
     torch.save(model.state_dict(), file)
     file.seek(0)
-    other.load_state_dict(torch.load(file, weights_only=True))
+    with pytest.warns(InputDataWarning, match="its 40 points replace this model's 7"):
+        other.load_state_dict(torch.load(file, weights_only=True))
     X = sample(5, 0, seed=6)[0]
     torch.testing.assert_close(moments(other, X), moments(model, X))
     assert (other.peak.tolist(), other.expected_regret) == (
@@ -160,18 +161,22 @@ def test_the_state_dict_makes_another_model_the_same(model):
     )
     with pytest.raises(RuntimeError, match=r"Missing key.*score"):
         other.load_state_dict({})
-    listed = ModelList(PeakGP(*sample(7, 0.5, seed=5), BOUNDS))
+    listed = ModelList(PeakGP(*sample(40, 0.1), BOUNDS, tolerance=5.0))
     listed.load_state_dict(ModelList(model).state_dict())
     assert torch.equal(listed.models[0].peak, model.peak)
 
 
-def test_loading_an_earlier_state_keeps_the_newer_points():
-    data = sample(30, 0.1)
-    earlier, later = (PeakGP(*(each[:n] for each in data), BOUNDS) for n in (20, 30))
+@pytest.mark.rate(0.95)
+def test_an_earlier_state_is_only_a_start_for_the_newer_points():
+    far, near = sample(12, 0.1), sample(30, 0.1, seed=1, width=0.3)
+    earlier, later = (
+        PeakGP(*far, BOUNDS),
+        PeakGP(*map(torch.cat, zip(far, near, strict=True)), BOUNDS),
+    )
     later.load_state_dict(earlier.state_dict())
-    conditioned = earlier.condition_on_observations(*(each[20:] for each in data))
-    torch.testing.assert_close(moments(later, TOP[None]), moments(conditioned, TOP[None]))
-    assert len(later.train_X) == len(conditioned.train_X) == 30
+    assert len(later.train_X) == 42
+    assert not torch.equal(later.state_dict()["score"], earlier.state_dict()["score"])
+    assert hill(later.peak) > -3000.02
 
 
 @pytest.mark.parametrize("batch", [(), (3,), (2, 3)])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from botorch.exceptions import InputDataWarning
 from botorch.optim import optimize_acqf
 from scipy import stats
 
@@ -134,7 +135,8 @@ def test_the_regret_is_that_of_the_true_objective():
 
 def test_a_state_dict_keeps_the_seeds():
     model, other = model_of(*blocks(3, tilt=4.0)), model_of(*blocks(2, size=4))
-    other.load_state_dict(model.state_dict())
+    with pytest.warns(InputDataWarning, match="replace this model's"):
+        other.load_state_dict(model.state_dict())
     X = blocks(1)[0]
     assert torch.allclose(other.posterior(X).mean, model.posterior(X).mean)
     assert other.expected_regret == pytest.approx(model.expected_regret)
@@ -162,3 +164,13 @@ def test_labels_of_the_wrong_shape_are_refused():
     X, Y, Yvar, seeds = blocks(2)
     with pytest.raises(ValueError, match="train_seeds must be 20 x 1"):
         model_of(X, Y, Yvar, seeds[:, 0])
+
+
+@pytest.mark.parametrize("fall", [300.0, 1500.0])
+@pytest.mark.rate(0.9)
+def test_a_wild_value_is_not_taken_for_its_seeds_bad_luck(fall):
+    X, Y, Yvar, seeds = blocks(4, 10.0, 40.0)
+    Y[-1] -= fall
+    model = model_of(X, Y, Yvar, seeds)
+    assert model.posterior(X[-1:]).mean < -fall / 10
+    assert model.posterior(model.peak[None]).mean > -100
