@@ -102,8 +102,8 @@ def constrained_loop(ours, seed, batches=20):
         else:
             acquisition = qLogNoisyExpectedImprovement(model, X, **settings)
         if batch < batches:
-            options = {"batch_limit": 5, "maxiter": 200}
-            x, _ = optimize_acqf(acquisition, bounds, 3, 10, raw_samples=512, options=options)
+            options = {"batch_limit": 5, "maxiter": 50}
+            x, _ = optimize_acqf(acquisition, bounds, 3, 5, raw_samples=256, options=options)
             X, Y, state = torch.cat([X, x]), torch.cat([Y, observed(x)]), model.state_dict()
     if ours:
         best = acquisition.peak

@@ -86,6 +86,17 @@ def objective_of(model: Model, objective: MCAcquisitionObjective | None) -> tupl
     return index, int(signs.item())
 
 
+@torch.no_grad()
+def _needed(model: Model, top: PeakGP, constraints: OutcomeConstraints) -> list[int]:
+    """The outputs to draw. The objective's is dear, and the constraints seldom read it."""
+    Y, outputs = model.posterior(top.train_X[:, None]).mean[None], list(range(model.num_outputs))
+    models = members(model)
+    own = sum(each.num_outputs for each in models[: models.index(top)])
+    blind = Y.index_fill(-1, torch.tensor(own, device=Y.device), 0.0)
+    is_read = not all(torch.equal(each(Y), each(blind)) for each in constraints)
+    return outputs if is_read or len(outputs) == 1 else outputs[:own] + outputs[own + 1 :]
+
+
 class Outcomes:
     """What a list of models says of constraints, each of which is met where it is at most 0.
 
@@ -97,7 +108,8 @@ class Outcomes:
     """
 
     def __init__(self, model: Model, top: PeakGP, constraints: OutcomeConstraints) -> None:
-        self._model, self._top, self._constraints = model, top, constraints
+        self._top, self._constraints = top, constraints
+        self._model, self._outputs = model, _needed(model, top, constraints)
         self._samplers: dict[int, MCSampler] = {}
         self._seeker: qLogProbabilityOfFeasibility | None = None
         X = top.train_X[top.train_Y[:, 0].isfinite()]
@@ -140,10 +152,12 @@ class Outcomes:
 
     def _draws(self, X: Tensor, noisy: bool = False) -> Tensor:
         """`draws x ... x q x k` values of the constraints, at `... x q x d` points."""
-        posterior = self._model.posterior(X, observation_noise=noisy)
+        posterior = self._model.posterior(X, self._outputs, noisy)
         if (q := X.shape[-2]) not in self._samplers:
             self._samplers[q] = get_sampler(posterior, torch.Size([_DRAWS]), seed=0)
-        outcomes = self._samplers[q](posterior)
+        drawn = self._samplers[q](posterior)
+        outcomes = drawn.new_zeros(*drawn.shape[:-1], self._model.num_outputs)
+        outcomes[..., self._outputs] = drawn
         return torch.stack([each(outcomes) for each in self._constraints], -1)
 
     def _moments(self, X: Tensor, noisy: bool = False) -> tuple[Tensor, Tensor]:

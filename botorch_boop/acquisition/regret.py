@@ -30,15 +30,18 @@ from botorch_boop.models.errors import MeaninglessError
 from botorch_boop.models.estimates import OWN
 from botorch_boop.models.features import stack_features
 from botorch_boop.models.peak.local import LocalGP
-from botorch_boop.models.peak.model import PeakGP, label_of, local_gp, whole_regret
+from botorch_boop.models.peak.misfit import whole_regret
+from botorch_boop.models.peak.model import PeakGP, label_of, local_gp
 from botorch_boop.models.peak.posterior import Belief
 from botorch_boop.models.scales import JITTER
 
-# How fast the log gain falls with the square of how far a point is out of reach, and with how much
-# too near it is to a cliff. It has only to be steep enough for `optimize_acqf` to keep out.
-_WALL, _CLIFF = 300.0, 30.0
+# How fast the log gain falls with the square of how far a point is out of reach. A steeper wall
+# would take `optimize_acqf` several times as many steps.
+_WALL = 25.0
 # Beyond this many reaches the wall grows only as a log, so that points held there can spread out.
-_GIVES = 0.2
+_GIVES = 0.7
+# How fast it falls with how much too near a point is to a cliff, and with the square of that.
+_CLIFF = 30.0, 300.0
 # In tolerances: the least sd of an estimate or a belief, so that exact ones divide by no zero.
 _LEAST_SD = 1e-4
 # Below this many sds, expected improvement cancels in floating point and its asymptote takes over.
@@ -244,7 +247,7 @@ class RegretReduction(AcquisitionFunction):
         if (outcomes := self._outcomes) is None:
             return gain
         if self._local.climbing:
-            gain = gain + outcomes.log_feasibility(X).to(gain)
+            return gain + outcomes.log_feasibility(X).to(gain)
         if not outcomes.stakes.any():
             return gain
         return gain.logaddexp((outcomes.information(X, self.X_pending).to(gain) + 1e-300).log())
@@ -338,8 +341,9 @@ def worth_of(acquisition: RegretReduction, X: Tensor) -> Callable[[], Tensor]:
     own, white = acquisition._covariance(belief, belief), acquisition._white(U, belief)
     rivals = None if climbing else posterior.covariance(belief, acquisition._rivals)
     excess, cliff = (posterior.region.radius(U) / limits.reach - 1).clamp_min(0), limits.overstep(U)
-    wall = _WALL * (_GIVES**2 * (excess / _GIVES).square().log1p() + cliff.square())
-    price, cost = (wall + _CLIFF * cliff).sum(-1), acquisition._log_cost(X, belief).to(wall)
+    wall = _WALL * _GIVES**2 * (excess / _GIVES).square().log1p()
+    price = (wall + _CLIFF[0] * cliff + _CLIFF[1] * cliff.square()).sum(-1)
+    cost = acquisition._log_cost(X, belief).to(price)
 
     def worth() -> Tensor:
         acquisition._refresh()

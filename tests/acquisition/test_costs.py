@@ -1,4 +1,4 @@
-"""BoTorch's cost models and utilities mean in our acquisition functions what they mean in its own."""
+"""BoTorch's cost models and utilities mean the same to our acquisitions as to its own."""
 
 import pytest
 import torch

@@ -28,6 +28,8 @@ from botorch_boop.models.scales import JITTER
 _SHALLOWEST = 0.1
 # Tolerances. The expected improvement out there stays well below this.
 _NEGLIGIBLE = 1e-3
+# Prior sds. The far points fit one hill if their residuals are about this small.
+_FITS = 0.3
 
 
 class Exterior(NamedTuple):
@@ -40,6 +42,7 @@ class Exterior(NamedTuple):
     X: Array
     root: Array
     white: Array
+    doubt: float = 0.0
 
     @classmethod
     def of(cls, posterior: Posterior, data: Estimates, tolerance: float) -> Exterior:
@@ -54,7 +57,11 @@ class Exterior(NamedTuple):
         drop = ((region.top - data.value) / region.depth).clip(0)
         noise = np.square(data.stderr / region.depth / (1 + drop))
         root = inverse_root(model._kernel(data.X, data.X), noise)
-        return model._replace(root=root, white=root @ (np.log1p(drop) - model._prior(data.X)))
+        white = root @ (np.log1p(drop) - model._prior(data.X))
+        # Far points that all lie behind a cliff speak for one hill, however poorly they fit.
+        doubt = (norm2(white) / len(white) / _FITS**2) ** 2
+        doubt *= math.exp(-((np.median(drop) / tuning.cliff) ** 2))
+        return model._replace(root=root, white=white, doubt=float(doubt))
 
     def share(self, X: Array) -> Array:
         """Its weight in the prediction at `... x d` points: 0 near the top, and 1 far away."""
@@ -67,13 +74,16 @@ class Exterior(NamedTuple):
 
         The drop may be known only to within a factor, but a normal that wide would put much of
         its mass above the top. So the sd is capped where the expected improvement is still
-        negligible.
+        negligible. The cap is lifted by the `doubt` that there is only one hill.
         """
         depth, explained = self.region.depth, inner(self._kernel(X, self.X), self.root)
-        drop = depth * (self._prior(X) + explained @ self.white).clip(_SHALLOWEST).expm1()
         covariance = self._kernel(X, X) - inner(explained, explained)
         covariance = covariance + JITTER * torch.eye(X.shape[-2]).to(X)
+        # The mean of a log-normal lies beyond its median.
+        skew = self.doubt / (1 + self.doubt) * covariance.diagonal(dim1=-2, dim2=-1) / 2
+        drop = depth * (self._prior(X) + explained @ self.white + skew).clip(_SHALLOWEST).expm1()
         most = drop.square() / (2 * (math.e + drop / (_NEGLIGIBLE * self.tolerance)).log())
+        most = most * (1 + self.doubt)
         scale = ((drop + depth) ** -2 + covariance.diagonal(dim1=-2, dim2=-1) / most).rsqrt()
         return self.region.top - drop, covariance * scale[..., None] * scale[..., None, :]
 

@@ -21,6 +21,7 @@ from botorch_boop.models.peak.exterior import Exterior
 from botorch_boop.models.peak.fantasy import NormalModel
 from botorch_boop.models.peak.inputs import Training
 from botorch_boop.models.peak.local import LocalGP
+from botorch_boop.models.peak.misfit import misfit, whole_regret
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.threads import limited_threads
@@ -58,7 +59,8 @@ class PeakGP(NormalModel):
 
     Attributes:
         peak: The point that it recommends, of shape `d`.
-        expected_regret: How far below the maximum of this hill `peak` is expected to lie.
+        expected_regret: How far below the maximum of this hill `peak` is expected to lie. It is
+            widened where the top is far from quadratic, or the fit misses the values.
         trust_bounds: The `2 x d` box to give `optimize_acqf`.
 
     Example:
@@ -182,7 +184,11 @@ class PeakGP(NormalModel):
         rounding = _ROUNDING * posterior.region.depth**2 * posterior.kernel.variance(belief.points)
         covariance = posterior.covariance(belief, belief) + rounding.diag_embed()
         guess, rough = exterior.moments(U)
-        covariance = _scaled(covariance, (1 - outside) * stretch) + _scaled(rough, outside)
+        inside = (1 - outside) * stretch * (1 + misfit(self._local))
+        covariance = _scaled(covariance, inside) + _scaled(rough, outside)
+        # Between the two models, either may be right.
+        apart = outside * (1 - outside) * 2 * (median - guess)
+        covariance = covariance + apart[..., None] * apart[..., None, :]
         level, level_sd = posterior.level
         covariance = covariance + level_sd**2
         if self._local.is_held:  # That seed's slope is as doubtful as the prior says.
@@ -243,10 +249,6 @@ class PeakGP(NormalModel):
         """What `to`, `double` and their like call."""
         self._adopt(self._training.like(fn(self.train_X)), self._local)
         return self
-
-
-def whole_regret(local: LocalGP) -> float:
-    return local.regret_at(local.best)
 
 
 def local_gp(model: PeakGP) -> LocalGP:

@@ -10,6 +10,7 @@ import torch
 from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
+from botorch_boop.models.peak.fit import rescaled
 from botorch_boop.models.peak.inputs import Training
 from botorch_boop.models.peak.local import Hyperparameters, LocalGP
 from botorch_boop.models.peak.region import TrustRegion
@@ -46,9 +47,10 @@ def loaded(state: Mapping[str, Tensor], own: Training, local: LocalGP) -> tuple[
         return stored.like(own.train_X), _fit(state, stored, local)
     if not own.begins_with(stored):  # The values were rescaled, say, so the fit is no guide.
         return own, local
-    before, settings = _fit(state, stored, local), (local.tolerance, local.tuning, local.seed)
-    near, constraints = not before.climbing, local.region.constraints
-    return own, LocalGP.fitted(own.estimates(), *settings, before, near, constraints)
+    # The region is the one that all the points gave. To carry the old one on doubles the regret.
+    score = state["score"].double().cpu().numpy()
+    start = Hyperparameters(local.region, rescaled(score, local.region.depth / state["depth"].item()))
+    return own, LocalGP(local.reported, local.tolerance, local.tuning, local.seed, start)
 
 
 def _fit(state: Mapping[str, Tensor], training: Training, like: LocalGP) -> LocalGP:

@@ -19,6 +19,7 @@ from botorch.models import ModelList
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.test_functions import Ackley, Branin
 from botorch.utils.sampling import manual_seed
 
 from botorch_boop import PeakGP, RegretReduction
@@ -264,7 +265,32 @@ def test_far_from_the_top_it_is_vague_but_sane(power):
     assert (posterior.variance.sqrt() / -posterior.mean).median() > 0.1
     candidates = torch.cat([grid, X])
     gains = LogExpectedImprovement(model, Y.max())(candidates[:, None])
-    assert steep(candidates[gains.argmax()]) > -30
+    # A hill whose flanks flatten out leaves room for another, so that EI may look further.
+    assert power < 1 or steep(candidates[gains.argmax()]) > -30
+
+
+def noisy_sample(function, n, sd):
+    """Half of the points lie all over the box, and half about the top."""
+    with manual_seed(0):
+        X = torch.lerp(*function.bounds, torch.rand(n, function.dim, dtype=torch.float64))
+        X[n // 2 :] = torch.lerp(function.optimizers[0], X[n // 2 :], 0.2)
+        return X, (function(X) + sd * torch.randn(n))[:, None], torch.full((n, 1), sd**2).double()
+
+
+@pytest.mark.rate(0.85)
+def test_the_expected_regret_on_a_cone_is_not_that_of_a_quadratic():
+    cone = Ackley(5, negate=True, bounds=[(-5, 10)] * 5)
+    model = PeakGP(*noisy_sample(cone, 60, 0.5), cone.bounds)
+    assert model.expected_regret > -cone(model.peak) / 4
+
+
+@pytest.mark.rate(0.85)
+def test_far_predictions_are_wide_where_one_hill_does_not_fit():
+    hills = Branin(negate=True)
+    model, X = PeakGP(*noisy_sample(hills, 40, 2.5), hills.bounds), noisy_sample(hills, 600, 0)[0]
+    posterior = model.posterior(X[:, None])
+    errors = (posterior.mean.flatten() - hills(X)) / posterior.variance.sqrt().flatten()
+    assert errors.abs().max() < 7
 
 
 def test_equal_values_are_not_taken_for_penalties():
