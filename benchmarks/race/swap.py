@@ -1,8 +1,7 @@
 """The two-line swap in BoTorch's own loop, against qLogNEI on BoTorch's test functions."""
 
-import itertools
-import math
 import time
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,7 +19,7 @@ from heats import in_parallel
 from report import table
 from searches import geometric_mean
 
-from botorch_boop import EarlyStopping, PeakGP, RegretReduction
+from botorch_boop import PeakGP, RegretReduction
 
 STEPS = 30
 # Each with the sd of its noise.
@@ -113,46 +112,32 @@ def constrained_loop(ours, seed, batches=20):
     return worth(X).max().item(), worth(best).item(), time.perf_counter() - start
 
 
-def with_streams(problem, items, seed, budget):
-    """The regret for a `budget` of first items. Each point reads so many `items`; or if that is
-    None, as many as `EarlyStopping` wants."""
-    function, sd = problem
-
-    def stream(x):
-        total = 0.0
-        for n in itertools.count(1):
-            total += (function(x) + sd * torch.randn(1)).item()
-            yield total / n, sd / math.sqrt(n), n
-
-    X, bounds = first_points(function, seed), function.bounds
-    fixed = EarlyStopping(tolerance=math.inf, min_effort=items or 1)
-    seen = X.new_tensor([fixed.read(stream(x))[:3] for x in X])
-    while (left := budget - seen[:, 2].sum().item()) > 0:
-        model = PeakGP(X, seen[:, :1], seen[:, 1:2] ** 2, bounds)
-        x, _ = optimize_acqf(RegretReduction(model), model.trust_bounds, 1, 2, raw_samples=128)
-        stop = fixed if items else EarlyStopping.from_model(model, x, max_effort=left)
-        X, seen = torch.cat([X, x]), torch.cat([seen, X.new_tensor([stop.read(stream(x))[:3]])])
-    peak = PeakGP(X, seen[:, :1], seen[:, 1:2] ** 2, bounds).peak
-    return function.optimal_value - function(peak).item(), len(X)
+def both(run, seeds):
+    """The runs of stock BoTorch, and ours."""
+    return (np.array(in_parallel(run, [(ours, s) for s in seeds])) for ours in (False, True))
 
 
-def swap_table(seeds, functions=FUNCTIONS):
+def swap_table(seeds):
     rows, ratios = [], []
-    for name, problem in functions.items():
-        stock, ours = (
-            np.array(in_parallel(lambda s, p=problem, o=o: loop(p, o, s), [(s,) for s in seeds]))
-            for o in (False, True)
-        )
-        regrets = [geometric_mean(runs[:, 0]) for runs in (stock, ours)]
-        ratios.append(regrets[1] / regrets[0])
-        cells = [
-            f"{r:.2g} ({np.median(runs[:, 1]):.0f})" for r, runs in zip(regrets, (stock, ours))
-        ]
+    for name, problem in FUNCTIONS.items():
+        stock, ours = both(partial(loop, problem), seeds)
+        cells = [f"{geometric_mean(r[:, 0]):.2g} ({np.median(r[:, 1]):.0f})" for r in (stock, ours)]
+        ratios.append(geometric_mean(ours[:, 0] / stock[:, 0]))
         rows.append([name, *cells, f"{ratios[-1]:.2f}", f"{geometric_mean(ours[:, 2]):.2g}"])
         print(rows[-1], flush=True)
     rows.append(["**Geometric mean**", "", "", f"{geometric_mean(ratios):.2f}", ""])
     return table(["Function", "qLogNEI", "The swap", "Ratio", "`expected_regret`"], rows)
 
 
+def constrained_table(seeds):
+    rows = []
+    for label, runs in zip(["qLogNEI", "The swap"], both(constrained_loop, seeds), strict=True):
+        means, errors = runs.mean(0), runs.std(0, ddof=1) / len(runs) ** 0.5
+        cells = [f"{means[k]:.2f} ± {errors[k]:.2f}" for k in (1, 0)]
+        rows.append([label, *cells, f"{np.median(runs[:, 2]):.0f}"])
+    return table(["Method", "At the answer", "At the best feasible point tried", "Seconds"], rows)
+
+
 def main(args):
-    return swap_table(range(100, 100 + args.seeds))
+    seeds = range(100, 100 + args.seeds)
+    return swap_table(seeds) + constrained_table(seeds)
