@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.optimize
@@ -14,7 +14,9 @@ from torch import Tensor
 
 from botorch_boop.doubts import advise, warn
 
-Bounds = Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]] | scipy.optimize.Bounds
+Bounds: TypeAlias = (
+    Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]] | scipy.optimize.Bounds
+)
 Plausible = Mapping[str, Sequence[float]]
 
 

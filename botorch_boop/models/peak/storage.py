@@ -49,7 +49,9 @@ def loaded(state: Mapping[str, Tensor], own: Training, local: LocalGP) -> tuple[
         return own, local
     # The region is the one that all the points gave. To carry the old one on doubles the regret.
     score = state["score"].double().cpu().numpy()
-    start = Hyperparameters(local.region, rescaled(score, local.region.depth / state["depth"].item()))
+    start = Hyperparameters(
+        local.region, rescaled(score, local.region.depth / state["depth"].item())
+    )
     return own, LocalGP(local.reported, local.tolerance, local.tuning, local.seed, start)
 
 
