@@ -169,7 +169,9 @@ class SeedChoice:
         varied = self._near & (gp.reported.stderr > 0)
         if varied.any() and not (varied & gp.data.shared).any():
             # Only a longer run has met what is rare, and shorter ones would agree again.
-            return float(np.nan_to_num(gp.data.draws[varied]).max())
+            told = self._snapshot.data
+            agreed = np.nan_to_num(told.draws[told.has_value & (told.stderr == 0)]).max(initial=0.0)
+            return float(max(np.nan_to_num(gp.data.draws[varied]).max(), STRETCH * agreed))
         later = gp.data.seed != gp.data.seed[0]
         counted = (self._near | (later & (not gp.climbing))) & gp.data.shared & gp.data.has_value
         draws = np.nan_to_num(gp.data.draws[counted])

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.arrays import distance2
+from botorch_boop.models.estimates import OWN, Estimates
 from botorch_boop.models.scales import BEYOND_DOUBT, JITTER, REPEATS
 from botorch_boop.search import tuning
 
@@ -105,6 +106,7 @@ class Calibration(NamedTuple):
 
     @classmethod
     def of(cls, data: Estimates) -> Calibration:
+        data = _with_rare_events(data) if data.shared.any() else data
         inferred = data.has_gradient & np.isnan(data.gradient_stderr[:, 0])
         data = _with_gradient_errors(data, inferred) if inferred.any() else data
         values, gradients = Repeats.of_values(data), Repeats.of_gradients(data)
@@ -140,6 +142,23 @@ def _on_a_new_seed(data: Estimates) -> ndarray:
         used |= {seed} if here else set()
         here.add(seed)
     return usable
+
+
+def _with_rare_events(data: Estimates) -> Estimates:
+    """A few runs that all agree claim an error of 0, though others at that point may have varied.
+
+    Runs that short may miss what is rare, and so say nothing of how seeds differ. Each such claim
+    then gets the error of the nearest runs that did vary.
+    """
+    counted, places = data.has_value & np.isfinite(data.draws), data.places()
+    exact, varied = counted & (data.stderr == 0), counted & (data.stderr > 0)
+    if not (refuted := exact & np.isin(places, places[varied])).any():
+        return data
+    short = data.draws <= data.draws[refuted].max()
+    one_draw = (data.stderr**2 * data.draws)[varied][distance2(data.X, data.X[varied]).argmin(1)]
+    stderr = np.where(exact, np.sqrt(one_draw / data.draws), data.stderr)
+    stderr *= np.where(short, data.partners**0.5, 1.0)
+    return data._replace(stderr=stderr, seed=np.where(short, OWN, data.seed))
 
 
 def _with_gradient_errors(data: Estimates, unknown: ndarray) -> Estimates:

@@ -213,9 +213,9 @@ def test_a_bent_ridge_heavy_tails_and_two_modes(build):
 
 @pytest.mark.slow
 def test_the_evidences_error_is_honest():
-    runs = [sample_posterior(OBJECTIVE, BOX, log_prior, seed=s, draws=100) for s in range(1, 21)]
+    runs = [sample_posterior(OBJECTIVE, BOX, log_prior, seed=s, draws=100) for s in range(1, 41)]
     z = np.array([(run.log_evidence - EVIDENCE) / run.log_evidence_stderr for run in runs])
-    assert stats.chi2.ppf(0.0004, 20) < z @ z < stats.chi2.isf(0.0004, 20)
+    assert stats.chi2.ppf(0.0004, 40) < z @ z < stats.chi2.isf(0.0004, 40)
 
 
 @pytest.mark.slow

@@ -82,7 +82,7 @@ def test_the_built_in_objectives_run_in_other_processes():
     ]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         for objective, bounds in cases:
-            settings = {"seed": 0, "max_evaluations": 3, "progress": False}
+            settings = {"seed": 0, "max_evaluations": 3, "common_seeds": False}
             there = maximize(objective, bounds, executor=executor, **settings).history
             here = maximize(objective, bounds, **settings).history
             assert sorted(there, key=lambda e: e.number) == list(here)
