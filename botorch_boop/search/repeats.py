@@ -152,11 +152,14 @@ def _with_rare_events(data: Estimates) -> Estimates:
     """
     counted, places = data.has_value & np.isfinite(data.draws), data.places()
     exact, varied = counted & (data.stderr == 0), counted & (data.stderr > 0)
-    if not (refuted := exact & np.isin(places, places[varied])).any():
+    longest = np.zeros(len(places))
+    np.maximum.at(longest, places[varied], data.draws[varied])
+    # A longer run may be exact indeed, as one that has had every fold is.
+    if not (refuted := exact & (data.draws <= longest[places])).any():
         return data
     short = data.draws <= data.draws[refuted].max()
     one_draw = (data.stderr**2 * data.draws)[varied][distance2(data.X, data.X[varied]).argmin(1)]
-    stderr = np.where(exact, np.sqrt(one_draw / data.draws), data.stderr)
+    stderr = np.where(exact & short, np.sqrt(one_draw / data.draws), data.stderr)
     stderr *= np.where(short, data.partners**0.5, 1.0)
     return data._replace(stderr=stderr, seed=np.where(short, OWN, data.seed))
 
