@@ -31,7 +31,7 @@ from botorch_boop.models.errors import MeaninglessError
 from botorch_boop.models.peak import inputs
 from botorch_boop.models.peak.local import Hyperparameters, LocalGP
 from botorch_boop.models.peak.model import PeakGP, local_gp
-from botorch_boop.models.peak.regret import SOLVER_STEP
+from botorch_boop.models.peak.summit import SOLVER_STEP
 from botorch_boop.models.scales import JITTER
 from botorch_boop.threads import limited_threads
 

@@ -18,7 +18,7 @@ from botorch_boop.models.peak.inputs import completed
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits, TrustRegion
 from botorch_boop.models.peak.regression import regress
-from botorch_boop.models.peak.regret import find_peak
+from botorch_boop.models.peak.summit import find_peak
 from botorch_boop.models.peak.training import relevant, train
 from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS, SIGNIFICANT
 from botorch_boop.search.tuning import MOST_FOR_GP_GRADIENTS, SUSPICIOUS

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
-from botorch_boop.models.peak.regret import SOLVER_ITERATIONS, SOLVER_STEP
+from botorch_boop.models.peak.summit import SOLVER_ITERATIONS, SOLVER_STEP
 from botorch_boop.models.peak.transforms import bent
 from botorch_boop.models.scales import CLOSE
 

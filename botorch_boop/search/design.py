@@ -10,8 +10,8 @@ from numpy import ndarray
 from scipy.stats import qmc
 
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.models.estimates import RANGE_SHARE, Estimates
-from botorch_boop.models.scales import BEYOND_DOUBT, CLOSE, NATS, SIGNIFICANT
+from botorch_boop.models.estimates import Estimates
+from botorch_boop.models.scales import BEYOND_DOUBT, CLOSE, SIGNIFICANT
 from botorch_boop.search import tuning
 from botorch_boop.space.space import Space
 
@@ -83,13 +83,6 @@ def is_flat(data: Estimates) -> bool:
 def is_flat_everywhere(data: Estimates) -> bool:
     """The same, after many points all over the box."""
     return _is_thorough(data) and is_flat(data)
-
-
-def tolerance_for(data: Estimates) -> float:
-    """The default tolerance. Where values come late, a slope across the box tells their range."""
-    late = data.gradient[np.isnan(data.value) & data.has_gradient]
-    span = np.abs(late).max(initial=0.0) / 4
-    return min(NATS, max(data.default_tolerance(), RANGE_SHARE * float(span)))
 
 
 def latin_hypercube(n: int, d: int, rng: np.random.Generator) -> ndarray:

@@ -19,11 +19,12 @@ from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.search.blocks import in_block, may_share, next_block
-from botorch_boop.search.design import Design, is_flat_everywhere, tolerance_for
+from botorch_boop.search.design import Design, is_flat_everywhere
 from botorch_boop.search.endings import Notices
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.step import Planner, Step, random_step
+from botorch_boop.search.tolerance import tolerance_for
 from botorch_boop.search.widening import Sides, high_ground
 from botorch_boop.space.space import MOST_BY_VALUES
 from botorch_boop.stopping import EarlyStopping, GradientGoal

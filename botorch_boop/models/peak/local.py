@@ -18,7 +18,8 @@ from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.fit import rescaled
 from botorch_boop.models.peak.hindsight import Hindsight
 from botorch_boop.models.peak.region import TrustRegion
-from botorch_boop.models.peak.regret import RegretSamples, find_peak
+from botorch_boop.models.peak.regret import RegretSamples
+from botorch_boop.models.peak.summit import find_peak
 from botorch_boop.models.peak.training import relevant, train
 from botorch_boop.models.peak.tuning import Tuning
 from botorch_boop.models.scales import BEYOND_DOUBT, SIGNIFICANT, STRETCH, SURE, USUAL_REGRET

@@ -20,7 +20,6 @@ from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
 from botorch_boop.search.blocks import is_opening, may_share
-from botorch_boop.search.design import tolerance_for
 from botorch_boop.search.gradient_check import BIASED, Verdict, check_gradients
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.differences import DifferenceModel
@@ -30,6 +29,7 @@ from botorch_boop.search.nudges import as_independent, is_white
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.stencils import are_enough, ends_a_stencil
+from botorch_boop.search.tolerance import tolerance_for
 from botorch_boop.space.space import MOST_BY_VALUES
 
 
