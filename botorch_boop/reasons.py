@@ -19,6 +19,7 @@ class Phase(StrEnum):
     REFINE = "refine"
     AUDIT = "audit"
     SURVEY = "survey"
+    CONTEST = "contest"
     # The published methods, which follow expected improvement throughout.
     IMPROVE = "improve"
     # A profile or a posterior; see `inference/rounds.py`.

@@ -175,7 +175,7 @@ class EarlyStopping:
         `on_effort` is called with each item's effort. A value that is not finite raises a
         `FloatingPointError`. If the last item has a gradient, so has the reading.
         """
-        return as_reading(evaluate(self, torch.empty(0), estimates, on_effort))
+        return as_reading(evaluate(self, torch.empty(0, device="cpu"), estimates, on_effort))
 
 
 def evaluate(

@@ -1,7 +1,7 @@
 """Monte Carlo estimators, each an endless stream of ever better estimates.
 
 ``SimulatedMean``, ``SimulatedLikelihood``, ``InverseBinomial`` and ``Replicated`` make one of your
-own simulator.
+own simulator, and ``with_module`` lets that be an ``nn.Module``.
 ``estimators.bvar`` holds the steady-state BVAR, ``estimators.chib`` Chib's method for any Gibbs
 sampler, and ``estimators.smc`` the likelihoods of diffusions and state-space models.
 ``estimators.imh`` draws from any log density, and ``estimators.glmm`` builds mixed models.
@@ -14,6 +14,7 @@ from estimators.modes.find import Mode, find_mode
 from estimators.simulated.binomial import InverseBinomial
 from estimators.simulated.likelihood import SimulatedLikelihood
 from estimators.simulated.mean import SimulatedMean
+from estimators.simulated.modules import with_module
 from estimators.simulated.replicated import Replicated
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "find_mode",
     "fisher_gradient",
     "log_evidence",
+    "with_module",
 ]

@@ -57,7 +57,7 @@ def test_the_engine_knows_no_goal_and_no_surrogate():
     paths = (ROOT / "botorch_boop" / "engine").rglob("*.py")
     used = {name for path in paths for name in modules_imported_by(path)}
     models = {name.split(".")[2] for name in used if name.startswith("botorch_boop.models.")}
-    assert models == {"constraints", "estimates", "scales"}
+    assert models == {"constraints", "estimates", "lattice", "scales"}
     assert not any(name.startswith(("botorch.", "botorch_boop.acquisition")) for name in used)
 
 

@@ -243,3 +243,22 @@ def test_a_search_takes_scipys_bounds():
     fit = botorch_boop.maximize(lambda x: (hill(x), 0.0), Bounds([0, 0.5], 1), seed=0)
     assert fit.x.tolist() == pytest.approx([0.7, 0.7], abs=0.02)
     assert min(each.x[1] for each in fit.history) >= 0.5
+
+
+@pytest.mark.rate(0.9)
+@pytest.mark.parametrize("kind", ["discrete_dims", "cat_dims"])
+def test_a_mixed_loop_recommends_a_legal_point(kind):
+    def height(X):
+        return -(20 * (X[:, :1] - 0.3) ** 2 + 9 * (X[:, 1:] - 0.38) ** 2)
+
+    values, box = [0.0, 0.3, 0.7], torch.tensor([[0.0, 0.0], [1.0, 0.7]], dtype=torch.float64)
+    X = torch.cartesian_prod(box.new_tensor([0.1, 0.8]), box.new_tensor(values))
+    with manual_seed(0):
+        for _ in range(4):
+            model = PeakGP(
+                X, height(X), torch.full_like(height(X), 1e-4), box, **{kind: {1: values}}
+            )
+            fixed = [{1: value} for value in values]
+            X = torch.cat([X, optimize_acqf_mixed(RegretReduction(model), box, 1, 1, fixed, 32)[0]])
+    assert model.peak.tolist() == [pytest.approx(0.3, abs=0.05), 0.3]
+    assert model.condition_on_observations(X[-1:], height(X[-1:])).peak[1] == 0.3

@@ -181,7 +181,7 @@ class Outcomes:
         safe = Constraints([*own, Vectorised(self._room)], from_unit, len(free.peak), eps)
         settings = free.reported, free.tolerance, free.tuning, free.seed
         if not safe.allow(np.stack([free.region.center, free.incumbent])).all():
-            return LocalGP.fitted(*settings, constraints=safe)
+            return LocalGP.fitted(*settings, constraints=safe, lattice=free.region.lattice)
         start = Hyperparameters(free.region.within(safe), free.hyperparameters.score)
         return LocalGP(*settings, start, refit=False)
 

@@ -8,11 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from botorch_boop.models.scales import SAME_POINT
+
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 class Inequality(LinearConstraint):
-    """Such as `a + 2*b <= 1` or `a > b`. Points keep strictly inside, so < is the same as <=."""
+    """Such as `a + 2*b <= 1` or `a > b`. Only integers can tell < from <=."""
 
     def __init__(self, text: str, names: Sequence[str]) -> None:
         sides = re.split(r"([<>])=?", text)
@@ -22,7 +24,8 @@ class Inequality(LinearConstraint):
         margin = left - right if sides[1] == ">" else right - left
         if not margin[:-1].any():
             raise ValueError(f"--constraint {text!r} does not depend on any parameter")
-        super().__init__(margin[None, :-1], -margin[-1], np.inf)
+        least = -margin[-1] + (0 if "=" in text else SAME_POINT * np.abs(margin).max())
+        super().__init__(margin[None, :-1], least, np.inf)
         self.__name__ = text.strip()
 
 

@@ -44,7 +44,9 @@ def posterior_after(
         warm_start=result.history,
         journal=result.journal,
         label=result.label,
-        **{k: options[k] for k in (*_SHARED, "constraints", "plausible") if k in options},
+        **{
+            k: options[k] for k in (*_SHARED, "constraints", "plausible", "by_name") if k in options
+        },
     )
 
 
@@ -63,7 +65,11 @@ def interval_rows(summary: dict[str, Any]) -> Rows:
     rows = [("", f"{'estimate':<12}{'stderr':<12}{100 * summary['level']:g}% interval")]
     for name, value in summary["params"].items():
         stderr, (low, high) = summary["param_stderr"][name], summary["intervals"][name]
-        rows.append((name, f"{value:<12.4g}{stderr:<12.3g}{low:.4g} to {high:.4g}"))
+        if not isinstance(value, float):
+            rows.append((name, f"{value:<12}held there"))
+            continue
+        error = "unknown" if stderr is None else f"{stderr:.3g}"
+        rows.append((name, f"{value:<12.4g}{error:<12}{low:.4g} to {high:.4g}"))
     return rows
 
 

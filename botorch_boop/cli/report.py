@@ -26,10 +26,7 @@ def summarise(result: Result) -> dict[str, Any]:
     numbers = {name: getattr(result, name) for name in ("params", "value", "stderr", "effort")}
     regret = finite(result.expected_regret)
     rest = {"evaluations": len(result.history), "reason": result.reason, "expected_regret": regret}
-    hills = [
-        {"params": dict(zip(result.params, e.x.tolist(), strict=True)), "value": e.value}
-        for e in result.other_hills
-    ]
+    hills = [{"params": result.space.params(e.x), "value": e.value} for e in result.other_hills]
     return {**numbers, **rest, "other_hills": hills}
 
 

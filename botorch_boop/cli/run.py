@@ -21,10 +21,10 @@ from botorch_boop.cli.inequality import Inequality
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows, finite, note, report, summarise
 from botorch_boop.cli.running import search_options
-from botorch_boop.inference.posterior import require_size
+from botorch_boop.inference.posterior import require_continuous, require_size
 from botorch_boop.inference.prior import Prior
 from botorch_boop.programs.program import Program
-from botorch_boop.search.result import Result
+from botorch_boop.search.result import Result, as_text, in_words
 from botorch_boop.search.run import maximize, minimize
 from botorch_boop.space.space import Space
 
@@ -51,8 +51,15 @@ def run(args: Namespace) -> str:
     }
     space = Space(dict(args.bound), **where)
     if args.posterior:
-        Prior(None, space)  # What it would refuse is refused before the search.
+        require_continuous(space)  # What it would refuse is refused before the search.
+        Prior(None, space)
         require_size(space.dimension, gradients=True)
+    if args.intervals and len(space.discrete_names) == space.dimension:
+        raise ValueError("--intervals needs a parameter that is no integer and no choice")
+    choices = [p.name for p in space.parameters if p.choices]
+    for each in where["constraints"]:
+        for name in (name for name in choices if each.A[0, names.index(name)]):
+            raise ValueError(f"--constraint cannot count with {name}, which is a choice")
     folder = None if args.out is None else Folder(args.out, [args.journal, *command])
     digest = hashlib.sha256(json.dumps(command).encode()).hexdigest()[:16]
     program, bounds, region, posterior = (
@@ -63,7 +70,7 @@ def run(args: Namespace) -> str:
     )
     with _ending_cleanly(), search_options(args, ThreadPoolExecutor) as options:
         options |= {"label": f"run, command {digest}", "max_effort": args.max_effort, **where}
-        options["common_seeds"] = args.common_seeds
+        options |= {"common_seeds": args.common_seeds, "by_name": True}
         search = minimize if args.minimize else maximize
         limits = {"tolerance": args.tolerance, "budget": args.budget}
         result = search(program, bounds, x0=args.x0, **limits, **options)
@@ -114,16 +121,12 @@ def _show_failures(result: Result) -> int:
 
 
 def _rows(summary: dict[str, Any], stderr: float) -> Rows:
-    plain = [(name, f"{value:.6g}") for name, value in summary["params"].items()]
+    plain = [(name, as_text(value, 6)) for name, value in summary["params"].items()]
     return [
         *(inference.interval_rows(summary) if "intervals" in summary else plain),
         ("value", f"{summary['value']:.8g} ± {stderr:.2g}"),
         *(
-            (
-                "another hill",
-                f"{each['value']:.6g} at "
-                + ", ".join(f"{k} = {v:.4g}" for k, v in each["params"].items()),
-            )
+            ("another hill", f"{each['value']:.6g} at {in_words(each['params'])}")
             for each in summary["other_hills"]
         ),
         ("search", f"{summary['reason']}, {summary['evaluations']} evaluations"),

@@ -17,7 +17,7 @@ from botorch_boop.engine.budget import Budget, effort_of_a_call
 from botorch_boop.engine.ledger import Ledger
 from botorch_boop.engine.policy import Answer, Pending, Policy, Proposal
 from botorch_boop.engine.seeds import Use
-from botorch_boop.engine.trial import Trial
+from botorch_boop.engine.trial import Trial, trial_in
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, without_gradient
 from botorch_boop.items import check_gradient
@@ -66,10 +66,10 @@ class Engine(Generic[Answer]):
         u, reason, stop, x = self._retry() or self._proposal(number)
         if reason.block is not None and reason.block.number is None:
             reason = reason._replace(block=reason.block._replace(number=self._next_block(number)))
-        x = space.from_unit(torch.tensor(space.feasible(u))) if x is None else x.clone()
+        x = space.legal_point(u) if x is None else x.clone()
         seed, stop = self._seed(number, reason, self._elsewhere), self._in_users_terms(stop, x)
         reason, by_position = reason.signed(self.terms.sign), self.ledger.by_position
-        self.pending[number] = Trial(x, seed, stop, number, reason, space.names, by_position)
+        self.pending[number] = trial_in(space, x, seed, stop, number, reason, by_position)
         return self.pending[number]
 
     def tell(self, trial: Trial | None, evaluation: Evaluation) -> None:

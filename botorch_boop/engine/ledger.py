@@ -119,7 +119,7 @@ class Ledger:
         # If all that a journal holds is failures, their cause may have been mended since.
         kept = [] if self._journal is not None and all(e.failed for e in own) else own
         main = [_from_elsewhere(e, space) for e in found.history] if part else []
-        self.history = [replace(e, x=e.x.to(space.device), names=space.names) for e in main + kept]
+        self.history = [replace(e, x=space.cast(e.x), names=space.names) for e in main + kept]
         if broken := next(filter(None, (space.broken(e.x) for e in self.history)), None):
             raise JournalError(
                 f"the journal was written without {broken}, which some of its points break. Use a "
@@ -143,7 +143,10 @@ def _in_box(space: Space, stored: Space) -> Space:
 def _usable(elsewhere: list[Evaluation], space: Space) -> list[Evaluation]:
     inside = [e for e in elsewhere if space.contains(e.x)]
     if outside := len(elsewhere) - len(inside):
-        warn(f"{outside} points of the warm start lie outside the bounds, and are left out")
+        between = " or between whole values" * (space.lattice is not None)
+        warn(
+            f"{outside} points of the warm start lie outside the bounds{between}, and are left out"
+        )
     feasible = [e for e in inside if not space.broken(e.x)]
     if broken := len(inside) - len(feasible):
         warn(f"{broken} points of the warm start break a constraint, and are left out")

@@ -16,18 +16,21 @@ from torch import Tensor
 from botorch_boop.doubts import warn
 from botorch_boop.items import ContractError
 from botorch_boop.space.bounds import numbered_names
+from botorch_boop.space.space import Space
 
 Objective = Callable[..., Any]
 # A second parameter that has a default is meant for the seed if its name is like this.
 _MEANS_SEED = re.compile("seed|rng|random|key|^[s_]$", re.IGNORECASE)
 
 
-def call(objective: Objective, x: Tensor, seed: int) -> Any:
+def call(objective: Objective, x: Tensor | dict[str, Any], seed: int) -> Any:
     """What the objective gives at `x`. It gets the seed if it can take it."""
     signature = _signature(objective)
     if signature is None or _accepts(signature, x, seed):
         return objective(x, seed)
     keywords = {"seed": seed} if "seed" in signature.parameters else {}
+    if isinstance(x, dict):
+        return objective(x, **keywords)
     try:
         return _started(objective(x.clone(), **keywords))
     except (AttributeError, TypeError):  # Code for arrays fails so on a tensor.
@@ -86,23 +89,31 @@ def shares_seeds(objective: Objective | None, asked: bool | None) -> bool:
         raise TypeError(
             f"common_seeds needs an objective of (x, seed), but this one takes {signature}"
         )
-    return _attribute(objective, "common_seeds") is True if asked is None else bool(asked)
+    return attribute(objective, "common_seeds") is True if asked is None else bool(asked)
+
+
+def why_no_gradients(objective: Objective, x: Tensor, space: Space) -> str:
+    """In the objective's own words, if it has a method of this name."""
+    if (explain := attribute(objective, "why_no_gradients")) is None:
+        return "the objective gave none. An item may go on with a gradient and its error"
+    point = space.params(x) if space.by_name else x[order_of(objective, space.names) or slice(None)]
+    return explain(point) or "none of those that the objective gave was finite"
 
 
 def _parameter_names(objective: Objective, given: tuple[str, ...]) -> list[str] | None:
     """They may depend on the names that the bounds have."""
-    names = _attribute(objective, "parameter_names")
+    names = attribute(objective, "parameter_names")
     names = names(given) if callable(names) else names
     return None if names is None else list(map(str, names))
 
 
-def _attribute(objective: Objective, name: str) -> Any:
+def attribute(objective: Objective, name: str) -> Any:
     """A method has those of its object. It is None if there is none."""
     for owner in (objective, getattr(objective, "__self__", None)):
         if owner is not None and hasattr(owner, name):
             return getattr(owner, name)
     if isinstance(objective, partial) and not objective.args:
-        return _attribute(objective.func, name)
+        return attribute(objective.func, name)
     return None
 
 

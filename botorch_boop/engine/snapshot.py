@@ -12,6 +12,7 @@ from numpy import ndarray
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import OWN, Estimates
+from botorch_boop.models.lattice import Lattice
 from botorch_boop.models.scales import HUGE
 from botorch_boop.reasons import Phase, Reason
 from botorch_boop.space.space import Space
@@ -61,6 +62,10 @@ class Snapshot(NamedTuple):
         return self.space.constraints
 
     @property
+    def lattice(self) -> Lattice | None:
+        return self.space.lattice
+
+    @property
     def rows(self) -> int:
         return len(self.reasons)
 
@@ -84,7 +89,7 @@ class Snapshot(NamedTuple):
         """As if the history had only these evaluations."""
         reasons = tuple(self.reasons[row] for row in rows)
         columns = self.effort[rows], self.ours[rows], reasons, self.exhausted[rows]
-        return Snapshot(self.data.rows(np.array(rows)), *columns, self.space)
+        return Snapshot(self.data.rows(np.array(rows, dtype=int)), *columns, self.space)
 
     def without_gradients(self) -> Snapshot:
         return self._replace(data=self.data.without_gradients())

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from botorch_boop.engine.journal.records import VERSION, read_reason, reason_fields, require_version
 from botorch_boop.engine.objective import Objective, call, order_of
+from botorch_boop.engine.randomness import seeded_globally
 from botorch_boop.engine.recall import require_wanted
 from botorch_boop.evaluation import (
     Evaluation,
@@ -27,7 +28,10 @@ from botorch_boop.evaluation import (
 )
 from botorch_boop.items import ContractError, is_number, to_builtin, to_float
 from botorch_boop.reasons import Forecast, Phase, Reason, as_forecast, from_forecast
+from botorch_boop.space.bounds import Value
+from botorch_boop.space.space import Space
 from botorch_boop.stopping import EarlyStopping, GradientGoal, evaluate
+from botorch_boop.threads import usable
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class Trial:
 
     Its `number` and its `reason` go into the record. `names` are those of the parameters in `x`.
     `by_position` says that the search has evaluations for which those names were ignored.
+    `params` is the point as a dict, which the objective gets if the search is `by_name`.
     """
 
     x: Tensor
@@ -45,6 +50,8 @@ class Trial:
     reason: Reason | None = None
     names: tuple[str, ...] = ()
     by_position: bool = False
+    params: dict[str, Value] | None = None
+    by_name: bool = False
 
     @property
     def forecast(self) -> Forecast | None:
@@ -66,12 +73,15 @@ class Trial:
             "version": VERSION,
             "x": self.x.tolist(),
             "device": str(self.x.device),
+            "dtype": str(self.x.dtype).removeprefix("torch."),
             "seed": self.seed,
             "stop": stop | {"gradient_goal": tuple(map(to_builtin, self.stop.gradient_goal))},
             "number": self.number,
             **reason_fields(self.reason),
             "names": self.names,
             "by_position": self.by_position,
+            "params": self.params,
+            "by_name": self.by_name,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -79,13 +89,29 @@ class Trial:
             vars(self).update(reason=from_forecast(state.pop("forecast")), **state)
             return
         require_version(state["version"], "the pickled trial")
+        dtype = getattr(torch, state.get("dtype", "float64"))
         goal = GradientGoal(*state["stop"]["gradient_goal"])
         vars(self).update(
             {name: state[name] for name in ("seed", "number", "names", "by_position")},
-            x=torch.tensor(state["x"], dtype=torch.float64, device=state["device"]),
+            x=torch.tensor(state["x"], dtype=dtype, device=usable(state["device"])),
+            params=state.get("params"),
+            by_name=state.get("by_name", False),
             stop=EarlyStopping(**state["stop"] | {"gradient_goal": goal}),
             reason=read_reason(state),
         )
+
+
+def trial_in(
+    space: Space,
+    x: Tensor,
+    seed: int,
+    stop: EarlyStopping,
+    number: int | None = None,
+    reason: Reason | None = None,
+    by_position: bool = False,
+) -> Trial:
+    named = space.names, by_position, space.params(x), space.by_name
+    return Trial(x, seed, stop, number, reason, *named)
 
 
 def run_trial(trial: Trial, objective: Objective) -> Evaluation:
@@ -99,8 +125,9 @@ def run_trial(trial: Trial, objective: Objective) -> Evaluation:
 
     try:
         require_wanted()
-        with without_doubts() if _is_in_passing(trial) else nullcontext():
-            given = call(objective, trial.x[order], trial.seed)
+        x = trial.x[order]
+        with without_doubts() if _is_in_passing(trial) else nullcontext(), _seeded(trial):
+            given = call(objective, dict(trial.params or {}) if trial.by_name else x, trial.seed)
             found = evaluate(_reordered(trial.stop, order), trial.x[order], given, spent)
     except ContractError:
         raise
@@ -109,6 +136,12 @@ def run_trial(trial: Trial, objective: Objective) -> Evaluation:
             raise KeyboardInterrupt from error
         return failure(trial.x, error, max(efforts[-1], _effort_in(error)))
     return reordered(found, np.argsort(order).tolist())
+
+
+def _seeded(trial: Trial) -> AbstractContextManager[None]:
+    """Threads share torch's global generator, so none of them may seed it."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return seeded_globally(trial.seed, trial.x.device) if is_main else nullcontext()
 
 
 def _reordered(stop: EarlyStopping, order: list[int]) -> EarlyStopping:

@@ -33,7 +33,7 @@ class Workers:
             raise ValueError("workers needs an executor, such as a ProcessPoolExecutor")
         if count is not None and count < 1:
             raise ValueError(f"workers must be at least 1, not {count}")
-        self._objective, self._pool = objective, None if executor is None else Pool(executor)
+        self.objective, self._pool = objective, None if executor is None else Pool(executor)
         self._count, self._ticket = count, recall.new_ticket()
         self.running: dict[Future[Evaluation], Trial] = {}
 
@@ -44,7 +44,7 @@ class Workers:
 
     def require_names(self, names: Sequence[str], by_position: bool = False) -> None:
         """Refuse at once what `order_of` would refuse at each trial."""
-        order_of(self._objective, names, by_position)
+        order_of(self.objective, names, by_position)
 
     def sharing_cores(self) -> AbstractContextManager[None]:
         """Limit this process's threads, since workers that are threads share its settings."""
@@ -52,12 +52,12 @@ class Workers:
 
     def submit(self, trial: Trial) -> None:
         if trial.number == 0:
-            warn_if_seed_strays(self._objective)
+            warn_if_seed_strays(self.objective)
         if self._pool is None:
             future: Future[Evaluation] = Future()
-            future.set_result(run_trial(trial, self._objective))
+            future.set_result(run_trial(trial, self.objective))
         else:
-            call = trial, self._objective, self.count, os.getpid(), self._ticket
+            call = trial, self.objective, self.count, os.getpid(), self._ticket
             future = self._pool.submit(_run, *call)
         self.running[future] = trial
 

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.seeds import Seeds, Use
-from botorch_boop.engine.trial import Trial
+from botorch_boop.engine.trial import trial_in
 from botorch_boop.engine.workers import Workers
 from botorch_boop.models.scales import REPEATS
 from botorch_boop.search.fresh_run import MOST_CALLS
@@ -64,7 +64,7 @@ def _gains(
     stop = EarlyStopping(tolerance=math.inf, min_effort=effort)
     values, has_more = [], True
     for fit, objective in zip(fits, objectives, strict=True):
-        trials = [Trial(fit.x, seed, stop, names=fit.space.names) for seed in seeds]
+        trials = [trial_in(fit.space, fit.x, seed, stop) for seed in seeds]
         outcomes = Workers(objective).run_all(trials)
         values.append(fit.sign * np.array([outcome.value for outcome in outcomes]))
         has_more &= all(outcome.status in ("precise", "failed") for outcome in outcomes)

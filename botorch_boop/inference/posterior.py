@@ -36,6 +36,7 @@ from botorch_boop.search.methods import METHODS
 from botorch_boop.search.settings import Keywords, Settings
 from botorch_boop.search.step import Planner
 from botorch_boop.space.bounds import Bounds
+from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
 
 if TYPE_CHECKING:
@@ -155,7 +156,9 @@ def sample_posterior(
         (0.3, -63)
     """
     given = Settings.of(settings, -1 if minimize else 1).of_objective(objective)
+    given = replace(given, own_scale=False).of_bounds(bounds)
     space = given.space(bounds)
+    require_continuous(space)
     _check(given, space.dimension, draws)
     # A prior that is broken, or zero throughout, is refused before any effort is spent.
     given = replace(given, x0=Prior(log_prior, space).start(given.start(space), given.warm_start))
@@ -223,6 +226,14 @@ class Draws(Goal[Posterior]):
             evidence, stderr = evidence - log_share, math.hypot(stderr, error)
         X, history = space.from_unit(torch.from_numpy(U)), tuple(ledger.history)
         return Posterior(X, space.names, evidence, stderr, effort_of(history), reason, history)
+
+
+def require_continuous(space: Space) -> None:
+    if names := ", ".join(space.discrete_names):
+        raise ValueError(
+            f"a posterior takes no integer or choice, such as {names}. Hold each at one value, "
+            "with equal bounds or a list of one string"
+        )
 
 
 def require_size(d: int, gradients: bool) -> None:

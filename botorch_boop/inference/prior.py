@@ -18,6 +18,7 @@ from botorch_boop.evaluation import Evaluation
 from botorch_boop.items import is_number, to_float
 from botorch_boop.models.constraints import difference_step
 from botorch_boop.space.space import Space
+from botorch_boop.threads import as_the_user_has_it
 
 LogPrior: TypeAlias = Callable[[Tensor], Any]
 # Many densities are not defined on a bound itself, so the prior is read this many sides inside.
@@ -99,7 +100,8 @@ class Prior:
     def _at(self, x: Tensor) -> float:
         assert self._log_prior is not None
         try:
-            value = self._log_prior(x.clone())
+            with as_the_user_has_it():
+                value = self._log_prior(x.clone())
         except Exception as error:
             raise PriorError(f"log_prior failed at {x.tolist()}: {error}") from error
         if not is_number(value) or not (number := to_float(value)) < math.inf:

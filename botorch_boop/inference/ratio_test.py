@@ -71,6 +71,11 @@ def likelihood_ratio_test(
         >>> round(likelihood_ratio_test(restricted, full).statistic)
         10
     """
+    if names := ", ".join(full.space.discrete_names or restricted.space.discrete_names):
+        raise ValueError(
+            f"Wilks's test does not hold once an integer or a choice, such as {names}, has been "
+            "fitted. Hold each at one value"
+        )
     df = full.space.dimension - restricted.space.dimension
     if df < 1:
         raise ValueError(

@@ -35,7 +35,14 @@ from botorch_boop.models.constraints import Given
 from botorch_boop.models.estimates import top_depth
 from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.search.goal import Goal
-from botorch_boop.search.result import Result, last_fit, shared_seeds, trusts_gradients
+from botorch_boop.search.result import (
+    Result,
+    held,
+    in_words,
+    last_fit,
+    shared_seeds,
+    trusts_gradients,
+)
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.step import Planner
 from botorch_boop.space.space import Point
@@ -76,8 +83,12 @@ class ConfidenceRegion:
 
     @property
     def stderr(self) -> dict[str, float]:
-        """Each parameter's standard error. Beside a bound, it is NaN if it cannot be known."""
-        return dict(zip(self._space.names, self.covariance.diagonal().sqrt().tolist(), strict=True))
+        """Each parameter's standard error.
+
+        It is NaN for an integer or a choice, and beside a bound if it cannot be known.
+        """
+        pairs = zip(self._space.parameters, self.covariance.diagonal().sqrt().tolist(), strict=True)
+        return {p.name: math.nan if p.integer else error for p, error in pairs}
 
     @property
     def effort(self) -> float:
@@ -122,7 +133,7 @@ class ConfidenceRegion:
         cuts = (f"the interval for {k} is cut short by the search's {v} bound" for k, v in reached)
         for message in cuts if _is_wald(kind) else limits.cuts(found, space):
             warn(message)
-        pairs = zip(low.tolist(), high.tolist(), strict=True)
+        pairs = zip(space.params(low).values(), space.params(high).values(), strict=True)
         return dict(zip(space.names, pairs, strict=True))
 
     def profile(self, name: str) -> pd.DataFrame:
@@ -158,7 +169,10 @@ class ConfidenceRegion:
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "stderr", "low", "high"])
 
     def __str__(self) -> str:
-        return f"{100 * self.level:g}% profile likelihood intervals\n{self.to_frame()}"
+        params = self.result.params
+        given = in_words({p.name: params[p.name] for p in self._space.parameters if p.integer})
+        title = f"{100 * self.level:g}% profile likelihood intervals"
+        return f"{title}{given and f', given {given}'}\n{self.to_frame()}"
 
 
 def findings(region: ConfidenceRegion) -> Intervals:
@@ -170,7 +184,8 @@ def surface_of(result: Result, tolerance: float) -> Surface:
     """A surrogate of a search's top, in any units."""
     with modelling():
         fit = last_fit(result)
-        return Surface.fitted(fit.snapshot.data, region_of(fit), top_depth(tolerance, 1), tolerance)
+        region = region_of(fit)._replace(lattice=None)
+        return Surface.fitted(fit.snapshot.data, region, top_depth(tolerance, 1), tolerance)
 
 
 def confidence_region(
@@ -193,6 +208,7 @@ def confidence_region(
 
     A search learns the top, and an interval ends some nats below it. So the `objective` is
     evaluated along each profile until its ends are known, and then once more at each end.
+    Integers and choices are held at the answer, so the intervals are conditional on them.
 
     Args:
         result: A search whose objective was a log likelihood in nats, or minimised its negative.
@@ -203,7 +219,8 @@ def confidence_region(
         common_seeds: As in `maximize`. The default is also True if the search shared seeds.
         max_evaluations: The most extra evaluations. By default a history may grow to 5,000.
         max_effort, budget: The most effort for each of them, and for all together.
-        journal: Where to keep them. The default is the search's own journal, if it had one.
+        journal: Where to keep them. The default is the search's own journal, if it had one and
+            has no integers or choices.
         executor, workers, progress: As in `maximize`.
 
     Returns:
@@ -222,6 +239,7 @@ def confidence_region(
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}")
+    result = _with_discrete_held(result)
     objective = None if max_evaluations == 0 else objective
     if journal is None and objective is not None and result.journal and result.journal.is_file():
         journal = result.journal
@@ -230,7 +248,9 @@ def confidence_region(
         {"seed": seed, "max_evaluations": max_evaluations or None, "common_seeds": common_seeds},
         result.sign,
     ).of_objective(objective)
-    given = replace(given, max_effort=max_effort, budget=budget, warm_start=result.history)
+    given = replace(
+        given, own_scale=False, max_effort=max_effort, budget=budget, warm_start=result.history
+    )
     given = replace(given, journal=journal, label=result.label, gradients=trusts_gradients(result))
     space = result.space.changed(result.space.parameters, constraints)
     if result.margins and space.constraints is None:
@@ -280,6 +300,18 @@ class Profiles(Goal[ConfidenceRegion]):
         center, axes = low + (high - low) * region.center, (high - low)[:, None] * region.axes
         moved = TrustRegion.of(center, axes, region.bend / (high - low), region.top, region.depth)
         return moved.within(snapshot.constraints)
+
+
+def _with_discrete_held(result: Result) -> Result:
+    space = result.space
+    if space.lattice is None:
+        return result
+    if len(space.lattice.axes) == space.dimension:
+        raise ValueError(
+            f"an integer or a choice has no interval, and this search has only those: "
+            f"{', '.join(space.discrete_names)}"
+        )
+    return held(result, space.lattice.axes)
 
 
 def _is_wald(kind: str) -> bool:

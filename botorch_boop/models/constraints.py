@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -17,7 +17,8 @@ from scipy.sparse import issparse
 from scipy.stats import qmc
 from torch import Tensor
 
-from botorch_boop.models.scales import CLOSE
+from botorch_boop.models.scales import CLOSE, HUGE
+from botorch_boop.threads import as_the_user_has_it
 
 # BoTorch's two formats are (indices, coefficients, least) and (function, True).
 BoTorchConstraint: TypeAlias = tuple[Tensor, Tensor, float] | tuple[Callable[[Tensor], Any], bool]
@@ -25,6 +26,7 @@ Constraint: TypeAlias = (
     Callable[[Tensor], Any] | LinearConstraint | NonlinearConstraint | BoTorchConstraint
 )
 Given: TypeAlias = Constraint | Sequence[Constraint] | None
+Form: TypeAlias = Callable[[Tensor], Iterable[Any]]
 
 # The least step of a difference, in sides of the box.
 _STEP = 1e-7
@@ -38,6 +40,10 @@ def difference_step(resolution: ndarray) -> ndarray:
     Its root balances rounding against truncation. In a box far from zero that is much.
     """
     return np.maximum(_STEP, np.sqrt(resolution))
+
+
+def as_arrays(X: Tensor) -> ndarray:
+    return X.numpy().copy()
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,8 @@ class Constraints:
         given: The user's constraints, on points in their units.
         from_unit: Maps `n x d` points of the unit cube to those units.
         rounding: The relative error of their arithmetic, if it is worse than that of float64.
+        forms: Each turns `n x d` points into what a function may want. They are tried in turn.
+        closed: Whether a margin of exactly 0 counts as strictly inside.
 
     Attributes:
         names: What to call each of the `m` margins.
@@ -70,13 +78,26 @@ class Constraints:
         ValueError: If no point of the cube satisfies them.
     """
 
+    _wanted: dict[int, int]
+    _zero = 0.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older releases pickled it without its forms."""
+        vars(self).update({"_forms": (Tensor.clone, as_arrays), "_wanted": {}} | state)
+
     def __init__(
-        self, given: Given, from_unit: Callable[[Tensor], Tensor], d: int, rounding: float = 0.0
+        self,
+        given: Given,
+        from_unit: Callable[[Tensor], Tensor],
+        d: int,
+        rounding: float = 0.0,
+        forms: Sequence[Form] = (Tensor.clone, as_arrays),
+        closed: bool = False,
     ) -> None:
         self.given = [_from_botorch(each, d) for each in listed(given)]
         self._from_unit, self._d, self._rounding = from_unit, d, rounding
-        self._wants_arrays: set[int] = set()
-        middle = from_unit(torch.full((1, d), 0.5, dtype=torch.float64))
+        self._forms, self._wanted, self._zero = forms, {}, 1 / HUGE if closed else 0.0
+        middle = from_unit(torch.from_numpy(np.full((1, d), 0.5)))
         sizes = [self._margins(i, middle).shape[1] for i in range(len(self.given))]
         self.names = [
             _name(each, i) + (f" (row {row + 1})" if size > 1 else "")
@@ -87,6 +108,8 @@ class Constraints:
     def at(self, X: Tensor) -> ndarray:
         """The `n x m` margins at points in the user's units. NaN counts as a miss."""
         margins = np.hstack([self._margins(i, X) for i in range(len(self.given))])
+        # Integers and choices may lie right on a constraint, and are then inside it.
+        margins[margins == 0] = self._zero
         return np.nan_to_num(margins, nan=-1.0, posinf=1e100, neginf=-1e100)
 
     def __call__(self, U: ndarray) -> ndarray:
@@ -142,7 +165,7 @@ class Constraints:
     @cached_property
     def _steps(self) -> ndarray:
         """For each axis, by the coarsest spacing of floats among the coordinates it moves."""
-        corners = torch.cat([torch.zeros(1, self._d), torch.eye(self._d)]).double()
+        corners = torch.from_numpy(np.vstack([np.zeros(self._d), np.eye(self._d)]))
         X = self._from_unit(corners).double().cpu().numpy()
         moved = np.abs(X[1:] - X[0])
         resolution = np.spacing(np.abs(X[1:])) / np.where(moved > 0, moved, np.inf)
@@ -202,16 +225,20 @@ class Constraints:
         return np.hstack([(values - low)[:, low > -np.inf], (high - values)[:, high < np.inf]])
 
     def _called(self, i: int, X: Tensor) -> ndarray:
-        """A function is given tensors, or else arrays."""
+        """A function is given the first of the forms that it can take."""
+        form = self._wanted.get(i, 0)
         try:
-            rows = X.numpy().copy() if i in self._wants_arrays else X.clone()
-            values = [self.given[i](x) for x in rows]
-        except (AttributeError, TypeError):
-            if i in self._wants_arrays:
+            with as_the_user_has_it():
+                values = [self.given[i](x) for x in self._forms[form](X)]
+        except (AttributeError, TypeError, KeyError) as error:
+            # A name that is not there is a slip, but an index shows that a tensor is wanted.
+            is_slip = isinstance(error, KeyError) and isinstance(error.args[0], str)
+            if is_slip or form + 1 == len(self._forms):
                 raise
-            self._wants_arrays.add(i)
+            self._wanted[i] = form + 1
             return self._called(i, X)
-        table = torch.stack(values).numpy() if isinstance(values[0], Tensor) else np.array(values)
+        is_torch = isinstance(values[0], Tensor)
+        table = torch.stack(values).detach().cpu().numpy() if is_torch else np.array(values)
         if table.dtype == bool:
             raise TypeError("it must give a number that is at least 0 where x is feasible")
         return table.astype(float).reshape(len(X), -1)

@@ -19,7 +19,8 @@ from botorch_boop.inference.region import ConfidenceRegion, findings, surface_of
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.peak.transforms import bent
 from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, choose, label_axis, panels
-from botorch_boop.search.result import Result
+from botorch_boop.plots.choices import contest
+from botorch_boop.search.result import Result, held
 
 _GRID, _MOST_PARAMETERS = 100, 4
 
@@ -38,6 +39,8 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
     """Contours of how far the surrogate lies below its peak, with the points sized by effort.
 
     The view is of the better two thirds of the points. Other parameters follow the ridge.
+    Choices are held at the answer. If `params` names one, or there is nothing else, it shows the
+    values under each combination instead.
 
     Args:
         result: Any search.
@@ -49,6 +52,11 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
         >>> len(surrogate(result).axes)
         3
     """
+    if contested := result.space.contested:
+        names = {result.space.free_names[axis] for axis in contested}
+        if len(contested) == result.space.dimension or names & set(params or ()):
+            return contest(result)
+        result = held(result, contested)
     unit = 20 * result.tolerance if result.tolerance > 0 else 1.0
     surface = surface_of(result, unit / 20)
     data, effort = Snapshot.of(result.history, result.space, result.sign)[:2]
@@ -143,6 +151,8 @@ def _views(
         for letter, i, column in zip("xy", shown, grid.T, strict=False):
             parameter = space.parameters[space.free[i]]
             label_axis(axes, letter, parameter.name, column.min(), column.max(), parameter.log)
+            if parameter.integer and getattr(axes, f"get_{letter}scale")() == "linear":
+                axes.locator_params(axis=letter, integer=True)
         offset = at - surface.peak[shown]
         quadratic = (offset @ np.linalg.inv(root[shown] @ root[shown].T) * offset).sum(-1) / 2
         return _View(axes, shown, grid.reshape(at.shape), drop.reshape(at.shape[:-1]), quadratic)

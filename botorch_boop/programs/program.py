@@ -36,8 +36,9 @@ class Program:
     parameter_names: Sequence[str]
     timeout: float | None = None
 
-    def __call__(self, x: Tensor, seed: int) -> Iterator[tuple[Any, ...]]:
-        values = [f"{k}={v!r}" for k, v in zip(self.parameter_names, x.tolist(), strict=True)]
+    def __call__(self, x: Tensor | dict[str, Any], seed: int) -> Iterator[tuple[Any, ...]]:
+        given = x.values() if isinstance(x, dict) else x.tolist()
+        values = [f"{k}={v}" for k, v in zip(self.parameter_names, given, strict=True)]
         efforts = [0.0]
         with closing(Process([*self.command, *values, f"seed={seed}"], _MARK)) as process:
             try:

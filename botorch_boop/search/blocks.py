@@ -107,8 +107,13 @@ class SeedChoice:
         self._near = gp.region.radius(gp.data.X) < gp.tuning.near
         self._holds = self._has_more_to_tell()
         self._size = tuning.count(tuning.BLOCK, snapshot.space.dimension)
-        effort = None if self._holds else means.afforded(self._effort(), self._size)
-        self.block = next_block(snapshot, pending, effort)
+        self.block = next_block(snapshot, pending, None if self._holds else self._afforded())
+
+    def block_at(self, x: ndarray) -> Block:
+        """A new one if the `block` has had this point, as on a lattice it soon has had all."""
+        snapshot = self._snapshot
+        is_spent = snapshot.lattice is not None and snapshot.space.is_among(x, self._own)
+        return Block(effort=self._afforded()) if is_spent else self.block
 
     @property
     def starts_again(self) -> bool:
@@ -162,6 +167,9 @@ class SeedChoice:
             return False
         seeds = self._snapshot.data.seed[[each.block == block for each in self._snapshot.reasons]]
         return bool((self._near & np.isin(data.seed, seeds)).sum() < gp.readings)
+
+    def _afforded(self) -> float:
+        return self._means.afforded(self._effort(), self._size)
 
     def _effort(self) -> float:
         """For a new block: a share of all that is known, unless the noise is already too fine."""

@@ -26,7 +26,7 @@ class Design:
     """
 
     def __init__(self, points: ndarray, width: float, x0: ndarray | None, space: Space) -> None:
-        self.size, self._whole, self._constraints = len(points), points, space.constraints
+        self.size, self._whole, self._space = len(points), points, space
         low, high = space.plausible
         middle = np.nan_to_num((low + high) / 2, nan=0.5)
         widths = np.nan_to_num(high - low, nan=width)
@@ -46,18 +46,22 @@ class Design:
         # If everything has failed, the middle may be the wrong place.
         for i, point in enumerate((self._whole if failing else self._points)[number:], number):
             start = self._x0 if i == 0 else None
-            point = self._inside(point) if start is None else start
+            point = self.inside(point) if start is None else start
             if not (np.abs(seen - point) < CLOSE).all(1).any():
                 return point, start is not None
-        return self._inside(rng.random(self._points.shape[1])), False
+        return self.inside(rng.random(self._points.shape[1])), False
 
-    def _inside(self, point: ndarray) -> ndarray:
+    def inside(self, point: ndarray) -> ndarray:
         """An infeasible point is drawn in, and kept off the boundary."""
-        constraints = self._constraints
-        if constraints is None or (constraints(point[None]) > 0).all():
-            return point
-        middle = constraints.interior
-        return middle + tuning.DRAWN_IN * (constraints.pulled(point[None], middle)[0] - middle)
+        space, constraints = self._space, self._space.constraints
+        if constraints is not None and not (constraints(point[None]) > 0).all():
+            middle = constraints.interior
+            point = middle + tuning.DRAWN_IN * (constraints.pulled(point[None], middle)[0] - middle)
+        return point if space.lattice is None else space.feasible(point)
+
+    def finds_nothing(self, snapshot: Snapshot) -> bool:
+        """Whether the objective is flat, after many points all over the box."""
+        return is_flat_everywhere(snapshot.data)
 
     def is_done(self, snapshot: Snapshot) -> bool:
         """Whether there are enough points for a model, and something for it to climb."""

@@ -12,6 +12,7 @@ from botorch_boop.models.scales import NATS
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result
 from botorch_boop.search.step import Errors, Step
+from botorch_boop.search.tolerance import own_tolerance
 
 # A stream's batches are coarse, so a standard error counts as reached within this factor.
 NEARLY = 1.05
@@ -38,15 +39,17 @@ class Notices:
     def __init__(self, hint_at_units: bool) -> None:
         self.due = {"units", "gradients"} if hint_at_units else {"gradients"}
 
-    def give(self, errors: Errors) -> None:
+    def give(self, errors: Errors, data: Estimates | None = None) -> None:
+        """With the `data`, it can say what tolerance would suit them."""
         if "units" in self.due and (noise := errors.near_top or 0.0) > _NOISY * NATS:
             self.due.remove("units")
+            hint = "" if data is None else f", such as {max(own_tolerance(data), noise / 10):.1g}"
             warn(
                 advise(
                     f"estimates near the top are uncertain by {noise:.2g}, and the default "
                     f"tolerance of {NATS} suits a log likelihood in nats. Reaching it will take "
                     "great effort",
-                    units="if the objective has other units, pass a tolerance in those",
+                    units=f"if the objective has other units, pass a tolerance in those{hint}",
                 )
             )
         if "gradients" in self.due and errors.fault:

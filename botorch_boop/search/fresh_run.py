@@ -11,12 +11,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from botorch_boop.doubts import warn
 from botorch_boop.engine.budget import Budget, effort_of_a_call
-from botorch_boop.engine.trial import Trial
+from botorch_boop.engine.trial import trial_in
 from botorch_boop.engine.workers import Workers
 from botorch_boop.evaluation import Evaluation, failure, without_gradient
 from botorch_boop.models.scales import BEYOND_DOUBT, REPEATS, SURE
@@ -57,7 +56,7 @@ class FreshRun:
     def confirm(self, so_far: Result) -> Result:
         """Move a result from the best evaluation to the recommended point, with a fresh value."""
         space = so_far.space
-        peak = space.from_unit(torch.tensor(space.feasible(self.outlook.best)))
+        peak = space.legal_point(self.outlook.best)
         at_peak, spent, cause = self._at(peak, so_far, 0.0)
         if at_peak is not None and not self._is_beaten(at_peak, so_far):
             regret = self.outlook.expected_regret
@@ -146,7 +145,7 @@ class FreshRun:
         return parts
 
     def _run(self, x: Tensor, so_far: Result, count: int, stop: EarlyStopping) -> list[Evaluation]:
-        trials = [Trial(x, next(self.seeds), stop, names=so_far.space.names) for _ in range(count)]
+        trials = [trial_in(so_far.space, x, next(self.seeds), stop) for _ in range(count)]
         call = effort_of_a_call(so_far.history)
         outcomes = [replace(e, effort=e.effort or call) for e in self.workers.run_all(trials)]
         return [self._screened(outcome, so_far.sign) for outcome in outcomes]

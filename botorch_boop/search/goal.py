@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import abstractmethod
 
 import numpy as np
+from torch import Tensor
 
 from botorch_boop.doubts import warn
 from botorch_boop.engine.ledger import Ledger
@@ -24,9 +25,9 @@ from botorch_boop.search.endings import Notices
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.settings import Settings
 from botorch_boop.search.step import Planner, Step, random_step
-from botorch_boop.search.tolerance import tolerance_for
+from botorch_boop.search.tolerance import resolved
 from botorch_boop.search.widening import Sides, high_ground
-from botorch_boop.space.space import MOST_BY_VALUES
+from botorch_boop.space.space import MOST_BY_VALUES, Space
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 from botorch_boop.threads import modelling
 
@@ -44,7 +45,7 @@ class Goal(Policy[Answer]):
 
     def __init__(self, settings: Settings, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
-        self.notices = Notices(hint_at_units=settings.tolerance is None)
+        self.notices = Notices(hint_at_units=settings.aim is None)
         self._x0 = settings.start(ledger.space)
         self._enter_box()
 
@@ -52,15 +53,28 @@ class Goal(Policy[Answer]):
     def planner(self) -> Planner:
         """A new one, for the ledger's latest box."""
 
+    def design(self) -> Design:
+        """A new one, for that box too."""
+        return self.design_in(self.ledger.space, self._x0)
+
+    def design_in(self, space: Space, x0: Tensor | None) -> Design:
+        method, asked, d = self.settings.method, self.settings.initial_points, space.dimension
+        return Design(
+            method.design(asked or method.initial_points(d), d, self.ledger.seeds.rng(Use.DESIGN)),
+            1.0 if asked else method.initial_width,
+            None if x0 is None else space.to_unit(x0).numpy(),
+            space,
+        )
+
     @property
     def tolerance(self) -> float:
-        return self.settings.tolerance or tolerance_for(self._sound)
+        return resolved(self.settings.aim, self._sound)
 
     @property
     def design_is_done(self) -> bool:
         """Even a likelihood that is flat has intervals, and a posterior."""
         snapshot = self.ledger.snapshot
-        return self._design.is_done(snapshot) or is_flat_everywhere(snapshot.data)
+        return self._design.is_done(snapshot) or self._design.finds_nothing(snapshot)
 
     @property
     def step(self) -> Step:
@@ -106,7 +120,7 @@ class Goal(Policy[Answer]):
             first = self._first_point(number, pending, rng)
             if first.exactly is not None or not self.design_is_done:
                 return first
-        self.notices.give(self.step.errors)
+        self.notices.give(self.step.errors, self._sound)
         try:
             with modelling():
                 proposal = self.step.propose(pending, rng)
@@ -151,15 +165,8 @@ class Goal(Policy[Answer]):
 
     def _enter_box(self) -> None:
         """Start afresh in the ledger's latest box."""
-        self._space = space = self.ledger.space
-        method, asked, d = self.settings.method, self.settings.initial_points, space.dimension
-        size = asked or method.initial_points(d)
-        self._design = Design(
-            method.design(size, d, self.ledger.seeds.rng(Use.DESIGN)),
-            1.0 if asked else method.initial_width,
-            None if self._x0 is None else space.to_unit(self._x0).numpy(),
-            space,
-        )
+        self._space = self.ledger.space
+        self._design = self.design()
         self._planner = self.planner()
         self._step = None
 

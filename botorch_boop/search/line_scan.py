@@ -54,7 +54,10 @@ class Scan:
         self._fit, self._axis, self._best = fit, axis, model.progress.best
         self._hill, data = (hill := model.hill), fit.snapshot.data
         along = np.array([reason.axis == axis for reason in fit.snapshot.reasons])
-        on_a_node = np.abs(data.X[:, [axis]] - _NODES).min(1) < CLOSE
+        lattice, self._nodes = fit.snapshot.lattice, _NODES
+        if lattice is not None and axis in lattice.axes:
+            self._nodes = np.unique(lattice.moved(_NODES, axis))
+        on_a_node = np.abs(data.X[:, [axis]] - self._nodes).min(1) < CLOSE
         self._spent = along.sum() >= tuning.MOST_SCANNED
         along = along | (on_a_node & ~fit.snapshot.ours)
         feet = data.X.copy()
@@ -64,7 +67,7 @@ class Scan:
 
     def next(self, side: int) -> Proposal | None:
         data, axis, tolerance = self._fit.snapshot.data, self._axis, self._fit.tolerance
-        last, nodes = self._best[axis], _NODES[::side]
+        last, nodes = self._best[axis], self._nodes[::side]
         # The rise so far by trapezoids, and the slope at the last node.
         summed, before = Normal(0.0, 0.0), 0.0
         noisiest, doubted = (0.0, last), None

@@ -16,7 +16,9 @@ from botorch_boop.engine.journal.records import Contents
 from botorch_boop.engine.policy import Part
 from botorch_boop.engine.seeds import Use
 from botorch_boop.engine.workers import Workers
-from botorch_boop.search.design import is_flat, is_flat_everywhere
+from botorch_boop.search.arms import Screening, arms_of
+from botorch_boop.search.contest import Contest
+from botorch_boop.search.design import Design, is_flat
 from botorch_boop.search.endings import is_precise, warn_about
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.goal import Goal
@@ -36,21 +38,36 @@ _PART = Part(None, Use.EVALUATE, reserve=True)
 
 
 def engine_for(space: Space, settings: Settings, stored: Contents | None = None) -> Engine[Result]:
+    settings = settings.of_space(space)
     if space.dimension > Maximum.most_by_values and not settings.uses_gradients:
         raise ValueError(Maximum.too_many.format(space.dimension))
     return Engine(settings.ledger(space, _PART, stored), partial(Maximum, settings))
 
 
 class Maximum(Goal[Result]):
+    def design(self) -> Design:
+        if not (space := self.ledger.space).contested:
+            return super().design()
+        x0 = None if self._x0 is None else space.to_unit(self._x0).numpy()
+        self._arms = arms_of(space, partial(self.design_in, x0=self._x0), self._climber)
+        return Screening(self._arms, x0, space)
+
     def planner(self) -> Planner:
+        if not self.ledger.space.contested:
+            return self._climber()
+        return Contest(self._arms, self.settings.aim, self.ledger.seeds, self.settings.common_seeds)
+
+    def _climber(self) -> Planner:
         settings, seeds = self.settings, self.ledger.seeds
         if settings.common_seeds:
-            return Phases(settings.tolerance, seeds, common_seeds=True, budget=settings.budget)
-        return settings.method.planner(settings.tolerance, seeds)
+            return Phases(settings.aim, seeds, common_seeds=True, budget=settings.budget)
+        return settings.method.planner(settings.aim, seeds)
 
     def decide(self, whole: bool) -> Step:
         data = self.ledger.snapshot.data
-        return random_step(data) if is_flat(data) else super().decide(whole)
+        if is_flat(data) and not self.ledger.space.contested:
+            return random_step(data)
+        return super().decide(whole)
 
     def ending(self) -> str | None:
         ending = "converged" if self._stands() else super().ending()
@@ -58,7 +75,7 @@ class Maximum(Goal[Result]):
             return "unbounded" if self._unbounded() else ending
         if (sides := self.sides()) and sides.is_hopeless:
             return "unbounded"
-        return "flat" if is_flat_everywhere(self.ledger.snapshot.data) else ending
+        return "flat" if self._design.finds_nothing(self.ledger.snapshot) else ending
 
     def finish(self, ending: str, workers: Workers | None, budget: Budget) -> Result:
         if ending == "failing" or workers is None:

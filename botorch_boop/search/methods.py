@@ -12,6 +12,7 @@ from botorch_boop.search import design, tuning
 from botorch_boop.search.phases import Phases
 from botorch_boop.search.published import PaperStep, SkboStep, refitting
 from botorch_boop.search.step import Planner
+from botorch_boop.search.tolerance import Tolerance
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Method:
     """
 
     design: design.Sampler
-    planner: Callable[[float | None, Seeds], Planner]
+    planner: Callable[[Tolerance | None, Seeds], Planner]
     initial_points: Callable[[int], int]
     max_evaluations: Callable[[int], int]
     max_effort: float | None = None

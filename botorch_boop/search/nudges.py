@@ -27,13 +27,15 @@ def nudge(snapshot: Snapshot, pending: Pending, tolerance: float) -> Proposal | 
     held = data.has_value & np.array([reason.block is not None for reason in snapshot.reasons])
     # Two that change next to nothing settle it. One does so by chance in one search of 25.
     is_plain = len(rows) > 1 and white_share(snapshot, tolerance) < tuning.NUDGE
-    if begun >= tuning.NUDGES or is_plain or not held.any():
+    fixed = [] if snapshot.lattice is None else snapshot.lattice.axes
+    axes = np.delete(np.arange(data.X.shape[1]), fixed)
+    if begun >= tuning.NUDGES or is_plain or not held.any() or not len(axes):
         return None
     row = int(rows[0, 0] if len(rows) else np.where(held, data.value, -np.inf).argmax())
     # The first points show the slope that there may be over one side of the box.
     slope = np.ptp(data.value[data.has_value]) / tuning.DESIGN_WIDTH + JITTER * tolerance
     length = np.clip(tuning.NUDGE * _error(data, row, tolerance) / slope, JITTER, tuning.FIRST_LEG)
-    x, axis, block = data.X[row].copy(), begun % data.X.shape[1], snapshot.reasons[row].block
+    x, axis, block = data.X[row].copy(), axes[begun % len(axes)], snapshot.reasons[row].block
     x[axis] += np.copysign(length * (1 + begun) / tuning.NUDGES, 0.5 - x[axis])
     reason = Reason(Phase.AUDIT, Expectation(data.value[row], 0.0, data.value[row]), lead=row)
     return block and in_block(Proposal(x, reason, EarlyStopping()), block)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Unpack
 
+from torch import nn
+
 from botorch_boop.engine.objective import Objective
 from botorch_boop.engine.trial import Trial
 from botorch_boop.engine.workers import Workers
@@ -13,6 +15,7 @@ from botorch_boop.search import pickles
 from botorch_boop.search.maximum import engine_for
 from botorch_boop.search.result import Result
 from botorch_boop.search.settings import Keywords, Settings
+from botorch_boop.space import modules
 from botorch_boop.space.bounds import Bounds
 from botorch_boop.space.space import Point
 
@@ -38,13 +41,17 @@ class Optimizer:
         2.0
     """
 
+    _module: nn.Module | None = None
+
     def __init__(
         self, bounds: Bounds, *, minimize: bool = False, **settings: Unpack[Keywords]
     ) -> None:
         # Unasked, gradients would add two parts to an outcome that the caller may unpack.
-        checked = Settings.of(settings, -1 if minimize else 1)
+        checked = Settings.of(settings, -1 if minimize else 1).of_bounds(bounds)
         checked = replace(checked, asks=checked.gradients is True)
         self._engine = engine_for(checked.space(bounds), checked)
+        if isinstance(bounds, nn.Module):
+            self._module = bounds
 
     def __getstate__(self) -> dict[str, Any]:
         added = {name: value for name, value in vars(self).items() if name != "_engine"}
@@ -105,4 +112,7 @@ class Optimizer:
         """
         workers, ledger = Workers(objective), self._engine.ledger
         workers.require_names(ledger.space.names, ledger.by_position)
-        return self._engine.finish(workers)
+        result = self._engine.finish(workers)
+        if self._module is not None:
+            modules.load(self._module, result.x)
+        return result

@@ -37,6 +37,7 @@ from botorch_boop.search.nudges import nudge
 from botorch_boop.search.stencils import as_base, first_base, next_leg
 from botorch_boop.search.step import Errors, Outlook, Step, random_step
 from botorch_boop.search.survey import Survey
+from botorch_boop.search.tolerance import Tolerance, first_errors
 from botorch_boop.space.space import MOST_BY_VALUES
 
 StoppingRule: TypeAlias = Callable[[Progress, float], bool]
@@ -53,7 +54,7 @@ class Phases:
 
     def __init__(
         self,
-        tolerance: float | None,
+        tolerance: Tolerance | None,
         seeds: Seeds,
         has_arrived: StoppingRule = has_arrived,
         common_seeds: bool = False,
@@ -109,7 +110,8 @@ class Agenda:
         inferred, measured = hill.inferred or (hill.noise, REPEATS)
         errors = Errors(factor, fit.verdict.fault, inferred, self._noise_near_the_top(), measured)
         ending = "converged" if self._converged else None
-        return Step(partial(self._propose, snapshot, means), outlook, errors, ending)
+        propose = partial(self._propose, snapshot, means)
+        return Step(propose, outlook, errors, ending, model=self._model)
 
     def _propose(
         self, snapshot: Snapshot, means: Means | None, pending: Pending, rng: np.random.Generator
@@ -118,7 +120,7 @@ class Agenda:
         models = self.fit.models
         if means is not None and (first := nudge(snapshot, pending, self.fit.tolerance)):
             return first
-        is_wide = snapshot.space.dimension > tuning.MOST_ONE_BY_ONE
+        is_wide = snapshot.space.dimension > tuning.MOST_ONE_BY_ONE and snapshot.lattice is None
         if means is not None and is_wide and not (models.given_up or self.fit.is_white):
             return self._by_stencils(snapshot, means, pending, rng)
         probe = self._probe(pending, rng)
@@ -128,7 +130,7 @@ class Agenda:
         if probe is None:
             proposal = seeds.poll(self._model.hill)
             proposal = proposal or models.gp.propose(seeds.alike(unseen), rng, seeds.starts_again)
-            return in_block(self._completed(proposal), seeds.block)
+            return in_block(self._completed(proposal), seeds.block_at(proposal.x))
         is_repeat = probe.reason.phase == Phase.AUDIT and self._check and self._check.is_repeat
         block = None if is_repeat else seeds.for_probe(probe.x)
         return self._completed(probe) if block is None else in_block(self._completed(probe), block)
@@ -180,12 +182,13 @@ class Agenda:
         return Proposal(x, reason._replace(expected=expected, fault=fault), stop)
 
     def _noise_near_the_top(self) -> float | None:
-        """A fitted standard error counts only after many points.
+        """That of a first item. A fitted standard error counts only after many points.
 
         Of reported ones the least is taken, since a wide region holds far points with huge errors.
         """
         data, hill, progress = self.fit.snapshot.data, self._model.hill, self._model.progress
-        near, d = data.stderr[data.has_value & (hill.fall(data.X) < hill.depth)], len(progress.best)
+        rows, d = data.has_value & (hill.fall(data.X) < hill.depth), len(progress.best)
+        near = np.where(np.isnan(data.stderr), np.nan, first_errors(data))[rows]
         if progress.climbing or len(near) < d + 2:
             return None
         if not np.isnan(near).any():

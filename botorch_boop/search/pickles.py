@@ -44,17 +44,18 @@ def restored_engine(state: State) -> Engine[Result]:
     named = {"names": contents.space.names, "by_position": engine.ledger.by_position}
     for stored in state["pending"]:
         if (number := stored["number"]) not in told:
+            params = contents.space.params(contents.space.point(stored["x"], anywhere=True))
             engine.pending[number] = Trial.__new__(Trial)
-            engine.pending[number].__setstate__(stored | named)
+            engine.pending[number].__setstate__(stored | named | {"params": params})
     engine.resumed = state["resumed"]
     cast(Maximum, engine.policy).notices.due = set(state["notices"])
     return engine
 
 
 def _state(settings: Settings, method: str, contents: Contents, pending: dict[int, Trial]) -> State:
-    """The contents hold the warm start, the plausible ranges and the constraints."""
+    """The contents hold the warm start, and all that belongs to the space."""
     plain = {each.name: to_builtin(getattr(settings, each.name)) for each in fields(settings)}
-    for name in ("warm_start", "plausible", "constraints"):
+    for name in ("warm_start", "plausible", "constraints", "dtype", "device"):
         del plain[name]
     plain |= {
         "method": method,

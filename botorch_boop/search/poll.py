@@ -15,6 +15,7 @@ from numpy import ndarray
 
 from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.snapshot import Snapshot
+from botorch_boop.models.lattice import Lattice
 from botorch_boop.models.scales import LONG_STEP, STRETCH
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search.local.base import Hill
@@ -55,16 +56,30 @@ def poll(
     base, waiting = int(values.argmax()), sum(r.phase == Phase.POLL for r in pending.reasons if r)
     if waiting >= d:
         return None
-    x, axis = data.X[base].copy(), (polled + waiting) % d
-    tried = [
-        (data.X[lead, axis], data.X[row, axis], values[row] > values[lead])
-        for row, lead in zip(rows, leads, strict=True)
-        if np.abs(data.X[row] - data.X[lead]).argmax() == axis
-    ]
-    first = min(hill.region.widths[axis], LONG_STEP) / STRETCH**2
-    x[axis] += _step(x[axis], tried, math.copysign(first, hill.region.center[axis] - x[axis]))
-    reason = Reason(Phase.POLL, Expectation(hill.top, 0.0, hill.top), lead=base)
-    return Proposal(x, reason, EarlyStopping())
+    for axis in np.roll(np.arange(d), -(polled + waiting)).tolist():
+        x = data.X[base].copy()
+        tried = [
+            (data.X[lead, axis], data.X[row, axis], values[row] > values[lead])
+            for row, lead in zip(rows, leads, strict=True)
+            if np.abs(data.X[row] - data.X[lead]).argmax() == axis
+        ]
+        first = min(hill.region.widths[axis], LONG_STEP) / STRETCH**2
+        step = _step(x[axis], tried, math.copysign(first, hill.region.center[axis] - x[axis]))
+        x[axis] = _stepped(snapshot.lattice, axis, x[axis], step)
+        # Along a discrete axis the bracket may have closed.
+        seen = np.vstack([data.X[data.seed == data.seed[-1]], pending.X])
+        if snapshot.lattice is None or not snapshot.space.is_among(x, seen):
+            reason = Reason(Phase.POLL, Expectation(hill.top, 0.0, hill.top), lead=base)
+            return Proposal(x, reason, EarlyStopping())
+    return None
+
+
+def _stepped(lattice: Lattice | None, axis: int, here: ndarray, step: float) -> ndarray:
+    """Along a discrete axis it goes at least to the next level."""
+    if lattice is None or axis not in lattice.axes:
+        return here + step
+    ends = lattice.moved(here + step, axis), lattice.moved(here, axis, int(np.sign(step)))
+    return max(ends, key=lambda end: abs(end - here))
 
 
 def _step(here: float, tried: list[tuple[float, float, bool]], first: float) -> float:

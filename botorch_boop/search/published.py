@@ -93,7 +93,7 @@ class _GlobalStep:
 
     def _believe(self, X: ndarray) -> None:
         """Take pending points to have come out as expected, so that the next one differs."""
-        if len(pending := torch.tensor(X)):
+        if len(pending := torch.from_numpy(X.copy())):
             mean = self.model.posterior(pending).mean
             known = isinstance(self.model, HeteroscedasticGP)
             noise = {"noise": self.data.stderr.median().square().expand_as(mean)} if known else {}

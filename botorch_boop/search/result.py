@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -17,7 +17,7 @@ from botorch_boop.engine.budget import effort_of
 from botorch_boop.engine.journal import records
 from botorch_boop.engine.journal.records import Conclusion, JournalError
 from botorch_boop.engine.seeds import Seeds
-from botorch_boop.engine.snapshot import Snapshot
+from botorch_boop.engine.snapshot import Snapshot, unmodelled
 from botorch_boop.evaluation import Evaluation
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.scales import HUGE
@@ -26,6 +26,7 @@ from botorch_boop.search.design import is_flat
 from botorch_boop.search.hills import other_hills
 from botorch_boop.search.local.tracker import Fit, Tracker
 from botorch_boop.search.penalties import without_penalties
+from botorch_boop.space.bounds import Value
 from botorch_boop.space.space import Space
 from botorch_boop.threads import modelling
 
@@ -97,6 +98,8 @@ class Result:
         """
         if self.stated_regret is not None:
             return self.stated_regret
+        if self.space.contested:
+            return math.inf
         with suppress(*FIT_ERRORS), modelling():
             fit = last_fit(self)
             if not is_flat(fit.snapshot.data) and (model := fit.model) is not None:
@@ -104,9 +107,12 @@ class Result:
         return math.inf
 
     @property
-    def params(self) -> dict[str, float]:
-        """`x` by name. Bounds that were given as a tensor are named x0, x1, ..."""
-        return dict(zip(self.space.names, self.x.tolist(), strict=True))
+    def params(self) -> dict[str, Value]:
+        """`x` by name, with an `int` for an integer and the string for a choice.
+
+        Bounds that were given as a tensor are named x0, x1, ...
+        """
+        return self.space.params(self.x)
 
     @property
     def on_bounds(self) -> dict[str, str]:
@@ -118,7 +124,12 @@ class Result:
         """The best evaluation on each other hill that the search came upon, from the best down.
 
         Those hills were not climbed, so their own tops may be somewhat better than that.
+        They have the answer's choices.
         """
+        if contested := self.space.contested:
+            return (
+                () if len(contested) == self.space.dimension else held(self, contested).other_hills
+            )
         data = without_penalties(Snapshot.of(self.history, self.space, self.sign).data)
         tolerance = self.tolerance if self.tolerance > 0 else data.default_tolerance()
         return tuple(self.history[row] for row in other_hills(data, tolerance))
@@ -156,7 +167,7 @@ class Result:
 
         rows = [
             (
-                *e.x.tolist(),
+                *self.space.params(e.x).values(),
                 e.value,
                 e.stderr,
                 e.effort,
@@ -170,11 +181,29 @@ class Result:
         return pd.DataFrame(rows, columns=[*names, *own]).rename_axis("evaluation")
 
     def __str__(self) -> str:
-        where = ", ".join(f"{name} = {value:.4g}" for name, value in self.params.items())
         return (
-            f"{self.value:.6g} ± {self.stderr:.2g} at {where} "
+            f"{self.value:.6g} ± {self.stderr:.2g} at {in_words(self.params)} "
             f"({self.reason}; {len(self.history)} evaluations, effort {self.effort:,.0f})"
         )
+
+
+def in_words(params: Mapping[str, Value], digits: int = 4) -> str:
+    return ", ".join(f"{name} = {as_text(value, digits)}" for name, value in params.items())
+
+
+def as_text(value: Value, digits: int = 4) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def held(result: Result, axes: Sequence[int]) -> Result:
+    """As if these axes had been held at the answer, with only the evaluations that were there."""
+    space, columns = result.space.held(result.x, axes), [result.space.free[axis] for axis in axes]
+    same = [e for e in result.history if e.x[columns].equal(result.x[columns])]
+    # Their reasons speak of the whole space, and of rows in the whole history.
+    history = [replace(e, reason=e.reason and unmodelled(e.reason)) for e in same]
+    if not any(e.has_value for e in history):
+        history.append(Evaluation(result.x, result.value, result.stderr, names=space.names))
+    return replace(result, space=space, history=tuple(history), journal=None)
 
 
 def load_result(journal: str | PathLike[str]) -> Result:
@@ -205,7 +234,7 @@ def load_result(journal: str | PathLike[str]) -> Result:
 
 def concluded(end: Conclusion, history: Sequence[Evaluation], space: Space, sign: int) -> Result:
     x, value, stderr, effort, reason, tolerance, regret, margins = end
-    result = Result(x.to(space.device), value, stderr, effort, reason, tolerance, (), space, sign)
+    result = Result(space.cast(x), value, stderr, effort, reason, tolerance, (), space, sign)
     return replace(result, history=tuple(history), stated_regret=regret, margins=margins)
 
 

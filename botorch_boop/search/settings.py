@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, TypedDict
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from botorch_boop.engine.journal.records import Contents
 from botorch_boop.engine.ledger import Ledger
-from botorch_boop.engine.objective import Objective, shares_seeds
+from botorch_boop.engine.objective import Objective, attribute, shares_seeds
 from botorch_boop.engine.policy import Part, Terms, WarmStart
 from botorch_boop.models.constraints import Given
+from botorch_boop.search import tuning
 from botorch_boop.search.methods import METHODS, Method
+from botorch_boop.search.tolerance import Tolerance, own_tolerance
+from botorch_boop.space import modules
 from botorch_boop.space.bounds import Bounds, Plausible
 from botorch_boop.space.space import Point, Space
 from botorch_boop.stopping import EarlyStopping
@@ -41,6 +46,9 @@ class Keywords(TypedDict, total=False):
     constraints: Given
     plausible: Plausible | None
     common_seeds: bool | None
+    by_name: bool
+    dtype: torch.dtype | None
+    device: torch.device | str | None
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,11 @@ class Settings:
     constraints: Given = None
     plausible: Plausible | None = None
     common_seeds: bool | None = None
+    by_name: bool = False
+    dtype: torch.dtype | None = None
+    device: torch.device | str | None = None
+    own_scale: bool = False
+    """Whether the objective says that it is no log likelihood."""
     sign: int = 1
     """−1 to minimise."""
     asks: bool = True
@@ -72,6 +85,12 @@ class Settings:
     @property
     def uses_gradients(self) -> bool:
         return self.method.gradients and self.gradients is not False
+
+    @property
+    def aim(self) -> Tolerance | None:
+        """The user's tolerance, or the rule for this objective's. None is a log likelihood's."""
+        is_ours = self.method is METHODS["boop"]
+        return self.tolerance or (own_tolerance if self.own_scale and is_ours else None)
 
     @classmethod
     def of(cls, keywords: Keywords, sign: int = 1) -> Settings:
@@ -88,10 +107,29 @@ class Settings:
     def of_objective(self, objective: Objective | None) -> Settings:
         """With `common_seeds` as the objective would have it, unless the user has said."""
         shares = shares_seeds(objective, self.common_seeds) and self.method.common_seeds
-        return replace(self, common_seeds=shares)
+        own_scale = objective is not None and attribute(objective, "own_scale") is True
+        return replace(self, common_seeds=shares, own_scale=own_scale)
+
+    def of_bounds(self, bounds: Bounds) -> Settings:
+        """A module's search starts from its present values."""
+        if not isinstance(bounds, nn.Module) or not isinstance(self.x0, Mapping | None):
+            return self
+        return replace(self, x0=modules.values_of(bounds) | dict(self.x0 or {}))
+
+    def of_space(self, space: Space) -> Settings:
+        """Integers and choices are searched by values, and by the default method."""
+        if not (names := ", ".join(space.discrete_names)):
+            return self
+        if self.method is not METHODS["boop"]:
+            raise ValueError(f"the published methods take no integer or choice, such as {names}")
+        if self.gradients:
+            raise ValueError(f"with an integer or a choice ({names}) no gradients are used")
+        return replace(self, gradients=False)
 
     def space(self, bounds: Bounds) -> Space:
-        return Space(bounds, self.plausible, self.constraints)
+        return Space(
+            bounds, self.plausible, self.constraints, self.dtype, self.device, self.by_name
+        )
 
     def start(self, space: Space) -> Tensor | None:
         """`x0` as a point of this space."""
@@ -110,13 +148,19 @@ class Settings:
         x0 = self.start(space)
         space = space if x0 is None else space.holding([x0])
         if space.constraints is not None:
-            space.constraints.interior  # noqa: B018  It raises if there is none.
+            space.interior  # noqa: B018  It raises if there is none.
+        usual, others = (
+            self.method.max_evaluations(space.dimension),
+            space.dimension - len(space.contested),
+        )
+        if space.contested:
+            usual += (len(space.combinations) - 1) * tuning.count(tuning.FOR_EACH_CHOICE, others)
         terms = Terms(
             part=part,
             sign=self.sign,
             seed=self.seed,
             max_evaluations=self.max_evaluations,
-            usual_evaluations=part.evaluations or self.method.max_evaluations(space.dimension),
+            usual_evaluations=part.evaluations or usual,
             max_effort=self.max_effort or self.method.max_effort,
             budget=self.budget,
             alpha=self.alpha,
@@ -136,7 +180,7 @@ class Settings:
                 isinstance(value, numbers.Integral) and int(value) >= least
             ):
                 raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
-        for name in ("gradients", "common_seeds"):
+        for name in ("gradients", "common_seeds", "by_name"):
             if (value := getattr(self, name)) not in (None, True, False):
                 raise ValueError(f"{name} must be True, False or None, not {value!r}")
         if self.common_seeds and not self.method.common_seeds:

@@ -14,6 +14,7 @@ from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.scales import REPEATS
 from botorch_boop.reasons import Phase, Reason
+from botorch_boop.search.local.base import LocalModel
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 Propose: TypeAlias = Callable[[Pending, np.random.Generator], Proposal]
@@ -58,6 +59,7 @@ class Step(NamedTuple):
     """`ending` is "converged"; "gradients" if it cannot go on without sound ones; or None.
 
     `high` has the points that the box must have room around, if they are not just the best ones.
+    `model` is the one that it came from, if any.
     """
 
     propose: Propose
@@ -65,6 +67,7 @@ class Step(NamedTuple):
     errors: Errors = Errors()
     ending: str | None = None
     high: ndarray | None = None
+    model: LocalModel | None = None
 
 
 # A planner is called with ever longer snapshots of one history. It may lag a few evaluations behind

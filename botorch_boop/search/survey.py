@@ -142,7 +142,8 @@ class Survey:
         return X
 
     def _feasible(self, X: ndarray) -> ndarray:
-        constraints = self._fit.snapshot.constraints
+        constraints, lattice = self._space.constraints, self._space.lattice
+        X = X if lattice is None else lattice.rounded(X)
         return X if constraints is None else X[constraints.allow(X)]
 
     def _hiding(self, X: ndarray) -> tuple[ndarray, ndarray, ndarray]:

@@ -71,6 +71,27 @@ FIRST_LEG, LONGEST_LEG = 0.01, 0.05
 # theory. A GP comes within a factor of about ten of that.
 WORST_STENCIL = 30.0
 
+# The contest between choices.
+
+# While a choice's search still climbs, its top may lie beyond its region. It is taken to be higher
+# by an exponential amount, whose mean is the first of these, in depths. Once the top is near, but
+# the model has not settled, it is the second.
+UNSEEN = 1.0, 0.1
+# The first choice climbs alone, to show the others where to start, for at most this many designs.
+HEAD_START = 4
+# The rule for how many more evaluations a search may take for each further combination.
+FOR_EACH_CHOICE = 20, 40
+# A comparison is drawn this often, so that its tail at `CERTAINTY` holds fifteen draws.
+COMPARISONS = 1000
+
+# The tolerance of an objective in units of its own.
+
+# It is at most this share of what the search has gained on its first points. A wall in a corner of
+# the box may make the whole range far larger.
+GAIN_SHARE = 1 / 25
+# It is at least this share of a first estimate's error: without shared seeds, and with them.
+FINEST = 1 / 10, 1 / 30
+
 # The stopping rule.
 
 # How sure the search must be before it ends. Stopping at the first chance overstates this, so 98.5%

@@ -10,14 +10,23 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.optimize
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from botorch_boop.doubts import advise, warn
+from botorch_boop.space import modules
 
 Bounds: TypeAlias = (
-    Tensor | Sequence[Sequence[float]] | Mapping[str, Sequence[Any]] | scipy.optimize.Bounds
+    Tensor
+    | Sequence[Sequence[Any]]
+    | Mapping[str, Sequence[Any]]
+    | scipy.optimize.Bounds
+    | nn.Module
 )
 Plausible = Mapping[str, Sequence[float]]
+# A float, an int or a string, as the bounds say.
+Value: TypeAlias = Any
+
+_SCALES = (), ("log",), ("linear",), ("int",), ("int", "log"), ("log", "int"), ("int", "linear")
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,8 @@ class Parameter:
         low, high: The finite range that is searched now.
         limits: The user's bounds. Where one lies beyond that range, the range may grow.
         plausible: Where to start, if the user has said.
+        integer: Whether it takes only whole numbers.
+        choices: The strings that those stand for, if any.
     """
 
     name: str
@@ -36,6 +47,8 @@ class Parameter:
     log: bool
     limits: tuple[float, float]
     plausible: tuple[float, float] | None = None
+    integer: bool = False
+    choices: tuple[str, ...] = ()
 
     def scaled(self, value: float) -> float:
         return math.log(value) if self.log else value
@@ -44,7 +57,27 @@ class Parameter:
         """With each side moved out by so much on its scale, but not past its limit."""
         low = self.low * math.exp(-down) if self.log else self.low - down
         high = self.high * math.exp(up) if self.log else self.high + up
+        low, high = (np.floor(low).item(), np.ceil(high).item()) if self.integer else (low, high)
         return replace(self, low=max(low, self.limits[0]), high=min(high, self.limits[1]))
+
+    def held(self, value: float) -> Parameter:
+        return replace(self, low=value, high=value, limits=(value, value), plausible=None)
+
+    def shown(self, value: float) -> Value:
+        """As users write it. A constraint may ask about a fraction of an integer."""
+        if self.choices:
+            return self.choices[round(value)]
+        return round(value) if self.integer and value % 1 == 0 else value
+
+    def number(self, value: Any) -> Any:
+        """The inverse of `shown`. A choice's index will do too."""
+        if not isinstance(value, str):
+            return value
+        try:
+            return self.choices.index(value) if self.choices else float(value)
+        except ValueError:
+            wanted = f"one of {list(self.choices)}" if self.choices else "a number"
+            raise ValueError(f"{self.name} must be {wanted}, not {value!r}") from None
 
     @property
     def width(self) -> float:
@@ -52,9 +85,13 @@ class Parameter:
 
 
 def parse(bounds: Bounds, plausible: Plausible | None) -> tuple[Parameter, ...]:
-    entries = bounds.items() if isinstance(bounds, Mapping) else _numbered(bounds)
     if not isinstance(plausible := plausible if plausible is not None else {}, Mapping):
         raise ValueError(f"plausible must be a dict of name: (low, high), not {plausible!r}")
+    if isinstance(bounds, nn.Module):
+        start = modules.values_of(bounds)
+        bounds = dict.fromkeys(start, (None, None))
+        plausible = {name: _about(value) for name, value in start.items()} | dict(plausible)
+    entries = bounds.items() if isinstance(bounds, Mapping) else _numbered(bounds)
     parameters = tuple(_parameter(str(name), entry, plausible.get(name)) for name, entry in entries)
     if not parameters:
         raise ValueError("bounds name no parameter")
@@ -71,14 +108,28 @@ def numbered_names(count: int) -> tuple[str, ...]:
     return tuple(f"x{i}" for i in range(count))
 
 
+def _about(value: float) -> tuple[float, float]:
+    """Where to start looking for one of a module's weights. Those are made to be of size 1."""
+    reach = max(1.0, abs(value) / 2)
+    return value - reach, value + reach
+
+
 def _numbered(bounds: Any) -> list[tuple[str, Any]]:
     pairs = _pairs(bounds)
     return list(zip(numbered_names(len(pairs)), pairs, strict=True))
 
 
 def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
-    low, high, log = _range(f"the bounds of {name}", entry)
+    if isinstance(entry, list | tuple) and entry and all(isinstance(each, str) for each in entry):
+        return _choice(name, tuple(entry), plausible)
+    low, high, scale = _range(f"the bounds of {name}", entry)
+    log, integer = "log" in scale, "int" in scale
     where = f"the bounds of {name}, ({low:g}, {high:g}),"
+    if integer and any(math.isfinite(side) and side % 1 for side in (low, high)):
+        raise ValueError(f"{where} must be whole numbers, for an integer")
+    low = 1.0 if integer and log and entry[0] is None else low
+    if integer and log and low < 1:
+        raise ValueError(f"{where} must be positive for a log scale")
     if low > high:
         raise ValueError(f"{where} are reversed: the lower bound comes first")
     if log and (low < 0 or high <= 0 or (low == 0 and plausible is None)):
@@ -92,7 +143,7 @@ def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
                 f"or else say where to start looking, as in plausible={{{name!r}: (low, high)}}"
             )
             raise ValueError(advise(f"{where} must be finite", plausible=remedy))
-        return Parameter(name, low, high, log, (low, high))
+        return Parameter(name, low, high, log, (low, high), integer=integer)
     start = _range(f"the plausible range of {name}", plausible)[:2]
     inside = low <= start[0] <= start[1] <= high and (start[0] < start[1] or low == high)
     if not (inside and math.isfinite(start[1] - start[0]) and (start[0] > 0 or not log)):
@@ -101,7 +152,7 @@ def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
             f"{'positive, ' * log}increasing, and within its bounds ({low:g}, {high:g})"
         )
     # An open side starts half a width further out, so the plausible range is the box's middle.
-    around = Parameter(name, *start, log, (low, high), start)
+    around = Parameter(name, *start, log, (low, high), start, integer)
     around = around.stretched(around.width / 2, around.width / 2)
     is_open = low == (0 if log else -math.inf), high == math.inf
     return replace(
@@ -109,17 +160,29 @@ def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
     )
 
 
-def _range(what: str, entry: Any) -> tuple[float, float, bool]:
+def _choice(name: str, choices: tuple[str, ...], plausible: Any) -> Parameter:
+    if len(set(choices)) < len(choices):
+        raise ValueError(f"the choices of {name}, {list(choices)}, must all differ")
+    if plausible is not None:
+        raise ValueError(f"{name} is a choice, so it has no plausible range")
+    last = len(choices) - 1.0
+    return Parameter(name, 0.0, last, False, (0.0, last), None, True, tuple(map(str, choices)))
+
+
+def _range(what: str, entry: Any) -> tuple[float, float, list[str]]:
     """None stands for no bound, as in SciPy."""
     try:
         low, high, *scale = entry
-        low = (0.0 if scale == ["log"] else -math.inf) if low is None else float(low)
+        low = (0.0 if "log" in scale else -math.inf) if low is None else float(low)
         high = math.inf if high is None else float(high)
     except (TypeError, ValueError):
         scale = [None]
-    if scale not in ([], ["log"], ["linear"]):
-        raise ValueError(f'{what} must be (low, high) or (low, high, "log"), not {entry!r}')
-    return low, high, scale == ["log"]
+    if tuple(scale) not in _SCALES:
+        raise ValueError(
+            f'{what} must be (low, high) or (low, high, "log"), not {entry!r}. For an integer, add '
+            '"int"; for a choice, list strings'
+        )
+    return low, high, scale
 
 
 def _pairs(bounds: Any) -> list[Any]:
@@ -129,10 +192,10 @@ def _pairs(bounds: Any) -> list[Any]:
     typed = isinstance(bounds, list | tuple)
     rows = [list(row) if isinstance(row, Iterable) else [row] for row in bounds] if typed else []
     if rows and (
-        len(rows) != 2 or any(each in ("log", "linear", None) for row in rows for each in row)
+        len(rows) != 2 or any(isinstance(each, str | None) for row in rows for each in row)
     ):
         return list(bounds)
-    table = torch.as_tensor(bounds, dtype=torch.float64)
+    table = torch.as_tensor(bounds, dtype=torch.float64, device="cpu")
     if table.ndim != 2 or 2 not in table.shape:
         raise ValueError(
             "bounds must be 2 x d (lower bounds, then upper), (low, high) pairs or a dict, not of "

@@ -20,7 +20,8 @@ from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import Estimate, Stream
 from estimators.names import names_of
-from estimators.simulated.simulator import Simulator, require_function
+from estimators.simulated.randomness import Seeded
+from estimators.simulated.simulator import Point, Simulator, require_function
 
 # About this many responses are asked for at once.
 _CHUNK = 2**17
@@ -60,7 +61,7 @@ class InverseBinomial:
     def __init__(self, simulate: Callable[..., Any], responses: Numbers) -> None:
         require_function("simulate", simulate)
         self.parameter_names = names_of(simulate)
-        self._simulate, given = simulate, _as_array(responses)
+        self._simulate, given = Seeded(simulate), _as_array(responses)
         if given.ndim == 0 or given.size == 0 or (given != given).any():
             raise ValueError("responses must hold a value for each trial, and no NaN")
         self._responses = given.reshape(len(given), -1)
@@ -72,7 +73,7 @@ class InverseBinomial:
         # A model that is right takes as many simulations a match as there are kinds of response.
         self._usual = len(given) * max(2, len(counts))
 
-    def __call__(self, x: Numbers, seed: int) -> Stream:
+    def __call__(self, x: Point, seed: int) -> Stream:
         return Stream(lambda: self._stream(Simulator(self._simulate, x, seed)))
 
     def _stream(self, simulator: Simulator) -> Iterator[Estimate]:

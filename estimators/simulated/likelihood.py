@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.names import names_of
 from estimators.simulated.averages import Averages, GroupAverages
 from estimators.simulated.normals import normals_shape
-from estimators.simulated.simulator import Simulator, first_size, require_function
+from estimators.simulated.randomness import Seeded
+from estimators.simulated.simulator import Point, Simulator, first_size, require_function
 
 # About this many log densities are asked for at once.
 _CHUNK = 2**15
@@ -37,9 +37,9 @@ class SimulatedLikelihood:
 
     Args:
         log_density: `log_density(x, n, generator)` gives `n x units` log densities, each given one
-            independent draw of that unit's latent variables. Write it in torch or in NumPy, and
-            take all random numbers from `generator`. In torch it gives gradients too, where
-            autograd can follow it.
+            independent draw of that unit's latent variables. Write it in torch or in NumPy. Take
+            random numbers from `generator`, or from torch's global one, which is seeded too. In
+            torch it gives gradients, where autograd can follow it.
         normals: The shape of the standard normals that one draw takes. The function is then
             `log_density(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error
             falls much faster, as long as the function is smooth in them. Give each unit its own,
@@ -74,13 +74,17 @@ class SimulatedLikelihood:
     ) -> None:
         require_function("log_density", log_density)
         self.parameter_names = names_of(log_density)
-        self._log_density, self._first = log_density, first_size(first_draws)
+        self._log_density, self._first = Seeded(log_density), first_size(first_draws)
         self._shape = normals_shape(normals)
 
-    def __call__(self, x: Numbers, seed: int) -> Stream:
+    def __call__(self, x: Point, seed: int) -> Stream:
         return Stream(lambda: self._stream(x, seed, False), lambda: self._stream(x, seed, True))
 
-    def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
+    def why_no_gradients(self, x: Point) -> str | None:
+        """Why the estimates at `x` have no gradient, in words; or None if they have one."""
+        return Simulator(self._log_density, x, 0, self._shape).why_no_gradients(most_axes=2)
+
+    def _stream(self, x: Point, seed: int, scored: bool) -> Iterator[Any]:
         simulator, warned = Simulator(self._log_density, x, seed, self._shape), False
         with Charge(lambda: simulator.effort):
             like, scored = simulator.probe(2, scored)

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from estimators._checks import Numbers
 from estimators.effort import Charge
 from estimators.estimate import Estimate, GradientEstimate, Stream
 from estimators.names import names_of
 from estimators.simulated.normals import inflation, normals_shape
-from estimators.simulated.simulator import Simulator, first_size, require_function
+from estimators.simulated.randomness import Seeded
+from estimators.simulated.simulator import Point, Simulator, first_size, require_function
 
 # The most draws that are asked for at once.
 _CHUNK = 2**14
@@ -29,7 +29,8 @@ class SimulatedMean:
 
     Args:
         simulate: `simulate(x, n, generator)` gives `n` independent draws whose mean is the
-            objective. Write it in torch or in NumPy, and take all random numbers from `generator`.
+            objective. Write it in torch or in NumPy. Take random numbers from `generator`,
+            or from torch's global one, which is seeded too.
             In torch it gives gradients too, where autograd can follow it.
         normals: The shape of the standard normals that one draw takes. The function is then
             `simulate(x, z)`, with z of shape `n x normals`. They are quasi-random, so the error
@@ -47,7 +48,7 @@ class SimulatedMean:
         12
     """
 
-    common_seeds = True
+    common_seeds = own_scale = True
 
     def __init__(
         self,
@@ -58,13 +59,17 @@ class SimulatedMean:
     ) -> None:
         require_function("simulate", simulate)
         self.parameter_names = names_of(simulate)
-        self._simulate, self._first = simulate, first_size(first_draws)
+        self._simulate, self._first = Seeded(simulate), first_size(first_draws)
         self._shape = normals_shape(normals)
 
-    def __call__(self, x: Numbers, seed: int) -> Stream:
+    def __call__(self, x: Point, seed: int) -> Stream:
         return Stream(lambda: self._stream(x, seed, False), lambda: self._stream(x, seed, True))
 
-    def _stream(self, x: Numbers, seed: int, scored: bool) -> Iterator[Any]:
+    def why_no_gradients(self, x: Point) -> str | None:
+        """Why the estimates at `x` have no gradient, in words; or None if they have one."""
+        return Simulator(self._simulate, x, 0, self._shape).why_no_gradients(most_axes=1)
+
+    def _stream(self, x: Point, seed: int, scored: bool) -> Iterator[Any]:
         simulator = Simulator(self._simulate, x, seed, self._shape)
         with Charge(lambda: simulator.effort):
             scored = simulator.probe(1, scored)[1]
@@ -88,7 +93,7 @@ class _Moments:
     """The running mean and scatter of rows, by the updates of Chan, Golub and LeVeque (1983)."""
 
     def __init__(self) -> None:
-        self.count, self.mean, self._scatter = 0, torch.zeros(()), torch.zeros(())
+        self.count, self.mean, self._scatter = 0, *torch.zeros(2, device="cpu")
 
     def add(self, rows: Tensor) -> None:
         # Taken about a row, the mean of equal rows is exact, and so their scatter is 0.
@@ -108,7 +113,7 @@ class _Groups:
     """The same for rows that are independent only between groups; see `normals.py`."""
 
     def __init__(self, groups: int) -> None:
-        self.count, self._groups, self._sums = 0, groups, torch.zeros(())
+        self.count, self._groups, self._sums = 0, groups, torch.zeros((), device="cpu")
         self._low, self._high = math.inf, -math.inf
 
     def add(self, rows: Tensor) -> None:

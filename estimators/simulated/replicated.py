@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from estimators._checks import whole_number
 from estimators.effort import Charge
 from estimators.estimate import Estimate, Stream
 from estimators.names import names_of
+from estimators.simulated.randomness import Seeded
 from estimators.simulated.simulator import MISMATCH, batch_seed, require_function
 
 
@@ -25,7 +28,7 @@ class Replicated:
 
     Args:
         run: `run(x, seed)` gives one number. It gets x as the objective did, or as a NumPy array
-            if it cannot use a tensor.
+            if it cannot use a tensor. Torch's global generator is seeded for each run.
         seeds: A finite set, such as the folds of a cross-validation. The objective is then the mean
             over these. A stream takes them in a random order, and is exact once it has had all.
         first_runs: The effort of the first estimate. Raise it if the runs have heavy tails.
@@ -40,14 +43,14 @@ class Replicated:
         Estimate(value=4.0, stderr=0.0, effort=7)
     """
 
-    common_seeds = True
+    common_seeds = own_scale = True
 
     def __init__(
         self, run: Callable[..., Any], *, seeds: Iterable[Any] | None = None, first_runs: int = 5
     ) -> None:
         require_function("run", run)
         self.parameter_names = names_of(run)
-        self._run, self._first = run, whole_number("first_runs", first_runs, 2)
+        self._run, self._first = Seeded(run), whole_number("first_runs", first_runs, 2)
         if seeds is not None and not isinstance(seeds, Iterable):
             raise TypeError(f"seeds must list the seeds, as range(5) does, but is {seeds!r}")
         self._seeds = None if seeds is None else list(seeds)
@@ -65,21 +68,28 @@ class Replicated:
         with Charge(lambda: begun):
             for begun, each in enumerate(self._in_order(seed), start=1):
                 try:
-                    value = self._run(x.clone() if isinstance(x, Tensor) else x, each)
+                    value = self._one(x, each)
                 except MISMATCH:  # Code for arrays fails so on a tensor.
                     if values or not isinstance(x, Tensor):
                         raise
                     x = x.cpu().numpy()
-                    value = self._run(x, each)
+                    value = self._one(x, each)
                 values.append(_number(value))
                 if begun == min(goal, total):
                     yield _mean(values, total)
                     goal += goal // 2
 
-    def _in_order(self, seed: int) -> Iterator[Any]:
+    def _one(self, x: Any, number: int) -> Any:
+        """The `number` is its seed, or its place in the finite set."""
+        seed = number if self._seeds is None else self._seeds[number]
+        if isinstance(x, Tensor):
+            return self._run(number, x.device, x.clone(), seed)
+        return self._run(number, torch.device("cpu"), copy.copy(x), seed)
+
+    def _in_order(self, seed: int) -> Iterable[int]:
         if self._seeds is None:
             return (batch_seed(seed, i) for i in itertools.count())
-        return (self._seeds[i] for i in np.random.default_rng(seed).permutation(len(self._seeds)))
+        return np.random.default_rng(seed).permutation(len(self._seeds)).tolist()
 
 
 def _number(given: Any) -> float:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -13,7 +13,10 @@ from torch import Tensor
 from estimators._checks import Numbers, as_tensor, seeded_generator, whole_number
 from estimators.gradient import scores
 from estimators.simulated.normals import Normals
-from estimators.simulated.smoothness import is_followed
+from estimators.simulated.randomness import Seeded
+from estimators.simulated.smoothness import what_is_missed
+
+Point: TypeAlias = Numbers | Mapping[str, Any]
 
 # What code for the one library raises when it is handed the other's objects.
 MISMATCH = (AttributeError, TypeError)
@@ -25,6 +28,7 @@ class Simulator:
     It is first given tensors and a `torch.Generator`. If it cannot use them, it gets arrays and a
     `numpy.random.Generator`. Each call has a generator of its own. So one that takes more random
     numbers at some x, as rejection sampling does, leaves the later ones in step.
+    A point that is a dict is handed on as it is.
 
     Attributes:
         effort: The rows that have been asked for, apart from those that test for a gradient.
@@ -33,12 +37,15 @@ class Simulator:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        x: Numbers,
+        function: Seeded,
+        x: Point,
         seed: int,
         shape: tuple[int, ...] | None = None,
     ) -> None:
-        self._function, self._x = function, as_tensor("x", x)
+        self._function, self._named = function, dict(x) if isinstance(x, Mapping) else None
+        self._x = torch.empty(0).double() if isinstance(x, Mapping) else as_tensor("x", x)
+        if isinstance(x, Tensor) and x.dtype == torch.float32:
+            self._x = self._x.float()
         self._seed, self._shape = whole_number("seed", seed, 0), shape
         self._in_torch: bool | None = None
         self.normals: Normals | None = None
@@ -53,10 +60,14 @@ class Simulator:
     def probe(self, most_axes: int, scored: bool) -> tuple[Tensor, bool]:
         """One row, to show its shape; and whether gradients are both wanted and sound."""
         like = self.draws(2, most_axes).reshape(2, -1)[0]
-        scored = scored and self._is_differentiable(8 if most_axes == 1 else 2)
+        scored = scored and self._obstacle(most_axes) is None
         if self._shape is not None:
             self.normals = Normals(self._shape, self._axis_of(len(like)), self._rng(0))
         return like, scored
+
+    def why_no_gradients(self, most_axes: int) -> str | None:
+        self.draws(2, most_axes)
+        return self._obstacle(most_axes)
 
     def batches(self, first: int, chunk: int) -> Iterator[list[int]]:
         """The sizes of the calls for each estimate. They are the same at every x."""
@@ -87,13 +98,13 @@ class Simulator:
         self.effort, self._calls = self.effort + n, self._calls + 1
 
         def flat(x: Tensor) -> Tensor:
-            kept.append(self._function(x, *self._arguments(n)).double())
+            kept.append(self._called(x, n).double())
             return kept[0].flatten()
 
         each = scores(flat, self._x)
         if (kept[0].isnan() | kept[0].isposinf()).any():
             raise FloatingPointError("the simulator gave NaN or +inf")
-        return kept[0].detach(), each.view(*kept[0].shape, -1)
+        return kept[0].detach(), each.double().view(*kept[0].shape, -1)
 
     def _axis_of(self, units: int) -> int | None:
         """The axis of z that belongs to the units, if new normals for some change no other."""
@@ -109,19 +120,27 @@ class Simulator:
     def _rng(self, batch: int) -> np.random.Generator:
         return np.random.default_rng(batch_seed(self._seed, batch))
 
-    def _is_differentiable(self, n: int) -> bool:
-        """Whether autograd works, and misses nothing."""
+    def _obstacle(self, most_axes: int) -> str | None:
+        """Why autograd fails, or misses something; or None."""
+        if self._named is not None:
+            return "the simulator gets a dict of Python's numbers, and not a tensor"
         if not self._in_torch:
-            return False
-        counts = self.effort, self._calls
+            return "the simulator does not work on torch's tensors, so it gets NumPy's arrays"
+        counts, n = (self.effort, self._calls), 8 if most_axes == 1 else 2
         try:
             with warnings.catch_warnings(action="ignore"):
+                if missed := what_is_missed(lambda x: self._called(x, n), self._x):
+                    return missed
                 self.scored(n)
-                return is_followed(lambda x: self._function(x, *self._arguments(n)), self._x)
-        except (*MISMATCH, RuntimeError, ValueError):
-            return False
+                return None
+        except (*MISMATCH, RuntimeError, ValueError) as error:
+            return f"autograd fails on the simulator: {' '.join(str(error).split())}"
         finally:
             self.effort, self._calls = counts
+
+    def _called(self, x: Any, what: int | Tensor) -> Any:
+        seed = batch_seed(self._seed, self._calls)
+        return self._function(seed, self._x.device, x, *self._arguments(what))
 
     def _arguments(self, what: Any) -> tuple[Any, ...]:
         """Those that follow x."""
@@ -132,26 +151,37 @@ class Simulator:
                 z = self._rng(self._calls).standard_normal((what, *self._shape))
             else:
                 z = self.normals.take(what)
-            return (torch.from_numpy(z).to(self._x.device) if self._in_torch else z,)
+            return (torch.from_numpy(z).to(self._x) if self._in_torch else z,)
         if self._in_torch:
+            what = what.to(self._x.device) if isinstance(what, Tensor) else what
             return what, seeded_generator(batch_seed(self._seed, self._calls), self._x.device)
         return what.numpy() if isinstance(what, Tensor) else what, self._rng(self._calls)
 
     @torch.no_grad()
     def _run(self, what: int | Tensor) -> Any:
-        x = self._x.clone() if self._in_torch else self._x.cpu().numpy().copy()
-        return self._function(x, *self._arguments(what))
+        x = self._x.clone() if self._in_torch else self._x.double().cpu().numpy().copy()
+        return self._called(x if self._named is None else dict(self._named), what)
 
-    def _first(self, what: int | Tensor) -> Any:
+    def _first_in_torch(self, what: int | Tensor) -> Any:
+        self._in_torch = True
         try:
-            self._in_torch = True
             if self._shape is None:
                 return self._run(what)
             # No generator gives NumPy code away, and it may half work on tensors.
             with warnings.catch_warnings(action="ignore"):
                 given = self._run(what)
-            self._in_torch = isinstance(given, Tensor)
-            return given
+        except RuntimeError:
+            if self._x.dtype == torch.float64:
+                raise
+            # Code for float64 was always given that, whatever the point's own dtype.
+            self._x = self._x.double()
+            return self._first_in_torch(what)
+        self._in_torch = isinstance(given, Tensor)
+        return given
+
+    def _first(self, what: int | Tensor) -> Any:
+        try:
+            return self._first_in_torch(what)
         except MISMATCH as in_torch:
             try:
                 self._in_torch = False

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -354,3 +355,19 @@ def test_common_seeds_reach_the_program_and_the_journal(boop, tmp_path):
     seeds = [e.seed for e in load_result(journal).history]
     assert summary["params"]["a"] == pytest.approx(2, abs=0.07)
     assert len(set(seeds)) < len(seeds) - 4
+
+
+def test_integers_and_choices(boop, tmp_path):
+    code = """
+n, bonus = int(given["n"]), {"relu": 0, "tanh": 1}[given["act"]]
+print("boop:", bonus - 10 * (a - 2) ** 2 + 3 * n - 0.2 * n * n, 0)
+"""
+    bounds = [f"--bound={each}" for each in ("a=0:5", "n=1:9:int", "act=relu,tanh")]
+    options = ["--x0", "a=1,n=2,act=relu", "--constraint", "n<6", "--intervals", "--out", tmp_path]
+    with warnings.catch_warnings(action="ignore"):  # The optimum lies on the constraint.
+        out, _ = boop(*bounds, *options, "--", *python(code))
+    assert out["params"] == {"a": pytest.approx(2, abs=0.1), "n": 5, "act": "tanh"}
+    assert out["param_stderr"] == {"a": pytest.approx(20**-0.5, rel=0.1), "n": None, "act": None}
+    assert "tanh" in (tmp_path / "history.csv").read_text()
+    assert "such as n, act" in boop(*bounds, "--posterior", "--", *python(code))[1]
+    assert "a choice" in boop(*bounds, "--constraint", "act<=1", "--", *python(code))[1]

@@ -17,7 +17,8 @@ def add_options(command: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="a=0:5",
-        help="a parameter and its range; add :log for a log scale",
+        help="a parameter and its range; add :int for an integer, and :log for a log scale. "
+        "A choice is act=relu,tanh",
     )
     add(
         "--plausible",
@@ -35,7 +36,7 @@ def add_options(command: argparse.ArgumentParser) -> None:
         help="a linear inequality that every point keeps to",
     )
     add("--minimize", action="store_true", help="search downhill")
-    add("--x0", type=values.assignments, metavar="a=1,b=2", help="a point to start from")
+    add("--x0", type=values.point, metavar="a=1,b=2", help="a point to start from")
     add(
         "--timeout",
         type=values.positive,

@@ -21,14 +21,32 @@ LIMITS = {
 }
 
 
-def bound(text: str) -> tuple[str, tuple[float, float, str]]:
-    found = re.fullmatch(r"([^=]+)=([^:]+):([^:]+)(?::(log|linear))?", text)
+def bound(text: str) -> tuple[str, tuple[Any, ...]]:
+    found = re.fullmatch(
+        r"([^=]+)=(?:([^:]+):([^:]+)(:int)?(?::(log|linear))?|([^:]+,[^:]*))", text
+    )
     if found and found[1] == "seed":
         raise argparse.ArgumentTypeError("the name seed is taken by the evaluation's own seed")
     with suppress(ValueError):
+        if found and found[6]:
+            return found[1], _choices(text, found[6])
         if found:
-            return found[1], (float(found[2]), float(found[3]), found[4] or "linear")
-    raise argparse.ArgumentTypeError(f"{text!r} is not of the form a=0:5 or b=0.01:5:log")
+            scale = *["int"] * bool(found[4]), found[5] or "linear"
+            return found[1], (float(found[2]), float(found[3]), *scale)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not of the form a=0:5, b=0.01:5:log, n=1:9:int or act=relu,tanh"
+    )
+
+
+def _choices(text: str, listed: str) -> tuple[str, ...]:
+    choices = tuple(filter(None, map(str.strip, listed.split(","))))
+    with suppress(ValueError):
+        low, high = map(float, choices)
+        raise argparse.ArgumentTypeError(
+            f"{text!r} may be a range or a choice; write {low:g}:{high:g} for the range, or words "
+            "for a choice between two"
+        )
+    return choices
 
 
 def count(text: str) -> int:
@@ -117,6 +135,14 @@ def assignments(text: str) -> dict[str, float]:
         return values
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form nu=8,rho=0.9") from None
+
+
+def point(text: str) -> dict[str, str]:
+    """As `assignments`, but a choice is given by its word."""
+    pairs = [pair.rpartition("=") for pair in names(text)]
+    if not all(name.strip() for name, _, _ in pairs) or len({p[0] for p in pairs}) < len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form a=0.5,act=relu")
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 def path(text: str) -> str:

@@ -21,7 +21,9 @@ from botorch_boop.engine.journal.fingerprint import Fingerprint
 from botorch_boop.evaluation import Evaluation, plain
 from botorch_boop.items import check_estimate, check_gradient, to_builtin
 from botorch_boop.reasons import Block, Expectation, Forecast, Phase, Reason, Slot, from_forecast
+from botorch_boop.space.bounds import Parameter
 from botorch_boop.space.space import Space
+from botorch_boop.threads import usable
 
 FORMAT, VERSION = "botorch-boop journal", 4
 Record = dict[str, Any]
@@ -88,11 +90,14 @@ def header(contents: Contents) -> Record:
 
 def space_fields(space: Space) -> Record:
     # A list, since x follows its order, and JSON tools feel free to reorder an object's keys.
-    bounds = [
-        [p.name, *map(_plain, p.limits), "log" if p.log else "linear"] for p in space.parameters
-    ]
+    bounds = [[p.name, *_bounds(p)] for p in space.parameters]
     box = [[float(p.low), float(p.high)] for p in space.parameters]
     return {"bounds": bounds} | ({"box": box} if space.open_sides.any() else {})
+
+
+def _bounds(p: Parameter) -> list[Any]:
+    scale = [*["int"] * p.integer, "log" if p.log else "linear"]
+    return list(p.choices) or [*map(_plain, p.limits), *scale]
 
 
 def box_record(space: Space) -> Record:
@@ -133,6 +138,8 @@ def as_state(contents: Contents) -> Record:
         "plausible": [parameter.plausible for parameter in space.parameters],
         "constraints": space.constraints and space.constraints.given,
         "device": str(space.device),
+        "dtype": str(space.dtype).removeprefix("torch."),
+        "by_name": space.by_name,
     }
 
 
@@ -143,7 +150,9 @@ def from_state(state: Record, what: str) -> Contents:
     contents = _opened(first)
     pairs = zip(contents.space.parameters, state["plausible"], strict=True)
     parameters = [replace(parameter, plausible=start) for parameter, start in pairs]
-    contents.space.device = torch.device(state["device"])
+    space = contents.space
+    space.device, space.by_name = usable(state["device"]), state.get("by_name", False)
+    space.dtype = getattr(torch, state.get("dtype", "float64"))
     contents.space = contents.space.changed(parameters, state["constraints"])
     for record in lines:
         _add(contents, record)
@@ -222,10 +231,12 @@ def _opened(header: Record) -> Contents:
 def _space(record: Record) -> Space:
     bounds = {name: side for name, *side in record["bounds"]}
     if "box" not in record:
-        return Space(bounds)
-    space = Space(bounds, dict(zip(bounds, record["box"], strict=True)))
-    boxes = zip(space.parameters, record["box"], strict=True)
-    return space.changed([replace(p, low=low, high=high) for p, (low, high) in boxes])
+        return Space(bounds, device="cpu")
+    boxes = zip(bounds.items(), record["box"], strict=True)
+    starts = {name: box for (name, side), box in boxes if not isinstance(side[0], str)}
+    space = Space(bounds, starts, device="cpu")
+    pairs = zip(space.parameters, record["box"], strict=True)
+    return space.changed([replace(p, low=low, high=high) for p, (low, high) in pairs])
 
 
 def _add(contents: Contents, record: Record) -> None:
@@ -234,7 +245,8 @@ def _add(contents: Contents, record: Record) -> None:
     if part is None:
         contents.conclusion = None
     if record["type"] == "box":
-        contents.boxes.setdefault(part, []).append(Box(len(history), _space(record)))
+        space = contents.space.changed(_space(record).parameters)
+        contents.boxes.setdefault(part, []).append(Box(len(history), space))
     elif record["type"] == "result":
         contents.conclusion = _conclusion(record, contents.latest())
     else:

@@ -91,7 +91,10 @@ class Journal:
 
 def _can_go_on(stored: Space, wanted: Space) -> bool:
     """Whether a journal's bounds suit this search. Open bounds accept any box within them."""
-    if [(p.name, p.log) for p in stored.parameters] != [(p.name, p.log) for p in wanted.parameters]:
+    old, new = (
+        [(p.name, p.log, p.integer, p.choices) for p in s.parameters] for s in (stored, wanted)
+    )
+    if old != new:
         return False
     pairs = list(zip(stored.parameters, wanted.parameters, strict=True))
     if all(_nearly(old, new) for old, new in pairs):

@@ -12,6 +12,7 @@ from numpy import ndarray
 from botorch_boop.models.arrays import norm2
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates, top_depth
+from botorch_boop.models.lattice import Lattice
 from botorch_boop.models.peak.posterior import Posterior
 from botorch_boop.models.peak.region import Limits, TrustRegion
 from botorch_boop.models.peak.tuning import Tuning
@@ -22,7 +23,11 @@ _MOST_MISSES = 20
 
 
 def around_best(
-    data: Estimates, least: float, tuning: Tuning, constraints: Constraints | None = None
+    data: Estimates,
+    least: float,
+    tuning: Tuning,
+    constraints: Constraints | None = None,
+    lattice: Lattice | None = None,
 ) -> TrustRegion:
     """The region that the best feasible points span. It is at `least` so deep."""
     if constraints is not None:
@@ -47,7 +52,8 @@ def around_best(
     spread = np.maximum(spread, tuning.steepest_share * steepest / d)
     lengths = np.sqrt(d * spread.clip(SAME_POINT**2, tuning.first_width**2))
     axes = directions * lengths @ directions.T
-    return TrustRegion.of(X[best], axes, np.zeros(d), data.value[best], depth).within(constraints)
+    region = TrustRegion.of(X[best], axes, np.zeros(d), data.value[best], depth)
+    return _spanning(region._replace(constraints=constraints, lattice=lattice), tuning)
 
 
 def followed(
@@ -146,6 +152,27 @@ def _bounded(region: TrustRegion, tuning: Tuning) -> TrustRegion:
     most = tuning.strongest_bend / norm2(axes) ** 0.5
     low, high = np.minimum([1 - region.center, region.center], tuning.nearest_pole) + SAME_POINT
     bend = region.bend.clip(-most, most).clip(-1 / low, 1 / high)
-    return TrustRegion.of(region.center, axes, bend, region.top, region.depth).within(
-        region.constraints
-    )
+    bounded = TrustRegion.of(region.center, axes, bend, region.top, region.depth)
+    return _spanning(bounded.like(region), tuning)
+
+
+def _spanning(region: TrustRegion, tuning: Tuning) -> TrustRegion:
+    """Stretched along its ridges, if need be, to reach the levels next to those of its centre.
+
+    However steep the way there is, only an evaluation can show that they are lower.
+    """
+    if (lattice := region.lattice) is None:
+        return region
+    steps, spread = lattice.gaps(region.center) / tuning.level_step, region.axes @ region.axes.T
+    across = spread[:, lattice.axes] / steps
+    values, vectors = np.linalg.eigh(across[lattice.axes] / steps[:, None])
+    if values.min() >= 1:
+        return region
+    ridges = across @ vectors / values
+    spread = spread + ridges * (1 - values).clip(0) @ ridges.T
+    lengths, directions = np.linalg.eigh(spread)
+    axes = directions * lengths.clip(SAME_POINT**2) ** 0.5 @ directions.T
+    # So few levels cannot show a bend.
+    bend = region.bend.copy()
+    bend[lattice.axes] *= region.widths[lattice.axes] > steps
+    return TrustRegion.of(region.center, axes, bend, region.top, region.depth).like(region)

@@ -45,7 +45,7 @@ class Training(NamedTuple):
     ) -> Training:
         """Checked copies. If `anchored`, some evaluation must have succeeded."""
         Yvar = torch.full_like(Y, math.nan) if Yvar is None else Yvar
-        bounds = torch.as_tensor(bounds, dtype=torch.float64)
+        bounds = torch.as_tensor(bounds, dtype=torch.float64, device=X.device)
         _check_points(X, Y, Yvar, bounds)
         gradient, spread = _checked_gradients(gradient, spread, X)
         silent = Yvar[:, 0].isposinf() & _has_gradient(gradient, spread).to(Y.device)

@@ -14,6 +14,7 @@ from numpy import ndarray
 
 from botorch_boop.models.constraints import Constraints
 from botorch_boop.models.estimates import Estimates, coefficients, top_depth
+from botorch_boop.models.lattice import Lattice
 from botorch_boop.models.peak import adaptation
 from botorch_boop.models.peak.fit import rescaled
 from botorch_boop.models.peak.hindsight import Hindsight
@@ -111,6 +112,7 @@ class LocalGP:
         before: LocalGP | None = None,
         zoom: bool = False,
         constraints: Constraints | None = None,
+        lattice: Lattice | None = None,
     ) -> LocalGP:
         """Fit once, in the region that the model `before` suggests; or afresh, until it settles.
 
@@ -124,7 +126,7 @@ class LocalGP:
             start = before._handed_on(data, tolerance)
             if (region := start.followed(tuning, zoom)) is not None:
                 return cls(start.data, tolerance, tuning, seed, before._carried_to(region))
-        region = adaptation.around_best(start.view, start.least, tuning, constraints)
+        region = adaptation.around_best(start.view, start.least, tuning, constraints, lattice)
         model = cls(start.data, tolerance, tuning, seed, Hyperparameters(region, None))
         for _ in range(tuning.rounds if shaped else 0):
             start, old = model._handed_on(data, tolerance), model.reported
@@ -244,7 +246,7 @@ class LocalGP:
     @cached_property
     def best(self) -> ndarray:
         """The point to recommend: the peak, unless too little is known there."""
-        both = np.stack([self.peak, self.incumbent])
+        both = np.vstack([self.peak, self.region.legal(self.incumbent[None])])
         belief = self.posterior.at(both)
         safer = (belief.mean - belief.variance**0.5).argmax() if self.climbing else 0
         return self._snapped(both[safer])
@@ -298,6 +300,8 @@ class LocalGP:
     def _snapped(self, x: ndarray) -> ndarray:
         """`x` on any bound that is close to it and as good, so that users learn of that bound."""
         close = np.abs(x - x.round()) < self.tuning.snap * self.region.widths
+        if (lattice := self.region.lattice) is not None:
+            close[lattice.axes] = False
         if not close.any():
             return x
         moved, tuning = np.where(close, x.round(), x), self.tuning

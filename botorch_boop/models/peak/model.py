@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_boop.models.arrays import in_torch
 from botorch_boop.models.constraints import Constraints, Given, listed
 from botorch_boop.models.errors import NoSuchPartError
-from botorch_boop.models.peak import inputs, storage
+from botorch_boop.models.peak import discrete, inputs, storage
 from botorch_boop.models.peak.exterior import Exterior
 from botorch_boop.models.peak.fantasy import NormalModel
 from botorch_boop.models.peak.inputs import Training
@@ -52,6 +52,9 @@ class PeakGP(NormalModel):
         constraints: The inequalities that `optimize_acqf` gets, in either of its formats; or
             constraints as in `maximize`. The `peak` and the `expected_regret` keep to them. They
             are no part of the `state_dict`.
+        discrete_dims, cat_dims: The values that some columns are limited to, by their indices, as
+            in `optimize_acqf_mixed_alternating`. The first have an order, and the second none.
+            The `peak` and the `expected_regret` keep to them.
         tolerance: How far below the maximum is good enough. The default is as in `maximize`.
         seed: For the draws behind `expected_regret`. Global generators are not touched.
         prior: What is assumed of the top. Only the benchmarks' ablations change it.
@@ -90,6 +93,8 @@ class PeakGP(NormalModel):
         train_gradient_var: Tensor | None = None,
         train_seeds: Tensor | None = None,
         constraints: Given = None,
+        discrete_dims: discrete.Values | None = None,
+        cat_dims: discrete.Values | None = None,
         tolerance: float | None = None,
         seed: int = 0,
         prior: Tuning | None = None,
@@ -110,7 +115,9 @@ class PeakGP(NormalModel):
                 kept = Constraints(
                     constraints, partial(inputs.from_unit, training.bounds), len(data.X.T)
                 )
-            local = LocalGP.fitted(data, tolerance, prior or Tuning(), seed, constraints=kept)
+            lattice = discrete.lattice_of(training.bounds, discrete_dims or {}, cat_dims or {})
+            settings = tolerance, prior or Tuning(), seed
+            local = LocalGP.fitted(data, *settings, constraints=kept, lattice=lattice)
             self._adopt(training, local)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -221,7 +228,8 @@ class PeakGP(NormalModel):
 
     def from_unit(self, U: np.ndarray) -> Tensor:
         """The inverse of `to_unit`, kept within the bounds."""
-        return inputs.from_unit(self.bounds, torch.tensor(U)).to(self.train_X.dtype)
+        X = inputs.from_unit(self.bounds, torch.from_numpy(np.array(U)))
+        return discrete.exactly(X, U, self._local.region.lattice).to(self.train_X.dtype)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *_: Any) -> None:
         state = storage.saved(self._training, self._local)
@@ -276,6 +284,8 @@ def remade(model: PeakGP, sign: int = 1, constraints: Given = None) -> PeakGP:
         train_gradient_var=spread if has_gradients else None,
         train_seeds=seeds,
         constraints=own + listed(constraints),
+        discrete_dims=discrete.values_of(local.region.lattice, ordered=True),
+        cat_dims=discrete.values_of(local.region.lattice, ordered=False),
         tolerance=local.tolerance,
         seed=local.seed,
         prior=local.tuning,

@@ -6,6 +6,7 @@ A *cliff* is the way down to a point that failed or was extremely low. Steps kee
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy import ndarray
 
 from botorch_boop.models.arrays import Array, distance2, library, norm2
 from botorch_boop.models.constraints import Constraints
+from botorch_boop.models.lattice import Lattice
 from botorch_boop.models.peak.transforms import bent, bent_slope, unbent
 from botorch_boop.models.scales import CLOSE
 
@@ -35,6 +37,7 @@ class TrustRegion(NamedTuple):
         top, depth: In the objective's units.
         inverse: `d x d`. It maps bent offsets to z.
         constraints: Any that its points must keep to, besides the cube.
+        lattice: The levels that they must keep to, if some parameters are discrete.
     """
 
     center: Array
@@ -44,6 +47,7 @@ class TrustRegion(NamedTuple):
     depth: float
     inverse: Array
     constraints: Constraints | None = None
+    lattice: Lattice | None = None
 
     @classmethod
     def of(
@@ -53,6 +57,10 @@ class TrustRegion(NamedTuple):
 
     def within(self, constraints: Constraints | None) -> TrustRegion:
         return self._replace(constraints=constraints)
+
+    def like(self, other: TrustRegion) -> TrustRegion:
+        """With the constraints and the lattice of another."""
+        return self._replace(constraints=other.constraints, lattice=other.lattice)
 
     @property
     def widths(self) -> Array:
@@ -93,16 +101,56 @@ class TrustRegion(NamedTuple):
     def moved(self, center: ndarray, top: float) -> TrustRegion:
         """The same shape about another centre. Each logarithm keeps its pole."""
         bend = self.bend * bent_slope(center - self.center, self.bend)
-        return TrustRegion.of(center, self.jacobian(center), bend, top, self.depth).within(
-            self.constraints
-        )
+        return TrustRegion.of(center, self.jacobian(center), bend, top, self.depth).like(self)
 
     def nearest(self, Z: ndarray, root: ndarray | None = None) -> ndarray:
-        """The feasible points of the unit cube that are nearest to `n x d` points z.
+        """The legal points of the unit cube that are nearest to `n x d` points z.
 
         Clipping would push them off a thin ridge, so distance is measured in z, or in units of the
-        columns of `root`. This is Hildreth's (1957) coordinate ascent on the dual problem. Each
-        constraint pushes along its normal at the centre.
+        columns of `root`.
+        """
+        return self.legal(self._projected(Z, root))
+
+    def legal(self, X: ndarray, first: int | None = None) -> ndarray:
+        """`n x d` points, on the lattice and within the constraints if there is one.
+
+        The axes are rounded in turn, from the `first`, and the others follow the ridge each time.
+        That is Babai's (1986) method.
+        """
+        if (lattice := self.lattice) is None:
+            return X
+        T, spread = bent(X - self.center, self.bend), self.axes @ self.axes.T
+        places, center = X.copy(), lattice.rounded(self.center)
+        for i in sorted(lattice.axes, key=lambda axis: axis != first):
+            places[:, i] = lattice.moved(self.center[i] + unbent(T, self.bend)[:, i], i)
+            follow = spread[i] / spread[i, i]
+            T += np.outer(bent(places - self.center, self.bend)[:, i] - T[:, i], follow)
+            spread = spread - np.outer(follow, spread[i])
+        rounded = (self.center + unbent(T, self.bend)).clip(0, 1)
+        rounded[:, lattice.axes] = places[:, lattice.axes]
+        return lattice.mended(rounded, X, self.constraints, center)
+
+    def neighbours(self, x: ndarray) -> ndarray:
+        """Legal points at other levels: one step along each axis, and along each pair of them."""
+        assert self.lattice is not None
+        lattice, spread, found = self.lattice, self.axes @ self.axes.T, []
+        for i in lattice.axes:
+            steps = np.outer(lattice.neighbours(x, i) - x[i], np.eye(len(x))[i])
+            along = bent(x + steps - self.center, self.bend) - bent(x - self.center, self.bend)
+            ridge = (
+                self.to_local(x) + np.outer(along[:, i], spread[i] / spread[i, i]) @ self.inverse
+            )
+            found += [x + steps, self.legal(self.from_local(ridge).clip(0, 1), i)]
+        single = np.vstack(found[::2]) - x
+        pairs = [a + b for a, b in itertools.combinations(single, 2) if a @ b == 0]
+        X = np.vstack([*found, x + np.reshape(pairs, (-1, len(x)))])
+        X = np.unique(lattice.mended(lattice.rounded(X), X, self.constraints, x), axis=0)
+        return X[(lattice.rounded(x) != X)[:, lattice.axes].any(1)]
+
+    def _projected(self, Z: ndarray, root: ndarray | None) -> ndarray:
+        """This is Hildreth's (1957) coordinate ascent on the dual problem.
+
+        Each constraint pushes along its normal at the centre.
         """
         X, constraints = self._into_cube(Z, root), self.constraints
         if constraints is None or not len(rows := np.flatnonzero((constraints(X) <= 0).any(1))):

@@ -64,7 +64,7 @@ def _fit(state: Mapping[str, Tensor], training: Training, like: LocalGP) -> Loca
     }
     center, axes, bend, top, depth = (fitted[name] for name in _REGION)
     region = TrustRegion.of(center, axes, bend, float(top), float(depth))
-    region = region.within(like.region.constraints)
+    region = region.like(like.region)
     data = training.estimates()._replace(**{k: fitted[k] for k in _HINDSIGHT if k in fitted})
     tolerance, seed = float(state["tolerance"]), int(state["seed"])
     start = Hyperparameters(region, fitted["score"])

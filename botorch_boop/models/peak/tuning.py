@@ -53,6 +53,10 @@ class Tuning:
     near: float = 1.5
     """Radii. Estimates within this distance belong to the top."""
 
+    level_step: float = 0.8
+    """Radii. The most that two neighbouring levels of a discrete parameter lie apart. A step along
+    two such axes at once is then within reach."""
+
     # Where a step may go.
 
     reach: float = 1.2

@@ -29,7 +29,7 @@ from botorch_boop.search.nudges import as_independent, is_white
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.stencils import are_enough, ends_a_stencil
-from botorch_boop.search.tolerance import tolerance_for
+from botorch_boop.search.tolerance import Tolerance, resolved
 from botorch_boop.space.space import MOST_BY_VALUES
 
 
@@ -72,7 +72,7 @@ class Fit(NamedTuple):
 class Tracker:
     """Gives the latest fit for ever longer snapshots of one history."""
 
-    def __init__(self, tolerance: float | None, seeds: Seeds) -> None:
+    def __init__(self, tolerance: Tolerance | None, seeds: Seeds) -> None:
         self._tolerance, self._seeds = tolerance, seeds
         self._kept: Fit | None = None
         self._latest: Fit | None = None
@@ -121,7 +121,7 @@ class Tracker:
         kept = self._kept
         fault = snapshot.fault or (kept and kept.verdict.fault) or None
         data = without_penalties(snapshot.data)
-        tolerance = self._tolerance or tolerance_for(data)
+        tolerance = resolved(self._tolerance, data)
         white = is_white(snapshot, tolerance)
         # Of a value that reports no error, the nudges cannot tell how much else is shared.
         apart = white and not np.isnan(data.stderr).any()
@@ -160,9 +160,8 @@ class Tracker:
             return Models(given_up=before.given_up)
         known = ~np.isnan(data.value)
         zoom = snapshot.reasons[-1].phase not in (Phase.DESIGN, Phase.CLIMB, Phase.POLL)
-        gp = LocalGP.fitted(
-            data.rows(known), tolerance, DEFAULT, seed, earlier, zoom, snapshot.constraints
-        )
+        limits = snapshot.constraints, snapshot.lattice
+        gp = LocalGP.fitted(data.rows(known), tolerance, DEFAULT, seed, earlier, zoom, *limits)
         model = GPModel(gp, snapshot.effort[known], by_values=before.given_up)
         return Models(gp=model, given_up=before.given_up)
 
