@@ -27,6 +27,11 @@ PLAUSIBLE = {
     "DYNAMNEWS-1": (0, 6),
     "FIXEDSAN-1": (0.5, 12),
 }
+# Those with integers: the axes that are, and the ranges of SimOpt's own random solutions.
+DISCRETE = {
+    "DUALSOURCING-1": ([0, 1], [(40, 60), (70, 90)]),
+    "IRONORE-1": ([1], [(10, 200), (1000, 10_000), (10, 200), (10, 200)]),
+}
 SCORING = range(2**31, 2**31 + 400)
 
 
@@ -39,7 +44,11 @@ class SimOpt:
         self.budget = self.problem.factors["budget"]
         sides = zip(self.problem.lower_bounds, self.problem.upper_bounds, strict=True)
         self.bounds = {f"x{i}": side for i, side in enumerate(sides)}
-        self.plausible = PLAUSIBLE[name] and dict.fromkeys(self.bounds, PLAUSIBLE[name])
+        if name in DISCRETE:
+            self.plausible = dict(zip(self.bounds, DISCRETE[name][1], strict=True))
+            self.bounds |= {f"x{i}": (*self.bounds[f"x{i}"], "int") for i in DISCRETE[name][0]}
+        else:
+            self.plausible = PLAUSIBLE[name] and dict.fromkeys(self.bounds, PLAUSIBLE[name])
 
     def run(self, x, seed):
         start, problem, x = time.perf_counter(), self.problem, tuple(np.asarray(x).tolist())

@@ -36,13 +36,13 @@ class Contest:
     """A `Planner`."""
 
     def __init__(
-        self, arms: Sequence[Arm], tolerance: Tolerance | None, seeds: Seeds, shares: bool | None
+        self, arms: Sequence[Arm], tolerance: Tolerance | None, seeds: Seeds, shares: bool
     ) -> None:
         self._arms, self._tolerance, self._seeds, self._shares = (
             arms,
             tolerance,
             seeds,
-            bool(shares),
+            shares,
         )
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:

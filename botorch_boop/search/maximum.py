@@ -22,6 +22,7 @@ from botorch_boop.search.design import Design, is_flat
 from botorch_boop.search.endings import is_precise, warn_about
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.goal import Goal
+from botorch_boop.search.joint import Jointly
 from botorch_boop.search.phases import Phases
 from botorch_boop.search.result import (
     Result,
@@ -53,9 +54,14 @@ class Maximum(Goal[Result]):
         return Screening(self._arms, x0, space)
 
     def planner(self) -> Planner:
-        if not self.ledger.space.contested:
+        space, settings = self.ledger.space, self.settings
+        if not space.contested:
             return self._climber()
-        return Contest(self._arms, self.settings.aim, self.ledger.seeds, self.settings.common_seeds)
+        shares = bool(settings.common_seeds)
+        contest = Contest(self._arms, settings.aim, self.ledger.seeds, shares)
+        if settings.budget is None or len(space.contested) == space.dimension:
+            return contest
+        return Jointly(super().design(), self._climber(), contest, settings.budget, shares)
 
     def _climber(self) -> Planner:
         settings, seeds = self.settings, self.ledger.seeds

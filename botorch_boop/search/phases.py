@@ -78,7 +78,7 @@ class Phases:
         if self._last is None or self._last.fit is not fit:
             rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
             arrived = self._has_arrived(fit.model.progress, fit.tolerance)
-            self._last = Agenda(fit, fit.model, arrived, rng)
+            self._last = Agenda(fit, fit.model, arrived, rng, self._budget)
         shares = self._common_seeds and may_share(snapshot) and not fit.is_apart
         return self._last.step(snapshot, Means.of(snapshot, self._budget) if shares else None)
 
@@ -87,12 +87,17 @@ class Agenda:
     """What is due after one fit: a check, or else a probe of the survey, or else a step."""
 
     def __init__(
-        self, fit: Fit, model: LocalModel, arrived: bool, rng: np.random.Generator
+        self,
+        fit: Fit,
+        model: LocalModel,
+        arrived: bool,
+        rng: np.random.Generator,
+        budget: float = math.inf,
     ) -> None:
         self.fit, self._model, progress = fit, model, model.progress
         self._regret, self._audit = model.regret_at(progress.best), Audit(fit, model, arrived)
         self._check, self._survey = self._audit.due(), None
-        if self._check is None and (arrived or _may_survey(fit.snapshot, progress)):
+        if self._check is None and (arrived or _may_survey(fit.snapshot, progress, budget)):
             survey = Survey(fit, model, rng)
             self._survey = survey if survey.is_open else None
         self._converged = arrived and self._check is None and self._survey is None
@@ -208,8 +213,10 @@ class Agenda:
         return f"it was still {doing}"
 
 
-def _may_survey(snapshot: Snapshot, progress: Progress) -> bool:
-    """The survey begins once the top is located, and then runs to its end."""
+def _may_survey(snapshot: Snapshot, progress: Progress, budget: float) -> bool:
+    """The survey begins once the top is located, and then runs to its end or its share."""
+    if snapshot.effort[snapshot.during(Phase.SURVEY)].sum() > tuning.SURVEY_SHARE * budget:
+        return False
     if not snapshot.during(Phase.SURVEY).any():
         return progress.located
     return snapshot.reasons[-1].phase in (Phase.SURVEY, Phase.AUDIT) and not progress.climbing

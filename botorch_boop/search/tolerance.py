@@ -40,7 +40,10 @@ def own_tolerance(data: Estimates) -> float:
     # The luck of other seeds is no part of how the objective varies.
     values = data.value[data.seed == data.seed[data.shared][0]] if is_shared else data.value
     gain = values.max() - np.median(values[: data.X.shape[1] + 2])
-    wanted = min(RANGE_SHARE * np.ptp(values), tuning.GAIN_SHARE * gain or np.inf, noise or np.inf)
+    wanted = min(RANGE_SHARE * np.ptp(values), tuning.GAIN_SHARE * gain or np.inf)
+    wanted = min(
+        wanted / tuning.FINER_IF_SHARED if is_shared and noise else wanted, noise or np.inf
+    )
     finest = tuning.FINEST[int(is_shared)] * min(noise, np.ptp(values) or np.inf)
     return float(max(wanted, finest)) or NATS
 

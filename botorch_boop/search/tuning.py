@@ -77,6 +77,9 @@ WORST_STENCIL = 30.0
 # by an exponential amount, whose mean is the first of these, in depths. Once the top is near, but
 # the model has not settled, it is the second.
 UNSEEN = 1.0, 0.1
+# To be searched alone, a choice needs about this many first items for each coefficient of a
+# quadratic. With a smaller budget, one surrogate serves them all.
+TO_SEARCH_APART = 15
 # The first choice climbs alone, to show the others where to start, for at most this many designs.
 HEAD_START = 4
 # The rule for how many more evaluations a search may take for each further combination.
@@ -91,6 +94,9 @@ COMPARISONS = 1000
 GAIN_SHARE = 1 / 25
 # It is at least this share of a first estimate's error: without shared seeds, and with them.
 FINEST = 1 / 10, 1 / 30
+# Shared seeds make precision cheap, so it is then this many times finer. The top that is modelled
+# becomes as much shallower, which suits a score that is far from quadratic.
+FINER_IF_SHARED = 5
 
 # The stopping rule.
 
@@ -165,6 +171,8 @@ PAIRS_IF_CLEARED, PAIRS_IF_OPEN, PAIRS_IF_DOUBTED = (1, 1, 24), (2, 6, 40), (6, 
 # The survey. Where a constant is a pair, its first part holds while all that has been seen fits one
 # concave hill, and its second otherwise.
 
+# With shared seeds, it takes at most this share of a budget until the top has been pinned down.
+SURVEY_SHARE = 0.1
 # The rules for how many of the widest gaps are probed.
 GAPS = (1, 2, 8), (2, 2, 16)
 # The rules for how many probes follow leads, by the number of far probes that came up high.
