@@ -15,6 +15,7 @@ from mrg32k3a.mrg32k3a import MRG32k3a
 from scipy import optimize
 from simopt.directory import problem_directory, solver_directory
 from simopt.experiment.run_solver import _run_mrep
+from simopt.solvers import dasso
 
 from botorch_boop import maximize
 from estimators import Replicated
@@ -52,6 +53,8 @@ class SimOpt:
 
     def run(self, x, seed):
         start, problem, x = time.perf_counter(), self.problem, tuple(np.asarray(x).tolist())
+        whole = DISCRETE.get(self.name, [()])[0]
+        x = tuple(round(value) if i in whole else value for i, value in enumerate(x))
         problem.model.factors.update(problem.vector_to_factor_dict(x))
         streams = [MRG32k3a(s_ss_sss_index=[0, i, seed]) for i in range(problem.model.n_rngs)]
         problem.model.before_replicate(streams)
@@ -93,9 +96,16 @@ def cobyqa(name, seed):
 def by_simopt(solver, name, seed):
     """With its defaults, which share seeds. It does not say how long its replications took."""
     factors = {"use_gradients": False} if solver == "ASTRODF" else {}
-    rows, seconds = _run_mrep(
-        solver_directory[solver](fixed_factors=factors), SimOpt(name).problem, seed
-    )
+    problem = SimOpt(name).problem
+    if solver == "DASSO":  # It needs finite bounds, and gets the box that our search starts in.
+        low, high = np.transpose(DISCRETE[name][1])
+        box = tuple((low - (high - low) // 2).tolist()), tuple((high + (high - low) // 2).tolist())
+        sides = {"lower_bounds": box[0], "upper_bounds": box[1]}
+        problem = type("Boxed", (type(problem),), sides)()
+        factors = {"decomposition": [(0,), (1,)]}
+        # It calls `float` on arrays of one number, which NumPy no longer allows.
+        dasso.float = type("float", (float,), {"__new__": lambda _, v: float(np.ravel(v)[0])})
+    rows, seconds = _run_mrep(solver_directory[solver](fixed_factors=factors), problem, seed)
     return np.array(rows["solution"].iloc[-1], dtype=float), seconds, np.nan
 
 

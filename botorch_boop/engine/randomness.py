@@ -5,16 +5,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import numpy as np
 import torch
 
 
-@contextmanager
-def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed those of the CPU and of any accelerator in use, and put their states back afterwards.
+def seeded_globally(seed: int, device: torch.device) -> ExitStack:
+    """Seed those of the CPU and of any accelerator in use, until the end of a `with` block.
 
     Their numbers differ from those of a generator that is given `seed` itself.
     """
@@ -28,4 +26,4 @@ def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
         if backend is not None and hasattr(backend, "get_rng_state") and backend.is_available():
             undo.callback(backend.set_rng_state, backend.get_rng_state(device), device)
             backend.set_rng_state(torch.Generator(device).manual_seed(other).get_state(), device)
-        yield
+        return undo.pop_all()

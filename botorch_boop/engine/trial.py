@@ -138,7 +138,7 @@ def run_trial(trial: Trial, objective: Objective) -> Evaluation:
     return reordered(found, np.argsort(order).tolist())
 
 
-def _seeded(trial: Trial) -> AbstractContextManager[None]:
+def _seeded(trial: Trial) -> AbstractContextManager[Any]:
     """Threads share torch's global generator, so none of them may seed it."""
     is_main = threading.current_thread() is threading.main_thread()
     return seeded_globally(trial.seed, trial.x.device) if is_main else nullcontext()

@@ -11,6 +11,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from scipy.stats import chi2
 
 from botorch_boop.engine.snapshot import Snapshot
@@ -151,8 +152,8 @@ def _views(
         for letter, i, column in zip("xy", shown, grid.T, strict=False):
             parameter = space.parameters[space.free[i]]
             label_axis(axes, letter, parameter.name, column.min(), column.max(), parameter.log)
-            if parameter.integer and getattr(axes, f"get_{letter}scale")() == "linear":
-                axes.locator_params(axis=letter, integer=True)
+            if parameter.integer and (axis := getattr(axes, f"{letter}axis")).get_scale() != "log":
+                axis.set_major_locator(MaxNLocator("auto", integer=True))
         offset = at - surface.peak[shown]
         quadratic = (offset @ np.linalg.inv(root[shown] @ root[shown].T) * offset).sum(-1) / 2
         return _View(axes, shown, grid.reshape(at.shape), drop.reshape(at.shape[:-1]), quadratic)

@@ -79,8 +79,8 @@ class Climber(Arm):
         data = own.data._replace(X=own.data.X[:, self.rest]).without_gradients()
         reasons = tuple(map(self._own_reason, own.reasons))
         self.snapshot = own._replace(data=data, reasons=reasons, space=self.space)
-        is_ready = self.design.is_done(self.snapshot) and data.has_value.any()
-        is_ready = is_ready and not is_flat_everywhere(data)
+        has_a_hill = data.has_value.any() and not is_flat_everywhere(data)
+        is_ready = has_a_hill and self.design.is_done(self.snapshot)
         self.step = self._planner(self.snapshot, whole) if is_ready else None
         self._followed = len(self._rows), whole
 

@@ -23,7 +23,7 @@ from botorch_boop.search.endings import is_precise, warn_about
 from botorch_boop.search.fresh_run import FreshRun
 from botorch_boop.search.goal import Goal
 from botorch_boop.search.joint import Jointly
-from botorch_boop.search.phases import Phases
+from botorch_boop.search.phases import Phases, has_arrived
 from botorch_boop.search.result import (
     Result,
     best_evaluated,
@@ -50,7 +50,7 @@ class Maximum(Goal[Result]):
         if not (space := self.ledger.space).contested:
             return super().design()
         x0 = None if self._x0 is None else space.to_unit(self._x0).numpy()
-        self._arms = arms_of(space, partial(self.design_in, x0=self._x0), self._climber)
+        self._arms = arms_of(space, partial(self.design_in, x0=self._x0), self._arms_planner)
         return Screening(self._arms, x0, space)
 
     def planner(self) -> Planner:
@@ -62,6 +62,11 @@ class Maximum(Goal[Result]):
         if settings.budget is None or len(space.contested) == space.dimension:
             return contest
         return Jointly(super().design(), self._climber(), contest, settings.budget, shares)
+
+    def _arms_planner(self) -> Planner:
+        """Most arms will be dropped, so none looks for other hills before it must."""
+        settings, shares = self.settings, bool(self.settings.common_seeds)
+        return Phases(settings.aim, self.ledger.seeds, has_arrived, shares, settings.budget, False)
 
     def _climber(self) -> Planner:
         settings, seeds = self.settings, self.ledger.seeds

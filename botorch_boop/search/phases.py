@@ -50,7 +50,7 @@ def has_arrived(progress: Progress, tolerance: float) -> bool:
 
 
 class Phases:
-    """A `Planner`."""
+    """A `Planner`. Unless it `surveys_early`, it pins its top down before it looks for others."""
 
     def __init__(
         self,
@@ -59,9 +59,11 @@ class Phases:
         has_arrived: StoppingRule = has_arrived,
         common_seeds: bool = False,
         budget: float | None = None,
+        surveys_early: bool = True,
     ) -> None:
         self._seeds, self._has_arrived = seeds, has_arrived
         self._common_seeds, self._budget = common_seeds, budget or math.inf
+        self._for_survey = tuning.SURVEY_SHARE * self._budget if surveys_early else 0.0
         self.tracker = Tracker(tolerance, seeds)
         self._last: Agenda | None = None
 
@@ -78,7 +80,7 @@ class Phases:
         if self._last is None or self._last.fit is not fit:
             rng = self._seeds.rng(Use.SURVEY, fit.snapshot.rows)
             arrived = self._has_arrived(fit.model.progress, fit.tolerance)
-            self._last = Agenda(fit, fit.model, arrived, rng, self._budget)
+            self._last = Agenda(fit, fit.model, arrived, rng, self._for_survey)
         shares = self._common_seeds and may_share(snapshot) and not fit.is_apart
         return self._last.step(snapshot, Means.of(snapshot, self._budget) if shares else None)
 
@@ -92,12 +94,12 @@ class Agenda:
         model: LocalModel,
         arrived: bool,
         rng: np.random.Generator,
-        budget: float = math.inf,
+        for_survey: float = math.inf,
     ) -> None:
         self.fit, self._model, progress = fit, model, model.progress
         self._regret, self._audit = model.regret_at(progress.best), Audit(fit, model, arrived)
         self._check, self._survey = self._audit.due(), None
-        if self._check is None and (arrived or _may_survey(fit.snapshot, progress, budget)):
+        if self._check is None and (arrived or _may_survey(fit.snapshot, progress, for_survey)):
             survey = Survey(fit, model, rng)
             self._survey = survey if survey.is_open else None
         self._converged = arrived and self._check is None and self._survey is None
@@ -213,9 +215,9 @@ class Agenda:
         return f"it was still {doing}"
 
 
-def _may_survey(snapshot: Snapshot, progress: Progress, budget: float) -> bool:
-    """The survey begins once the top is located, and then runs to its end or its share."""
-    if snapshot.effort[snapshot.during(Phase.SURVEY)].sum() > tuning.SURVEY_SHARE * budget:
+def _may_survey(snapshot: Snapshot, progress: Progress, allowed: float) -> bool:
+    """The survey begins once the top is located, and then runs to its end or `allowed` effort."""
+    if snapshot.effort[snapshot.during(Phase.SURVEY)].sum() >= allowed:
         return False
     if not snapshot.during(Phase.SURVEY).any():
         return progress.located

@@ -10,7 +10,8 @@ import numpy as np
 from numpy import ndarray
 
 from botorch_boop.engine.snapshot import Snapshot
-from botorch_boop.models.estimates import OWN, Estimates
+from botorch_boop.models.estimates import OWN, Estimates, coefficients
+from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.models.scales import HUGE, STRETCH
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
@@ -111,7 +112,8 @@ def _of_a_model(
     hill, progress, count = model.hill, model.progress, tuning.COMPARISONS
     expected = model.regret_at(progress.best)
     regret = rng.choice(progress.regrets, count) + expected - progress.regrets.mean()
-    if progress.climbing or not progress.settled:
+    is_sparse = own.rows < DEFAULT.ample * coefficients(len(arm.rest))
+    if progress.climbing or is_sparse or not progress.settled:
         regret += tuning.UNSEEN[not progress.climbing] * hill.depth * rng.exponential(size=count)
     height = hill.top + hill.level + math.hypot(hill.top_sd, hill.level_sd) * rng.normal(size=count)
     standing = Standing(arm, arm.lifted(progress.best), height, regret)

@@ -50,5 +50,6 @@ def own_tolerance(data: Estimates) -> float:
 
 def first_errors(data: Estimates) -> np.ndarray:
     """The standard error that each estimate would have had at the least effort, or else 0."""
-    least = np.nan_to_num(data.draws, nan=np.inf).min(initial=np.inf)
-    return np.nan_to_num(data.stderr * np.nan_to_num(data.draws / least, nan=1.0) ** 0.5)
+    least = data.draws[data.has_value & (data.draws > 0)].min(initial=np.inf)
+    longer = np.nan_to_num(data.draws / least, nan=1.0).clip(1)
+    return np.nan_to_num(data.stderr * longer**0.5)

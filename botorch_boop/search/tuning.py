@@ -75,7 +75,7 @@ WORST_STENCIL = 30.0
 
 # While a choice's search still climbs, its top may lie beyond its region. It is taken to be higher
 # by an exponential amount, whose mean is the first of these, in depths. Once the top is near, but
-# the model has not settled, it is the second.
+# the model has few points or has not settled, it is the second.
 UNSEEN = 1.0, 0.1
 # To be searched alone, a choice needs about this many first items for each coefficient of a
 # quadratic. With a smaller budget, one surrogate serves them all.

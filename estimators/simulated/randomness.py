@@ -6,8 +6,8 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -41,9 +41,8 @@ class Seeded:
         return given
 
 
-@contextmanager
-def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
-    """Seed those of the CPU and of any accelerator in use, and put their states back afterwards.
+def seeded_globally(seed: int, device: torch.device) -> ExitStack:
+    """Seed those of the CPU and of any accelerator in use, until the end of a `with` block.
 
     Their numbers differ from those of a generator that is given `seed` itself.
     """
@@ -57,4 +56,4 @@ def seeded_globally(seed: int, device: torch.device) -> Iterator[None]:
         if backend is not None and hasattr(backend, "get_rng_state") and backend.is_available():
             undo.callback(backend.set_rng_state, backend.get_rng_state(device), device)
             backend.set_rng_state(torch.Generator(device).manual_seed(other).get_state(), device)
-        yield
+        return undo.pop_all()
