@@ -17,7 +17,7 @@ from botorch_boop.threads import limited_threads
 
 PARTS = ("whole", "nist", "unseen", "ablation", "noisy", "outside", "honesty", "plugin", "cost")
 PARTS += ("gradients", "held_seed", "simopt_race", "seed_honesty", "awkward_noise")
-PARTS += ("swap", "streams", "mixed_honesty", "tuning_race", "simopt_integers")
+PARTS += ("swap", "streams", "mixed_honesty", "tuning_race", "simopt_integers", "modules")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
