@@ -18,7 +18,7 @@ DOSE = torch.from_numpy(RNG.uniform(-2, 2, (150, 1)))
 NOISE = torch.from_numpy(RNG.normal(0, 0.3, (2, 150)))
 RESPONSE = 1.5 * (2 * (DOSE[:, 0] + NOISE[0]) - 0.5).tanh() + NOISE[1]
 NODES, WEIGHTS = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(60))
-STEPS, DRAWS, RATES = 300, 64, (0.02, 0.1)
+STEPS, DRAWS, RATES = 300, 64, (0.1, 0.3)
 
 
 def network(width):
