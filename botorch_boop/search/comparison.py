@@ -13,7 +13,7 @@ from numpy import ndarray
 from scipy.special import softmax
 
 from botorch_boop.models.estimates import OWN
-from botorch_boop.models.scales import HUGE
+from botorch_boop.models.scales import HUGE, JITTER
 from botorch_boop.search import tuning
 
 # The factors by which the true variances may differ from those that are claimed.
@@ -43,10 +43,24 @@ class Repeated(NamedTuple):
         scatter = weights @ np.square(self.value - mean)
         prior = _REPORTED if self.is_reported else _POOLED
         is_tested = (may_be_less or not self.is_reported) and n > tuning.LEAST_FREEDOM
-        less = -np.log((_FACTORS < 1).sum()) if is_tested else -np.inf
-        logs = np.where(_FACTORS < 1, less, prior) - (n - 1) / 2 * np.log(_FACTORS)
-        factors = rng.choice(_FACTORS, tuning.COMPARISONS, p=softmax(logs - scatter / _FACTORS / 2))
+        logs = np.where(_FACTORS < 1, -np.log((_FACTORS < 1).sum()), prior)
+        logs -= (n - 1) / 2 * np.log(_FACTORS) + scatter / _FACTORS / 2
+        least = self._least_factor(weights, scatter) if is_tested else 1.0
+        chances = softmax(np.where(least <= _FACTORS, logs, -np.inf))
+        factors = rng.choice(_FACTORS, tuning.COMPARISONS, p=chances)
         return mean + np.sqrt(factors / weights.sum()) * rng.normal(size=tuning.COMPARISONS)
+
+    def _least_factor(self, weights: ndarray, scatter: float) -> float:
+        """Wins and losses may agree exactly by chance, so that is believed only of many.
+
+        Of an exact tie, the next run may always be the exception.
+        """
+        items = float(weights.sum() / weights.min())
+        if scatter > JITTER:
+            return 0.0
+        if items < tuning.RARE_EVENT:
+            return 1.0
+        return 0.0 if self.value.any() else 1 / items
 
     def less(self, other: Repeated) -> Repeated | None:
         """The differences on the seeds that both have had, if there are enough to tell."""

@@ -23,6 +23,7 @@ from botorch_boop.search import tuning
 from botorch_boop.search.arms import Arm, Climber
 from botorch_boop.search.blocks import latest_block
 from botorch_boop.search.comparison import surer
+from botorch_boop.search.design import is_flat_everywhere
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
 from botorch_boop.search.standings import Noise, Standing, standings
@@ -50,7 +51,8 @@ class Contest:
         return self._step(snapshot, True) if step.ending == "converged" else step
 
     def _step(self, snapshot: Snapshot, whole: bool) -> Step:
-        data, errors = snapshot.data, Errors()
+        data, errors = without_penalties(snapshot.data), Errors()
+        tolerance = resolved(self._tolerance, data)
         for arm in self._arms:
             if isinstance(arm, Climber):
                 arm.follow(snapshot, whole)
@@ -60,9 +62,11 @@ class Contest:
         if not data.has_value.any():
             return random_step(data)
         snapshot, rng = snapshot._replace(data=data), self._seeds.rng(Use.PLAN, snapshot.rows)
-        tolerance = resolved(self._tolerance, without_penalties(data))
-        table = Table(standings(self._arms, snapshot, rng), snapshot, tolerance, self._shares, rng)
-        return table.step(errors._replace(inferred=Noise.of(snapshot).pooled ** 0.5))
+        noise = Noise.of(snapshot, self._arms)
+        table = Table(
+            standings(self._arms, snapshot, noise, rng), snapshot, tolerance, self._shares, rng
+        )
+        return table.step(errors._replace(inferred=noise.pooled**0.5))
 
 
 class Table:
@@ -136,17 +140,10 @@ class Table:
     def _has_finished(self) -> bool:
         """Whether the leader's own search has converged; or, of a point, its errors were tested."""
         if isinstance(arm := self._rows[self._leader].arm, Climber):
-            return arm.step is not None and arm.step.ending == "converged"
-        own = arm.holds(self._snapshot.data.X)
-        return own.sum() > tuning.LEAST_FREEDOM and self._rare_effort(own) == 0
-
-    def _rare_effort(self, own: ndarray) -> float:
-        """What must be spent on an evaluation, before errors of 0 are believed."""
-        snapshot = self._snapshot
-        if snapshot.data.stderr[own].any() or snapshot.exhausted[own].any():
-            return 0.0
-        wanted = tuning.RARE_EVENT * snapshot.effort[own].min()
-        return float(wanted * (snapshot.effort[own].max() < wanted))
+            is_flat = is_flat_everywhere(arm.snapshot.data)
+            return is_flat or (arm.step is not None and arm.step.ending == "converged")
+        data = self._snapshot.data
+        return bool((arm.holds(data.X) & data.has_value).sum() > tuning.LEAST_FREEDOM)
 
     def _propose(self, regret: float, pending: Pending, rng: np.random.Generator) -> Proposal:
         k, is_round = self._next(pending)
@@ -168,6 +165,7 @@ class Table:
         # The doubt that is left falls about as one over the effort.
         whole, in_rounds = _highest(self.leads + self.regrets), self._during_rounds(pending)
         effort = np.r_[self._snapshot.effort, np.full(len(pending.X), self._snapshot.effort[-1])]
+        effort = effort.clip(self._snapshot.effort[self._snapshot.data.has_value].min())
         players, worths = self._players, {}
         for k in players:
             own, others = self._rows[k].arm.holds(X), np.arange(len(self._rows))[:, None] != k
@@ -221,11 +219,9 @@ class Table:
         standing, snapshot = self._rows[k], self._snapshot
         own = standing.arm.holds(snapshot.data.X)
         effort = snapshot.effort[own & snapshot.during(Phase.CONTEST)].sum() / 2
-        if not isinstance(standing.arm, Climber) and not self.is_open.any():
-            effort = max(effort, self._rare_effort(own))
         block, X = self._round(pending)
-        if block is None or standing.arm.holds(X).any():
-            block = Block(effort=float(effort))
+        if block is None or standing.arm.holds(X).any() or block.effort < standing.owed:
+            block = Block(effort=float(max(effort, standing.owed)))
         best_f = float(self._rows[self._leader].height.mean())
         mean = float(standing.height.mean()) if standing.is_known else best_f
         expected = Expectation(mean, float(standing.height.std()), best_f, regret)

@@ -10,7 +10,7 @@ from botorch_boop.engine.ledger import Ledger
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.scales import NATS
 from botorch_boop.search.penalties import penalties
-from botorch_boop.search.result import Result
+from botorch_boop.search.result import Result, in_words
 from botorch_boop.search.step import Errors, Step
 from botorch_boop.search.tolerance import own_tolerance
 
@@ -103,6 +103,8 @@ def warn_about(
             f"the fresh run stopped at a standard error of {result.stderr:.2g}, short of "
             f"final_stderr = {final_stderr:g}; raise max_effort or the budget, or let it yield more"
         )
+    if lost := _choices_that_failed(result):
+        warn(f"the objective always failed with {'; and with '.join(lost)}, so that was left out")
     for name, side in result.on_bounds.items():
         problem = f"the optimum lies on the {side} bound of {name} ({result.params[name]:g})"
         warn(advise(f"{problem}; a wider bound may hold a better one", bounds="widen it"))
@@ -110,6 +112,16 @@ def warn_about(
         active = constraints.active(result.space.to_unit(result.x).numpy())
         for name in itertools.compress(constraints.names, active):
             warn(f"the optimum lies on {name}, which holds it back")
+
+
+def _choices_that_failed(result: Result) -> list[str]:
+    space, worked = result.space, dict[str, bool]()
+    names = [p.name for p in space.parameters if len(p.choices) > 1]
+    for e in result.history if names else ():
+        params = space.params(e.x)
+        label = in_words({name: params[name] for name in names})
+        worked[label] = worked.get(label, False) or not e.failed
+    return [label for label, ever in worked.items() if not ever]
 
 
 def warn_about_estimates(data: Estimates, understatement: float, sign: int) -> None:

@@ -29,6 +29,7 @@ class Standing(NamedTuple):
         trials: The estimates of that height that other arms may share seeds with.
         blur: The sd that they all share, since they were made at earlier peaks.
         is_known: Whether it has been seen enough to be judged at all.
+        owed: The effort that an evaluation must have for that.
     """
 
     arm: Arm
@@ -38,6 +39,7 @@ class Standing(NamedTuple):
     trials: Repeated | None = None
     blur: float = 0.0
     is_known: bool = True
+    owed: float = 0.0
 
 
 class Noise(NamedTuple):
@@ -48,14 +50,16 @@ class Noise(NamedTuple):
         first: The least effort.
         pooled: The variance of values that report none. Until some point has been repeated, it is
             as large as their range allows.
+        tries: After so many failures, an arm that has never worked is given up.
     """
 
     unit: float
     first: float
     pooled: float
+    tries: int
 
     @classmethod
-    def of(cls, snapshot: Snapshot) -> Noise:
+    def of(cls, snapshot: Snapshot, arms: Sequence[Arm]) -> Noise:
         data, effort = (
             snapshot.data.rows(snapshot.data.has_value),
             snapshot.effort[snapshot.data.has_value],
@@ -66,12 +70,17 @@ class Noise(NamedTuple):
         if freedom := len(places) - len(np.unique(places)):
             means = np.bincount(places, bare.value) / np.bincount(places)
             pooled = np.square(bare.value - means[places]).sum() / freedom
-        return cls(float(unit), float(effort.min()), float(pooled))
+        working = np.any([arm.holds(snapshot.data.X) for arm in arms if arm.holds(data.X).any()], 0)
+        failing = (snapshot.data.failed[working].sum() + 1) / (working.sum() + 2)
+        tries = math.ceil(math.log(tuning.BAD_LUCK) / math.log(failing))
+        return cls(float(unit), float(effort.min()), float(pooled), max(2, tries))
 
 
-def standings(arms: Sequence[Arm], snapshot: Snapshot, rng: np.random.Generator) -> list[Standing]:
+def standings(
+    arms: Sequence[Arm], snapshot: Snapshot, noise: Noise, rng: np.random.Generator
+) -> list[Standing]:
     """One for each arm that has worked, or may yet. Each `Climber` must be up to date."""
-    noise, found = Noise.of(snapshot), []
+    found = []
     for arm in arms:
         own = snapshot.some(np.flatnonzero(arm.holds(snapshot.data.X)).tolist())
         if not isinstance(arm, Climber):
@@ -86,9 +95,22 @@ def standings(arms: Sequence[Arm], snapshot: Snapshot, rng: np.random.Generator)
 def _of_a_point(arm: Arm, own: Snapshot, noise: Noise, rng: np.random.Generator) -> Standing | None:
     best, none = arm.start(np.zeros(0)), np.zeros(tuning.COMPARISONS)
     if (trials := _repeated(own, own.data.has_value, noise)) is None:
-        # A failure may be a passing one.
-        return None if own.rows > 1 else Standing(arm, best, none - HUGE, none, is_known=False)
-    return Standing(arm, best, trials.draws(rng), none, trials)
+        return _of_failures(arm, best, own, noise.tries)
+    # An arm's own noise may be far more than the others': a first value cannot show it, and nor
+    # can a few runs that all agree.
+    sound = own.some(np.flatnonzero(own.data.has_value).tolist())
+    wanted = tuning.RARE_EVENT * sound.effort.min()
+    may_vary = not (
+        sound.data.stderr.any() or sound.exhausted.any() or sound.effort.max() >= wanted
+    )
+    is_known = not may_vary and (trials.is_reported or len(trials.value) > 1)
+    return Standing(arm, best, trials.draws(rng), none, trials, 0.0, is_known, wanted * may_vary)
+
+
+def _of_failures(arm: Arm, best: ndarray, own: Snapshot, tries: int) -> Standing | None:
+    none = np.zeros(tuning.COMPARISONS)
+    is_given_up = own.data.failed.sum() >= tries
+    return None if is_given_up else Standing(arm, best, none - HUGE, none, is_known=False)
 
 
 def _of_a_design(
@@ -97,8 +119,8 @@ def _of_a_design(
     """An arm whose design shows nothing to climb is judged by that, once it is twice the size."""
     data, is_known = own.data, own.rows >= STRETCH * arm.design.size
     if not data.has_value.any():
-        none = np.zeros(tuning.COMPARISONS)
-        return None if is_known else Standing(arm, data.X[0], none - HUGE, none, is_known=False)
+        middle = arm.lifted(np.full(len(arm.rest), 0.5))
+        return _of_failures(arm, middle, own, max(noise.tries, int(STRETCH * arm.design.size)))
     row = int(np.where(data.has_value, data.value, -np.inf).argmax())
     sd = np.nan_to_num(data.stderr[row], nan=data.value[data.has_value].std())
     height = data.value[row] + sd * rng.normal(size=tuning.COMPARISONS)

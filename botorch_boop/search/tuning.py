@@ -84,6 +84,8 @@ TO_SEARCH_APART = 15
 HEAD_START = 4
 # The rule for how many more evaluations a search may take for each further combination.
 FOR_EACH_CHOICE = 20, 40
+# A choice that has only failed is given up once passing failures would do that so seldom.
+BAD_LUCK = 0.002
 # A comparison is drawn this often, so that its tail at `CERTAINTY` holds fifteen draws.
 COMPARISONS = 1000
 

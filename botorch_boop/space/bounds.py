@@ -120,7 +120,7 @@ def _numbered(bounds: Any) -> list[tuple[str, Any]]:
 
 
 def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
-    if isinstance(entry, list | tuple) and entry and all(isinstance(each, str) for each in entry):
+    if _lists_choices(name, entry):
         return _choice(name, tuple(entry), plausible)
     low, high, scale = _range(f"the bounds of {name}", entry)
     log, integer = "log" in scale, "int" in scale
@@ -158,6 +158,22 @@ def _parameter(name: str, entry: Any, plausible: Any) -> Parameter:
     return replace(
         around, low=around.low if is_open[0] else low, high=around.high if is_open[1] else high
     )
+
+
+def _lists_choices(name: str, entry: Any) -> bool:
+    """Bounds may be strings too, as when a YAML file has 1e-5."""
+    if not (isinstance(entry, list | tuple) and entry and all(isinstance(s, str) for s in entry)):
+        return False
+    try:
+        low, high, scale = _range(name, entry)
+    except ValueError:
+        return True
+    if not scale:
+        warn(
+            f"the strings {list(entry)} are read as the range ({low:g}, {high:g}) of {name}; give "
+            "numbers for a range, or words for a choice"
+        )
+    return False
 
 
 def _choice(name: str, choices: tuple[str, ...], plausible: Any) -> Parameter:

@@ -66,7 +66,8 @@ class _OfParameters:
         return inspect.signature(self._function)
 
     def __call__(self, x: Any, *arguments: Any) -> Any:
-        x = torch.as_tensor(list(x.values()) if isinstance(x, dict) else x)
+        x = [x[name] for name in self.parameter_names] if isinstance(x, dict) else x
+        x = x if isinstance(x, Tensor) else torch.as_tensor(x, dtype=torch.float64)
         if x.shape != (len(self.parameter_names),):
             raise ValueError(
                 f"the module has {len(self.parameter_names)} parameters, but x has shape "

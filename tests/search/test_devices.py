@@ -71,7 +71,8 @@ def test_with_the_gpu_as_the_default_device(gpu):
         fit = maximize(hill, BOX, constraints=lambda x: 2.5 + log_prior(x), seed=0)
         region = confidence_region(fit, hill)
         posterior = sample_posterior(hill, BOX, log_prior, seed=0, draws=500)
-        assert maximize(hill, BOX, method="paper", max_evaluations=5, seed=0).x.device == gpu
+        paper = {"method": "paper", "max_evaluations": 5, "seed": 0}
+        assert maximize(lambda x: (hill(x)[0], 0.1), BOX, **paper).x.device == gpu
         assert [plots.surrogate(fit), plots.confidence(region), plots.corner(posterior)]
     assert (fit.x.device, posterior.draws.device, fit.reason) == (gpu, gpu, "converged")
     assert region.contains([0.4, 0.4])

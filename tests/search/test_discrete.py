@@ -101,6 +101,18 @@ def test_a_resumed_search_repeats_an_unbroken_one(name, tmp_path):
     assert again.history == whole.history
 
 
+@pytest.mark.slow
+@pytest.mark.rate(0.9)
+@pytest.mark.filterwarnings("ignore:the search did not converge")
+def test_a_scant_budget_models_the_choices_together_and_resumes(tmp_path):
+    problem, settings = PROBLEMS["Choices with their own tops"], {"budget": 260, "seed": 0}
+    whole = search(problem, **settings)
+    regret = top("Choices with their own tops") - problem.height(whole.params)
+    assert whole.reason != "converged" or regret <= whole.tolerance
+    search(problem, max_evaluations=40, journal=tmp_path / "j", **settings)
+    assert search(problem, journal=tmp_path / "j", **settings).history == whole.history
+
+
 def test_a_journal_refuses_other_choices(fit):
     for other in ({"act": ["tanh", "relu", "gelu"]}, {"n": (1, 40, "log")}):
         with pytest.raises(ValueError, match="other bounds"):
@@ -138,7 +150,7 @@ def test_shared_seeds_rank_a_small_grid_at_once():
 
     result = minimize(Replicated(loss), [(0, 4, "int"), ["p", "q"]], tolerance=0.1, seed=0)
     assert (result.params, result.reason) == ({"x0": 2, "x1": "p"}, "converged")
-    assert len(result.history) < 60
+    assert result.effort < 2000  # On seeds of their own it would take a million runs.
 
 
 @pytest.mark.rate(0.95)
@@ -171,7 +183,8 @@ def test_a_choice_that_fails_or_is_ruled_out():
         return score(p | {"n": 12}) if p["act"] == "relu" else math.nan, 0.0
 
     bounds, allowed = {"a": (0, 2), "act": MIXED["act"]}, lambda p: -float(p["act"] == "gelu")
-    result = maximize(fragile, bounds, constraints=allowed, by_name=True, seed=0)
+    with pytest.warns(SearchWarning, match="always failed with act = tanh"):
+        result = maximize(fragile, bounds, constraints=allowed, by_name=True, seed=0)
     assert (result.params["act"], result.reason) == ("relu", "converged")
     assert set(result.to_frame()["act"]) == {"relu", "tanh"}
 
@@ -186,6 +199,52 @@ def test_a_simulator_gets_the_dict():
     objective = SimulatedMean(lambda p, n, generator: score(p) + generator.normal(size=n))
     result = maximize(objective, MIXED, by_name=True, seed=0, max_evaluations=5)
     assert not any(e.failed for e in result.history)
+
+
+def luck(seed):
+    return np.random.default_rng(seed).random()
+
+
+def at_times(value, seed):
+    return math.nan if luck(seed) < 0.3 else value
+
+
+MISLEADING = {
+    "wins that agree": (Replicated, lambda b, seed: float(luck(seed) < 0.5 + 0.1 * b)),
+    "with a fee": (Replicated, lambda b, seed: (luck(seed) < 0.5 + 0.1 * b) - 0.01 * b),
+    "a rare prize": (Replicated, lambda b, seed: 10.0 * (luck(seed) < 0.06) if b else 0.1),
+    "one exact float": (lambda f: f, lambda b, seed: b * (3 * luck(seed) - 1.2)),
+    "passing failures": (lambda f: f, lambda b, seed: (at_times(float(b), seed), 0.0)),
+}
+
+
+@pytest.mark.rate(0.9)
+@pytest.mark.parametrize(("kind", "run"), MISLEADING.values(), ids=MISLEADING)
+def test_first_values_that_mislead(kind, run):
+    objective = kind(lambda x, seed: run(int(x[0]), seed))
+    for seed in range(3):
+        result = maximize(objective, {"c": ["a", "b"]}, tolerance=0.03, seed=seed)
+        assert (result.params, result.reason) == ({"c": "b"}, "converged")
+
+
+def test_the_best_choice_may_ignore_the_other_parameters():
+    def height(x, seed):
+        return 1.0 if x[1] else -((x[0] - 0.3) ** 2), 0.0
+
+    result = maximize(height, {"a": (0, 1), "kind": ["bump", "level"]}, seed=0)
+    assert (result.params["kind"], result.reason) == ("level", "converged")
+
+
+def test_a_search_that_ends_before_each_choice_was_tried():
+    with pytest.warns(SearchWarning, match="did not converge"):
+        result = maximize(exact, MIXED, by_name=True, max_evaluations=2, seed=0)
+    assert result.expected_regret == math.inf
+
+
+def test_numbers_in_strings_are_still_bounds():
+    assert Optimizer({"rate": ["1e-5", "1e-1", "log"]}, seed=0).ask().params["rate"] < 0.1
+    with pytest.warns(SearchWarning, match="read as the range"):
+        Optimizer({"size": ["16", "32"]})
 
 
 def test_choices_that_are_all_alike():
