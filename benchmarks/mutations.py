@@ -45,8 +45,8 @@ MUTATIONS = [
     ),
     (
         "botorch_boop/models/peak/training.py",
-        "weights / sd[:, None]",
-        "weights / sd[:, None] / 2",
+        "columns / np.sqrt(targets.noise)[:, None]",
+        "columns / np.sqrt(targets.noise)[:, None] / 2",
         PEAK,
     ),
     ("botorch_boop/models/quadratic/regression.py", "(R + R.T) / (sizes", "R / (sizes", QUADRATIC),
