@@ -25,7 +25,7 @@ class CostAwareEI(FromEfforts, ExpectedImprovement):
     Args:
         model: Any BoTorch model of the objective.
         cost_model: A `CostGP`, or another model of log effort that needs those features. Or else
-            one of BoTorch's cost models or `CostAwareUtility`s, which give the cost at x itself.
+            one of BoTorch's cost models or cost-aware utilities, which give the cost at x itself.
         best_f: The incumbent's value: the best posterior mean among evaluated points.
         posterior_transform: Needed for a model with several outputs.
         maximize: Whether larger values are better.
