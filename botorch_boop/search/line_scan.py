@@ -21,6 +21,7 @@ from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.tracker import Fit
+from botorch_boop.space.space import MOST_BY_VALUES
 from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 _NODES = np.linspace(0, 1, tuning.SCAN_NODES)
@@ -42,7 +43,9 @@ def line_scans(fit: Fit, model: LocalModel) -> list[Proposal]:
     """The next evaluation of each scan that is not over."""
     best, level = model.progress.best, model.hill.metric.diagonal() < tuning.LEVEL * fit.tolerance
     on_bound = np.minimum(best, 1 - best) < CLOSE
-    axes = np.flatnonzero(level | on_bound | fit.snapshot.space.open_sides.any(0))
+    # With many parameters the scans would be most of the search, so a clear curvature must do.
+    is_open = fit.snapshot.space.open_sides.any(0) & (len(best) <= MOST_BY_VALUES)
+    axes = np.flatnonzero(level | on_bound | is_open)
     scans = [Scan(fit, model, axis) for axis in axes.tolist()]
     return [due for scan in scans for side in (1, -1) if (due := scan.next(side)) is not None]
 

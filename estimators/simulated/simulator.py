@@ -126,17 +126,16 @@ class Simulator:
             return "the simulator gets a dict of Python's numbers, and not a tensor"
         if not self._in_torch:
             return "the simulator does not work on torch's tensors, so it gets NumPy's arrays"
-        counts, n = (self.effort, self._calls), 8 if most_axes == 1 else 2
+        n = 8 if most_axes == 1 else 2
         try:
             with warnings.catch_warnings(action="ignore"):
                 if missed := what_is_missed(lambda x: self._called(x, n), self._x):
                     return missed
-                self.scored(n)
+                # One direction shows whether it can be differentiated twice, as `scores` needs.
+                scores(lambda shift: self._called(self._x + shift, n).flatten(), 0 * self._x[:1])
                 return None
         except (*MISMATCH, RuntimeError, ValueError) as error:
             return f"autograd fails on the simulator: {' '.join(str(error).split())}"
-        finally:
-            self.effort, self._calls = counts
 
     def _called(self, x: Any, what: int | Tensor) -> Any:
         seed = batch_seed(self._seed, self._calls)
