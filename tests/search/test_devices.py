@@ -70,12 +70,12 @@ def test_with_the_gpu_as_the_default_device(gpu):
         hill = hill_on(None)
         fit = maximize(hill, BOX, constraints=lambda x: 2.5 + log_prior(x), seed=0)
         region = confidence_region(fit, hill)
+        assert region.contains([0.4, 0.4])
         posterior = sample_posterior(hill, BOX, log_prior, seed=0, draws=500)
         paper = {"method": "paper", "max_evaluations": 5, "seed": 0}
         assert maximize(lambda x: (hill(x)[0], 0.1), BOX, **paper).x.device == gpu
         assert [plots.surrogate(fit), plots.confidence(region), plots.corner(posterior)]
     assert (fit.x.device, posterior.draws.device, fit.reason) == (gpu, gpu, "converged")
-    assert region.contains([0.4, 0.4])
 
 
 def test_no_tensor_of_ours_is_made_on_the_default_device():
