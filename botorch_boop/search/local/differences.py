@@ -166,11 +166,11 @@ def _derivatives(
         lengths = found[2, row] = np.linalg.norm(steps[:d], axis=1).clip(JITTER)
         steps = steps / lengths
         if len(steps) > d:
-            both = np.linalg.lstsq(np.hstack([steps, -(steps**2) / 2]), rises)[0]
+            both = np.linalg.lstsq(np.hstack([steps, -(steps**2) / 2]), rises, rcond=None)[0]
             found[:2, row] = both.reshape(2, d) / [lengths, lengths**2]
         else:  # The curvature that is known takes out the bias of a single leg.
             falls = 0.0 if before is None else before._fit.shape.distance2(steps * lengths) / 2
-            found[0, row] = np.linalg.lstsq(steps, rises + falls)[0] / lengths
+            found[0, row] = np.linalg.lstsq(steps, rises + falls, rcond=None)[0] / lengths
     return found
 
 
