@@ -55,7 +55,7 @@ def surrogate(result: Result, params: Sequence[str] | None = None) -> Figure:
     """
     if contested := result.space.contested:
         names = {result.space.free_names[axis] for axis in contested}
-        if len(contested) == result.space.dimension or names & set(params or ()):
+        if result.space.is_enumerated or names & set(params or ()):
             return contest(result)
         result = held(result, contested)
     unit = 20 * result.tolerance if result.tolerance > 0 else 1.0

@@ -5,7 +5,6 @@ An arm sees only its own evaluations, in the unit cube of the parameters that ar
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -18,11 +17,11 @@ from botorch_boop.engine.policy import Pending, Proposal
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.scales import CLOSE
 from botorch_boop.reasons import Phase, Reason
-from botorch_boop.search.blocks import in_block, next_block
+from botorch_boop.search.blocks import as_first_point
 from botorch_boop.search.design import Design, is_flat_everywhere
 from botorch_boop.search.step import Planner, Step
 from botorch_boop.space.space import Space
-from botorch_boop.stopping import EarlyStopping, GradientGoal
+from botorch_boop.stopping import GradientGoal
 
 
 class Arm:
@@ -88,11 +87,10 @@ class Climber(Arm):
         self, hint: ndarray | None, shares: bool, pending: Pending, rng: np.random.Generator
     ) -> Proposal:
         """Its own next step. Its design takes in the `hint`, which is another arm's best point."""
-        pending = self.own_pending(pending)
+        pending = self._own_pending(pending)
         if self.step is None:
-            proposal = self._first_point(hint, pending, rng)
-            block = next_block(self.snapshot, pending, None)
-            proposal = in_block(proposal, block) if shares else proposal
+            u = self._first_point(hint, pending, rng)
+            proposal = as_first_point(u, self.snapshot, pending, shares)
         else:
             proposal = self.step.propose(pending, rng)
         x, reason, stop, _ = proposal
@@ -100,7 +98,7 @@ class Climber(Arm):
         stop = replace(stop, gradient_goal=GradientGoal())
         return Proposal(self.lifted(x), reason._replace(lead=lead), stop)
 
-    def own_pending(self, pending: Pending) -> Pending:
+    def _own_pending(self, pending: Pending) -> Pending:
         rows = np.flatnonzero(self.holds(pending.X))
         reasons = (pending.reasons[row] for row in rows)
         return Pending(
@@ -109,13 +107,13 @@ class Climber(Arm):
 
     def _first_point(
         self, hint: ndarray | None, pending: Pending, rng: np.random.Generator
-    ) -> Proposal:
+    ) -> ndarray:
         data = self.snapshot.data
         seen = np.vstack([data.X, pending.X])
         u = None if hint is None or len(seen) > 1 else self.space.feasible(hint)
         if u is None or self.space.is_among(u, seen):
             u = self.design.point(len(seen), seen, bool(data.failed.all()), rng)[0]
-        return Proposal(u, Reason(Phase.DESIGN), EarlyStopping(tolerance=math.inf))
+        return u
 
     def _own_reason(self, reason: Reason) -> Reason:
         """To an arm, an evaluation for the contest is a check of its peak, on a seed of its own."""
@@ -130,7 +128,7 @@ def arms_of(
 ) -> list[Arm]:
     """One for each combination that has a feasible point."""
     places, constraints = space.combinations, space.constraints
-    if len(space.contested) == space.dimension:
+    if space.is_enumerated:
         allowed = places if constraints is None else places[constraints.allow(places)]
         return [Arm(space, place) for place in allowed]
     arms = [Climber(space, place, design, planner()) for place in places]

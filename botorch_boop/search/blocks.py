@@ -27,6 +27,7 @@ from botorch_boop.reasons import Block, Phase, Reason
 from botorch_boop.search import tuning
 from botorch_boop.search.local.base import Hill
 from botorch_boop.search.poll import poll
+from botorch_boop.stopping import EarlyStopping, GradientGoal
 
 
 class Means(NamedTuple):
@@ -82,6 +83,15 @@ def in_block(proposal: Proposal, block: Block) -> Proposal:
     """It is read as far as the others, unless it is hopeless."""
     stop = replace(proposal.stop, tolerance=math.inf, min_effort=block.effort)
     return proposal._replace(reason=proposal.reason._replace(block=block), stop=stop)
+
+
+def as_first_point(
+    u: ndarray, snapshot: Snapshot, pending: Pending, shares: bool, stderr: float = math.inf
+) -> Proposal:
+    """A point of a design, on the seed that is held if the search `shares` seeds."""
+    stop = EarlyStopping(tolerance=stderr, gradient_goal=GradientGoal())
+    proposal = Proposal(u, Reason(Phase.DESIGN), stop)
+    return in_block(proposal, next_block(snapshot, pending, None)) if shares else proposal
 
 
 def lacks_seeds(gp: LocalGP) -> bool:

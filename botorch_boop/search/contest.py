@@ -39,12 +39,8 @@ class Contest:
     def __init__(
         self, arms: Sequence[Arm], tolerance: Tolerance | None, seeds: Seeds, shares: bool
     ) -> None:
-        self._arms, self._tolerance, self._seeds, self._shares = (
-            arms,
-            tolerance,
-            seeds,
-            shares,
-        )
+        self._arms, self._tolerance = arms, tolerance
+        self._seeds, self._shares = seeds, shares
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
         step = self._step(snapshot, whole)
@@ -56,7 +52,7 @@ class Contest:
         for arm in self._arms:
             if isinstance(arm, Climber):
                 arm.follow(snapshot, whole)
-        if len(snapshot.space.contested) == snapshot.space.dimension:
+        if snapshot.space.is_enumerated:
             calibration = Calibration.of(data._replace(draws=np.full(len(data.X), np.nan)))
             data, errors = calibration.data, Errors(calibration.values.factor)
         if not data.has_value.any():
@@ -85,12 +81,8 @@ class Table:
         shares: bool,
         rng: np.random.Generator,
     ) -> None:
-        self._rows, self._snapshot, self._tolerance, self._shares = (
-            rows,
-            snapshot,
-            tolerance,
-            shares,
-        )
+        self._rows, self._snapshot = rows, snapshot
+        self._tolerance, self._shares = tolerance, shares
         self._leader = int(np.argmax([each.height.mean() - each.height.std() for each in rows]))
         self.leads = self._leads(rng)
         for _ in range(len(rows)):

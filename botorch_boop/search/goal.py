@@ -18,8 +18,7 @@ from botorch_boop.engine.seeds import Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.errors import FIT_ERRORS
 from botorch_boop.models.estimates import Estimates
-from botorch_boop.reasons import Phase, Reason
-from botorch_boop.search.blocks import in_block, may_share, next_block
+from botorch_boop.search.blocks import as_first_point, may_share
 from botorch_boop.search.design import Design, is_flat_everywhere
 from botorch_boop.search.endings import Notices
 from botorch_boop.search.penalties import without_penalties
@@ -28,7 +27,6 @@ from botorch_boop.search.step import Planner, Step, random_step
 from botorch_boop.search.tolerance import resolved
 from botorch_boop.search.widening import Sides, high_ground
 from botorch_boop.space.space import MOST_BY_VALUES, Space
-from botorch_boop.stopping import EarlyStopping, GradientGoal
 from botorch_boop.threads import modelling
 
 
@@ -174,11 +172,10 @@ class Goal(Policy[Answer]):
         data, stderr = self.ledger.snapshot.data, self.settings.method.initial_stderr
         failing = bool(len(data.X) and data.failed.all())
         u, is_x0 = self._design.point(number, np.vstack([data.X, pending.X]), failing, rng)
-        stop = EarlyStopping(tolerance=stderr, gradient_goal=GradientGoal())
-        proposal = Proposal(u, Reason(Phase.DESIGN), stop, self._x0 if is_x0 else None)
-        if self.settings.common_seeds and may_share(self.ledger.snapshot):
-            return in_block(proposal, next_block(self.ledger.snapshot, pending, None))
-        return proposal
+        snapshot = self.ledger.snapshot
+        shares = bool(self.settings.common_seeds) and may_share(snapshot)
+        proposal = as_first_point(u, snapshot, pending, shares, stderr)
+        return proposal._replace(exactly=self._x0 if is_x0 else None)
 
     def _without_model(self, error: Exception) -> Step:
         warn(f"the surrogate failed ({type(error).__name__}: {error}), so this step is random")

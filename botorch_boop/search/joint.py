@@ -16,7 +16,7 @@ from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.estimates import coefficients
 from botorch_boop.reasons import Expectation, Phase, Reason
 from botorch_boop.search import tuning
-from botorch_boop.search.blocks import Means, in_block, next_block
+from botorch_boop.search.blocks import Means, as_first_point
 from botorch_boop.search.design import Design
 from botorch_boop.search.step import Planner, Step, random_step
 from botorch_boop.stopping import EarlyStopping
@@ -56,5 +56,4 @@ class Jointly:
     ) -> Proposal:
         seen = np.vstack([snapshot.data.X, pending.X])
         u, _ = self._design.point(number + len(pending.X), seen, False, rng)
-        proposal = Proposal(u, Reason(Phase.DESIGN), EarlyStopping(tolerance=math.inf))
-        return in_block(proposal, next_block(snapshot, pending, None)) if self._shares else proposal
+        return as_first_point(u, snapshot, pending, self._shares)

@@ -59,7 +59,7 @@ class Maximum(Goal[Result]):
             return self._climber()
         shares = bool(settings.common_seeds)
         contest = Contest(self._arms, settings.aim, self.ledger.seeds, shares)
-        if settings.budget is None or len(space.contested) == space.dimension:
+        if settings.budget is None or space.is_enumerated:
             return contest
         return Jointly(super().design(), self._climber(), contest, settings.budget, shares)
 

@@ -127,9 +127,7 @@ class Result:
         They have the answer's choices.
         """
         if contested := self.space.contested:
-            return (
-                () if len(contested) == self.space.dimension else held(self, contested).other_hills
-            )
+            return () if self.space.is_enumerated else held(self, contested).other_hills
         data = without_penalties(Snapshot.of(self.history, self.space, self.sign).data)
         tolerance = self.tolerance if self.tolerance > 0 else data.default_tolerance()
         return tuple(self.history[row] for row in other_hills(data, tolerance))

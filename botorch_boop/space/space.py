@@ -126,6 +126,11 @@ class Space:
         return [self.free_names[axis] for axis in self.lattice.axes] if self.lattice else []
 
     @property
+    def is_enumerated(self) -> bool:
+        """Whether every legal point is tried, since all axes are `contested`."""
+        return len(self.contested) == self.dimension
+
+    @property
     def combinations(self) -> ndarray:
         """Those of the `contested` axes, one in each row."""
         assert self.lattice is not None
@@ -273,7 +278,7 @@ class Space:
         }
 
     def _legal_point(self, lattice: Lattice, constraints: Constraints) -> ndarray:
-        if len(self.contested) == self.dimension:
+        if self.is_enumerated:
             U = self.combinations
         else:
             inner = constraints.interior[None]
