@@ -117,7 +117,7 @@ def test_simulators_follow_the_point(gpu, dtype, kind):
 
 def test_a_loop_of_botorchs(gpu):
     bounds, hill = torch.tensor([[0.0, 0.0], [1.0, 1.0]], device=gpu).double(), hill_on(gpu)
-    X = torch.rand(12, 2, generator=torch.Generator().manual_seed(0)).to(bounds)
+    X = torch.cartesian_prod(*[torch.linspace(0, 1, 5)] * 2).to(bounds)
     Y = torch.stack([hill(x)[0] for x in X])[:, None]
     model = PeakGP(X, Y, torch.full_like(Y, 1e-4), bounds)
     assert (model.peak.device, model.posterior(X).mean.device) == (gpu, gpu)
