@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import torch
@@ -58,7 +58,9 @@ class Stream(Iterator[Estimate]):
         return self._gradients()
 
     def close(self) -> None:
-        self._items = iter(())
+        items, self._items = self._items, iter(())
+        if isinstance(items, Generator):
+            items.close()
 
 
 class DoubtfulEstimateWarning(RuntimeWarning):

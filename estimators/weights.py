@@ -1,6 +1,6 @@
 """The log of a mean of weights, for many units at once and in constant memory.
 
-A unit is a transition of a diffusion, a person in a panel, or a particle filter's whole series.
+A unit is a transition of a diffusion, or a person in a panel.
 The log of an unbiased mean is too low, and this is where that is corrected.
 """
 
@@ -10,8 +10,6 @@ import math
 
 import torch
 from torch import Tensor
-
-from estimators.distributions import standard_normal
 
 # Nats. No half of a unit's draws counts as further below the whole than this.
 _LOST = 1e3
@@ -114,24 +112,3 @@ class ScoreAverages:
         mixed = (mean * unbias).T @ (cross - squares * mean / 2)
         covariance = (second * unbias).sum(0).view(d, d) - mixed - mixed.T
         return (self._origin + mean + lean).sum(0), covariance
-
-
-def lognormal_mean(logs: Tensor, sd: float, generator: torch.Generator) -> tuple[float, float]:
-    """The same correction and error for one unit with few weights, as particle filters give.
-
-    The delta method understates both while a few filters carry the mean. A filter's log is close
-    to normal, though, so both can be simulated at the observed `sd`.
-    """
-    if sd < 0.3 or len(logs) > 256 or not logs.isfinite().all():
-        averages = WeightAverages(logs[:1])
-        averages.add(logs[:, None])
-        return averages.log_product()
-    mean = float(logs.logsumexp(0)) - math.log(len(logs))
-    normals = standard_normal((1024, len(logs)), generator)
-    errors = (sd * normals - sd**2 / 2).logsumexp(1) - math.log(len(logs))
-    # Far from the optimum the logs are not normal, and a correction of sd² / 2 would be fiction.
-    # So the value never exceeds the best filter's.
-    shortfall = -float(errors.mean())
-    shift = min(shortfall, float(logs.max()) - mean)
-    errors += shift * normals.var(1)  # The correction is itself an estimate.
-    return mean + shift, math.hypot(float(errors.std()), min(shortfall - shift, sd))

@@ -21,14 +21,17 @@ class Seeded:
 
     Threads share those, so they must take turns. They are spared that once the function has shown
     that it does not draw from them.
+
+    Attributes:
+        draws: Whether it has been seen to; None before its first call.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
-        self._draws: bool | None = None
+        self.draws: bool | None = None
 
     def __call__(self, seed: int, device: torch.device, *arguments: Any) -> Any:
-        if self._draws is not False or threading.current_thread() is threading.main_thread():
+        if self.draws is not False or threading.current_thread() is threading.main_thread():
             with _TURNS, seeded_globally(seed, device):
                 return self._watched(device, arguments)
         return self._watched(device, arguments)
@@ -37,7 +40,7 @@ class Seeded:
         before, given = torch.get_rng_state(), self._function(*arguments)
         # An accelerator's generator is dear to watch, so it is taken to be in use.
         is_elsewhere = device.type != "cpu" or torch.cuda.is_initialized()
-        self._draws = self._draws or is_elsewhere or not before.equal(torch.get_rng_state())
+        self.draws = self.draws or is_elsewhere or not before.equal(torch.get_rng_state())
         return given
 
 

@@ -79,3 +79,8 @@ def nudged(theta: Theta, limits: Limits, usual: Mapping[str, float]) -> tuple[li
         copies.append({**theta, name: theta[name] + step})
         steps.append(copies[-1][name] - theta[name])
     return list(copies), torch.stack(steps)
+
+
+def inside(limits: Limits) -> list[float]:
+    """Some values that lie within the limits."""
+    return [min(max(1.0, low), high) for low, high, *_ in limits.values()]
