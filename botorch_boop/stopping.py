@@ -33,6 +33,10 @@ DEFAULT_EFFORT_RATIO = 1000
 # A stream has stalled if this many times the effort has not cut its error to the second share. An
 # error from the first few items may be small by chance, so they set no record.
 _PATIENCE, _PROGRESS, _FIRST_FEW = 10, 0.9, 3
+_ALPHA = 0.001
+# A point is dear if an estimate costs so many times what an equally good one does at the top.
+# However dear it is, it is read on while it has the second chance of being above the floor.
+_DEAR, _FAIR_CHANCE = 16.0, 0.25
 
 
 class GradientGoal(NamedTuple):
@@ -89,6 +93,8 @@ class EarlyStopping:
             estimate alone decides that, whatever was believed.
         min_effort: With `tolerance=inf`, every stream is read just so far. Estimates on one seed
             share their errors only if their efforts are equal.
+        price: An estimate's effort times its variance, at the top. Where that product is far
+            larger, so is the cost of finding out, and `floor` is applied with a larger `alpha`.
 
     Example:
         >>> stream = ((-5.0, 10 / n**0.5, n) for n in range(10, 10_000, 10))
@@ -100,7 +106,7 @@ class EarlyStopping:
     best_f: float | None = None
     mean: float = 0.0
     variance: float = math.inf
-    alpha: float = 0.001
+    alpha: float = _ALPHA
     tolerance: float = 0.05
     max_effort: float | None = None
     maximize: bool = True
@@ -108,6 +114,7 @@ class EarlyStopping:
     gradient_goal: GradientGoal = _VALUE_ALONE
     floor: float | None = None
     min_effort: float = 0.0
+    price: float | None = None
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha < 1:
@@ -225,7 +232,9 @@ def _last_item(
             verdict = None
         if effort <= stop.min_effort:  # An error that is small by chance may stay so.
             record_effort = effort
-        verdict = verdict or _below_floor(stop, value, stop.inflation * stderr)
+        verdict = verdict or _below_floor(stop, value, stderr, effort)
+        if verdict is None and _has_had_its_share(stop, stderr, effort, shortfall, needs_value):
+            verdict = "capped"
         if status := verdict or _limit(stop, efforts, record_effort):
             return item, status
     if len(efforts) == 1:
@@ -269,11 +278,32 @@ def _verdict(stop: EarlyStopping, value: float, stderr: float) -> str | None:
     return "hopeless" if stop.probability_of_improvement(value, stderr) < stop.alpha else None
 
 
-def _below_floor(stop: EarlyStopping, value: float, stderr: float) -> str | None:
+def _below_floor(stop: EarlyStopping, value: float, stderr: float, effort: float) -> str | None:
     if stop.floor is None or stderr == math.inf:
         return None
     lead = value - stop.floor if stop.maximize else stop.floor - value
-    return "hopeless" if _chance(lead, stderr) < stop.alpha else None
+    sd, dearness = stop.inflation * stderr, _dearness(stop, stderr, effort)
+    is_dear = sd > 0 and is_too_dear(dearness, -lead / sd, stop.alpha)
+    is_out = is_dear or _chance(lead, sd) < stop.alpha
+    return "hopeless" if is_out else None
+
+
+def _has_had_its_share(
+    stop: EarlyStopping, stderr: float, effort: float, shortfall: float, needs_value: bool
+) -> bool:
+    """Whether it has had `_DEAR` times the effort that would have made it precise at the top."""
+    slack = math.sqrt(_dearness(stop, stderr, effort) / _DEAR)
+    is_rough = needs_value and stop.inflation * stderr > slack * stop.tolerance
+    return slack > 1 and shortfall <= slack and not is_rough and effort >= stop.min_effort
+
+
+def _dearness(stop: EarlyStopping, stderr: float, effort: float) -> float:
+    return effort * stderr**2 / stop.price if stop.price and stderr < math.inf else 1.0
+
+
+def is_too_dear(dearness: float, sds: float, alpha: float = _ALPHA) -> bool:
+    """Whether to give up a point that is so many `sds` too low, at this multiple of the price."""
+    return dearness > _DEAR and _chance(-sds, 1.0) < min(alpha * dearness, _FAIR_CHANCE)
 
 
 def _chance(lead: float, sd: float) -> float:

@@ -121,6 +121,7 @@ class Engine(Generic[Answer]):
             ask=goal.ask and terms.asks and terms.gradients,
             needs_value=goal.needs_value or not terms.gradients,
         )
+        limits = filter(None, (self._budget().for_next, stop.max_effort))
         return replace(
             stop,
             best_f=None if stop.best_f is None else sign * stop.best_f,
@@ -128,7 +129,7 @@ class Engine(Generic[Answer]):
             mean=sign * stop.mean,
             maximize=sign > 0,
             alpha=terms.alpha,
-            max_effort=self._budget().for_next,
+            max_effort=min(limits, default=None),
             gradient_goal=goal,
         )
 

@@ -107,7 +107,7 @@ def _parameter_names(objective: Objective, given: tuple[str, ...]) -> list[str] 
     return None if names is None else list(map(str, names))
 
 
-def attribute(objective: Objective, name: str) -> Any:
+def attribute(objective: Objective | None, name: str) -> Any:
     """A method has those of its object. It is None if there is none."""
     for owner in (objective, getattr(objective, "__self__", None)):
         if owner is not None and hasattr(owner, name):

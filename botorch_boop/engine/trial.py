@@ -177,5 +177,5 @@ def without_doubts() -> AbstractContextManager[Any]:
 def _is_in_passing(trial: Trial) -> bool:
     """Whether to hide this trial's warnings. Only the main thread may change the filters."""
     phase = trial.reason and trial.reason.phase
-    passing = trial.number is not None and phase not in (Phase.EXPLORE, Phase.TEST)
+    passing = trial.number is not None and phase != Phase.TEST
     return passing and threading.current_thread() is threading.main_thread()

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -28,6 +28,7 @@ from botorch_boop.models.peak.region import TrustRegion
 from botorch_boop.models.scales import SIGNIFICANT
 from botorch_boop.reasons import Block, Expectation, Phase, Reason, Slot
 from botorch_boop.search.blocks import in_block, may_share
+from botorch_boop.search.breakdowns import believed, price_at_the_top
 from botorch_boop.search.local.tracker import Fit
 from botorch_boop.search.penalties import without_penalties
 from botorch_boop.search.repeats import Calibration
@@ -177,7 +178,8 @@ class Round(Generic[F]):
         level, reasons = self.surface.level, snapshot.reasons + pending.reasons
         expected = Expectation(mean + level, sd, self.surface.top + level)
         reason = Reason(phase, expected, self.errors.fault, slot=slot)
-        proposal = Proposal(x, reason, self._stop(x, sd, phase == Phase.TEST))
+        stop = self._stop(x, sd, phase == Phase.TEST)
+        proposal = Proposal(x, reason, replace(stop, price=price_at_the_top(snapshot)))
         if place is None or self.block == 1:
             return proposal
         first = max(0, place - (place - len(self.X)) % self.block)
@@ -240,7 +242,7 @@ class Rounds(Generic[F]):
         fault = snapshot.fault
         data = without_penalties(snapshot.data)
         calibration = Calibration.of(data.without_gradients() if fault else data)
-        data = calibration.data
+        data = believed(calibration.data, snapshot, self._question.cover)
         # A search that shared only its first few seeds had found that to be of no use.
         is_useless = len(set(data.seed[data.shared])) == 1 and 2 * data.shared.sum() < len(data.X)
         shares = self._common_seeds and may_share(snapshot) and not is_useless

@@ -9,6 +9,7 @@ from botorch_boop.doubts import Advice, advise, warn
 from botorch_boop.engine.ledger import Ledger
 from botorch_boop.models.estimates import Estimates
 from botorch_boop.models.scales import NATS
+from botorch_boop.search.gradient_check import DEAR
 from botorch_boop.search.penalties import penalties
 from botorch_boop.search.result import Result, in_words
 from botorch_boop.search.step import Errors, Step
@@ -52,7 +53,7 @@ class Notices:
                     units=f"if the objective has other units, pass a tolerance in those{hint}",
                 )
             )
-        if "gradients" in self.due and errors.fault:
+        if "gradients" in self.due and errors.fault not in (None, DEAR):
             self.due.remove("gradients")
             warn(
                 f"the gradient disagrees with the values: it seems that it {errors.fault}. It is "

@@ -20,6 +20,8 @@ from botorch_boop.models.scales import LONG_STEP, SIGNIFICANT, TAILS, TRAPEZOID
 from botorch_boop.search import tuning
 
 BIASED = "is biased"
+# Such gradients are dropped too, but nothing is wrong with them.
+DEAR = "takes more time than it saves"
 _INFLATIONS = np.array(tuning.INFLATIONS)
 
 

@@ -70,8 +70,10 @@ class Maximum(Goal[Result]):
 
     def _climber(self) -> Planner:
         settings, seeds = self.settings, self.ledger.seeds
-        if settings.common_seeds:
-            return Phases(settings.aim, seeds, common_seeds=True, budget=settings.budget)
+        shares, cost = bool(settings.common_seeds), settings.gradient_cost
+        if shares or (cost > 1 and settings.uses_gradients):
+            budget = settings.budget if shares else None
+            return Phases(settings.aim, seeds, has_arrived, shares, budget, gradient_cost=cost)
         return settings.method.planner(settings.aim, seeds)
 
     def decide(self, whole: bool) -> Step:

@@ -60,11 +60,12 @@ class Phases:
         common_seeds: bool = False,
         budget: float | None = None,
         surveys_early: bool = True,
+        gradient_cost: float = 1.0,
     ) -> None:
         self._seeds, self._has_arrived = seeds, has_arrived
         self._common_seeds, self._budget = common_seeds, budget or math.inf
         self._for_survey = tuning.SURVEY_SHARE * self._budget if surveys_early else 0.0
-        self.tracker = Tracker(tolerance, seeds)
+        self.tracker = Tracker(tolerance, seeds, gradient_cost)
         self._last: Agenda | None = None
 
     def __call__(self, snapshot: Snapshot, whole: bool = False) -> Step:
@@ -185,6 +186,8 @@ class Agenda:
         if stop.floor is None and not math.isnan((hill := self._model.hill).top):
             doubt = SIGNIFICANT * (hill.top_sd + hill.level_sd)
             stop = replace(stop, floor=hill.top + hill.level - doubt - DEFAULT.miss * hill.depth)
+        if reason.phase != Phase.AUDIT:
+            stop = replace(stop, price=self.fit.price)
         expected = reason.expected and reason.expected._replace(regret=self._regret)
         return Proposal(x, reason._replace(expected=expected, fault=fault), stop)
 

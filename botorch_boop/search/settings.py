@@ -77,6 +77,8 @@ class Settings:
     device: torch.device | str | None = None
     own_scale: bool = False
     """Whether the objective says that it is no log likelihood."""
+    gradient_cost: float = 1.0
+    """How many times as long the objective says that an item takes with its gradient."""
     sign: int = 1
     """−1 to minimise."""
     asks: bool = True
@@ -105,10 +107,12 @@ class Settings:
         return cls(**values)
 
     def of_objective(self, objective: Objective | None) -> Settings:
-        """With `common_seeds` as the objective would have it, unless the user has said."""
+        """With seeds and gradients as the objective would have them, unless the user has said."""
         shares = shares_seeds(objective, self.common_seeds) and self.method.common_seeds
         own_scale = objective is not None and attribute(objective, "own_scale") is True
-        return replace(self, common_seeds=shares, own_scale=own_scale)
+        cost = 1.0 if self.gradients else attribute(objective, "gradient_cost") or 1.0
+        settings = replace(self, common_seeds=shares, own_scale=own_scale, gradient_cost=cost)
+        return replace(settings, gradients=False) if shares and cost == math.inf else settings
 
     def of_bounds(self, bounds: Bounds) -> Settings:
         """A module's search starts from its present values."""

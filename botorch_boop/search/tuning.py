@@ -139,6 +139,10 @@ UNMEASURED = 0.5
 
 # The audit of the gradients. It compares the rise between two points with their mean gradient.
 
+# What a value says of the top's place is reckoned as if the curvature were known, which flatters it
+# by about this factor. With 1, a filter of eight parameters gave up gradients and took over ten
+# times as long. With no limit, one of six kept useless ones and took five times as long.
+VALUES_FLATTERED = 40.0
 # Gradients are dropped once the log odds of a fault pass this. That is 1,000 to 1, since the test
 # is made again at every step.
 REFUTED = 7.0

@@ -106,20 +106,33 @@ class GPModel:
             x = self._from_a_pool(pending, rng, again)
         stop = EarlyStopping.from_model(acquisition.model, torch.from_numpy(x))
         if not self._by_values and (regret := gp.enough_gradient(metric)) is not None:
-            stop = replace(stop, tolerance=math.inf, gradient_goal=goal_for(regret, metric, True))
+            # A gradient may be far noisier here than the last one was, and the value cannot tell.
+            goal, most = goal_for(regret, metric, True), float(self._effort.sum())
+            stop = replace(stop, tolerance=math.inf, gradient_goal=goal, max_effort=most)
         phase = Phase.CLIMB if gp.climbing else Phase.REFINE
         return Proposal(
             x, Reason(phase, Expectation(stop.mean, stop.variance**0.5, gp.best_f)), stop
         )
 
+    def gradients_pay(self, cost: float) -> bool:
+        """Whether to go on with gradients that make each item take `cost` times as long."""
+        if cost <= 1 or self.gp.climbing:
+            return True
+        values, gradients = self._regrets_near_the_top()
+        is_early = len(values) < 2 * (len(self.gp.peak) + 1)
+        lead = tuning.VALUES_FLATTERED * values - cost * gradients
+        return is_early or bool(np.median(lead) > 0)
+
     def _gradients_lead(self) -> bool:
         """Whether the gradients near the top say more of its place than the values there."""
+        values, gradients = self._regrets_near_the_top()
+        return not self._by_values and len(values) > 0 and bool(np.median(values - gradients) > 0)
+
+    def _regrets_near_the_top(self) -> tuple[ndarray, ndarray]:
+        """For each item that has a gradient, what its value alone would leave, and its gradient."""
         gp, data, hill = self.gp, self.gp.data, self.hill
         near = data.has_gradient & (gp.region.radius(data.X) < gp.tuning.near)
-        if self._by_values or not near.any():
-            return False
-        lead = data.value_regrets(near, hill.depth) - data.gradient_regrets(near, hill.metric)
-        return bool(np.median(lead) > 0)
+        return data.value_regrets(near, hill.depth), data.gradient_regrets(near, hill.metric)
 
     @cached_property
     def _acquisition(self) -> RegretReduction:

@@ -14,13 +14,14 @@ import numpy as np
 from botorch_boop.engine.seeds import Seeds, Use
 from botorch_boop.engine.snapshot import Snapshot
 from botorch_boop.models.errors import FIT_ERRORS
-from botorch_boop.models.estimates import OWN
+from botorch_boop.models.estimates import OWN, top_depth
 from botorch_boop.models.peak.local import LocalGP
 from botorch_boop.models.peak.tuning import DEFAULT
 from botorch_boop.reasons import Phase
 from botorch_boop.search import tuning
 from botorch_boop.search.blocks import is_opening, may_share
-from botorch_boop.search.gradient_check import BIASED, Verdict, check_gradients
+from botorch_boop.search.breakdowns import believed, price_at_the_top
+from botorch_boop.search.gradient_check import BIASED, DEAR, Verdict, check_gradients
 from botorch_boop.search.local.base import LocalModel
 from botorch_boop.search.local.differences import DifferenceModel
 from botorch_boop.search.local.gp import GPModel
@@ -54,6 +55,7 @@ class Fit(NamedTuple):
         verdict: What the values say of the gradients.
         is_white: Whether the `nudges` found much white noise.
         is_apart: Whether sharing seeds has been found to be of no use.
+        price: An estimate's effort times its variance, at the top.
     """
 
     snapshot: Snapshot
@@ -63,6 +65,7 @@ class Fit(NamedTuple):
     verdict: Verdict
     is_white: bool = False
     is_apart: bool = False
+    price: float | None = None
 
     @property
     def model(self) -> LocalModel | None:
@@ -72,8 +75,8 @@ class Fit(NamedTuple):
 class Tracker:
     """Gives the latest fit for ever longer snapshots of one history."""
 
-    def __init__(self, tolerance: Tolerance | None, seeds: Seeds) -> None:
-        self._tolerance, self._seeds = tolerance, seeds
+    def __init__(self, tolerance: Tolerance | None, seeds: Seeds, gradient_cost: float = 1) -> None:
+        self._tolerance, self._seeds, self._gradient_cost = tolerance, seeds, gradient_cost
         self._kept: Fit | None = None
         self._latest: Fit | None = None
         self._followed = 0
@@ -127,7 +130,8 @@ class Tracker:
         apart = white and not np.isnan(data.stderr).any()
         data = as_independent(snapshot._replace(data=data)) if apart else data
         calibration = Calibration.of(data.without_gradients() if fault else data)
-        snapshot = snapshot._replace(data=calibration.data)
+        price, depth = price_at_the_top(snapshot), top_depth(tolerance, data.X.shape[1])
+        snapshot = snapshot._replace(data=believed(calibration.data, snapshot, depth))
         models = self._models(snapshot, tolerance, Models() if kept is None else kept.models)
         if models.newton is not None and models.newton.stuck:
             models = self._models(snapshot, tolerance, Models(given_up=True))
@@ -135,13 +139,15 @@ class Tracker:
             gp, data = models.gp.gp, snapshot.data
             view = gp.data if len(gp.data.X) == len(data.X) else gp.hindsight(data).view
             snapshot = snapshot._replace(data=view._replace(seed=np.full(len(view.X), OWN)))
-        fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault), white, apart)
+        fit = Fit(snapshot, calibration, tolerance, models, Verdict(fault), white, apart, price)
         if fit.model is None or not snapshot.data.has_gradient.any():
             return fit
         verdict = check_gradients(snapshot.data, fit.model.hill.metric, tolerance)
         # On the way up a curved ridge, the misfits all lean one way, as a bias would make them.
         if verdict.fault == BIASED and models.gp is not None and not models.gp.progress.located:
             verdict = verdict._replace(fault=None)
+        if not verdict.fault and models.gp and not models.gp.gradients_pay(self._gradient_cost):
+            verdict = verdict._replace(fault=DEAR)
         if verdict.fault:
             snapshot = snapshot.without_gradients()
             models = self._models(snapshot, tolerance, Models(given_up=models.given_up))
