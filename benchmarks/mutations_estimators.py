@@ -93,9 +93,9 @@ MUTATIONS = [
         "tests/estimators/smc/test_likelihood.py::test_ckls_contains_cir",
     ),
     (
-        "estimators/smc/particle_filter.py",
-        "weights *= (log_density - top).exp_()",
-        "weights = (log_density - top).exp_()",
+        "estimators/smc/sweep.py",
+        ".to(weights).mul_(weights)",
+        ".to(weights)",
         "tests/estimators/smc/test_particle_filter.py::test_it_matches_the_kalman_filter",
     ),
     (

@@ -57,9 +57,9 @@ def ours():
     from estimators import smc
 
     torch.set_num_threads(1)
-    for n in (250, 512, 2048):
+    for n in (683, 1365, 5461):
         likelihood = smc.ParticleFilter(smc.stochastic_volatility, returns(), particles=n)
-        measure(f"ours, 16 x {n}", lambda seed, f=likelihood: next(f(THETA, seed)).value)
+        measure(f"ours, 6 x {n}", lambda seed, f=likelihood: next(f(THETA, seed)).value)
 
 
 if __name__ == "__main__":

@@ -156,7 +156,7 @@ def sample_posterior(
         (0.3, -63)
     """
     given = Settings.of(settings, -1 if minimize else 1).of_objective(objective)
-    given = replace(given, own_scale=False).of_bounds(bounds)
+    given = replace(given, own_scale=None).of_bounds(bounds)
     space = given.space(bounds)
     require_continuous(space)
     _check(given, space.dimension, draws)

@@ -249,7 +249,7 @@ def confidence_region(
         result.sign,
     ).of_objective(objective)
     given = replace(
-        given, own_scale=False, max_effort=max_effort, budget=budget, warm_start=result.history
+        given, own_scale=None, max_effort=max_effort, budget=budget, warm_start=result.history
     )
     given = replace(given, journal=journal, label=result.label, gradients=trusts_gradients(result))
     space = result.space.changed(result.space.parameters, constraints)

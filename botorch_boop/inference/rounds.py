@@ -118,6 +118,7 @@ class Round(Generic[F]):
         late: Whether streams give gradients before they give values.
         X: Its points.
         block: How many of them in a row share a seed, counted from the last.
+        share: Each one's part of what is left of the budget. A dear point gets no more.
         shortfalls: Those of the rounds since the last test, or the last new patch.
         tests: How many have been made.
         tested: The latest findings that were tested, with what the test found.
@@ -136,6 +137,7 @@ class Round(Generic[F]):
     X: ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     block: int = 1
     stderr: float = math.inf
+    share: float = math.inf
     shortfalls: tuple[float, ...] = ()
     tests: int = 0
     tested: tuple[F, Fresh] | None = None
@@ -199,7 +201,8 @@ class Round(Generic[F]):
         tolerance = math.inf if rough else stderr / self.errors.understatement
         surface, depth = self.surface, self.surface.patches[0].shape.depth
         floor = surface.top + surface.level - SIGNIFICANT * surface.level_sd - _HOPELESS * depth
-        return EarlyStopping(tolerance=tolerance, gradient_goal=goal, floor=floor)
+        most = self.share if self.share < math.inf and self.block == 1 else None
+        return EarlyStopping(tolerance=tolerance, max_effort=most, gradient_goal=goal, floor=floor)
 
 
 class Rounds(Generic[F]):
@@ -289,6 +292,7 @@ class Rounds(Generic[F]):
             new.block = pace.block
         left = max(self._allowance.effort_left(snapshot, share), pace.cheapest)
         new.stderr = max(new.stderr, math.sqrt(pace.price * len(new.X) / left))
+        new.share = left / len(new.X)
 
 
 def before_rounds(snapshot: Snapshot) -> int:

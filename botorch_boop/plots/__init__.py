@@ -1,5 +1,6 @@
 """Pictures of a search and of a forecast. Each function returns a new matplotlib figure."""
 
+from botorch_boop.plots.filters import state_space
 from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage, volatility
 from botorch_boop.plots.inference import corner, profiles
 from botorch_boop.plots.search import evaluation, progress
@@ -17,6 +18,7 @@ __all__ = [
     "profiles",
     "progress",
     "shrinkage",
+    "state_space",
     "surrogate",
     "volatility",
 ]

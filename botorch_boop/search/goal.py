@@ -43,7 +43,7 @@ class Goal(Policy[Answer]):
 
     def __init__(self, settings: Settings, ledger: Ledger) -> None:
         self.settings, self.ledger = settings, ledger
-        self.notices = Notices(hint_at_units=settings.aim is None)
+        self.notices = Notices(settings.aim is None and settings.own_scale is None)
         self._x0 = settings.start(ledger.space)
         self._enter_box()
 

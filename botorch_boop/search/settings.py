@@ -75,8 +75,8 @@ class Settings:
     by_name: bool = False
     dtype: torch.dtype | None = None
     device: torch.device | str | None = None
-    own_scale: bool = False
-    """Whether the objective says that it is no log likelihood."""
+    own_scale: bool | None = None
+    """True if the objective says that it is no log likelihood, and False if that it is one."""
     gradient_cost: float = 1.0
     """How many times as long the objective says that an item takes with its gradient."""
     sign: int = 1
@@ -109,7 +109,7 @@ class Settings:
     def of_objective(self, objective: Objective | None) -> Settings:
         """With seeds and gradients as the objective would have them, unless the user has said."""
         shares = shares_seeds(objective, self.common_seeds) and self.method.common_seeds
-        own_scale = objective is not None and attribute(objective, "own_scale") is True
+        own_scale = said if isinstance(said := attribute(objective, "own_scale"), bool) else None
         cost = 1.0 if self.gradients else attribute(objective, "gradient_cost") or 1.0
         settings = replace(self, common_seeds=shares, own_scale=own_scale, gradient_cost=cost)
         return replace(settings, gradients=False) if shares and cost == math.inf else settings

@@ -64,6 +64,8 @@ class ParticleFilter:
         -6.5
     """
 
+    own_scale = False
+
     def __init__(
         self, model: StateSpaceModel, data: Numbers, *, particles: int | None = None
     ) -> None:
@@ -200,7 +202,8 @@ class ParticleFilter:
                     # More particles have not calmed the filters, so the likelihood rests on rare
                     # paths. Filters that have them may lie a whole sd above those seen.
                     stderr = math.hypot(stderr, pool.sd / math.sqrt(sweeps))
-                doubt = None if warned else self._doubt(pool, particles, theta)
+                doubt = self._doubt(pool, particles, theta)
+                doubt = None if warned else doubt
                 if doubt and particles >= _AMPLE:
                     warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
                     doubt, warned = None, True

@@ -49,6 +49,7 @@ def failure(stream, kind=OSError):
 
 
 @pytest.mark.parametrize("bad", [-math.inf, math.nan])
+@pytest.mark.filterwarnings("ignore:none of .* particles can explain")
 def test_filters_that_die_count_their_particles(bad):
     meter, model = Meter(), smc.stochastic_volatility
     model = replace(

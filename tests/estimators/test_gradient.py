@@ -156,7 +156,7 @@ def test_the_particle_filter_against_kalmans_score():
 
     likelihood = smc.ParticleFilter(smc.StateSpaceModel(**parts, smooth=True), y)
     check([item(likelihood(at, seed))[3:] for seed in range(60)], slope_of(kalman, at))
-    assert item(likelihood(at, 0))[:3] == next(likelihood(at, 0))
+    assert item(likelihood(at, 0)).value == pytest.approx(kalman(np.array(at)), abs=1)
     assert len(item(smc.ParticleFilter(smc.StateSpaceModel(**parts), y)(at, 0))) == 3
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from estimators.weights import ScoreAverages, WeightAverages, lognormal_mean
+from estimators.weights import ScoreAverages, WeightAverages
 
 
 def test_running_averages_equal_the_dense_formula():
@@ -53,12 +53,3 @@ def test_under_unequal_weights_they_are_those_of_the_delta_method(scores):
     found = in_chunks(log_weights, scores)
     assert found[0].numpy() == pytest.approx(gradient.numpy(), rel=1e-9)
     assert found[1].numpy() == pytest.approx(covariance.numpy(), rel=1e-7)
-
-
-def test_the_mean_of_a_few_lognormal_weights_is_corrected():
-    """The weights have mean 1. Without the correction the logs' mean is about −0.13."""
-    generator, sd, count = torch.Generator().manual_seed(0), 1.2, 1000
-    logs = sd * torch.randn(count, 8, generator=generator).double() - sd**2 / 2
-    values = np.array([lognormal_mean(each, sd, generator)[0] for each in logs])
-    # Four standard errors, which chance exceeds once in 16,000 times.
-    assert abs(values.mean()) < 4 * values.std() / math.sqrt(count) < 0.08

@@ -13,7 +13,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from botorch_boop import maximize
 from estimators import DoubtfulEstimateWarning
 from estimators.smc import ParticleFilter, StateSpaceModel, stochastic_volatility
-from estimators.smc.particle_filter import _resample
+from estimators.smc.sweep import resample
 
 
 def noise(shape, generator):
@@ -69,7 +69,7 @@ def test_the_search_finds_kalmans_maximum_and_stops_bad_points_early(y):
     assert kalman(y, *result.x.tolist()) > max(kalman(y, *theta) for theta in grid) - 0.1
     # Where the filters collapse, the error is so large that a point cannot be ruled out at once.
     bad = [e.effort for e in result.history if e.value < result.value - 10]
-    assert np.median(bad) == 16 * 128
+    assert np.median(bad) == 6 * 128
 
 
 def test_stochastic_volatility_matches_a_filter_on_a_grid():
@@ -85,16 +85,54 @@ def test_stochastic_volatility_matches_a_filter_on_a_grid():
     assert value == pytest.approx(expected, abs=4 * stderr)
 
 
-def test_resampling_is_systematic_and_keeps_filters_apart():
+@pytest.mark.parametrize("in_order", [False, True])
+def test_resampling_is_systematic_and_keeps_filters_apart(in_order):
     generator = torch.Generator().manual_seed(0)
-    weights = noise((3, 50), generator).exp()
+    weights, keys = noise((3, 50), generator).exp(), noise((3, 50), generator)
     weights /= weights.mean(1, keepdim=True)
-    before = weights.clone()
-    x = _resample(weights, torch.tensor([0, 2]), generator)
-    counts = torch.bincount(x, minlength=150).view(3, 50)
-    assert ((counts - before)[[0, 2]].abs() < 1).all()
-    assert (counts[1] == 1).all()
-    assert torch.equal(weights[1], before[1])
+    parents = resample(weights, torch.rand(3, 1, generator=generator), keys if in_order else None)
+    counts = torch.bincount(parents, minlength=150).view(3, 50)
+    assert ((counts - weights).abs() < 1).all()
+    assert (counts.sum(1) == 50).all()
+    assert (keys.flatten()[parents].view(3, 50).diff() >= 0).all() == in_order
+
+
+def test_a_scalar_state_shares_its_seed():
+    y = np.random.default_rng(1).standard_t(4, size=60)
+    likelihood = ParticleFilter(stochastic_volatility, y)
+    points = (0.3, 0.9, 0.4), (0.4, 0.88, 0.42)
+    first, second = ([next(likelihood(x, seed)).value for seed in range(30)] for x in points)
+    assert np.std(np.subtract(first, second)) < np.std(first) / 2
+    assert (likelihood.common_seeds, likelihood.gradient_cost) == (True, math.inf)
+    assert not ParticleFilter(LINEAR, y).common_seeds
+
+
+def test_a_hopeless_point_gives_a_rough_item_at_once():
+    def never_the_third(y, x, p, t):
+        return x[:, 0] * 0 - (math.inf if t == 2 else 0)
+
+    stream = ParticleFilter(replace(LINEAR, log_observation=never_the_third), [1] * 4)((0.5, 1), 0)
+    value, stderr, effort = next(stream)
+    assert (value < -math.log(effort), stderr >= 3, effort) == (True, True, 6 * 128)
+    with pytest.warns(DoubtfulEstimateWarning, match="can explain row 2.* only a guess"):
+        stream.close()
+
+
+def test_the_smoothed_states_are_kalmans(y):
+    exact = SARIMAX(y, order=(1, 0, 0), measurement_error=True).smooth([0.8, 1.5**2, 1.0])
+    states = ParticleFilter(LINEAR, y).states((0.8, 1.5), smoothed=True).xs(0, level="entry")
+    errors = (states["mean"] - exact.smoothed_state[0]) / states["stderr"]
+    assert 0.6 < np.sqrt((errors**2).mean()) < 1.7
+    sd = exact.smoothed_state_cov[0, 0] ** 0.5
+    assert (states["sd"] / sd).mean() == pytest.approx(1, abs=0.04)
+
+
+def test_each_observations_log_likelihood_is_kalmans(y):
+    exact = SARIMAX(y, order=(1, 0, 0), measurement_error=True).loglikeobs([0.8, 1.5**2, 1.0])
+    table = ParticleFilter(LINEAR, y).pointwise((0.8, 1.5))
+    errors = ((table["log_likelihood"] - exact) / table["stderr"])[~np.isnan(y)]
+    assert 0.7 < np.sqrt((errors**2).mean()) < 1.5
+    assert (table["log_likelihood"][np.isnan(y)].abs() < 1e-12).all()
 
 
 @pytest.mark.parametrize(
@@ -105,10 +143,11 @@ def test_resampling_is_systematic_and_keeps_filters_apart():
         (lambda y, x, p, t: x, "log_observation of shape"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:none of .* particles can explain")
 def test_a_broken_model_is_named(log_observation, cause):
     likelihood = ParticleFilter(replace(LINEAR, log_observation=log_observation), [1, 2, 3, 4])
     with pytest.raises(ValueError, match=cause):
-        next(likelihood((0.5, 1.0), 0))
+        list(islice(likelihood((0.5, 1.0), 0), 20))
 
 
 def test_the_filtered_states_are_kalmans(y):
@@ -164,4 +203,4 @@ def test_the_error_is_honest_where_the_state_moves_slowly():
 @pytest.mark.slow
 def test_filters_that_stay_noisy_are_named():
     with pytest.warns(DoubtfulEstimateWarning, match="moves too slowly"):
-        list(islice(nile_level(10)[0]([10], 0), 5))
+        list(islice(nile_level(10)[0]([10], 0), 15))
