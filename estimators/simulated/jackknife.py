@@ -15,6 +15,8 @@ _GROUPS = 32
 _SAMPLE = 2**12
 # This share of each variance is added to it, so that collinear rows still have a density.
 _RIDGE = 1e-10
+# An sd rests on one group if less than this share of it is left without that.
+_COLLAPSED = 0.1
 
 
 class Jackknife:
@@ -47,6 +49,12 @@ class Jackknife:
     def constant(self) -> list[int]:
         """The columns that have not varied."""
         return (self._sums.sum(0).diagonal()[1:] == 0).nonzero()[:, 0].tolist()
+
+    def rests_on_one_group(self) -> bool:
+        """Whether some direction has hardly varied but in one group, as a rare count does."""
+        roots = torch.linalg.cholesky(self._moments(_with_each_left_out(self._sums))[1])
+        sds = roots.diagonal(dim1=1, dim2=2)
+        return bool((sds < _COLLAPSED * sds[0]).any())
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance of all rows."""

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
+import pandas as pd
 import torch
 from scipy import stats
 from torch import Tensor
@@ -21,6 +23,8 @@ from estimators.simulated.simulator import Point, Simulator, first_size, require
 
 # The most data sets that are asked for at once; and the fewest for each statistic.
 _CHUNK, _EACH = 2**12, 10
+# Up to so many data sets, an item waits until the jackknife can be trusted.
+_RARE = 2**14
 # The level of the tests behind the warnings.
 _LEVEL = 0.001
 # A statistic is collinear if the earlier ones leave less than this share of its variance.
@@ -45,7 +49,7 @@ class SyntheticLikelihood:
         simulate: `simulate(x, n, generator)` gives `n x k` statistics, a row for each of n
             independent data sets of the real one's size. Write it in torch or in NumPy. In torch
             it gives gradients too, where autograd can follow it.
-        observed: The k statistics of the real data.
+        observed: The k statistics of the real data. In pandas, labels are matched by name.
         covariance: `k x k`, or k variances, to use in place of the simulated covariance. This is
             the method of simulated moments, with its inverse for weights. Intervals hold only if
             it is the covariance of the statistics.
@@ -78,7 +82,13 @@ class SyntheticLikelihood:
         first_draws: int = 128,
     ) -> None:
         require_function("simulate", simulate)
-        self.parameter_names, self._simulate = names_of(simulate), Seeded(simulate)
+        self.parameter_names = names_of(simulate)
+        if isinstance(observed, pd.Series):
+            simulate = partial(_simulated_in_order, simulate, observed.index)
+            covariance = _in_order(covariance, observed.index)
+        if isinstance(observed, pd.Series) and isinstance(covariance, pd.DataFrame):
+            covariance = _in_order(covariance.T, observed.index)
+        self._simulate = Seeded(simulate)
         self._observed = torch.atleast_1d(as_tensor("observed", observed).squeeze())
         k = len(self._observed)
         if self._observed.ndim != 1 or not k or not self._observed.isfinite().all():
@@ -107,12 +117,15 @@ class SyntheticLikelihood:
                     sums.add(rows.reshape(n, k), slopes)
                 if self._root is None and (fixed := sums.constant()):
                     raise ValueError(f"statistic {fixed[0]} is the same in all simulated data sets")
+                if self._root is None and sums.count < _RARE and sums.rests_on_one_group():
+                    continue
                 for kind, doubt in self._doubts(sums):
                     if kind not in warned:
                         warned.add(kind)
                         warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
                 mean, covariance = sums.estimate(self._log_density)
-                estimate = Estimate(float(mean[0]), math.sqrt(covariance[0, 0]), simulator.effort)
+                value = min(float(mean[0]), self._ceiling(sums))
+                estimate = Estimate(value, math.sqrt(covariance[0, 0]), simulator.effort)
                 slope = mean[1:], covariance[1:, 1:]
                 yield GradientEstimate(*estimate, *slope) if scored else estimate
 
@@ -120,6 +133,11 @@ class SyntheticLikelihood:
         root = torch.linalg.cholesky(covariance) if self._root is None else self._root.to(mean)
         law = torch.distributions.MultivariateNormal(mean, scale_tril=root, validate_args=False)
         return law.log_prob(self._observed.to(mean))
+
+    def _ceiling(self, sums: Jackknife) -> float:
+        """A nat above a perfect match. Far from the data, the jackknife may overshoot that."""
+        mean, covariance = sums.moments()
+        return float(self._log_density(self._observed.to(mean), covariance)) + 1
 
     def _doubts(self, sums: Jackknife) -> Iterator[tuple[str, str]]:
         (mean, covariance), n, k = sums.moments(), sums.count, len(self._observed)
@@ -155,6 +173,16 @@ _SHAPE = (
     "statistic {} is far from normal, alone or given those before it, so intervals may not hold. "
     "Transform it, as by a log, or use an average or a quantile"
 )
+
+
+def _simulated_in_order(simulate: Callable[..., Any], labels: pd.Index, *arguments: Any) -> Any:
+    return _in_order(simulate(*arguments), labels)
+
+
+def _in_order(given: Any, labels: pd.Index) -> Any:
+    """A series' entries or a table's columns, if they have just these labels."""
+    is_labelled = isinstance(given, pd.Series | pd.DataFrame) and labels.is_unique
+    return given[labels] if is_labelled and set(given.keys()) == set(labels) else given
 
 
 def _root_of(covariance: Numbers, k: int) -> Tensor:

@@ -27,20 +27,20 @@ class Calls:
     Each call has a seed of its own. So one that takes more random numbers at some parameters, as a
     draw of a count does, leaves the later ones in step.
 
-    The model is taken to be in NumPy unless its first function gives a tensor from tensors.
+    A function is taken to be in NumPy unless its first call gives a tensor from tensors.
     """
 
     def __init__(self, model: StateSpaceModel, device: torch.device) -> None:
         self.model, self._device = model, device
         self._generator = torch.Generator(device)
-        self._in_torch: bool | None = None
+        self._in_torch: dict[str, bool] = {}
         self._seeded: dict[str, Seeded] = {}
 
     def states(self, x: Tensor | int, theta: Theta, t: int, seed: int) -> Tensor:
         """The states at observation `t`. At the first, `x` is how many to draw."""
         if isinstance(x, int):
-            return self._rows("initial", self._draw("initial", seed, x, theta), x)
-        return self._rows("transition", self._draw("transition", seed, x, theta, t), len(x))
+            return self._rows("initial", self._call("initial", seed, x, theta), x)
+        return self._rows("transition", self._call("transition", seed, x, theta, t), len(x))
 
     def guided(
         self, x: Tensor | int, y: Tensor, theta: Theta, t: int, seed: int
@@ -50,7 +50,7 @@ class Calls:
         if getattr(self.model, name) is None:
             x = self.states(x, theta, t, seed)
             return x, self.log_observation(y, x, theta, t)
-        given = self._draw(name, seed, x, y, theta, *([] if isinstance(x, int) else [t]))
+        given = self._call(name, seed, x, y.clone(), theta, *([] if isinstance(x, int) else [t]))
         if not isinstance(given, tuple) or len(given) != 2:
             raise ValueError(f"{name} must give a pair: the states, and the log of p over q")
         x, ratio = self._rows(name, given[0], n), self._rows(name, given[1], n)
@@ -59,12 +59,12 @@ class Calls:
         return x, ratio + self.log_observation(y, x, theta, t)
 
     def observations(self, x: Tensor, theta: Theta, t: int, seed: int) -> Tensor:
-        return self._rows("observe", self._draw("observe", seed, x, theta, t), len(x))
+        return self._rows("observe", self._call("observe", seed, x, theta, t), len(x))
 
     def log_observation(self, y: Tensor, x: Tensor, theta: Theta, t: int) -> Tensor:
         """A particle under which `torch.distributions` call `y` impossible has no weight."""
         try:
-            given = self.model.log_observation(*self._handed((y, x, theta, t)))
+            given = self._call("log_observation", None, y.clone(), x, theta, t)
         except ValueError as error:
             possible = _in_support(error, len(x))
             if possible is None or y.isnan().any():
@@ -81,38 +81,39 @@ class Calls:
             )
         return logs
 
-    def _draw(self, name: str, seed: int, *arguments: Any) -> Any:
-        if self._in_torch is None:
+    def _call(self, name: str, seed: int | None, *arguments: Any) -> Any:
+        """With a `seed`, the function also gets a generator."""
+        if name not in self._in_torch:
             return self._first(name, seed, arguments)
         function = getattr(self.model, name)
-        if not self._in_torch:
-            return function(*self._handed(arguments), np.random.default_rng(seed))
+        if not self._in_torch[name]:
+            generators = [] if seed is None else [np.random.default_rng(seed)]
+            return function(*map(_in_numpy, arguments), *generators)
+        if seed is None:
+            return function(*arguments)
         self._generator.manual_seed(seed)
         seeded = self._seeded.get(name) or self._seeded.setdefault(name, Seeded(function))
         if seeded.draws is False:  # Seeding the global generator takes as long as a small step.
             return function(*arguments, self._generator)
         return seeded(seed, self._device, *arguments, self._generator)
 
-    def _first(self, name: str, seed: int, arguments: tuple[Any, ...]) -> Any:
-        self._in_torch, in_torch = True, None
+    def _first(self, name: str, seed: int | None, arguments: tuple[Any, ...]) -> Any:
+        self._in_torch[name], fault = True, "it gives no tensor"
+        copies = [each.clone() if isinstance(each, Tensor) else each for each in arguments]
         try:
             with warnings.catch_warnings(action="ignore"):  # NumPy code may half work on tensors.
-                given = self._draw(name, seed, *arguments)
+                given = self._call(name, seed, *copies)
             if isinstance(given[0] if isinstance(given, tuple) else given, Tensor):
                 return given
         except MISMATCH as error:
-            in_torch = error
-        self._in_torch = False
+            fault = str(error)
+        self._in_torch[name] = False
         try:
-            return self._draw(name, seed, *arguments)
-        except MISMATCH as in_numpy:
+            return self._call(name, seed, *arguments)
+        except MISMATCH as error:
             raise TypeError(
-                f"{name} fails with torch's objects ({in_torch or 'it gives no tensor'}), and with "
-                f"NumPy's ({in_numpy})"
-            ) from in_numpy
-
-    def _handed(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        return arguments if self._in_torch else tuple(map(_in_numpy, arguments))
+                f"{name} fails with torch's objects ({fault}), and with NumPy's ({error})"
+            ) from error
 
     def _rows(self, name: str, given: Any, n: int) -> Tensor:
         rows = given if isinstance(given, Tensor) else self._as_tensor(given)

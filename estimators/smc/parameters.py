@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -43,6 +45,8 @@ def is_log(entry: Sequence[Any]) -> bool:
 
 def read_theta(values: Values, limits: Limits, device: torch.device) -> dict[str, Tensor]:
     """Name and check values that come as a dict, or in the order of `limits`."""
+    if isinstance(values, pd.Series) and set(values.index) == set(limits):
+        values = values.to_dict()
     if isinstance(values, Mapping):
         if set(values) != set(limits):
             raise ValueError(f"the parameters are {list(limits)}, not {list(values)}")
@@ -64,7 +68,21 @@ def describe(theta: Theta) -> str:
     return ", ".join(f"{name} = {float(value):.6g}" for name, value in theta.items())
 
 
-def nudged(theta: Theta, limits: Limits, usual: Mapping[str, float]) -> tuple[list[Theta], Tensor]:
+@contextmanager
+def unchanged(theta: Theta) -> Iterator[None]:
+    """Raise a ValueError if a model's function has written to a parameter."""
+    before = {name: value.clone() for name, value in theta.items()}
+    yield
+    for name, value in before.items():
+        if not theta[name].equal(value):
+            raise ValueError(
+                f'the model changed theta["{name}"] in place. Write `a = a * b`, not `a *= b`'
+            )
+
+
+def nudged(
+    theta: Theta, limits: Limits, usual: Mapping[str, float], share: float = 1e-6
+) -> tuple[list[Theta], Tensor]:
     """Copies of `theta` with one of the d parameters in `limits` moved a little; and the d steps.
 
     On the same random numbers a smooth simulation is a smooth function of the parameters. Its
@@ -75,7 +93,7 @@ def nudged(theta: Theta, limits: Limits, usual: Mapping[str, float]) -> tuple[li
     for name, entry in limits.items():
         value = float(theta[name])
         size = value if is_log(entry) else max(abs(value), abs(usual.get(name, 0.01))) or 0.01
-        step = -1e-6 * size if value + 1e-6 * size > entry[1] else 1e-6 * size
+        step = -share * size if value + share * size > entry[1] else share * size
         copies.append({**theta, name: theta[name] + step})
         steps.append(copies[-1][name] - theta[name])
     return list(copies), torch.stack(steps)

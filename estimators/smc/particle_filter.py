@@ -16,9 +16,9 @@ from estimators.effort import Charge
 from estimators.estimate import DoubtfulEstimateWarning, Estimate, GradientEstimate, Stream
 from estimators.smc.calls import Calls
 from estimators.smc.observations import Observations
-from estimators.smc.parameters import Theta, Values, describe, inside, nudged, read_theta
+from estimators.smc.parameters import Theta, Values, describe, inside, nudged, read_theta, unchanged
 from estimators.smc.pool import Pool
-from estimators.smc.score import Shadows
+from estimators.smc.score import NUDGE, Shadows
 from estimators.smc.state_space import StateSpaceModel
 from estimators.smc.states import Filtered, Smoothed, state_table
 from estimators.smc.sweep import BLOCKS, Sweep, Watcher, seeds_from, sweep
@@ -152,10 +152,11 @@ class ParticleFilter:
         seeds = seeds_from(seeded_generator(seed, self._device), 2 * length)
         x: Tensor | int = whole_number("draws", draws, 1)
         states, observations = [], []
-        for t in range(length):
-            x = calls.states(x, values, t, seeds[t])
-            states.append(x.clone())
-            observations.append(calls.observations(x.clone(), values, t, seeds[length + t]))
+        with unchanged(values):
+            for t in range(length):
+                x = calls.states(x, values, t, seeds[t])
+                states.append(x.clone())
+                observations.append(calls.observations(x.clone(), values, t, seeds[length + t]))
         return torch.stack(states, 1), torch.stack(observations, 1)
 
     @property
@@ -176,16 +177,16 @@ class ParticleFilter:
     def _for_a_table(self, theta: Values, seed: int, particles: int, watch: Watcher) -> Sweep:
         filters, generator = _FILTERS_OF_A_TABLE, seeded_generator(seed, self._device)
         each = whole_number("particles", particles, 2 * filters) // filters
-        found = sweep(
-            self._calls(), self._data, self._read(theta), (filters, each), generator, watch=watch
-        )
+        with unchanged(values := self._read(theta)):
+            shape = filters, each
+            found = sweep(self._calls(), self._data, values, shape, generator, watch=watch)
         if (died := found.steps.isinf().any(0)).any():
             row = self._data.name(int(died.nonzero()[0]))
             raise ValueError(f"a filter of {each} particles cannot explain {row}; use more")
         return found
 
     def _stream(self, theta: Theta, generator: torch.Generator, scored: bool) -> Iterator[Any]:
-        nearby, nudges = nudged(theta, self.model.parameters, {}) if scored else ([], None)
+        nearby, nudges = nudged(theta, self.model.parameters, {}, NUDGE) if scored else ([], None)
         calls, pool, effort, warned = self._calls(), Pool(nudges), 0, False
         with Charge(lambda: effort):
             for particles, sweeps in _sizes(self._particles):
@@ -193,9 +194,11 @@ class ParticleFilter:
                 for _ in range(sweeps):
                     effort += _FILTERS * particles
                     shadows = Shadows(nearby, shape, BLOCKS, self._data.values) if scored else None
-                    found = sweep(
-                        calls, self._data, theta, shape, generator, shadows, in_order=not scored
-                    )
+                    with unchanged(theta):
+                        found = sweep(
+                            calls, self._data, theta, shape, generator, shadows, not scored
+                        )
+                    scored = found.rises is not None
                     pool.add(found, particles)
                 value, stderr = pool.value(generator)
                 if pool.sd > _LARGE_SD and particles > self._particles:

@@ -103,7 +103,8 @@ class Pool:
         # If a share p comes through, the variance of the likelihood itself is 1 / p times larger.
         lost = -math.log(len(steps) / len(logs))
         scatter = Scatter.of(_by_block(steps)[..., None])
-        persistence = float(scatter.blocks / steps.var(0).sum().clamp_min(1e-300))
+        singly = float(steps.var(0).sum())  # Without noise, both variances are only rounding.
+        persistence = min(float(scatter.blocks) / singly, steps.shape[1]) if singly else 1.0
         scatter = Scatter(scatter.blocks + lost, scatter.totals + lost)
         gradients = gradient_scatter = None
         if sweep.rises is not None and self._nudges is not None:

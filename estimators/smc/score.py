@@ -26,6 +26,8 @@ _MEMORY, _LONGER = 6.0, 3.0
 # A gap between two memories' gradients is all put down to chance until its square is this many
 # times its variance.
 _CHANCE = 3.0
+# A shadow's parameter is moved by this share, which survives a product in single precision.
+NUDGE = 1e-5
 # So many are left of them once they have been `extrapolated`.
 MEMORIES = 3
 
@@ -52,13 +54,14 @@ class Shadows:
     Attributes:
         rises: `filters x blocks x memories x d`. How much each block of time adds to the log
             likelihood at the `nearby` parameters.
+        is_precise: Whether all has been in double precision. In single, a nudge is rounded away.
     """
 
     def __init__(
         self, nearby: Sequence[Theta], shape: tuple[int, int], blocks: int, like: Tensor
     ) -> None:
         (filters, particles), d = shape, len(nearby)
-        self._nearby = nearby
+        self._nearby, self.is_precise = nearby, True
         self._x: list[Tensor | int] = [filters * particles] * d
         self._rates = -1 / like.new_tensor(memories(particles))[:, None, None]
         self.rises = like.new_zeros(filters, blocks, len(self._rates), d)
@@ -73,6 +76,7 @@ class Shadows:
             for x, theta in zip(self._x, self._nearby, strict=True)
         ]
         self._x = [x for x, _ in found]
+        self.is_precise &= torch.float32 not in (logs.dtype, found[0][0].dtype)
         self._since += torch.stack([each for _, each in found]).sub_(logs)
 
     def settle(self, weights: Tensor, parents: Tensor | None, t: int, block: int) -> None:

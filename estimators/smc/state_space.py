@@ -20,7 +20,7 @@ from estimators.smc.stepping import EulerStep, Stepping
 class StateSpaceModel:
     """A hidden Markov state x_t, seen through observations y_t, for t = 0, 1, ...
 
-    Write all the functions in torch, or all in NumPy. States are tensors or arrays whose first
+    Write the functions in torch or in NumPy. States are tensors or arrays whose first
     dimension runs over n particles. `theta` is a dict of scalars. Draw all random numbers from the
     `generator`, which is that library's own.
 
@@ -31,7 +31,7 @@ class StateSpaceModel:
         parameters: `name: (low, high)` or `name: (low, high, "log")`: where the model is defined.
         smooth: Whether, on the same random numbers, the float64 states and `log_observation` are
             differentiable in the parameters. Only then has the filter a gradient. A draw of a
-            count, or one by rejection, is not.
+            count, or one by rejection, is not. With float32 it has none.
         observe: `(x, theta, t, generator)` to a draw of y_t for each state. Only simulating data
             needs it.
         proposal: `(x, y, theta, t, generator)` to a pair: draws of x_t from a law q that has seen
@@ -140,7 +140,7 @@ class StateSpaceModel:
             >>> spring = StateSpaceModel.from_diffusion(  # Its position and its speed.
             ...     lambda n, theta, g: torch.zeros(n, 2, dtype=torch.float64),
             ...     lambda x, theta: torch.stack([x[:, 1], -x[:, 0] - x[:, 1]], 1),
-            ...     lambda x, theta: theta["sd"] * torch.tensor([0.0, 1.0]),
+            ...     lambda x, theta: theta["sd"] * x.new_tensor([0, 1]),
             ...     lambda y, x, theta, t: torch.distributions.Normal(x[:, 0], 0.1).log_prob(y),
             ...     {"sd": (0.01, 10, "log")},
             ...     times=[0.5, 0.8, 2.0], start=0, smooth=True,

@@ -99,8 +99,8 @@ class _Coefficient:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         try:
-            inspect.signature(function).bind("x", "theta")
-            self._takes_time = False
+            (signature := inspect.signature(function)).bind("x", "theta")
+            self._takes_time = list(signature.parameters)[2:3] in (["t"], ["time"])
         except TypeError:
             self._takes_time = True
 

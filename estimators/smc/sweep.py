@@ -47,7 +47,6 @@ def sweep(
     shape: tuple[int, int],
     generator: torch.Generator,
     shadows: Shadows | None = None,
-    *,
     in_order: bool = False,
     watch: Watcher | None = None,
 ) -> Sweep:
@@ -88,7 +87,7 @@ def sweep(
     top = torch.cat(tops, 1).to(weights)
     steps = (top + torch.cat(means, 1).log()).nan_to_num(-math.inf, neginf=-math.inf)
     ceiling = float(top.max())
-    rises = None if shadows is None else shadows.rises
+    rises = shadows.rises if shadows is not None and shadows.is_precise else None
     return Sweep(steps, ceiling if ceiling > -math.inf else 0.0, rises)
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import optimize, stats
@@ -76,6 +77,23 @@ def test_doubts(statistics, observed, doubt):
 def test_a_mistake_is_named(simulate, options, cause):
     with pytest.raises(ValueError, match=cause):
         next(SyntheticLikelihood(simulate, OBSERVED, **options)(AT, 0))
+
+
+def test_labels_are_matched_by_name():
+    def table(x, n, generator):
+        return pd.DataFrame(generator.normal([0, 5], [1, 2], (n, 2)), columns=["a", "b"])
+
+    variances = pd.DataFrame(np.diag([1.0, 4.0]), ["a", "b"], ["a", "b"])
+    objective = SyntheticLikelihood(table, pd.Series({"b": 5, "a": 0}), covariance=variances)
+    assert next(objective([0.0], 0)).value == pytest.approx(-np.log(4 * np.pi), abs=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::estimators.DoubtfulEstimateWarning")
+def test_a_statistic_that_has_varied_once_waits_for_more():
+    def rare(x, n, generator):
+        return np.c_[generator.normal(size=n), np.arange(n) == 5]
+
+    assert next(SyntheticLikelihood(rare, [0, 1])([0.0], 0)).value < 5
 
 
 def test_it_stays_on_the_points_device():

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import linalg, stats
@@ -234,3 +235,49 @@ def test_the_discounted_scores_error_covers_its_bias(rho, sd):
     reported = np.mean([item[4].diagonal().numpy() for item in items], 0) ** 0.5
     ratio = np.sqrt(np.square(misses).mean(0)) / reported
     assert ((ratio > 0.55) & (ratio < 1.5)).all()
+
+
+def test_a_model_without_noise_has_an_exact_likelihood():
+    model = StateSpaceModel.from_diffusion(
+        lambda n, theta, generator: theta["start"] * np.ones(n),
+        lambda x, theta, time=0.0: 0 * x + time,
+        lambda x, theta: 0.0,
+        lambda y, x, theta, t: stats.norm.logpdf(y, x, 0.3),
+        {"start": (0, 2)},
+        times=np.arange(40) / 8,
+        substeps=1,
+    )
+    y = np.random.default_rng(0).normal(size=40)
+    path = 1 + np.arange(40) * np.arange(-1, 39) / 128
+    value, stderr, _ = next(ParticleFilter(model, y)([1.0], 0))
+    assert (value, stderr) == pytest.approx((stats.norm.logpdf(y, path, 0.3).sum(), 0), abs=1e-8)
+
+
+def test_a_function_that_writes_to_its_arguments_spoils_nothing():
+    def erasing(y, x, theta, t):
+        y[...] = 0
+        return -(x**2)
+
+    def scaling(x, theta, t, generator):
+        theta["sigma"].mul_(1.01)
+        return x
+
+    model = replace(stochastic_volatility, log_observation=erasing)
+    next((likelihood := ParticleFilter(model, [1.0, 2.0]))([0, 0.5, 1], 0))
+    assert likelihood.data.tolist() == [1, 2]
+    with pytest.raises(ValueError, match=r'changed theta\["sigma"\] in place'):
+        next(ParticleFilter(replace(model, transition=scaling), [1.0, 2.0])([0, 0.5, 1], 0))
+
+
+def test_single_precision_gives_no_gradient():
+    def transition(*given):
+        return stochastic_volatility.transition(*given).float()
+
+    likelihood = ParticleFilter(replace(stochastic_volatility, transition=transition), [1.0, 2.0])
+    assert len(next(likelihood([0, 0.5, 1], 0).with_gradients())) == 3
+
+
+def test_a_series_of_parameters_is_read_by_its_labels():
+    likelihood, theta = ParticleFilter(stochastic_volatility, [1.0]), {"sigma": 0.2, "rho": 0.9}
+    theta["mu"] = 0.5
+    assert next(likelihood(pd.Series(theta), 0)) == next(likelihood(theta, 0))
