@@ -27,7 +27,7 @@ class Calls:
     Each call has a seed of its own. So one that takes more random numbers at some parameters, as a
     draw of a count does, leaves the later ones in step.
 
-    A function is taken to be in NumPy unless its first call gives a tensor from tensors.
+    A function's first call shows its library. Torch is tried first, unless `initial` is in NumPy.
     """
 
     def __init__(self, model: StateSpaceModel, device: torch.device) -> None:
@@ -98,22 +98,22 @@ class Calls:
         return seeded(seed, self._device, *arguments, self._generator)
 
     def _first(self, name: str, seed: int | None, arguments: tuple[Any, ...]) -> Any:
-        self._in_torch[name], fault = True, "it gives no tensor"
-        copies = [each.clone() if isinstance(each, Tensor) else each for each in arguments]
-        try:
-            with warnings.catch_warnings(action="ignore"):  # NumPy code may half work on tensors.
-                given = self._call(name, seed, *copies)
-            if isinstance(given[0] if isinstance(given, tuple) else given, Tensor):
+        faults, like_the_first = {}, next(iter(self._in_torch.values()), True)
+        for in_torch in (like_the_first, not like_the_first):
+            self._in_torch[name] = in_torch
+            copies = [each.clone() if isinstance(each, Tensor) else each for each in arguments]
+            try:
+                with warnings.catch_warnings(action="ignore"):  # NumPy may half work on tensors.
+                    given = self._call(name, seed, *copies)
+            except MISMATCH as error:
+                faults[in_torch] = error
+                continue
+            if not in_torch or isinstance(given[0] if isinstance(given, tuple) else given, Tensor):
                 return given
-        except MISMATCH as error:
-            fault = str(error)
-        self._in_torch[name] = False
-        try:
-            return self._call(name, seed, *arguments)
-        except MISMATCH as error:
-            raise TypeError(
-                f"{name} fails with torch's objects ({fault}), and with NumPy's ({error})"
-            ) from error
+        raise TypeError(
+            f"{name} fails with torch's objects ({faults.get(True, 'it gives no tensor')}), and "
+            f"with NumPy's ({faults[False]})"
+        ) from faults[like_the_first if like_the_first in faults else False]
 
     def _rows(self, name: str, given: Any, n: int) -> Tensor:
         rows = given if isinstance(given, Tensor) else self._as_tensor(given)
