@@ -94,13 +94,16 @@ def show(title, rows, tolerance):
 
 
 def race(run, job, usual, seeds):
-    trials = [(usual["particles"], schedule, seed) for schedule in SCHEDULES for seed in (0, 1)]
+    trials = [(min(usual["particles"], 1e6), each, seed) for each in SCHEDULES for seed in (0, 1)]
     regrets = np.reshape([row["regret"] for row in in_parallel(run, trials)], (-1, 2))
     best, particles = SCHEDULES[regrets.mean(1).argmin()], usual["particles"]
     print("\nIF2's schedules left", regrets.round(2).tolist())
     for title in ("equal particles", "equal time"):
         rows = in_parallel(run, [(particles, best, seed) for seed in seeds])
-        particles *= usual["seconds"] / show(f"IF2, {title}", rows, job.tolerance)["seconds"]
+        ratio = usual["seconds"] / show(f"IF2, {title}", rows, job.tolerance)["seconds"]
+        if 0.75 < ratio < 1.33:  # That was about equal time too.
+            break
+        particles *= ratio
 
 
 if __name__ == "__main__":
