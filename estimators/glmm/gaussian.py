@@ -22,11 +22,12 @@ class GaussianIntegral:
     def __init__(self, layout: Layout) -> None:
         self.system, self._response = System(layout, with_fixed=True), layout.response
         columns, y = torch.from_numpy(layout.design(["fixed"]).toarray()), layout.response.y
-        sizes = columns.norm(dim=0).clamp_min(1e-300)
-        self.start = torch.linalg.pinv(columns / sizes) @ y / sizes
+        sizes, weights = columns.norm(dim=0).clamp_min(1e-300), layout.response.size
+        inverse = torch.linalg.pinv(weights.sqrt()[:, None] * columns / sizes)
+        self.start = inverse @ (weights.sqrt() * y) / sizes
         residuals = y - columns @ self.start
-        self.squares = float(residuals @ residuals)
-        self._products = self.system.products(torch.ones_like(y), residuals).with_pairs()
+        self.squares = float(weights @ residuals.square())
+        self._products = self.system.products(weights, weights * residuals).with_pairs()
         self.batch = self.system.batch(self._products)
 
     def __call__(self, roots: Mapping[str, Tensor]) -> tuple[Tensor, Factor]:

@@ -34,19 +34,20 @@ class Rows:
     Attributes:
         blocks: The fixed effects' columns, and then each effect's.
         size: The trials or the exposure.
-        given: Which of `trials`, `exposure` and `offset` the user gave.
+        given: Which of `trials`, `exposure`, `offset` and `weights` the user gave.
     """
 
     blocks: dict[str, Block]
     effects: dict[str, Effect]
     size: Tensor
     offset: Tensor
+    weights: Tensor
     given: frozenset[str]
     index: pd.Index
 
     @classmethod
     def read(cls, family: str, intercept: bool, y: Numbers | None, **arguments: Any) -> Rows:
-        """The `arguments` are the model's: `fixed`, `effects`, `trials`, `exposure`, `offset`."""
+        """The `arguments` are the model's: `fixed`, `effects`, and any that may be `given`."""
         effects = {
             name: each if isinstance(each, Effect) else Effect(each)
             for name, each in (arguments.pop("effects", None) or {}).items()
@@ -64,7 +65,7 @@ class Rows:
         if not (blocks["fixed"].labels or effects):
             raise ValueError("a model needs an intercept, a covariate or an effect")
         columns = {k: read_column(k, v) for k, v in arguments.items() if v is not None}
-        if wrong := set(columns) - {"offset", _SIZES[family]}:
+        if wrong := set(columns) - {"offset", "weights", _SIZES[family]}:
             raise ValueError(f"{family} data take no {wrong.pop()}")
         counts = {name: block.design.shape[0] for name, block in blocks.items()}
         for name, count in (counts | {k: len(v) for k, v in columns.items()}).items():
@@ -73,7 +74,9 @@ class Rows:
                 raise ValueError(f"{name} has {count} rows, but {other} {len(index)}")
         ones = torch.ones(len(index), dtype=torch.float64)
         size, offset = columns.get(str(_SIZES[family]), ones), columns.get("offset", 0 * ones)
-        return cls(blocks, effects, size, offset, frozenset(columns), index)
+        return cls(
+            blocks, effects, size, offset, columns.get("weights", ones), frozenset(columns), index
+        )
 
 
 def read_family(family: str) -> str:

@@ -81,12 +81,17 @@ class Layout:
             self.center = torch.from_numpy(whitening @ level)
         offset = response.offset + torch.from_numpy(fixed.design @ self.center.numpy())
         self.response, self.unit = replace(response, offset=offset), 1.0
+        self._residual_unit = 1.0
         if response.is_gaussian:
             y = response.y - offset
             if scaled or priors.residual is None or len(own) < len(rows.effects):
                 self.unit = _spread(y if scaled else y - y.mean(), response.y)
-            constants = response.constants - math.log(self.unit)
-            self.response = Response("normal", y / self.unit, response.size, 0 * y, constants)
+            usual = float(response.size.mean())  # Working weights have a mean of one.
+            self._residual_unit = self.unit * usual**0.5
+            constants = response.constants - math.log(self._residual_unit)
+            self.response = Response(
+                "normal", y / self.unit, response.size / usual, 0 * y, constants
+            )
 
         to_user = {"fixed": whitening * self.unit if scaled else whitening}
         terms = {"fixed": Term(p, 1, 0)}
@@ -106,7 +111,7 @@ class Layout:
             terms[name] = Term(len(block.labels), block.width, first, own.get(name), wishart)
         residual = None
         if response.is_gaussian and priors.residual is not None:
-            residual = priors.residual[0], priors.residual[1] / self.unit**2
+            residual = priors.residual[0], priors.residual[1] / self._residual_unit**2
         terms["residual"] = Term(0, 1, last := [*terms.values()][-1].slots.stop, residual)
 
         known = self.center.new_full((last + 1,), math.nan)
@@ -138,13 +143,13 @@ class Layout:
         """From the terms' roots to their `... x r x r` covariances in the user's units."""
         scaled = {name: self.to_user[name] @ roots[name] for name in self.random}
         if self.response.has_dispersion:
-            scaled["residual"] = self.unit * roots["residual"]
+            scaled["residual"] = self._residual_unit * roots["residual"]
         return {name: root @ root.mT for name, root in scaled.items()}
 
     def working(self, name: str, covariance: Tensor) -> Tensor:
         """A term's covariance, from the user's units to working ones."""
         if name == "residual":
-            return covariance / self.unit**2
+            return covariance / self._residual_unit**2
         inverse: Tensor = torch.linalg.inv(self.to_user[name])
         return inverse @ covariance @ inverse.T
 

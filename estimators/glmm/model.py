@@ -54,6 +54,8 @@ class MixedModel:
             `"negative_binomial"` (log link), `"normal"` or `"lognormal"`.
         trials, exposure: n numbers, for binomial data and for other counts. They are 1 by default.
         offset: n numbers that are added to the linear predictor.
+        weights: As in lme4, n numbers that divide a normal response's variance, or that multiply
+            a count's log likelihood.
         intercept: Whether X gets a column of ones.
         priors: `"paper"`; or `"scaled"`, for weak priors that follow the data's scale. Either
             gives way to a prior that you set yourself.
@@ -80,6 +82,7 @@ class MixedModel:
         trials: Numbers | None = None,
         exposure: Numbers | None = None,
         offset: Numbers | None = None,
+        weights: Numbers | None = None,
         intercept: bool = True,
         priors: Literal["paper", "scaled"] = "paper",
         fixed_sd: float | None = None,
@@ -92,9 +95,10 @@ class MixedModel:
         if fixed_sd is not None:
             require_positive(fixed_sd=fixed_sd)
         name, values = read_family(family), read_column("y", y)
-        columns = {"trials": trials, "exposure": exposure, "offset": offset}
+        columns = {"trials": trials, "exposure": exposure, "offset": offset, "weights": weights}
         rows = Rows.read(name, intercept, y, fixed=fixed, effects=effects, **columns)
         response = Response.checked(name, values, rows.size, rows.offset, rows.index)
+        response = response.weighted(rows.weights, rows.index)
         self._study, self._scaled = Study(name, intercept, rows, response), priors == "scaled"
         self._priors = Priors.of(rows, self._scaled, fixed_sd, residual_prior)
         self._layout = Layout(response, rows, self._priors)
@@ -112,6 +116,7 @@ class MixedModel:
         *,
         trials: str | None = None,
         exposure: str | None = None,
+        weights: str | None = None,
         priors: Literal["paper", "scaled"] = "scaled",
         fixed_sd: float | None = None,
         residual_prior: tuple[float, float] | None = None,
@@ -123,13 +128,14 @@ class MixedModel:
                 response may be `cbind(successes, failures)`, or for a binomial two labels, of
                 which the later is the success.
             data: A table with the formula's columns.
-            trials, exposure: The name of a column.
+            trials, exposure, weights: The name of a column. If a binomial response holds shares,
+                its `weights` are its trials, as in lme4.
             family, priors, fixed_sd, residual_prior: As for the constructor.
 
         Warns:
             UserWarning: If it drops rows with missing values, or columns that others make up.
         """
-        columns = {"trials": trials, "exposure": exposure}
+        columns = {"trials": trials, "exposure": exposure, "weights": weights}
         for name, column in columns.items():
             if not isinstance(column, str | None):
                 raise ValueError(f"{name} must be the name of a column of the data")
@@ -142,13 +148,16 @@ class MixedModel:
         return model
 
     @torch.no_grad()
-    def fit(self, *, quadrature: bool = True, progress: bool | None = None) -> MixedFit:
-        """Maximum likelihood, which uses no prior. It is ML, not REML.
+    def fit(
+        self, *, reml: bool = False, quadrature: bool = True, progress: bool | None = None
+    ) -> MixedFit:
+        """Maximum likelihood, which uses no prior.
 
         For normal data the likelihood is exact. For counts in one grouping it is found by
         adaptive quadrature, and in several by Laplace's approximation.
 
         Args:
+            reml: For normal data, maximise the restricted likelihood, as lme4 does by default.
             quadrature: False keeps to Laplace's approximation, as lme4 and glmmTMB do by default.
             progress: Whether to show a progress bar. The default shows one in a terminal.
 
@@ -160,8 +169,10 @@ class MixedModel:
                 f"{next(iter(self._full))} has a full covariance, which one vector of effects "
                 "cannot estimate; use sample()"
             )
+        if reml and not self._study.response.is_gaussian:
+            raise ValueError("REML is for normal and lognormal data; for counts, leave reml out")
         with showing("fitting", progress):
-            maximum = Maximum(self._study.response, self._study.rows, quadrature)
+            maximum = Maximum(self._study.response, self._study.rows, quadrature, reml)
         for doubt in maximum.doubts:
             warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=3)
         return MixedFit(self._study, maximum)

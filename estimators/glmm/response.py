@@ -29,7 +29,8 @@ class Response:
 
     Attributes:
         y: The n responses.
-        size: Binomial trials, or a Poisson exposure. Otherwise it is 1, and 0 for padding.
+        size: Binomial trials, or a Poisson exposure. Otherwise it is 1, and 0 for padding. It is
+            multiplied by any weights, and so is a count.
         offset: The known part of η. Whoever computes η adds it.
         constants: The terms of each row's log likelihood that no parameter moves.
     """
@@ -61,6 +62,15 @@ class Response:
         if family == "poisson":
             return cls(family, y, size, offset, constants + y * size.log())
         return cls(family, y, torch.ones_like(y), offset + size.log(), constants)
+
+    def weighted(self, weights: Tensor, labels: Sequence[Any] | None) -> Response:
+        """As in lme4, weights divide a normal's variance, and multiply a count's log likelihood."""
+        if self.is_gaussian:
+            _require(weights > 0, weights, "a weight must be positive", labels)
+            return replace(self, size=weights, constants=self.constants + weights.log() / 2)
+        _require(weights >= 0, weights, "a weight must not be negative", labels)
+        y, size, constants = (weights * each for each in (self.y, self.size, self.constants))
+        return replace(self, y=y, size=size, constants=constants)
 
     @property
     def is_gaussian(self) -> bool:
@@ -127,9 +137,12 @@ class Response:
     def pointwise(self, eta: Tensor, dispersion: Tensor) -> Tensor:
         """Each row's whole log likelihood."""
         if self.is_gaussian:
-            return self.constants - (dispersion + (self.y - eta).square() / dispersion.exp()) / 2
+            squares = self.size * (self.y - eta).square()
+            return self.constants - (dispersion + squares / dispersion.exp()) / 2
         terms = self.constants + self.log_terms(eta, dispersion)
-        return terms + _log_rising(self.y, dispersion) if self.is_negative_binomial else terms
+        if self.is_negative_binomial:
+            return terms + self.size * _log_rising(self._unweighted, dispersion)
+        return terms
 
     def _as_binomial(self, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, Tensor]:
         """In η, a negative binomial of size k is a binomial of y + k trials, at η − log k."""
@@ -144,8 +157,13 @@ class Response:
 
     @cached_property
     def _distinct(self) -> tuple[Tensor, Tensor]:
-        values, counts = self.y.unique(return_counts=True)
-        return values, counts.to(values)
+        values, places = self._unweighted.unique(return_inverse=True)
+        return values, torch.bincount(places, self.size)
+
+    @property
+    def _unweighted(self) -> Tensor:
+        """A negative binomial's counts."""
+        return (self.y / self.size).nan_to_num().round()
 
 
 def _log_rising(y: Tensor, dispersion: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""lme4's formulas. The bars are read here, and formulaic makes the columns of each part."""
+"""lme4's formulas. They are computed here by R's rules, and formulaic codes the factors."""

@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+import ast
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from estimators._checks import row_name
 from estimators.glmm.effects import Effect
-from estimators.glmm.formula.columns import Columns, require_columns
-from estimators.glmm.formula.text import in_python, inside_call, not_keyword, split, variables
-from estimators.glmm.formula.variable import NUMBERS
+from estimators.glmm.formula.columns import Columns, Frame
+from estimators.glmm.formula.outcome import Outcome, as_numbers
+from estimators.glmm.formula.syntax import Known, columns_in, not_keyword, parse
+from estimators.glmm.formula.terms import Terms
+from estimators.glmm.formula.values import Coded
+from estimators.glmm.formula.variable import Variable
 
-# A share times its trials may miss a whole number by this much, since shares are often rounded.
-_NEARLY_WHOLE = 0.05
-
-
-class _Bar(NamedTuple):
-    """`(columns | groups)`, or with two bars if the effects are not `correlated`."""
-
-    columns: Columns
-    groups: tuple[str, ...]
-    correlated: bool
+# These say only how a response is drawn, so new rows may lack them.
+_OPTIONAL = "trials", "weights"
 
 
 class Formula:
     """A formula, with the levels and transforms that it learnt from the data.
+
+    As in R, each variable is computed on all rows. Those in which any is missing are then dropped.
 
     Args:
         columns: Further arguments of the model, such as `trials`, each as a column's name.
@@ -36,124 +33,117 @@ class Formula:
     Attributes:
         training: The model's arguments, from the complete rows of the data.
         notes: What was left out, or read in a way that the user may not expect.
+        remarks: Where R would code the same model otherwise.
         success: The label that counts as a success, if the response has labels.
     """
 
     def __init__(
         self, text: str, data: pd.DataFrame, family: str, columns: Mapping[str, str]
     ) -> None:
-        if not isinstance(data, pd.DataFrame):
-            data = pd.DataFrame(data)
-        self.text, self._family, self._extras = (
-            text,
-            family,
-            {k: not_keyword(v) for k, v in columns.items()},
-        )
-        sides = split(in_python(text, data.columns), "~")
-        if len(sides) != 2 or not sides[0][1]:
-            raise ValueError(f"a formula has the form y ~ x + (1 | group), not {text!r}")
-        (_, self._response), (_, right) = sides
-        self._predictors = variables(right)
+        data = pd.DataFrame(data).rename(columns=not_keyword)
+        self.text, self._extras = text, {k: not_keyword(v) for k, v in columns.items()}
+        left, right = parse(text, data.columns)
+        self._outcome, self._terms = Outcome(left, family, "trials" in columns), Terms(right)
+        sides = [self._terms, *(bar.effects for bar in self._terms.bars)]
+        self._predictors = {name: node for side in sides for name, node in side.variables.items()}
+        self._predictors |= {name: node for name, (node, _) in self._terms.offsets.items()}
+        nodes = self._outcome.parts | self._predictors
+        self._variables = {name: Variable(node) for name, node in nodes.items()}
+        self._groups = [name for bar in self._terms.bars for name in bar.groups]
         self.notes: list[str] = []
-        self.success: str | None = None
-        data = self._complete_rows(data.rename(columns=not_keyword))
 
-        fixed, offsets, self._bars = "", list[str](), list[_Bar]()
-        for sign, term in split(right, "+-"):
-            if bars := list(_read_bars(term, data)):
-                self._bars += bars
-            elif (inside := inside_call("offset", term)) is not None:
-                offsets.append(f"{sign}({inside})")
-            elif len(split(term, "|")) > 1:
-                raise ValueError(f"put {term} in parentheses")
-            elif re.match(r"(ar1|cs|diag|ou|toep|us)\(.*\|", term):
-                raise ValueError(f"{term} is not supported; write (x | group) or (x || group)")
-            elif term == ".":
-                raise ValueError("name the covariates; a dot for all the others is not supported")
-            elif term:
-                fixed += f" {sign or '+'} {term}"
-            if bars and sign == "-":
-                raise ValueError(f"{term} cannot be subtracted")
-        self._offset = Columns(f"0 + as_numeric({' '.join(offsets)})", data) if offsets else None
-        self._fixed = Columns("1" + fixed, data)
-        read = [self._fixed, *(bar.columns for bar in self._bars)]
-        self.notes += dict.fromkeys(note for each in read for note in each.notes)
-        if dropped := self._fixed.drop_redundant(data):
+        used = [*columns_in(*nodes.values()), *self._groups, *self._extras.values()]
+        _require_columns(data, used)
+        self._data = data[list(dict.fromkeys(used))].copy()
+        frame, data = self._complete_rows(self._data)
+        self._fixed, *self._random = read = [Columns(k, self._variables, frame) for k in sides]
+        factors = [each for part in read for each in part.factors.values()]
+        notes = (note for each in (*self._variables.values(), *factors) for note in each.notes)
+        self.notes += dict.fromkeys(notes)
+        self.remarks = list(dict.fromkeys(remark for each in factors for remark in each.remarks))
+        if any(sign < 0 for _, sign in self._terms.offsets.values()):
+            self.remarks.append("an offset after a minus is subtracted; R would add it")
+        if dropped := self._fixed.drop_redundant(frame, data.index):
             self.notes.append(f"dropped {', '.join(dropped)}, which other columns already make up")
-        self.training = self.arguments(data, again=True) | self._responses(data)
+
+        self.training = self._arguments(frame, data)
+        responses = {name: _labelled(frame[name], data.index) for name in self._outcome.parts}
+        self.training |= self._outcome.read(responses, self.training)
+        if self.training.get("weights", 0) is None:
+            self._extras["trials"] = self._extras.pop("weights")
+        self.success, self.notes = self._outcome.success, self.notes + self._outcome.notes
         for name, effect in self.training["effects"].items():
             if effect.design.nunique() < 2:
                 raise ValueError(f"{name} has only one group, so it has no variance")
 
-    def arguments(self, data: pd.DataFrame, again: bool = False) -> dict[str, Any]:
-        """The model's arguments without the response, for rows that are new unless `again`."""
+    def arguments(self, data: pd.DataFrame) -> dict[str, Any]:
+        """The model's arguments without the response, for new rows."""
         data = data.rename(columns=not_keyword)
-        wanted = self._predictors + [v for k, v in self._extras.items() if k != "trials"]
-        require_columns(data, wanted)
+        plain = [*self._groups, *(v for k, v in self._extras.items() if k not in _OPTIONAL)]
+        _require_columns(data, [*columns_in(*self._predictors.values()), *plain])
         if len(data) == 0:
             raise ValueError("the data have no rows")
-        if (missing := data[wanted].isna()).any(axis=None):
+        frame = self._frame(data, self._predictors)
+        if (missing := _missing(frame, data[list(dict.fromkeys(plain))])).any(axis=None):
             row, column = np.argwhere(missing.to_numpy())[0]
-            raise ValueError(f"{wanted[column]} is missing in {row_name(row, data.index)}")
-        intercept, fixed = self._fixed(data, again)
-        arguments = {name: data[column] for name, column in self._extras.items() if column in data}
-        if self._offset is not None:
-            arguments["offset"] = self._offset(data, again)[1]
-        if inside_call("cbind", self._response) and set(variables(self._response)) <= set(data):
-            arguments["trials"] = self._responses(data)["trials"]
-        if "trials" in arguments and arguments["trials"].hasnans:  # A mean needs none.
-            del arguments["trials"]
-        return {
-            "intercept": intercept,
-            "fixed": fixed,
-            "effects": self._effects(data, again),
-            **arguments,
-        }
+            raise ValueError(f"{missing.columns[column]} is missing in {row_name(row, data.index)}")
+        self._require_row_by_row(frame, data)
+        parts = self._outcome.parts
+        if len(parts) == 2 and set(columns_in(*parts.values())) <= set(data):
+            frame |= self._frame(data, parts)
+        arguments = self._arguments(frame, data)
+        return {k: v for k, v in arguments.items() if not (k in _OPTIONAL and v.hasnans)}
 
-    def _complete_rows(self, data: pd.DataFrame) -> pd.DataFrame:
-        used = [*variables(self._response), *self._predictors, *self._extras.values()]
-        require_columns(data, used := list(dict.fromkeys(used)))
-        missing = data[used].isna()
-        kept = data.loc[~missing.any(axis=1).to_numpy(), used].copy()
-        if gaps := ", ".join(map(str, missing.columns[missing.any()])):
-            self.notes.append(
-                f"dropped {len(data) - len(kept)} of {len(data)} rows, which lack {gaps}"
-            )
-        if kept.empty:
-            raise ValueError(
-                f"no row is left: {'each lacks one of ' + gaps if gaps else 'the data are empty'}"
-            )
-        for name in kept.select_dtypes("category"):
-            kept[name] = kept[name].cat.remove_unused_categories()
-        return kept
+    def _frame(self, data: pd.DataFrame, names: Iterable[str]) -> dict[str, Any]:
+        counted = data.reset_index(drop=True)
+        return {name: self._variables[name](counted) for name in names}
 
-    def _responses(self, data: pd.DataFrame) -> dict[str, pd.Series]:
-        if (inside := inside_call("cbind", self._response)) is not None:
-            sides = [_value(text, data) for _, text in split(inside, ",")]
-            if self._family != "binomial" or len(sides) != 2 or "trials" in self._extras:
+    def _complete_rows(self, data: pd.DataFrame) -> tuple[Frame, pd.DataFrame]:
+        if data.empty:
+            raise ValueError("no row is left: the data are empty")
+        frame = self._frame(data, self._variables)
+        plain = list(dict.fromkeys([*self._groups, *self._extras.values()]))
+        missing = _missing(frame, data[plain])
+        kept, gaps = ~missing.any(axis=1).to_numpy(), ", ".join(missing.columns[missing.any()])
+        if not kept.any():
+            raise ValueError(f"no row is left: each lacks one of {gaps}")
+        if gaps:
+            self.notes.append(f"dropped {(~kept).sum()} of {len(data)} rows, which lack {gaps}")
+        data = data.loc[kept, plain].copy()
+        for name in data.select_dtypes("category"):
+            data[name] = data[name].cat.remove_unused_categories()
+        return {name: _rows(found, kept) for name, found in frame.items()}, data
+
+    def _require_row_by_row(self, frame: Frame, new: pd.DataFrame) -> None:
+        """Old rows and new must get the same values together as they do apart."""
+        for name, node in self._predictors.items():
+            if not any(map(_may_summarise, ast.walk(node))):
+                continue
+            both = pd.concat([each[columns_in(node)] for each in (self._data, new)])
+            together, old = (self._frame(rows, [name])[name] for rows in (both, self._data))
+            if not _are_alike(together, pd.concat([_table(old), _table(frame[name])])):
                 raise ValueError(
-                    'cbind(successes, failures) needs family="binomial", and no trials'
+                    f"{name} depends on all the rows, so new ones would get other values; use "
+                    "mean(), min(), scale() and the like, which remember the model's rows"
                 )
-            return {"y": sides[0], "trials": sides[0] + sides[1]}
-        y = _value(inside_call("factor", self._response) or self._response, data)
-        if pd.api.types.is_numeric_dtype(y) and not inside_call("factor", self._response):
-            return {
-                "y": _successes(y, data[self._extras["trials"]]) if "trials" in self._extras else y
-            }
-        levels = list(pd.factorize(y, sort=True)[1])
-        if self._family != "binomial" or len(levels) != 2:
-            raise ValueError(f"{self._response} must be numbers, or two labels for a binomial")
-        if pd.api.types.infer_dtype(y) == "string":  # As in R, "no" comes before "Yes".
-            levels.sort(key=str.casefold)
-        self.success = str(levels[1])
-        return {"y": (y == levels[1]).astype(float)}
 
-    def _effects(self, data: pd.DataFrame, again: bool) -> dict[str, Effect]:
+    def _arguments(self, frame: Frame, data: pd.DataFrame) -> dict[str, Any]:
+        intercept, fixed = self._fixed(frame, data.index)
+        arguments = {name: data[column] for name, column in self._extras.items() if column in data}
+        if offsets := self._terms.offsets:
+            total = sum(sign * as_numbers(name, frame) for name, (_, sign) in offsets.items())
+            arguments["offset"] = _labelled(total, data.index)
+        if (trials := self._outcome.trials(frame)) is not None:
+            arguments["trials"] = _labelled(trials, data.index)
+        effects = self._effects(frame, data)
+        return {"intercept": intercept, "fixed": fixed, "effects": effects, **arguments}
+
+    def _effects(self, frame: Frame, data: pd.DataFrame) -> dict[str, Effect]:
         """A grouping's first effect has its name. A later one adds the name of its first column."""
         effects: dict[str, Effect] = {}
         seen: set[tuple[frozenset[str], str]] = set()
-        for bar in self._bars:
-            labels, (intercept, slopes) = _labels(bar.groups, data), bar.columns(data, again)
+        for bar, columns in zip(self._terms.bars, self._random, strict=True):
+            labels, (intercept, slopes) = _labels(bar.groups, data), columns(frame, data.index)
             group, made = ":".join(bar.groups), []
             for column in ["intercept"] * intercept + list(slopes):
                 if (key := (frozenset(bar.groups), column)) in seen:
@@ -173,23 +163,49 @@ class Formula:
         return effects
 
 
-def _read_bars(term: str, data: pd.DataFrame) -> Iterator[_Bar]:
-    """A bar for each grouping in a term, of which `(1 | a / b)` has two."""
-    import formulaic
+def _require_columns(data: pd.DataFrame, names: list[str]) -> None:
+    for name in names:
+        if (count := list(data.columns).count(name)) != 1:
+            have = ", ".join(map(str, data.columns))
+            raise ValueError(
+                f"the data have {count or 'no'} column{'s' * (count > 1)} {name}; they have {have}"
+            )
 
-    sides = [text for _, text in split(inside_call("", term) or "", "|")]
-    if len(sides) < 2:
-        return
-    if len(sides) > 3 or any(sides[1:-1]) or not (sides[0] and sides[-1]):
-        raise ValueError(f"a random effect has the form (x | group) or (x || group), not {term}")
-    columns = Columns(sides[0], data)
-    if not ((found := columns(data, again=True))[0] or found[1].shape[1]):
-        raise ValueError(f"{term} has no effect in it")
-    plain = re.sub(r"\b(?:factor|C)\(([^()]*)\)", r"\1", sides[-1])
-    for each in formulaic.Formula(f"0 + {plain}"):
-        groups = tuple(factor.expr for factor in each.factors)
-        require_columns(data, list(groups))
-        yield _Bar(columns, groups, len(sides) == 2)
+
+def _may_summarise(node: ast.AST) -> bool:
+    """NumPy's functions and pandas' methods remember nothing, and nor does `x %in% column`."""
+    if isinstance(node, ast.Compare):
+        return isinstance(node.ops[0], ast.In) and bool(columns_in(*node.comparators))
+    return isinstance(node, ast.Attribute) or (isinstance(node, Known) and node.id[:3] == "np.")
+
+
+def _table(found: Any) -> pd.DataFrame:
+    return pd.DataFrame(found.values if isinstance(found, Coded) else found)
+
+
+def _missing(frame: Frame, columns: pd.DataFrame) -> pd.DataFrame:
+    gaps = {name: _table(found).isna().any(axis=1).to_numpy() for name, found in frame.items()}
+    gaps |= {name: column.isna().to_numpy() for name, column in columns.items()}
+    return pd.DataFrame(gaps, range(len(columns)), dtype=bool)
+
+
+def _rows(found: Any, kept: np.ndarray) -> Any:
+    if isinstance(found, Coded):
+        return found._replace(values=_rows(found.values, kept))
+    return found[kept].reset_index(drop=True)
+
+
+def _labelled(found: Any, index: pd.Index) -> Any:
+    return (found.values if isinstance(found, Coded) else found).set_axis(index)
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    """Up to rounding. A label may have become a float."""
+    try:
+        a, b = (_table(each).to_numpy(float) for each in (first, second))
+    except (TypeError, ValueError):
+        return bool((_table(first).to_numpy(str) == _table(second).to_numpy(str)).all())
+    return np.allclose(a, b, rtol=0, atol=1e-12 * np.nanmax(abs(a)))
 
 
 def _labels(groups: tuple[str, ...], data: pd.DataFrame) -> pd.Series:
@@ -199,22 +215,3 @@ def _labels(groups: tuple[str, ...], data: pd.DataFrame) -> pd.Series:
     for other in others:
         first = first + ":" + other
     return pd.Series(first, data.index)
-
-
-def _successes(y: pd.Series, trials: pd.Series) -> pd.Series:
-    """Counts, also from the shares of the trials that lme4 takes with its `weights`."""
-    if not (y.between(0, 1).all() and (y % 1).any() and pd.api.types.is_numeric_dtype(trials)):
-        return y
-    counts = y * trials
-    return counts.round().where((counts - counts.round()).abs() < _NEARLY_WHOLE, counts)
-
-
-def _value(text: str, data: pd.DataFrame) -> pd.Series:
-    """A column, or arithmetic on some."""
-    if (name := text.strip("`")) in data:
-        is_number = pd.api.types.infer_dtype(data[name]) in ("boolean", *NUMBERS)
-        return data[name].astype(float) if is_number else data[name]
-    table = Columns(f"0 + as_numeric({text})", data)(data, again=True)[1]
-    if table.shape[1] != 1:
-        raise ValueError(f"{text} must be one column of numbers")
-    return table.iloc[:, 0].rename(text)

@@ -1,93 +1,143 @@
-"""How a formula reads one column of the data: as numbers, as dates or as a factor."""
+"""Computing one variable of a formula from the data, for the model's rows and for new ones."""
 
 from __future__ import annotations
 
-import re
+import ast
+import operator
+from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from estimators.glmm.formula.text import quoted
+from estimators.glmm.formula import functions, values
+from estimators.glmm.formula.syntax import Known, label
+from estimators.glmm.formula.values import numbers, truths
 
 _DATES = ("date", "datetime", "datetime64", "period")
 _DURATIONS = ("timedelta", "timedelta64")
-NUMBERS = ("decimal", "floating", "integer", "mixed-integer-float")
-# Text with more labels than this, of which most look like numbers or dates, gets a note.
-_MANY_LABELS = 8
-_NUMERAL = re.compile(r"[-+$\s]*\d[-+\d.,/:%eET\s]*")
+_NUMBERS = ("decimal", "floating", "integer", "mixed-integer-float")
+# These take a column's own labels, where any other function gets its dates or integers as floats.
+_LABELLING = "C", "factor", "relevel"
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Mod: operator.mod,
+    ast.FloorDiv: operator.floordiv,
+    ast.Pow: operator.pow,
+}
+_LOGIC = {ast.BitAnd: operator.and_, ast.BitOr: operator.or_}
+_COMPARISONS = {
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
 
 
 class Variable:
-    """A column as it occurs in some `text`. As in R, text and truth values are factors.
+    """An expression. Its first call fixes the columns' kinds, and the state of such as `scale`.
 
     Attributes:
-        note: What the user may not expect of this reading, if anything.
+        notes: What the user may not expect of the way in which a column is read.
     """
 
-    def __init__(self, name: str, values: pd.Series, text: str) -> None:
-        self._name, self._kind = name, pd.api.types.infer_dtype(values)
-        self._levels: pd.Index | None = None
-        self.note: str | None = None
-        word = quoted(name)
-        self._converted = bool(re.search(rf"\b(C|factor)\(\s*{word}\s*[,)]", text))
-        is_computed_with = re.search(rf"[\w.]\([^()]*{word}", text)
-        if self._converted:
-            self._levels = _levels(values)
-        elif self._kind in _DATES:
-            self.note = f"{name} is counted in days since 1970"
-        elif self._kind in _DURATIONS:
-            self.note = f"{name} is counted in days"
-        elif not (self._kind in NUMBERS or (self._kind == "boolean" and is_computed_with)):
-            self._levels = _levels(values)
-            if self._kind != "categorical" and _are_numerals(self._levels):
-                self.note = (
-                    f"{name} holds text, so it is a factor with {len(self._levels)} levels; make "
-                    f"it numbers or dates, or write factor({name})"
-                )
-        if self._levels is not None and len(self._levels) == 1:
-            self.note = f"{name} has only one level, {self._levels[0]}, so it has no effect"
+    def __init__(self, node: ast.expr) -> None:
+        self.node, self.name, self.notes = node, label(node), set[str]()
+        self._kinds: dict[str, str] = {}
+        self._states: dict[ast.expr, dict[str, Any]] = defaultdict(dict)
 
-    def __call__(self, values: pd.Series) -> Any:
-        """The values of old rows or new ones, in the one type that the formula has learnt."""
-        if (levels := self._levels) is None:
-            return self._numbers(values)
-        places = places_among(list(map(str, values)), list(map(str, levels)))
-        if -1 in places:
-            unseen = values.iloc[places.index(-1)]
-            raise ValueError(f"{self._name} has levels that the model has not seen: {unseen}")
-        if self._converted and pd.api.types.is_numeric_dtype(levels):
-            return levels[places]  # It may be a number elsewhere in the formula.
-        return pd.Categorical.from_codes(places, levels)
+    def __call__(self, data: pd.DataFrame) -> Any:
+        """A column, a table of several or a `Coded` factor. The data's index counts from 0."""
+        try:
+            with np.errstate(all="ignore"):
+                found = self._value(self.node, data)
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise ValueError(f"in {self.name}: {error}") from None
+        if isinstance(found, float | int):
+            return pd.Series(float(found), data.index)
+        if not isinstance(found, pd.Series | pd.DataFrame | values.Coded):
+            raise ValueError(f"{self.name} must have a value for each row")
+        return found
 
-    def _numbers(self, values: pd.Series) -> Any:
-        kind = pd.api.types.infer_dtype(values)
-        if self._kind in _DATES and kind in (*_DATES, "string"):
-            dates = pd.PeriodIndex(values).to_timestamp() if kind == "period" else values
-            values = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
-        elif self._kind in _DURATIONS and kind in _DURATIONS:
-            values = pd.to_timedelta(values)
-        elif {self._kind, kind} & {*_DATES, *_DURATIONS}:
-            raise ValueError(f"{self._name} must hold {self._kind} values, as the model's did")
+    def _value(self, node: ast.expr, data: pd.DataFrame) -> Any:
+        def of(part: ast.expr) -> Any:
+            return self._value(part, data)
+
+        match node:
+            case Known():
+                return functions.known(node.id)
+            case ast.Name(name):
+                return self._column(name, data[name])
+            case ast.Constant(value):
+                return value
+            case ast.List(items):
+                return list(map(of, items))
+            case ast.Set([inside]):
+                return numbers(found) if values.is_truth(found := of(inside)) else found
+            case ast.UnaryOp(ast.Invert(), operand):
+                return truths(of(operand)) ^ True
+            case ast.UnaryOp(sign, operand):
+                number = of(operand)
+                number = number if type(number) is int else numbers(number)
+                return -number if isinstance(sign, ast.USub) else number
+            case ast.BinOp(left, ast.MatMult(), right):
+                return _sequence(of(left), of(right))
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as how, right):
+                return _LOGIC[type(how)](truths(of(left)), truths(of(right)))
+            case ast.BinOp(left, how, right):
+                return _ARITHMETIC[type(how)](numbers(of(left)), numbers(of(right)))
+            case ast.Compare(left, [ast.In()], [right]):
+                return values.is_among(of(left), of(right))
+            case ast.Compare(left, [test], [right]):
+                return values.compared(_COMPARISONS[type(test)], of(left), of(right))
+            case ast.Call():
+                return self._call(node, data)
+        raise ValueError("|| is for random effects; for either of two conditions, write |")
+
+    def _call(self, node: ast.Call, data: pd.DataFrame) -> Any:
+        is_labelling = isinstance(node.func, Known) and node.func.id in _LABELLING
+        arguments = [
+            data[each.id] if is_labelling and type(each) is ast.Name else self._value(each, data)
+            for each in node.args
+        ]
+        options = {str(each.arg): self._value(each.value, data) for each in node.keywords}
+        if isinstance(called := node.func, ast.Attribute):
+            if called.attr not in functions.METHODS:
+                raise ValueError(f"the formula cannot be read: {called.attr} is not allowed in it")
+            return getattr(self._value(called.value, data), called.attr)(*arguments, **options)
+        assert isinstance(called, Known)
+        function = functions.known(called.id)
+        if functions.is_stateful(function):
+            options["_state"] = self._states[node]
+        return function(*arguments, **options)
+
+    def _column(self, name: str, column: pd.Series) -> pd.Series:
+        """In the kind that the model's rows had."""
+        kind = pd.api.types.infer_dtype(column)
+        learnt = self._kinds.setdefault(name, kind)
+        if learnt in _DATES and kind in (*_DATES, "string"):
+            dates = column.dt.to_timestamp() if kind == "period" else column
+            days = pd.to_datetime(dates, utc=True) - pd.Timestamp(0, tz="UTC")
+            self.notes.add(f"{name} is counted in days since 1970")
+        elif learnt in _DURATIONS and kind in _DURATIONS:
+            days = pd.to_timedelta(column)
+            self.notes.add(f"{name} is counted in days")
+        elif {learnt, kind} & {*_DATES, *_DURATIONS}:
+            raise ValueError(f"{name} must hold {learnt} values, as the model's did")
+        elif learnt in (*_NUMBERS, "boolean"):
+            floats = pd.to_numeric(column).astype(float)
+            return truths(floats) if learnt == "boolean" else floats
         else:
-            return values.to_numpy(float)
-        return (values / pd.Timedelta(days=1)).to_numpy(float)
+            return column if values.is_text(column) else column.astype(object)
+        return days / pd.Timedelta(days=1)
 
 
-def places_among(labels: list[str], seen: list[str]) -> list[int]:
-    """Each label's place among those seen, or −1. A gap makes pandas write 308 as 308.0."""
-
-    def plain(label: str) -> str:
-        return ":".join(part.removesuffix(".0") for part in label.split(":"))
-
-    exact = {label: i for i, label in enumerate(seen)}
-    loose = {plain(label): i for label, i in exact.items()}
-    return [exact[label] if label in exact else loose.get(plain(label), -1) for label in labels]
-
-
-def _levels(values: pd.Series) -> pd.Index:
-    return pd.Index(list(pd.factorize(values.infer_objects(), sort=True)[1]))
-
-
-def _are_numerals(levels: pd.Index) -> bool:
-    numerals = sum(_NUMERAL.fullmatch(str(level)) is not None for level in levels)
-    return numerals > max(_MANY_LABELS, len(levels) / 2)
+def _sequence(first: Any, last: Any) -> list[float]:
+    if np.ndim(first) or np.ndim(last) or not abs(last - first) < 1e6:
+        raise ValueError("within a function, a:b is the numbers from a to b; multiply with *")
+    return list(first + np.sign(last - first) * np.arange(int(abs(last - first)) + 1))

@@ -65,7 +65,10 @@ class Maximum:
         doubts: What the user must be told.
     """
 
-    def __init__(self, response: Response, rows: Rows, quadrature: bool) -> None:
+    def __init__(
+        self, response: Response, rows: Rows, quadrature: bool, reml: bool = False
+    ) -> None:
+        self.reml = reml
         self.layout = layout = Layout(response, rows, Priors())
         self._terms = {name: layout.prior.terms[name] for name in layout.random}
         self._p, self.doubts = layout.prior.terms["fixed"].count, list[str]()
@@ -126,7 +129,7 @@ class Maximum:
 
     def _fit_normal(self, start: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Top]:
         """The fixed effects' errors are those of generalised least squares, as lme4's are."""
-        likelihood = NormalLikelihood(self.layout)
+        likelihood = NormalLikelihood(self.layout, self.reml)
         self._likelihood: NormalLikelihood | CountLikelihood = likelihood
         if likelihood.variance < _EXACT_FIT:
             raise ValueError("the fixed effects fit y exactly, so the likelihood has no maximum")

@@ -33,17 +33,22 @@ class Evaluated(NamedTuple):
 
 
 class NormalLikelihood:
-    """Exact, and at the best fixed effects."""
+    """Exact, and at the best fixed effects; or for `reml`, integrated over the user's own."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, reml: bool = False) -> None:
         self._integral, self._fixed = GaussianIntegral(layout), layout.prior.terms["fixed"].count
         self.variance = self._integral.squares / len(layout.response.y)
+        self._left_out, self._volume = self._fixed * (not reml), 0.0
+        if reml:  # This takes back the constant of their flat prior.
+            self._volume = float(torch.linalg.slogdet(layout.to_user["fixed"])[1])
+            self._volume += self._fixed * math.log(FLAT * math.sqrt(2 * math.pi))
 
     def __call__(self, roots: Roots) -> Evaluated:
         top, factor = self._integral(roots)
         with torch.no_grad():
             parts = self._integral.coefficients(factor, roots)
-        return Evaluated((top - factor.half_log_det(self._fixed))[0], parts, factor)
+        value = top - factor.half_log_det(self._left_out) + self._volume
+        return Evaluated(value[0], parts, factor)
 
 
 class CountLikelihood:

@@ -113,7 +113,8 @@ class Gaussian:
     """y ~ N(η, φ²). The data enter through their cross-products about a least-squares fit."""
 
     def __init__(self, response: Response, design: sparse.csr_array) -> None:
-        y, self._response = response.y.numpy(), response
+        roots, self._response = response.size.sqrt().numpy(), response
+        y, design = roots * response.y.numpy(), sparse.diags_array(roots) @ design
         self._gram = torch.from_numpy((design.T @ design).toarray())
         inverse = torch.linalg.pinv(self._gram, hermitian=True)
         self._center = inverse @ torch.from_numpy(design.T @ y)

@@ -22,7 +22,9 @@ class MixedFit:
     """What `MixedModel.fit` returns. Print it for a summary.
 
     Attributes:
-        log_likelihood, aic, bic: At the maximum.
+        log_likelihood, aic, bic: At the maximum. With REML they are the restricted ones, which
+            cannot compare models with other fixed effects.
+        fixed_covariance: That of the fixed effects' estimates, as a table; R's `vcov`.
         approximation: How the random effects were integrated out: `"exact"`, by quadrature, or by
             Laplace's approximation.
         effects: For each random effect, a table of its groups' conditional modes.
@@ -40,6 +42,10 @@ class MixedFit:
         self.log_likelihood, self.approximation = maximum.log_likelihood, maximum.approximation
         self.aic = 2 * len(maximum.x) - 2 * self.log_likelihood
         self.bic = math.log(len(study.rows.index)) * len(maximum.x) - 2 * self.log_likelihood
+        labels, to_user = study.labels["fixed"], maximum.layout.to_user["fixed"]
+        first = len(maximum.x) - len(labels)
+        covariance = to_user @ maximum.covariance[first:, first:] @ to_user.T
+        self.fixed_covariance = pd.DataFrame(covariance.numpy(), labels, labels)
         self._modes = maximum.layout.coefficients(maximum.parts)
         self.effects = {
             name: pd.DataFrame(self._modes[name].numpy(), block.labels, list(block.names))
@@ -69,8 +75,10 @@ class MixedFit:
     def summary(self) -> str:
         """The fit, the random effects and the fixed effects, laid out as lme4 does."""
         study, maximum = self._study, self._maximum
-        lines = study.heading(f"Mixed model by maximum likelihood ({self.approximation})")
+        method = "REML" if maximum.reml else "maximum likelihood"
+        lines = study.heading(f"Mixed model by {method} ({self.approximation})")
         scores = {"AIC": self.aic, "BIC": self.bic, "log likelihood": self.log_likelihood}
+        scores = {"REML criterion": -2 * self.log_likelihood} if maximum.reml else scores
         lines += ["", pd.DataFrame([scores]).to_string(index=False, float_format="{:.2f}".format)]
         if spreads := self._spreads():
             table = pd.DataFrame(
@@ -96,6 +104,8 @@ class MixedFit:
             else:
                 fixed["z value"], fixed["Pr(>|z|)"] = z, 2 * stats.norm.sf(abs(z))
             lines += ["", "Fixed effects:", fixed.to_string(float_format="{:.5g}".format)]
+        if 1 < len(labels) <= _MOST_CORRELATED:
+            lines += ["", "Correlation of fixed effects:", self._correlations()]
         return "\n".join(lines + [f"Warning: {doubt}" for doubt in maximum.doubts])
 
     def predict(
@@ -117,6 +127,12 @@ class MixedFit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _correlations(self) -> str:
+        sds = np.sqrt(np.diag(self.fixed_covariance))
+        table = (self.fixed_covariance / np.outer(sds, sds)).iloc[1:, :-1]
+        below = table.where(np.tri(len(table), dtype=bool))
+        return str(below.to_string(float_format="{:.3f}".format, na_rep=""))
 
     def _covariances(self, x: Tensor) -> dict[str, Tensor]:
         roots = {name: root[0] for name, root in self._maximum.roots(x).items()}
@@ -142,4 +158,6 @@ class MixedFit:
         return rows
 
 
+# As in lme4, the summary has the correlations of no more fixed effects.
+_MOST_CORRELATED = 12
 _SPREADS = ("variance", "covariance", "sd", "correlation")

@@ -79,7 +79,7 @@ class Study:
             lines += [f"Formula: {self.formula.text}"]
             if self.formula.success is not None:
                 lines += [f"Success: {self.formula.success}"]
-            lines += [f"   Note: {note}" for note in self.formula.notes]
+            lines += [f"   Note: {note}" for note in self.formula.notes + self.formula.remarks]
         return lines
 
     def counts(self) -> str:

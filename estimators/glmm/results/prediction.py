@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from estimators.distributions import chi_square, standard_normal
-from estimators.glmm.formula.variable import places_among
+from estimators.glmm.formula.values import places_among
 from estimators.glmm.inputs import Rows
 from estimators.glmm.results.parameters import Study
 
@@ -65,6 +65,8 @@ class Predictor:
         family, size = self._study.family, self.rows.size[rows]
         dispersion = self._study.dispersion(self._values)
         spread = torch.zeros(()) if dispersion is None else dispersion.exp()[:, None]
+        if self._study.response.is_gaussian:
+            spread = spread / self.rows.weights[rows]
         if kind == "link":
             return eta
         if family == "binomial":
@@ -82,6 +84,8 @@ class Predictor:
                 raise ValueError("to draw successes, the new rows need their trials")
             return torch.binomial(size.expand_as(mean), mean, generator=generator)
         if family in ("normal", "lognormal"):
+            if "weights" in self._study.rows.given - self.rows.given:
+                raise ValueError("to draw responses, the new rows need their weights")
             y = eta + spread.sqrt() * standard_normal(eta.shape, generator)
             return y if family == "normal" else y.exp()
         if family == "negative_binomial":
@@ -111,6 +115,7 @@ def _read(study: Study, data: pd.DataFrame | Mapping[str, Any]) -> Rows:
         "trials",
         "exposure",
         "offset",
+        "weights",
     }:
         arguments = {"intercept": study.intercept, **data}
     else:
@@ -119,7 +124,7 @@ def _read(study: Study, data: pd.DataFrame | Mapping[str, Any]) -> Rows:
             "effects, and any trials, exposure or offset"
         )
     rows = Rows.read(study.family, y=None, **arguments)
-    if missing := (study.rows.given - rows.given - {"trials"}) | (
+    if missing := (study.rows.given - rows.given - {"trials", "weights"}) | (
         study.rows.blocks.keys() - rows.blocks
     ):
         raise ValueError(f"the new rows need {', '.join(sorted(missing))}, as the model's had")
