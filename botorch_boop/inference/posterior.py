@@ -98,12 +98,21 @@ class Posterior:
         return pd.DataFrame({"mean": draws.mean(0), "sd": draws.std(0), **quantiles}, self.names)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's own object, in four chains where their number allows."""
+        """The draws as ArviZ's own object, in four chains where their number allows.
+
+        ArviZ cannot hold some names. So `chain` becomes `chain_`, `draw` `draw_`, and `k/n` `k_n`.
+        """
         import arviz
 
+        names: list[str] = []
+        for name in self.names:
+            new = name.replace("/", "_")
+            while new in ("chain", "draw", *names) or (new != name and new in self.names):
+                new += "_"
+            names.append(new)
         chains = 1 if len(self.draws) % 4 else 4
         columns = self.draws.cpu().numpy().T.reshape(len(self.names), chains, -1)
-        groups: dict[str, Any] = {"posterior": dict(zip(self.names, columns, strict=True))}
+        groups: dict[str, Any] = {"posterior": dict(zip(names, columns, strict=True))}
         old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import itertools
-import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -15,8 +14,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from estimators.draws.diagnostics import effective_size, split_rhat
+from estimators.draws.diagnostics import bulk_size, effective_size, split_rhat
 from estimators.estimate import DoubtfulEstimateWarning
+
+# A larger R-hat gets a warning. In short chains, chance alone can add the second over their length.
+_R_HAT, _SHORT = 1.05, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +45,8 @@ class Draws:
 
     @cached_property
     def ess(self) -> dict[str, np.ndarray]:
-        """The effective sample size of each parameter, over all chains."""
-        return {
-            name: torch.cat([*map(effective_size, _parts(values))])
-            .numpy()
-            .reshape(values.shape[2:])
-            for name, values in self.posterior.items()
-        }
+        """Each parameter's bulk effective sample size, over all chains, as ArviZ has it."""
+        return self._of_each(bulk_size)
 
     @property
     def min_ess(self) -> float:
@@ -59,39 +56,62 @@ class Draws:
     def to_frame(self) -> pd.DataFrame:
         """A row a parameter: its mean with a Monte Carlo error, sd, quantiles and diagnostics.
 
-        `ess` is the effective sample size. `r_hat` is near 1 if the chains agree.
+        `ess` is the bulk effective sample size, and `r_hat` is near 1 if the chains agree. They are
+        those of Vehtari and others (2021). `stderr` is ArviZ's `mcse_mean`.
         """
         rows = []
         for part in (part for values in self.posterior.values() for part in _parts(values)):
             x = part.flatten(0, 1).numpy()
             ends = np.quantile(x, [0.025, 0.975], axis=0)
-            rows.append([x.mean(0), x.std(0, ddof=1), *ends, split_rhat(part).numpy()])
-        ess = np.concatenate([values.ravel() for values in self.ess.values()])
-        mean, sd, low, high, r_hat = np.hstack(rows)
-        columns = {"mean": mean, "stderr": sd / ess**0.5, "sd": sd, "2.5%": low, "97.5%": high}
-        names = row_names({name: x.shape[2:] for name, x in self.posterior.items()}, self.labels)
-        return pd.DataFrame({**columns, "ess": ess, "r_hat": r_hat}, index=names)
+            rows.append([x.mean(0), x.std(0, ddof=1), *ends, effective_size(part).numpy()])
+        (mean, sd, low, high, size), ess, r_hat = np.hstack(rows), _flat(self.ess), self._r_hat
+        columns = {"mean": mean, "stderr": sd / size**0.5, "sd": sd, "2.5%": low, "97.5%": high}
+        return pd.DataFrame({**columns, "ess": ess, "r_hat": r_hat}, index=self._names())
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's own object, with their labels as coordinates."""
+        """The draws as ArviZ's own object, with their labels as coordinates.
+
+        ArviZ cannot hold some names. So `chain` becomes `chain_`, `draw` `draw_`, and `k/n` `k_n`.
+        """
         return self._to_arviz({})
 
     def _to_arviz(self, others: dict[str, Any]) -> Any:
         import arviz
 
-        groups = {"posterior": self.posterior, **others}
-        coords = {f"{k}_dim_0": labels for k, labels in self.labels.items() if k in self.posterior}
+        names = _for_arviz(self.posterior)
+        groups = {"posterior": {names[k]: x for k, x in self.posterior.items()}, **others}
+        coords = {f"{names[k]}_dim_0": labels for k, labels in self.labels.items() if k in names}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords)
         return arviz.from_dict(groups, coords=coords)
 
+    @cached_property
+    def _r_hat(self) -> np.ndarray:
+        return _flat(self._of_each(split_rhat))
+
+    def _of_each(self, diagnostic: Callable[[Tensor], Tensor]) -> dict[str, np.ndarray]:
+        return {
+            name: torch.cat([*map(diagnostic, _parts(values))]).numpy().reshape(values.shape[2:])
+            for name, values in self.posterior.items()
+        }
+
+    def _names(self) -> list[str]:
+        return row_names({name: x.shape[2:] for name, x in self.posterior.items()}, self.labels)
+
     def _checked(self, doubt: str | None = None) -> Self:
-        """Warn of `doubt`, or if the chains hardly moved, and return the draws."""
-        count = math.prod(next(iter(self.posterior.values())).shape[:2])
-        if doubt is None and self.min_ess < min(100, count / 20):
+        """Warn of `doubt`, or if the chains hardly moved or disagree, and return the draws."""
+        chains, draws = next(iter(self.posterior.values())).shape[:2]
+        r_hat = np.nan_to_num(self._r_hat, posinf=np.inf)
+        worth = self.min_ess if r_hat.any() else 1.0
+        if doubt is None and worth < min(100, chains * draws / 20):
             doubt = (
-                f"{count} draws are worth only {self.min_ess:.0f} independent ones, with an "
+                f"{chains * draws} draws are worth only {worth:.0f} independent ones, with an "
                 f"acceptance rate of {self.acceptance:.2g}"
+            )
+        if doubt is None and r_hat.max() > max(_R_HAT, 1 + _SHORT / draws):
+            doubt = (
+                f"the chains disagree on {self._names()[r_hat.argmax()]} (R-hat "
+                f"{r_hat.max():.2f}); take more draws"
             )
         if doubt is not None:
             warnings.warn(doubt, DoubtfulEstimateWarning, stacklevel=4)
@@ -107,6 +127,20 @@ def row_names(shapes: Mapping[str, Sequence[int]], labels: Mapping[str, list[str
         places = (", ".join(map(str, place)) for place in itertools.product(*axes))
         names += [f"{name}[{place}]" if place else name for place in places]
     return names
+
+
+def _for_arviz(names: Collection[str]) -> dict[str, str]:
+    taken, found = {"chain", "draw", *(f"{name}_dim_0" for name in names)}, {}
+    for name in names:
+        new = name.replace("/", "_")
+        while new in taken or (new != name and new in names):
+            new += "_"
+        taken.add(found.setdefault(name, new))
+    return found
+
+
+def _flat(arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.concatenate([values.ravel() for values in arrays.values()])
 
 
 def _parts(values: np.ndarray) -> tuple[Tensor, ...]:

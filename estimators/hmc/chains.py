@@ -121,7 +121,7 @@ class Hamiltonian:
 
 def _unsettled(z: Tensor) -> str | None:
     """What `steps x chains x d` draws show that those of settled chains would not."""
-    if not (rhat := float(split_rhat(z.transpose(0, 1)).max())) < 1.1:
+    if not (rhat := float(split_rhat(z.transpose(0, 1), folded=False).max())) < 1.1:
         return f"the chains disagree (R-hat {rhat:.2f})"
     # Chains that start together can also drift together.
     early, late = (half.mean(0) for half in z.chunk(2))

@@ -114,8 +114,8 @@ def test_arviz_reads_the_draws_and_agrees_on_their_worth():
     for t in range(1, 2000):
         x[:, t] += np.array([0.0, 0.5, 0.9]) * x[:, t - 1]
     draws = Draws({"x": x}, 1.0, "none")
-    expected = arviz.ess(arviz.convert_to_dataset(draws.posterior), method="mean")["x"].to_numpy()
-    assert draws.ess["x"] == pytest.approx(expected, rel=0.05)
+    expected = arviz.ess(arviz.convert_to_dataset(draws.posterior))["x"].to_numpy()
+    assert draws.ess["x"] == pytest.approx(expected, rel=0.001)
 
 
 def test_a_chain_that_a_large_weight_holds_is_thinned_and_keeps_the_far_mass():
