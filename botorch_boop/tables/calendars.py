@@ -69,10 +69,13 @@ def _parts(names: pd.Series, told: bool) -> pd.DataFrame | None:
             break
         if len(dates := dates[dates.map(is_date).astype(bool)]) < 4:
             continue
-        found = read_dates(dates, "dmy").assign(part=dates.str[4:].str.strip(), series=series)
+        found = read_dates(dates, "dmy").assign(series=series)
+        moments = found["moment"].dt
+        quarters, months = "Q" + moments.quarter.astype(str), "M" + moments.month.astype(str)
+        found["part"] = quarters.where(found["grain"] == "Q", months)
         # Quarters beside months are their sums or means.
-        months = found[found["grain"] != "Q"]
-        found = months if len(months) >= 12 else found
+        monthly = found[found["grain"] != "Q"]
+        found = monthly if len(monthly) >= 12 else found
         if all(_fill_a_year(each["moment"]) for _, each in found.groupby("series")):
             return found
     if not told or len(names) < 4:

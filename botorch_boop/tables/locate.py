@@ -27,11 +27,14 @@ def locate(
     If there is a `header_row`, the grid starts with it. If that is 0, the grid has no header.
     """
     first, last, key = _extent(grid)
-    if header_row is not None:
-        first = max(first, 1) if header_row else 0
+    if header_row == 0:  # Only rows of mere words are notes.
+        has_data = grid.iloc[:first].map(_kind).isin(["date", "number"]).any(axis=1)
+        first = int(np.append(has_data, True).argmax())
+    elif header_row is not None:
+        first = max(first, 1)
     above, body = grid.iloc[:first], grid.iloc[first : last + 1]
     names, header = [f"column {j + 1}" for j in range(body.iloc[0].count())], list[str]()
-    if first:
+    if first and header_row != 0:
         names, header = _names(above[: 1 if header_row else None], body, key, delimiter)
     else:
         notes.append("there is no header, so the first row is data, and columns go by their place")
