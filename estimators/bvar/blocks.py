@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
+import weakref
+import zlib
 from contextlib import ExitStack
+from functools import cache
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from filelock import FileLock, Timeout
+from filelock import SoftFileLock, Timeout
 
 from estimators.bvar.model import SteadyStateBVAR
 
-_FORMAT, _VERSION = "botorch-boop forecast evaluation", 1
+_FORMAT, _VERSION = "botorch-boop forecast evaluation", 2
 
 
 class Blocks:
@@ -28,7 +33,8 @@ class Blocks:
         self, path: str | os.PathLike[str] | None, model: SteadyStateBVAR, settings: list[Any]
     ) -> None:
         self.found: dict[int, Any] = {}
-        self._file, self._open = None, ExitStack()
+        self._file: FileIO | None = None
+        self._open = ExitStack()
         if path is None:
             return
         words = [model.names, model.lags, model.errors, model.sigma_prior, model.foreign, *settings]
@@ -44,14 +50,9 @@ class Blocks:
         ]
         header = {"format": _FORMAT, "version": _VERSION, "settings": words, "numbers": numbers}
         with ExitStack() as opened:
-            self._file = opened.enter_context(Path(path).open("a+b"))
-            try:
-                opened.enter_context(FileLock(f"{path}.lock", timeout=0.3))
-            except Timeout:
-                raise ValueError(
-                    f"another evaluation is writing to {path}; if none is, delete {path}.lock"
-                ) from None
-            self._resume(json.loads(json.dumps(header)), str(path))
+            self._file = opened.enter_context(FileIO(path, "a+"))
+            _lock(self._file, Path(path), opened)
+            self._resume(self._file, json.loads(json.dumps(header)))
             self._open = opened.pop_all()
 
     def __enter__(self) -> Blocks:
@@ -65,26 +66,90 @@ class Blocks:
         self._write({"start": start, **result})
 
     def _write(self, record: dict[str, Any]) -> None:
-        if self._file is not None:
-            self._file.write(json.dumps(record).encode() + b"\n")
-            self._file.flush()
-            os.fsync(self._file.fileno())
-
-    def _resume(self, header: dict[str, Any], name: str) -> None:
-        assert self._file is not None
-        self._file.seek(0)
-        *lines, torn = self._file.read().split(b"\n")
-        if not lines and json.dumps(header).encode().startswith(torn[:20]):
-            self._file.truncate(0)
-            return self._write(header)
+        if (file := self._file) is None:
+            return
+        line = json.dumps(record | {"crc": _checksum(record)}).encode() + b"\n"
+        size = file.seek(0, os.SEEK_END)
         try:
-            stored, *records = map(json.loads, lines)
-            same = all(stored[key] == header[key] for key in ("format", "version", "settings"))
-            same = same and np.allclose(stored["numbers"], header["numbers"], rtol=1e-9, atol=0)
-            self.found = {record["start"]: record for record in records}
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{name} is not the journal of an evaluation, or is damaged") from None
-        if not same:
-            raise ValueError(f"{name} was written for other data or settings. Use a new journal")
-        self._file.truncate(self._file.tell() - len(torn))
+            while line:
+                line = line[file.write(line) :]
+            os.fsync(file.fileno())
+        except OSError as error:  # A full disk must not leave half a line.
+            file.truncate(size)
+            error.filename = error.filename or str(file.name)
+            raise
+
+    def _resume(self, file: FileIO, header: dict[str, Any]) -> None:
+        file.seek(0)
+        *lines, torn = file.readall().split(b"\n")
+        if not lines and json.dumps(header).encode().startswith(torn[:20]):
+            file.truncate(0)
+            return self._write(header)
+        stored, *records = _read(lines, str(file.name))
+        same = stored["settings"] == header["settings"]
+        if not (same and np.allclose(stored["numbers"], header["numbers"], rtol=1e-9, atol=0)):
+            raise ValueError(
+                f"{file.name} was written for other data or settings. Use a new journal"
+            )
+        self.found = {record["start"]: record for record in records}
+        if torn.strip():
+            warnings.warn(f"the last line of {file.name} is torn, and was dropped", stacklevel=4)
+        file.truncate(file.tell() - len(torn))
         return None
+
+
+def _read(lines: list[bytes], name: str) -> list[dict[str, Any]]:
+    """Lines of version 1 have no checksums."""
+    records: list[dict[str, Any]] = []
+    for number, line in enumerate(lines or [b"?"], 1):
+        if not line.strip():
+            continue
+        try:
+            record = json.loads(line)
+            header = records[0] if records else record
+            checksum, version = record.pop("crc", None), header["version"]
+            keys = {"start", "tuned", "scores"} if records else {"settings", "numbers"}
+            is_sound = header["format"] == _FORMAT and keys <= record.keys()
+            is_sound &= checksum == _checksum(record) or (checksum is None and version == 1)
+            is_later = header["format"] == _FORMAT and version > _VERSION
+        except (ValueError, KeyError, TypeError, AttributeError):
+            is_sound = is_later = False
+        if is_later:
+            raise ValueError(f"{name} was written by a later release, which you need to open it")
+        if not is_sound:
+            raise ValueError(
+                f"{name} is not the journal of an evaluation, or is damaged in line {number}"
+            )
+        records.append(record)
+    return records
+
+
+def _checksum(record: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(record, sort_keys=True).encode())
+
+
+def _lock(file: FileIO, path: Path, opened: ExitStack) -> None:
+    """As a search's journal is locked: the file itself, under any of its names, if that works."""
+    try:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        _closed_in_children().add(file)
+    except (BlockingIOError, PermissionError):
+        raise ValueError(f"another evaluation is writing to {path}") from None
+    except (ImportError, OSError):  # Windows has no such lock, nor have many clusters' disks.
+        beside = f"{path.resolve()}.lock"
+        try:
+            opened.enter_context(SoftFileLock(beside, timeout=0.3))
+        except Timeout:
+            raise ValueError(
+                f"another evaluation is writing to {path}; if none is, delete {beside}"
+            ) from None
+
+
+@cache
+def _closed_in_children() -> weakref.WeakSet[FileIO]:
+    """A forked worker that outlived a killed evaluation would otherwise keep its lock."""
+    files: weakref.WeakSet[FileIO] = weakref.WeakSet()
+    os.register_at_fork(after_in_child=lambda: [file.close() for file in files])
+    return files

@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -18,10 +19,10 @@ from estimators.bvar import structure
 from estimators.bvar.calendar import future_index, periods_a_year, place
 from estimators.bvar.conditions import Conditions
 from estimators.bvar.forecasts import Simulation
-from estimators.bvar.limits import MOST_PERIODS, require_path_size
+from estimators.bvar.limits import MOST_PERIODS, most_draws, require_path_size
 from estimators.bvar.parameters import Parameters
 from estimators.bvar.rows import by_dates
-from estimators.bvar.signs import Signs, rotations
+from estimators.bvar.signs import Signs, draws_needed, require_enough, rotations
 from estimators.bvar.tables import LEVELS, quantiles, quantiles_by_period
 from estimators.bvar.units import YEARLY, factor
 from estimators.estimate import DoubtfulEstimateWarning
@@ -31,6 +32,20 @@ _FEWEST_DRAWS = 40
 _OUTLYING_SIZE = 3
 _OTHERS = "other shocks"
 _GROWTH_RATES = "use the growth rates of series that trend"
+
+
+class Source(NamedTuple):
+    """How some draws were made, so that more can be."""
+
+    sample: Callable[..., PosteriorDraws]
+    seed: int
+    stationary: bool = False
+
+    def __call__(self, count: int) -> PosteriorDraws:
+        with warnings.catch_warnings():  # That has been said.
+            warnings.filterwarnings("ignore", "the data are far", DoubtfulEstimateWarning)
+            draws = self.sample(self.seed, draws=count)
+        return draws.stationary() if self.stationary else draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +62,8 @@ class PosteriorDraws(Parameters):
         steady_state: Ψ, ``draws x n x q``.
         model: The model that they are from.
         latent: The other unknowns, if it has missing cells or errors that are not normal.
-        identification: After ``with_signs``, its ``accepted`` is the share of rotations kept.
+        identification: After ``with_signs``, its ``accepted`` is the share of rotations kept,
+            and ``distinct`` how many distinct draws these are worth.
 
     Example:
         >>> from estimators.bvar import SteadyStateBVAR
@@ -56,6 +72,8 @@ class PosteriorDraws(Parameters):
         >>> list(model.sample((0.2, 0.5, 1.0), seed=0, draws=100).forecast(4).columns)
         ['5%', '16%', 'median', '84%', '95%']
     """
+
+    _source: Source | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def explosive_share(self) -> float:
@@ -73,12 +91,15 @@ class PosteriorDraws(Parameters):
                     growth_rates=_GROWTH_RATES,
                 )
             )
-        return self.take(keep)
+        source = self._source and self._source._replace(stationary=True)
+        return replace(self.take(keep), _source=source)
 
     def with_signs(self, signs: Signs, *, periods: int = 1, seed: int = 0) -> PosteriorDraws:
         """Draws whose shocks are identified by the signs of their responses, and not by Cholesky.
 
-        Responses, decompositions and scenarios then use these shocks.
+        Responses, decompositions and scenarios then use these shocks. A draw counts by how easily
+        it meets the signs, so the unconditional forecast changes too. If few draws can meet them,
+        up to 25 times as many are made.
 
         Args:
             signs: For each shock, the sign of some series' responses, as in
@@ -89,7 +110,13 @@ class PosteriorDraws(Parameters):
         """
         plain, periods = replace(self, identification=None), whole_number("periods", periods, 1)
         generator = seeded_generator(seed, self.covariance.device)
-        rows, identification = rotations(plain, signs, periods, generator)
+        count, model = len(self.covariance), self.model
+        rows, identification = rotations(plain, signs, periods, generator, count)
+        needed = min(draws_needed(rows, count), most_draws(len(model.names), model.lags) // 4)
+        if needed > count and self._source is not None:
+            plain = self._source(needed)
+            rows, identification = rotations(plain, signs, periods, generator, count)
+        require_enough(identification, len(rows), count)
         return replace(plain.take(rows), identification=identification)
 
     def to_frame(self) -> pd.DataFrame:
@@ -183,6 +210,27 @@ class PosteriorDraws(Parameters):
         index = pd.MultiIndex.from_product(axes, names=["draw", "date"])
         return pd.DataFrame(values.flatten(0, 1).cpu().numpy(), index, self.model.names, copy=False)
 
+    def difference(
+        self,
+        horizon: int,
+        *,
+        conditions: Conditions,
+        shocks: Sequence[str] | None = None,
+        deterministic: Numbers | None = None,
+        units: str = "model",
+        levels: Sequence[float] = LEVELS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A scenario less its baseline, draw by draw, with the rows and arguments of ``forecast``.
+
+        The bands also hold the baseline's own uncertainty about the series that are imposed.
+        """
+        require_path_size(len(self.covariance), horizon, len(self.model.names))
+        scenario = self._simulation(horizon, deterministic, conditions, shocks, seed)
+        baseline = self._simulation(horizon, deterministic, None, None, seed)
+        gaps = scenario.values(units, smooth=False) - baseline.values(units, smooth=False)
+        return quantiles(gaps, levels, series=self.model.names, date=scenario.labels(units))
+
     def probability(
         self,
         series: str,
@@ -232,8 +280,8 @@ class PosteriorDraws(Parameters):
 
         ``size`` is the length of that move and ``largest_shock`` its largest part, in sds and as
         medians over the draws. ``probability`` is the chance that those shocks would by themselves
-        go at least as far in the conditions' directions. Below about 0.05, the model does not
-        believe the scenario.
+        go as far as that ``size``, in the conditions' directions. Below about 0.05, the model does
+        not believe the scenario.
         """
         return self._simulation(horizon, deterministic, conditions, shocks, seed).plausibility()
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, as_completed
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
@@ -18,6 +17,7 @@ from tqdm.auto import tqdm
 from estimators._checks import Numbers, whole_number
 from estimators.bvar import paths, scores
 from estimators.bvar.blocks import Blocks
+from estimators.bvar.elsewhere import recording, repeat, results
 from estimators.bvar.errors import ERRORS
 from estimators.bvar.forecasts import Simulation
 from estimators.bvar.hyperparameters import CUSTOMARY
@@ -99,6 +99,9 @@ def evaluate(
             text that identifies ``tune`` and ``rebuild`` in it.
         progress: Whether to show a progress bar. The default shows one in a terminal.
 
+    Warns:
+        Warning: Whatever a tuning or a fit warned of, even in a worker or before a resumption.
+
     Example:
         >>> data = torch.randn(60, 2, generator=torch.Generator().manual_seed(0))
         >>> model = SteadyStateBVAR(data, lags=1, steady_state_mean=0, steady_state_sd=1)
@@ -122,9 +125,13 @@ def evaluate(
     bar = tqdm(total=origins, unit=" origins", disable=None if progress is None else not progress)
     with Blocks(journal, model, settings) as done, bar:
         bar.update(sum(len(blocks[start]) for start in done.found))
+        said: set[str] = set()
+        for earlier in done.found.values():
+            repeat(earlier.get("warnings", []), said)
         due = {start: rows for start, rows in blocks.items() if start not in done.found}
-        for start, result in _results(job, due, executor):
+        for start, result in results(job, due, executor):
             done.add(start, result)
+            repeat(result["warnings"], said)
             bar.update(len(blocks[start]))
     return job.tables(blocks, done.found)
 
@@ -141,19 +148,6 @@ def _checked(
     return past
 
 
-def _results(job: _Job, blocks: Mapping[int, range], executor: Any) -> Any:
-    if executor is None:
-        yield from ((start, job(rows)) for start, rows in blocks.items())
-        return
-    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-    futures: dict[Future[Any], int] = {pool.submit(job, rows): k for k, rows in blocks.items()}
-    try:
-        yield from ((futures[future], future.result()) for future in as_completed(futures))
-    finally:
-        for future in futures:
-            future.cancel()
-
-
 @dataclass(frozen=True)
 class _Job:
     """One tuning, and the origins that use it. An origin is given by its number of rows."""
@@ -167,8 +161,10 @@ class _Job:
     seed: int
 
     def __call__(self, origins: range) -> dict[str, Any]:
-        tuned = np.asarray(self.tune(self.rebuild(origins[0])), dtype=float).tolist()
-        return {"tuned": tuned, "scores": [self._origin(rows, tuned).tolist() for rows in origins]}
+        with recording() as caught:
+            tuned = np.asarray(self.tune(self.rebuild(origins[0])), dtype=float).tolist()
+            found = [self._origin(rows, tuned).tolist() for rows in origins]
+        return {"tuned": tuned, "scores": found, "warnings": caught}
 
     def tables(self, blocks: Mapping[int, range], found: Mapping[int, Any]) -> ForecastEvaluation:
         whole, origins = self.whole, [rows for block in blocks.values() for rows in block]

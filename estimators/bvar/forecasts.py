@@ -156,7 +156,7 @@ class Simulation:
             {
                 "size": float(size2.median().sqrt()),
                 "largest_shock": float(move.abs().amax(1).median()),
-                "probability": float(chi2.sf(size2, count).mean()),
+                "probability": float(chi2.sf(float(size2.median()), count)),
             }
         )
 

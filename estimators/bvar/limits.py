@@ -8,6 +8,10 @@ MOST_PERIODS = 10_000
 _MOST_NUMBERS = 200_000_000
 
 
+def most_draws(series: int, lags: int) -> int:
+    return _MOST_NUMBERS // (series**2 * (lags + 1))
+
+
 def require_draw_size(draws: int, series: int, lags: int) -> None:
     _require(draws * series**2 * (lags + 1), f"{draws:,} draws of {series} series with {lags} lags")
 

@@ -6,7 +6,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import pandas as pd
@@ -24,7 +24,7 @@ from estimators._checks import (
 from estimators.advice import within
 from estimators.bvar import gradients
 from estimators.bvar.coefficients import MinnesotaPrior
-from estimators.bvar.draws import PosteriorDraws
+from estimators.bvar.draws import PosteriorDraws, Source
 from estimators.bvar.errors import ERRORS, Errors
 from estimators.bvar.evidence import (
     Target,
@@ -399,6 +399,7 @@ class SteadyStateBVAR:
             panel.centre + scale * steady_state.view(draws, *panel.centre.shape),
             self,
             latent,
+            _source=Source(partial(self.sample, given, chains=chains, burn_in=burn_in), seed),
         )
 
     def _reduce(self, rows: int, scale: torch.Tensor | None = None) -> Panel:

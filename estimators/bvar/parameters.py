@@ -48,11 +48,13 @@ class Identification(NamedTuple):
         rotation: ``draws x n x n``. It turns the Cholesky shocks into the named ones, and others.
         shocks: Each name, with the first series that its restrictions mention.
         accepted: The share of the rotations that met them.
+        distinct: How many distinct draws of the parameters these are worth, by Kish's formula.
     """
 
     rotation: Tensor
     shocks: Mapping[str, str]
     accepted: float
+    distinct: int = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ kept. So a draw counts by how easily it meets them, as the posterior requires.
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping
 
@@ -19,14 +20,17 @@ from estimators.estimate import DoubtfulEstimateWarning
 
 Signs = Mapping[str, Mapping[str, str | int]]
 _SIGNS = {"+": 1, "-": -1, "−": -1, 1: 1, -1: -1}
-# Rotations of each draw, at most; and the fewest pairs that give bands worth having.
+# Rotations of each draw, at most; and the fewest distinct draws that give bands worth having.
 _MOST_TRIES, _FEWEST = 300, 40
+# This share of the draws should be distinct. For that, at most so many times as many are made.
+_ENOUGH, _MOST_MORE = 0.25, 25
+_ADVICE = "Drop a restriction, or hold them for fewer periods"
 
 
 def rotations(
-    draws: Parameters, signs: Signs, periods: int, generator: torch.Generator
+    draws: Parameters, signs: Signs, periods: int, generator: torch.Generator, most: int
 ) -> tuple[Tensor, Identification]:
-    """The rows of the draws that are kept, with a rotation for each."""
+    """At `most` so many rows of the draws, with a rotation for each."""
     model, count = draws.model, len(draws.covariance)
     wanted = _read(signs, model.names).to(draws.covariance)
     abroad = torch.tensor([name in model.foreign for name in model.names], device=wanted.device)
@@ -39,7 +43,7 @@ def rotations(
 
     rows: list[Tensor] = []
     columns, tries = [], 0
-    while sum(map(len, rows)) < count and tries < _MOST_TRIES:
+    while sum(map(len, rows)) < most and tries < _MOST_TRIES:
         tries += 1
         Q = _orthonormal(
             standard_normal((count, *wanted.shape), generator) * (abroad[:, None] == foreign)
@@ -49,13 +53,40 @@ def rotations(
         rows.append(kept := (up | down).all(1).nonzero()[:, 0])
         columns.append((Q * torch.where(up, 1, -1)[:, None])[kept])
     found = sum(map(len, rows))
-    _require_enough(found, count, count * tries)
-    chosen = torch.randperm(found, generator=generator, device=wanted.device)[:count]
+    if not found:
+        raise ValueError(
+            f"none of {count * tries:,} rotations meet the sign restrictions. {_ADVICE}"
+        )
+    chosen = torch.randperm(found, generator=generator, device=wanted.device)[:most]
     named = torch.cat(columns)[chosen]
     rest = standard_normal((*named.shape[:2], len(model.names) - len(signs)), generator)
     firsts = {name: next(iter(each)) for name, each in signs.items()}
     rotation = _orthonormal(torch.cat([named, rest], -1))
-    return torch.cat(rows)[chosen], Identification(rotation, firsts, found / (count * tries))
+    kept = torch.cat(rows)[chosen]
+    return kept, Identification(rotation, firsts, found / (count * tries), _distinct(kept))
+
+
+def draws_needed(rows: Tensor, count: int) -> int:
+    """How many it would take, if these rows of `count` draws are mostly copies.
+
+    A lone foreign shock has nothing to rotate, so a draw meets its signs always or never.
+    """
+    if (distinct := _distinct(rows)) >= _ENOUGH * len(rows):
+        return count
+    return math.ceil(count * min(_MOST_MORE, 1.5 * _ENOUGH * count / distinct))
+
+
+def require_enough(found: Identification, kept: int, count: int) -> None:
+    fact = f"only {found.distinct} distinct draws are left, as {found.accepted:.2%} of"
+    if kept < min(_FEWEST, count) or found.distinct < min(_FEWEST, _ENOUGH * count):
+        raise ValueError(f"{fact} the rotations meet the sign restrictions. {_ADVICE}")
+    if found.distinct < _ENOUGH * count:
+        message = f"{fact} the rotations meet the signs, so the bands are rough"
+        warnings.warn(message, DoubtfulEstimateWarning, stacklevel=3)
+
+
+def _distinct(rows: Tensor) -> int:
+    return round(len(rows) ** 2 / int(rows.bincount().square().sum()))
 
 
 def _read(signs: Signs, names: tuple[str, ...]) -> Tensor:
@@ -79,14 +110,3 @@ def _orthonormal(columns: Tensor) -> Tensor:
     """Gram and Schmidt's, which makes independent normal columns uniform."""
     Q, R = torch.linalg.qr(columns)
     return Q * R.diagonal(dim1=-2, dim2=-1).sign()[:, None]
-
-
-def _require_enough(found: int, count: int, tried: int) -> None:
-    advice = "Drop a restriction, or hold them for fewer periods"
-    if found < min(_FEWEST, count):
-        raise ValueError(
-            f"only {found} of {tried:,} rotations meet the sign restrictions. {advice}"
-        )
-    if found < count / 4:
-        message = f"only {found} of {tried:,} rotations meet the signs, so the bands are rough"
-        warnings.warn(message, DoubtfulEstimateWarning, stacklevel=4)

@@ -82,7 +82,7 @@ def test_it_resumes_and_runs_on_workers(table, tmp_path):
     model, path = SteadyStateBVAR(table, **PRIORS), tmp_path / "past.jsonl"
     whole = evaluate(model, by_spread, **SETTINGS, journal=path)
     path.write_bytes(path.read_bytes()[:-50])
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool, pytest.warns(UserWarning, match="is torn"):
         resumed = evaluate(model, by_spread, **SETTINGS, journal=path, executor=pool)
     assert resumed.forecasts.equals(whole.forecasts)
     assert evaluate(model, pytest.fail, **SETTINGS, journal=path).forecasts.equals(whole.forecasts)
