@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +32,8 @@ class Folder:
         self._inputs = {Path(each).resolve() for each in inputs if each is not None}
 
     def text(self, name: str, text: str) -> None:
-        self._place(name).write_text(text, "utf-8")
+        with self._writing(name) as path:
+            path.write_text(text, "utf-8")
 
     def summary(self, summary: dict[str, Any]) -> None:
         self.text("summary.json", json.dumps(summary, indent=2) + "\n")
@@ -38,7 +41,10 @@ class Folder:
     def table(self, name: str, frame: pd.DataFrame, digits: int = 10) -> None:
         """It is written in pieces, since a copy of a large table would double the memory."""
         frame = frame.rename(columns=lambda k: f"{k}_" if k and k in frame.index.names else k)
-        with self._place(f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+        with (
+            self._writing(f"{name}.csv") as path,
+            path.open("w", encoding="utf-8", newline="") as file,
+        ):
             for first in range(0, max(1, len(frame)), _ROWS):
                 flat = frame.iloc[first : first + _ROWS].reset_index(allow_duplicates=True)
                 for i, kind in enumerate(flat.dtypes):  # By place, since names may repeat.
@@ -48,7 +54,8 @@ class Folder:
                 flat.to_csv(file, header=header, index=False, float_format=f"%.{digits}g")
 
     def figure(self, name: str, figure: Figure) -> None:
-        figure.savefig(self._place(f"{name}.png"), dpi=120)
+        with self._writing(f"{name}.png") as path:
+            figure.savefig(path, format="png", dpi=120)
 
     def search(self, result: Result, objective: Objective | None = None) -> None:
         """What any search has to show. With an `objective`, one more evaluation is drawn."""
@@ -61,6 +68,23 @@ class Folder:
             return
         stop = EarlyStopping(tolerance=result.stderr / 2, max_effort=result.effort / 5)
         self.figure("evaluation", plots.evaluation(objective(result.x, 0), stop))
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[Path]:
+        """A file beside the real one, which replaces that only once it is whole."""
+        place = self._place(name)
+        target = place.resolve()
+        is_special = target.exists() and not target.is_file()
+        draft = target if is_special else target.with_name(f".{target.name}.{os.getpid()}")
+        try:
+            yield draft
+            if not is_special:
+                draft.replace(target)
+        except OSError as error:
+            raise OSError(f"{place} could not be written: {error.strerror or error}") from error
+        finally:
+            if not is_special:
+                draft.unlink(missing_ok=True)
 
     def _place(self, name: str) -> Path:
         """Where to write, which is never over one of the command's own inputs."""

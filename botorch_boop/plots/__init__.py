@@ -1,7 +1,13 @@
 """Pictures of a search and of a forecast. Each function returns a new matplotlib figure."""
 
 from botorch_boop.plots.filters import state_space
-from botorch_boop.plots.forecast import fan_chart, impulse_responses, shrinkage, volatility
+from botorch_boop.plots.forecast import (
+    difference,
+    fan_chart,
+    impulse_responses,
+    shrinkage,
+    volatility,
+)
 from botorch_boop.plots.inference import corner, profiles
 from botorch_boop.plots.search import evaluation, progress
 from botorch_boop.plots.structure import calibration, decomposition
@@ -12,6 +18,7 @@ __all__ = [
     "confidence",
     "corner",
     "decomposition",
+    "difference",
     "evaluation",
     "fan_chart",
     "impulse_responses",

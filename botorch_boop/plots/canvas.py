@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
+
+from botorch_boop.tables.sample import between
 
 BLUE, ORANGE, GREY = "#1f63a8", "#d9730d", "#666666"
 
@@ -31,6 +34,19 @@ def panels(
 def plain(name: object) -> str:
     """Matplotlib would read text between two dollar signs as a formula."""
     return str(name).replace("$", r"\$")
+
+
+def heading(figure: Figure, title: str | None, explanation: str) -> None:
+    """The user's title stands above what the figure says of itself."""
+    lines = [explanation] if title is None else [plain(title), explanation]
+    figure.suptitle("\n".join(lines), fontsize=10, wrap=True)
+
+
+def within(table: Any, start: object, end: object) -> Any:
+    """The rows from `start` to `end`. Each is a label, or text such as `"2015"` or `"2020Q1"`."""
+    if start is None and end is None:
+        return table
+    return table[between(table.index, *(None if e is None else str(e) for e in (start, end)))]
 
 
 def choose(names: Sequence[str], params: Sequence[str] | None, most: int) -> list[int]:

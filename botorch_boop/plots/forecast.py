@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, panels, plain, positions
+from botorch_boop.plots.canvas import BLUE, GREY, ORANGE, heading, panels, plain, positions, within
 
 _MOST_SERIES, _MOST_LABELS = 7, 8
 # A value is imposed if its band is less than this share of the baseline's.
@@ -26,6 +26,10 @@ def fan_chart(
     steady_state: pd.DataFrame | None = None,
     units: Mapping[str, str] | None = None,
     baseline: pd.DataFrame | None = None,
+    title: str | None = None,
+    titles: Mapping[str, str] | None = None,
+    start: object = None,
+    end: object = None,
 ) -> Figure:
     """A panel a series, with its median and its intervals, after the end of its `history`.
 
@@ -37,6 +41,8 @@ def fan_chart(
         units: Of each series, for its axis.
         baseline: If `forecast` is a scenario, the forecast without it. Its median is dotted. The
             values that the scenario imposes are marked.
+        title, titles: A heading for the figure, and one for each series in place of its name.
+        start, end: The dates to show, such as `"2015"` or `"2026Q4"`.
 
     Example:
         >>> index = pd.MultiIndex.from_product([["gdp"], [1, 2]])
@@ -47,7 +53,7 @@ def fan_chart(
     names = forecast.index.unique(0)
     figure, all_axes = panels(len(names), 4 if len(names) > 9 else 3, (3.6, 2.3))
     for axes, name in zip(all_axes, names, strict=True):
-        ahead = forecast.loc[name]
+        ahead = within(forecast.loc[name], start, end)
         shown = list(ahead.to_numpy().ravel())
         if steady_state is not None:
             level = steady_state.loc[[name]].iloc[0]
@@ -57,7 +63,8 @@ def fan_chart(
             shown.append(level["median"])
         if history is not None:
             # What has been released of a ragged edge is data, and no forecast.
-            past = history[name].iloc[-max(3 * len(ahead), 20) :]
+            past = within(history[name], start, end)
+            past = past.iloc[-max(3 * len(ahead), 20) :] if start is None else past
             released = past.reindex(ahead.index).notna().cummin()
             ahead = ahead[~released]
             before = past[~past.index.isin(ahead.index)].dropna()
@@ -79,19 +86,46 @@ def fan_chart(
                 [pd.DataFrame(before.iloc[-1], before.index[-1:], ahead.columns), ahead]
             )
         _bands(axes, ahead)
-        axes.set_title(plain(name), fontsize=10)
+        axes.set_title(plain((titles or {}).get(name, name)), fontsize=10)
         axes.set_ylabel(plain((units or {}).get(name, "")), fontsize=8)
     more = "" if steady_state is None else "; dashed, the steady state"
     more += "" if baseline is None else "; dotted, the baseline; dots, what is imposed"
-    figure.suptitle(f"Forecasts: {_legend(forecast)}{more}", fontsize=10, wrap=True)
+    heading(figure, title, f"Forecasts: {_legend(forecast)}{more}")
     return figure
 
 
-def volatility(table: pd.DataFrame) -> Figure:
+def difference(
+    table: pd.DataFrame,
+    *,
+    units: Mapping[str, str] | None = None,
+    title: str | None = None,
+    titles: Mapping[str, str] | None = None,
+    start: object = None,
+    end: object = None,
+) -> Figure:
+    """A scenario less its baseline, from `PosteriorDraws.difference`. The rest is `fan_chart`'s.
+
+    Example:
+        >>> index = pd.MultiIndex.from_product([["gdp"], [1, 2]])
+        >>> table = pd.DataFrame({"5%": [0, -2], "median": [0, -1], "95%": [0, 0]}, index)
+        >>> difference(table, titles={"gdp": "Output"}).axes[0].get_title()
+        'Output'
+    """
+    figure = fan_chart(table, units=units, titles=titles, start=start, end=end)
+    for axes in figure.axes:
+        axes.axhline(0, color=GREY, linewidth=0.6)
+    heading(figure, title, f"The scenario less its baseline: {_legend(table)}")
+    return figure
+
+
+def volatility(
+    table: pd.DataFrame, *, title: str | None = None, start: object = None, end: object = None
+) -> Figure:
     """The common volatility over time, with each row's own shock size and the main outliers' dates.
 
     Args:
         table: As `PosteriorDraws.volatility` gives it.
+        title, start, end: As for `fan_chart`.
 
     Example:
         >>> table = pd.DataFrame({"median": [1, 2], "size": [1, 9], "outlier": [False, True]})
@@ -99,6 +133,8 @@ def volatility(table: pd.DataFrame) -> Figure:
         '1'
     """
     figure, (axes,) = panels(1, size=(5.0, 2.4))
+    table = within(table, start, end)
+    figure.suptitle(plain(title or ""), fontsize=10)
     _bands(axes, table)
     axes.plot(positions(table.index), table["size"].to_numpy(), ".", color=GREY, markersize=2)
     far = table["size"][table["outlier"]]
@@ -118,13 +154,19 @@ def volatility(table: pd.DataFrame) -> Figure:
 
 
 def impulse_responses(
-    table: pd.DataFrame, shocks: Sequence[str] | None = None, responses: Sequence[str] | None = None
+    table: pd.DataFrame,
+    shocks: Sequence[str] | None = None,
+    responses: Sequence[str] | None = None,
+    *,
+    title: str | None = None,
+    titles: Mapping[str, str] | None = None,
 ) -> Figure:
     """A column a shock and a row a response. The default is the first seven series of each.
 
     Args:
         table: As `PosteriorDraws.impulse_responses` gives it: rows (shock, response, horizon).
         shocks, responses: The series to show.
+        title, titles: As for `fan_chart`.
 
     Example:
         >>> index = pd.MultiIndex.from_product([["rate"], ["gdp"], [0, 1]])
@@ -134,6 +176,7 @@ def impulse_responses(
     """
     shocks = shocks or list(table.index.unique(0)[:_MOST_SERIES])
     responses = responses or list(table.index.unique(1)[:_MOST_SERIES])
+    titles = titles or {}
     size = (1.9, 1.4) if len(shocks) > 3 else (3.0, 2.0)
     figure, all_axes = panels(len(shocks) * len(responses), len(shocks), size)
     for axes, (response, shock) in zip(all_axes, itertools.product(responses, shocks), strict=True):
@@ -141,21 +184,23 @@ def impulse_responses(
         _bands(axes, table.xs(shock).xs(response))
         axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
         if response == responses[0]:
-            axes.set_title(f"shock to {plain(shock)}", fontsize=9)
+            axes.set_title(f"shock to {plain(titles.get(shock, shock))}", fontsize=9)
         if shock == shocks[0]:
             summed = response in table.attrs.get("cumulative", ())
-            axes.set_ylabel(plain(response) + "\ncumulated" * summed, fontsize=9)
+            axes.set_ylabel(
+                plain(titles.get(response, response)) + "\ncumulated" * summed, fontsize=9
+            )
     at = f", at {table.attrs['volatility']}" if "volatility" in table.attrs else ""
     sizes = ", ".join(
         f"{size:g} for {plain(name)}" for name, size in table.attrs.get("impact", {}).items()
     )
     at += f" (but {sizes})" if sizes else ""
-    figure.suptitle(f"Responses to a shock of one sd{at}: {_legend(table)}", fontsize=10, wrap=True)
+    heading(figure, title, f"Responses to a shock of one sd{at}: {_legend(table)}")
     figure.supxlabel("periods after the shock", fontsize=9)
     return figure
 
 
-def shrinkage(lambda2: Mapping[str, float] | pd.Series) -> Figure:
+def shrinkage(lambda2: Mapping[str, float] | pd.Series, *, title: str | None = None) -> Figure:
     """A bar for each series' λ2, which says how much its past matters to the other series.
 
     Example:
@@ -167,7 +212,7 @@ def shrinkage(lambda2: Mapping[str, float] | pd.Series) -> Figure:
     axes.barh(range(len(values)), values.to_numpy(), color=BLUE)
     axes.set_yticks(range(len(values)), [plain(name) for name in values.index])
     axes.set_xlabel("λ2: its lags' prior sd in other equations, over that in its own", fontsize=9)
-    axes.set_title("Which series matter to the others", fontsize=10)
+    axes.set_title(plain(title or "Which series matter to the others"), fontsize=10)
     return figure
 
 

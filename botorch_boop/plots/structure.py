@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib import color_sequences
 from matplotlib.figure import Figure
 
-from botorch_boop.plots.canvas import BLUE, GREY, panels, plain, positions
+from botorch_boop.plots.canvas import BLUE, GREY, heading, panels, plain, positions, within
 from botorch_boop.plots.forecast import space_dates
 
 _MOST_PANELS, _MOST_CAUSES, _BINS = 9, 9, 10
 
 
-def decomposition(table: pd.DataFrame) -> Figure:
+def decomposition(
+    table: pd.DataFrame,
+    *,
+    title: str | None = None,
+    titles: Mapping[str, str] | None = None,
+    start: object = None,
+    end: object = None,
+) -> Figure:
     """A panel for each of the first nine series, with the causes stacked.
 
     Args:
         table: As `PosteriorDraws.historical_decomposition` gives it, which is shown without the
             steady state; or as `variance_decomposition(horizon, mean=True)` does.
+        title, titles, start, end: As for `fan_chart`. Shares have no dates, so all are shown.
 
     Example:
         >>> index = pd.MultiIndex.from_product([["gdp"], [1, 2]], names=["series", "date"])
@@ -39,32 +49,33 @@ def decomposition(table: pd.DataFrame) -> Figure:
     names, colors = table.index.unique(0)[:_MOST_PANELS], color_sequences["tab10"]
     figure, all_axes = panels(len(names), 3, (3.8, 2.3))
     for axes, name in zip(all_axes, names, strict=True):
-        parts = table.loc[name]
+        parts = table.loc[name] if shares else within(table.loc[name], start, end)
         x, values = positions(parts.index), parts.to_numpy().T
         for side in (values.clip(0), values.clip(max=0)):
             keys = axes.stackplot(x, side, colors=colors, linewidth=0)
         if not shares:
             axes.plot(x, values.sum(0), color="black", linewidth=0.6)
         space_dates(axes, x)
-        axes.set_title(plain(name), fontsize=10)
+        axes.set_title(plain((titles or {}).get(name, name)), fontsize=10)
     figure.legend(
         keys, list(map(plain, table)), loc="outside right center", frameon=False, fontsize=8
     )
-    title = (
+    explanation = (
         "Shares of the forecast variance, by horizon"
         if shares
         else "Deviations from the steady state, by cause"
     )
-    figure.suptitle(title, fontsize=10)
+    heading(figure, title, explanation)
     return figure
 
 
-def calibration(forecasts: pd.DataFrame, horizon: int = 1) -> Figure:
+def calibration(forecasts: pd.DataFrame, horizon: int = 1, *, title: str | None = None) -> Figure:
     """Histograms of the tuned model's PITs. If its bands are right, they are level.
 
     Args:
         forecasts: The `forecasts` of `estimators.bvar.evaluate`.
         horizon: The one to show.
+        title: A heading.
 
     Example:
         >>> index = pd.MultiIndex.from_product([["tuned"], ["gdp"], [1], [2000, 2001]])
@@ -84,7 +95,7 @@ def calibration(forecasts: pd.DataFrame, horizon: int = 1) -> Figure:
         )
         axes.axhline(1, color=GREY, linewidth=0.8)
         axes.set_title(plain(name), fontsize=10)
-    figure.suptitle(
-        f"The probability given to values below the outcome, at horizon {horizon}", fontsize=10
+    heading(
+        figure, title, f"The probability given to values below the outcome, at horizon {horizon}"
     )
     return figure

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,40 @@ def averaged(table: Table, frequency: str) -> Table:
     own = months_a_row(index)
     if not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or own > MONTHS[code]:
         raise ValueError(f"--frequency {frequency} needs dates that are at least {frequency}")
-    periods, means = index.asfreq(code) if own else index.to_period(code), {}
+    periods, means, partial = index.asfreq(code) if own else index.to_period(code), {}, {}
     for name in table.numeric:
         groups = (values := table.series(name)).groupby(periods)
         counts = groups.count()
         usual = counts[counts > 0].median()  # Holidays and weeks make the count of days vary.
         whole = groups.mean().where(counts >= (usual if own else 0.8 * usual))
         means[name] = groups.max() if is_dummy(values) else whole
+        is_lost = values.notna().to_numpy() & means[name].isna()[periods].to_numpy()
+        partial[name] = pd.Series(index[is_lost], periods[is_lost])
     frame = pd.DataFrame(means)
     table.notes.append(f"the series are {frequency} means; a period with values missing has none")
-    return Table(
-        frame.astype(object).where(frame.notna(), ""), pd.Series("", frame.index), table.notes
-    )
+    cells = frame.astype(object).where(frame.notna(), "")
+    return Table(cells, pd.Series("", frame.index), table.notes, partial=partial)
+
+
+def warn_of_partial(table: Table, names: Iterable[str], start: object, end: str | None) -> None:
+    """Name the cells, from the period `start` on, that `averaged` could not use."""
+    lost = {name: table.partial[name] for name in names if name in table.partial}
+    lost = {k: v[(v.index >= start) & between(v.index, None, end)] for k, v in lost.items()}
+    if cells := _cells({name: pd.Index(dates) for name, dates in lost.items()}):
+        table.notes.append(
+            f"boop: warning: {cells} are not used, since their periods are not whole; to use what "
+            "they tell you of a period, give it as a --condition"
+        )
+
+
+def _cells(dates: Mapping[str, pd.Index]) -> str:
+    def listed(labels: pd.Index) -> str:
+        if len(labels) <= 4:
+            return ", ".join(map(show, labels))
+        return f"{len(labels)} rows from {show(labels[0])} to {show(labels[-1])}"
+
+    parts = [f"{name} in {listed(labels)}" for name, labels in dates.items() if len(labels)]
+    return f"the values of {'; '.join(parts)}" if parts else ""
 
 
 def is_dummy(values: pd.Series) -> bool:
@@ -145,6 +167,12 @@ def complete_sample(
     if last != frame.index[-1]:
         table.notes.append(
             f"the sample ends at {table.where(last)}, where {(ends == last).idxmax()} does"
+        )
+    later = frame[frame.index > last]
+    if cells := _cells({name: values.dropna().index for name, values in later.items()}):
+        table.notes.append(
+            f"boop: warning: {cells} are not used, since {ends.idxmin()} ends too long before. If "
+            "they are a path, give it as a --condition; if not, drop that series, or pass --end"
         )
     return sample
 

@@ -46,6 +46,7 @@ class Table:
         notes: What was read, assumed or left out, for the user to see.
         times: The numbers of a column named t or time, even if they were read as dates.
         aside: Columns that are no series unless the user names them, with the reason.
+        partial: For averaged series, the dates of the cells in each period that has no mean.
     """
 
     cells: pd.DataFrame
@@ -55,6 +56,7 @@ class Table:
     decimal: str | None = None
     times: pd.Series | None = None
     aside: dict[str, str] = field(default_factory=dict)
+    partial: dict[str, pd.Series] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Table:

@@ -32,7 +32,6 @@ def add_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--objective",
         choices=["evidence", "score"],
-        default="evidence",
         help="what to maximise: the marginal likelihood (the default), or the predictive score",
     )
     command.add_argument(
@@ -81,10 +80,12 @@ def add_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--method",
         choices=["boop", "paper"],
-        default="boop",
         help="'paper' takes the published search, box and estimator, for comparison",
     )
     add_search_options(command)
+    add = command.add_argument_group("figures").add_argument
+    add("--title", metavar="TEXT", help="a heading for the round's figures")
+    add("--window", type=values.window, metavar="2015:2026Q4", help="the dates that they show")
     command.set_defaults(seed=None)  # A model file may have one.
 
 

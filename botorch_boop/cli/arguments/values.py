@@ -85,6 +85,15 @@ def names(text: str) -> list[str]:
     return listed
 
 
+def window(text: str) -> tuple[str | None, str | None]:
+    first, colon, last = text.partition(":")
+    if not colon:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not of the form 2015:2026Q4, 2015: or :2026Q4"
+        )
+    return first.strip() or None, last.strip() or None
+
+
 def time_step(text: str) -> float:
     numerator, _, denominator = text.partition("/")
     try:

@@ -8,59 +8,50 @@ from argparse import Namespace
 from contextlib import suppress
 from dataclasses import replace
 
+import pandas as pd
+
 from botorch_boop.cli.advice import with_options
-from botorch_boop.cli.arguments.values import LIMITS
 from botorch_boop.cli.bvar import evaluation
 from botorch_boop.cli.bvar import report as bvar_report
 from botorch_boop.cli.bvar.forecast import Forecaster
-from botorch_boop.cli.bvar.model import build_model, builtin_table
+from botorch_boop.cli.bvar.model import build_model
 from botorch_boop.cli.bvar.model_file import (
     ModelSpec,
     SeriesSpec,
     format_model,
     parse_model,
     preset_text,
-    read_model_file,
 )
 from botorch_boop.cli.bvar.objective import Tuning
+from botorch_boop.cli.bvar.options import open_data, read_spec
+from botorch_boop.cli.bvar.saving import framing, save
 from botorch_boop.cli.bvar.search import gain, tune_best
 from botorch_boop.cli.inference import posterior_rows, save_posterior
 from botorch_boop.cli.output import Folder
-from botorch_boop.cli.reading import open_table
 from botorch_boop.cli.report import note, report
 from botorch_boop.cli.running import journalled
 from botorch_boop.tables import Table
-from botorch_boop.tables.names import matching, regrouped, show
-from botorch_boop.tables.terms import Regime
+from botorch_boop.tables.names import matching, show
 from botorch_boop.threads import limited_threads
 from estimators.bvar import SteadyStateBVAR
 from estimators.bvar.errors import ERRORS
+from estimators.bvar.hyperparameters import BOUNDS
 from estimators.bvar.outliers import describe_outliers
 
-# Keys of the model file that an option of the same name overrides.
-_OVERRIDDEN: tuple[str, ...] = (
-    "lags",
-    "start",
-    "end",
-    "errors",
-    "sigma_prior",
-    "deterministic",
-    "foreign",
-)
-_OVERRIDDEN += ("stationary", "horizon", "draws", "shocks", "events", "signs", "sign_periods")
-_OVERRIDDEN += ("impact", "cumulative", "integrate", "frequency", "hyperprior", "responses_at")
+# A lambda2 within this factor of its lower bound is as good as on it.
+_NEAR_THE_BOUND = 1.5
 
 
 def run(args: Namespace) -> str:
     start = time.perf_counter()
     if args.print_model and args.file is None and args.model is None and args.columns is None:
-        text, spec = preset_text(args.preset or "builtin"), _read_spec(args, [])
+        text, spec = preset_text(args.preset or "builtin"), read_spec(args, [])
         print(text if parse_model(text) == spec else format_model(spec), end="")
         return "printed"
     if args.evaluate is not None and not args.print_model:
         return _evaluate(args)
     table, spec, model = _load_as_journalled(args) or _load(args)
-    forecaster = Forecaster(model, table, spec, args)
+    forecaster, figures = Forecaster(model, table, spec, args), framing(args, spec, model.index)
     if args.print_model:
         print(format_model(spec), end="")
         return "printed"
@@ -69,6 +60,7 @@ def run(args: Namespace) -> str:
     folder = None if args.out is None else Folder(args.out, [args.file, args.model, args.journal])
     _introduce(table, spec, model)
     _say_what_is_held(tunings, spec, args)
+    _refuse_an_older_reading(args.journal, tunings[0])
 
     with limited_threads():
         tuning, result, summary, posterior = tune_best(tunings, args)
@@ -77,6 +69,7 @@ def run(args: Namespace) -> str:
             try:
                 summary |= gain(tuning, summary, args.seed) if result else {}
                 at = list(summary["params"].values()) if posterior is None else posterior.draws
+                _warn_of_isolation(summary["params"], model)
                 draws = forecaster.sample(tuning.model, at, summary)
                 tables = forecaster.outlook(draws, summary)
             except KeyboardInterrupt:
@@ -93,9 +86,8 @@ def run(args: Namespace) -> str:
                 save_posterior(folder, posterior, summary["posterior"]["level"])
             if draws is not None:
                 folder.text("model.toml", format_model(_record(spec, tuning, summary["params"])))
-                bvar_report.save(
-                    folder, draws, tables | forecaster.details(draws), spec, summary["params"]
-                )
+                tables |= forecaster.details(draws)
+                save(folder, draws, tables, spec, summary["params"], figures)
             if draws is not None and result is not None:
                 folder.search(result, tuning.objective)
             if draws is not None:
@@ -112,6 +104,29 @@ def _say_what_is_held(tunings: list[Tuning], spec: ModelSpec, args: Namespace) -
         note("boop: warning: every hyperparameter is held, so there is nothing to integrate over")
 
 
+def _refuse_an_older_reading(journal: str | None, tuning: Tuning) -> None:
+    """The first two releases let a blank day's change count twice. Their journals have no sums."""
+    contents, label = journalled(journal), tuning.label
+    if contents is None or contents.sums is not None or label.matches(contents.label, None):
+        return
+    is_alike = str(contents.label).rpartition(", data ")[0] == label.rpartition(", data ")[0]
+    if is_alike and isinstance(tuning.model.index, pd.DatetimeIndex):
+        raise ValueError(
+            f"{journal} is from an earlier release, and the reading of blank days has been "
+            "corrected since. So its evaluations are of other data, even if the file is the same. "
+            "Use a new journal; botorch_boop.load_result still opens this one"
+        )
+
+
+def _warn_of_isolation(params: dict[str, float], model: SteadyStateBVAR) -> None:
+    cross = max(value for name, value in params.items() if name.startswith("lambda2"))
+    if len(model.names) > 1 and cross < _NEAR_THE_BOUND * BOUNDS["lambda2"][0]:
+        note(
+            f"boop: warning: lambda2 is {cross:.2g}, so no series' past moves the others. "
+            "Scenarios and responses are then nearly empty, but for what moves within the period"
+        )
+
+
 def _record(spec: ModelSpec, tuning: Tuning, params: dict[str, float]) -> ModelSpec:
     """The model that repeats the round. It holds all values but those that were integrated over."""
     held = {k: v for k, v in params.items() if not (spec.integrate and k in tuning.free)}
@@ -120,7 +135,7 @@ def _record(spec: ModelSpec, tuning: Tuning, params: dict[str, float]) -> ModelS
 
 
 def _evaluate(args: Namespace) -> str:
-    table, spec = _open(args)
+    table, spec = open_data(args)
     unfilled, model = copy.deepcopy(spec), build_model(table, spec)
     Tuning(model, spec, args)  # What it would refuse is refused at once.
     folder = None if args.out is None else Folder(args.out, [args.file, args.model, args.journal])
@@ -140,25 +155,12 @@ def _introduce(table: Table, spec: ModelSpec, model: SteadyStateBVAR) -> None:
         note(f"boop: warning: {with_options(describe_outliers(model.outliers))}")
 
 
-def _open(args: Namespace) -> tuple[Table, ModelSpec]:
-    if args.file is None and args.preset is not None:
-        raise ValueError(
-            f"the {args.preset} preset needs a FRED-QD file: boop bvar FILE --preset ..."
-        )
-    if args.model is not None:  # The table is averaged as it is opened.
-        args.frequency = args.frequency or read_model_file(args.model).frequency
-    table = builtin_table() if args.file is None else open_table(args)
-    if args.file is None and args.frequency not in (None, "quarterly"):
-        table.notes.append("boop: warning: the built-in data stay quarterly")
-    return table, _read_spec(args, list(table.cells))
-
-
 def _load(args: Namespace, released: bool = False) -> tuple[Table, ModelSpec, SteadyStateBVAR]:
     """With `released`, the model that a version 1 journal would have been written for.
 
     It has no ragged edge, dummies are series, and the built-in bill rate is in levels.
     """
-    table, spec = _open(args)
+    table, spec = open_data(args)
     if released and args.file is None and args.model is None:
         for name in matching("tbilrate", spec.series):
             spec.series[name] = SeriesSpec(steady_state=(4.0, 6.0), own_lag_mean=0.6)
@@ -172,37 +174,3 @@ def _load_as_journalled(args: Namespace) -> tuple[Table, ModelSpec, SteadyStateB
             if Tuning(model, spec, args).label.matches(contents.label, contents.sums):
                 return table, spec, model
     return None
-
-
-def _read_spec(args: Namespace, columns: list[str]) -> ModelSpec:
-    if args.model is not None:
-        spec = read_model_file(args.model)
-    elif args.preset is not None or args.file is None:
-        spec = parse_model(preset_text(args.preset or "builtin"))
-    else:
-        spec = ModelSpec()
-    if args.columns is not None:
-        known = {name.casefold(): entry for name, entry in spec.series.items()}
-        spec.series = {
-            name: known.get(name.casefold(), SeriesSpec())
-            for name in regrouped(args.columns, columns)
-        }
-    for key in _OVERRIDDEN:
-        setattr(spec, key, getattr(args, key) or getattr(spec, key))
-    for key in LIMITS.keys() & set(_OVERRIDDEN):
-        if (getattr(spec, key) or 0) > LIMITS[key]:
-            raise ValueError(f"the model file's {key} is above the limit of {LIMITS[key]:,}")
-    given = vars(args).setdefault("given_seed", args.seed)  # The model may be read twice.
-    spec.seed = spec.seed if given is None else given
-    shrinkage = vars(args).setdefault("given_shrinkage", args.shrinkage)
-    spec.shrinkage = shrinkage or spec.shrinkage
-    if shrinkage == "common":  # What the file says of each series' own λ2 goes with it.
-        spec.hyperprior = args.hyperprior
-        spec.fix = {k: v for k, v in spec.fix.items() if not k.startswith("lambda2[")}
-    args.seed, args.integrate = spec.seed or 0, spec.integrate
-    args.shrinkage, args.hyperprior = spec.shrinkage or "common", spec.hyperprior
-    spec.deterministic = regrouped(spec.deterministic, columns)
-    spec.foreign = regrouped(spec.foreign, columns)
-    spec.fix |= args.fix
-    spec.regimes |= {f"from {date}": Regime(start=date) for date in args.shift}
-    return spec

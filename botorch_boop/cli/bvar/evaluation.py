@@ -13,11 +13,12 @@ from typing import Any
 from botorch_boop.cli.bvar.model import build_model
 from botorch_boop.cli.bvar.model_file import ModelSpec, format_model
 from botorch_boop.cli.bvar.objective import Tuning
+from botorch_boop.cli.bvar.options import ESTIMATION
 from botorch_boop.cli.output import Folder
 from botorch_boop.cli.report import Rows, finite, note, report
 from botorch_boop.cli.running import search_options
 from botorch_boop.doubts import SearchWarning
-from botorch_boop.engine.pools import Pool
+from botorch_boop.engine.pools import ClosedPoolError, Pool
 from botorch_boop.search.run import maximize
 from botorch_boop.tables import Table
 from botorch_boop.tables.names import show
@@ -59,6 +60,15 @@ class _OneThreadEach:
 
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
+
+    @property
+    def status(self) -> str:
+        """As a Dask client has it."""
+        try:
+            self._pool.require_open()
+        except ClosedPoolError:
+            return "closed"
+        return "running"
 
     def submit(self, job: Callable[..., Any], *arguments: Any) -> Future[Any]:
         return self._pool.submit(_in_one_thread, job, *arguments)
@@ -104,7 +114,7 @@ def run(past: Past, folder: Folder | None) -> str:
             seed=args.seed,
             executor=shared["executor"] and _OneThreadEach(Pool(shared["executor"])),
             journal=args.journal,
-            label=f"{options} {format_model(spec)}",
+            label=f"{options} {format_model(_without_later_keys(spec))}",
         )
     scores = found.scores()
     records = scores.map(finite).astype(object).where(scores.notna(), None).reset_index()
@@ -121,8 +131,15 @@ def run(past: Past, folder: Folder | None) -> str:
         folder.table("scores", scores)
         folder.table("past_forecasts", found.forecasts)
         folder.table("past_hyperparameters", found.hyperparameters)
-        folder.figure("calibration", plots.calibration(found.forecasts))
+        folder.figure("calibration", plots.calibration(found.forecasts, title=args.title))
     return "evaluated"
+
+
+def _without_later_keys(spec: ModelSpec) -> ModelSpec:
+    """They would change a journal's label. What they do is in the options, or in the data."""
+    series = {name: replace(each, title=None) for name, each in spec.series.items()}
+    later: dict[str, Any] = dict.fromkeys(ESTIMATION)
+    return replace(spec, series=series, reading={}, **later)
 
 
 def _rows(found: ForecastEvaluation, args: Namespace) -> Rows:

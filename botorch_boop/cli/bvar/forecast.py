@@ -91,6 +91,8 @@ class Forecaster:
             draws = draws.with_signs(self._signs, periods=spec.sign_periods or 1, seed=args.seed)
             assert draws.identification is not None
             summary["rotations_accepted"] = draws.identification.accepted
+            summary["distinct_draws"] = draws.identification.distinct
+            note("the signs favour the draws that meet them, so they change the baseline too")
         return draws
 
     def outlook(self, draws: PosteriorDraws, summary: dict[str, Any]) -> Tables:
@@ -137,11 +139,15 @@ class Forecaster:
         }
         if "volatility" in tables["impulse_responses"].attrs:
             tables["volatility"] = draws.volatility()
+        if self._conditions:
+            tables["difference"] = draws.difference(horizon, **self._settings())
         for units in self._other_units(draws):
             tables[f"forecast_{units}"] = draws.forecast(horizon, units=units, **self._settings())
             if self._conditions:
                 baseline = self._settings(scenario=False)
                 tables[f"baseline_{units}"] = draws.forecast(horizon, units=units, **baseline)
+                gaps = draws.difference(horizon, units=units, **self._settings())
+                tables[f"difference_{units}"] = gaps
         return tables
 
     def _other_units(self, draws: PosteriorDraws) -> list[str]:

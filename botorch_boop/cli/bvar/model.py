@@ -19,6 +19,7 @@ from botorch_boop.tables.sample import (
     every_period,
     from_complete_rows,
     is_dummy,
+    warn_of_partial,
     without_holidays,
 )
 from botorch_boop.tables.terms import deterministic_terms
@@ -79,6 +80,7 @@ def build_model(
         spec.lags = select_lags(data, terms, most=13 if periods_a_year(data.index) == 12 else 8)
         table.notes.append(f"Hannan and Quinn's criterion chooses {spec.lags} lags")
     data = from_complete_rows(data, spec.lags, table)
+    warn_of_partial(table, (str(each.name) for each in levels.values()), data.index[0], spec.end)
     terms = deterministic_terms(table, spec.regimes, spec.deterministic, data.index)
     values, size = torch.tensor(data.to_numpy()), (terms.shape[1], spec.lags)
     if spec.sigma_prior is None and too_few_rows(values, *size):

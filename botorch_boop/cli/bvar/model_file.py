@@ -26,7 +26,7 @@ _PLAIN: dict[str, tuple[Callable[[Any], bool], str]] = {
         ("stationary", "cumulative", "integrate"), (lambda v: type(v) is bool, "true or false")
     ),
     **dict.fromkeys(
-        ("horizon", "draws", "sign_periods"),
+        ("horizon", "draws", "sign_periods", "burn_in", "holdout", "max_evaluations"),
         (lambda v: type(v) is int and v > 0, "a whole number of at least 1"),
     ),
     "seed": (lambda v: type(v) is int and v >= 0, "a whole number"),
@@ -38,7 +38,15 @@ _CHOICES = {
     "sigma_prior": SIGMA_PRIORS,
     "frequency": ("monthly", "quarterly", "yearly"),
     "shrinkage": ("common", "series"),
+    "objective": ("evidence", "score"),
+    "method": ("boop", "paper"),
 }
+READING = {
+    **dict.fromkeys(("sheet", "delimiter", "decimal", "orientation", "dates", "date_format"), str),
+    **dict.fromkeys(("header", "last_row"), int),
+    **dict.fromkeys(("missing", "date_columns", "months"), list),
+}
+"""The options that say how to read the data, and the kind of each."""
 
 
 @dataclass
@@ -53,6 +61,7 @@ class SeriesSpec:
     units: str | None = None
     path: list[float] = field(default_factory=list)
     coverage: float | None = None
+    title: str | None = None
 
 
 @dataclass
@@ -88,6 +97,12 @@ class ModelSpec:
     shrinkage: str | None = None
     hyperprior: float | None = None
     responses_at: str | None = None
+    burn_in: int | None = None
+    objective: str | None = None
+    holdout: int | None = None
+    method: str | None = None
+    max_evaluations: int | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
 
 
 def preset_text(name: str) -> str:
@@ -130,6 +145,12 @@ def parse_model(text: str) -> ModelSpec:
         for name, value in plain.setdefault(key, _table(top.get(key, {}), key)).items():
             if not _is_number(value):
                 raise ValueError(f"{key}.{name} must be a number, not {value!r}")
+    plain["reading"] = _table(top.get("reading", {}), "reading", READING)
+    for name, value in plain["reading"].items():
+        if type(value) is not READING[name]:
+            raise ValueError(f"reading.{name} cannot be {value!r}")
+        if isinstance(value, list):
+            _words(value, f"reading.{name}")
     plain |= {key: _words(top.get(key, []), key) for key in _LISTS}
     plain |= {key: top.get(key) for key in _CHOICES}
     terms = [*regimes, *plain["deterministic"]]
@@ -188,8 +209,9 @@ def _series(entry: Any, where: str, terms: Iterable[str]) -> SeriesSpec:
     if spec.coverage is not None and not _PLAIN["coverage"][0](spec.coverage):
         raise ValueError(f"{where}.coverage must be {_PLAIN['coverage'][1]}, not {spec.coverage!r}")
     _words(spec.aliases, f"{where}.aliases")
-    if not isinstance(spec.units, str | None):
-        raise ValueError(f"{where}.units must be text, not {spec.units!r}")
+    for key, text in {"units": spec.units, "title": spec.title}.items():
+        if not isinstance(text, str | None):
+            raise ValueError(f"{where}.{key} must be text, not {text!r}")
     if not (isinstance(spec.path, list) and all(type(v) in (int, float) for v in spec.path)):
         raise ValueError(f"{where}.path must be a list of numbers, not {spec.path!r}")
     shifts = _table(spec.shifts, f"{where}.shifts", terms)

@@ -1,4 +1,4 @@
-"""What `boop bvar` prints and saves."""
+"""What `boop bvar` prints."""
 
 from __future__ import annotations
 
@@ -8,16 +8,10 @@ from typing import Any
 import pandas as pd
 
 from botorch_boop.cli.bvar.forecast import Tables
-from botorch_boop.cli.bvar.model_file import ModelSpec
-from botorch_boop.cli.output import Folder
-from botorch_boop.cli.report import Rows, note
+from botorch_boop.cli.report import Rows
 from botorch_boop.tables.names import show
-from estimators.bvar import PosteriorDraws
 from estimators.bvar.parameters import Sample
 from estimators.bvar.units import describe
-
-# Tables that only some rounds write.
-_OPTIONAL = "baseline*", "events", "volatility", "forecast_level"
 
 
 def rows(summary: dict[str, Any], objective: str) -> Rows:
@@ -42,6 +36,7 @@ def rows(summary: dict[str, Any], objective: str) -> Rows:
         lines.append(("responses are at", summary["responses_at"]))
     if "rotations_accepted" in summary:
         lines.append(("rotations accepted", f"{summary['rotations_accepted']:.1%}"))
+        lines.append(("distinct draws", f"{summary['distinct_draws']:,}"))
     if found := summary.get("plausibility"):
         moves = f"shocks of {found['size']:.2g} sd in all, the largest {found['largest_shock']:.2g}"
         lines.append(("the scenario takes", f"{moves}; probability {found['probability']:.2g}"))
@@ -97,37 +92,3 @@ def _cell(row: pd.Series) -> str:
     size = abs(median) / (1.0 if math.isclose(low, high) else min(1.0, (high - low) / 10))
     digits = min(7, math.ceil(math.log10(size))) if 1000 < size < math.inf else 3
     return f"{median:.{max(4, digits)}g} ({low:.{digits}g}, {high:.{digits}g})"
-
-
-def save(
-    folder: Folder, draws: PosteriorDraws, frames: Tables, spec: ModelSpec, params: dict[str, float]
-) -> None:
-    from botorch_boop import plots
-
-    model = draws.model
-    for name, frame in frames.items():
-        folder.table(name, frame, digits=6 if name == "paths" else 10)
-    folder.table("draws", draws.to_frame(), digits=6)
-    if len(cross := shrinkage(params)):
-        folder.table("shrinkage", cross.to_frame())
-        folder.figure("shrinkage", plots.shrinkage(cross))
-    for units, suffix in (("model", ""), ("level", "_level"), ("yoy", "_yoy")):
-        if (forecast := frames.get(f"forecast{suffix}")) is not None:
-            labels = {k: describe(v, units) for k, v in model.transforms.items()}
-            labels |= {k: v.units for k, v in spec.series.items() if v.units and not suffix}
-            chart = plots.fan_chart(
-                forecast,
-                model.history(units),
-                steady_state=None if suffix else frames["long_run"],
-                units=labels,
-                baseline=frames.get(f"baseline{suffix}"),
-            )
-            folder.figure(f"forecast{suffix}", chart)
-    if "volatility" in frames:
-        folder.figure("volatility", plots.volatility(frames["volatility"]))
-    folder.figure("impulse_responses", plots.impulse_responses(frames["impulse_responses"]))
-    for name in ("variance_decomposition", "historical_decomposition"):
-        folder.figure(name, plots.decomposition(frames[name]))
-    others = {path.stem for pattern in _OPTIONAL for path in folder.path.glob(f"{pattern}.csv")}
-    if stale := sorted(others - frames.keys()):
-        note(f"boop: warning: {', '.join(stale)} in {folder.path} are from an earlier round")
