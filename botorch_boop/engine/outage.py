@@ -34,6 +34,12 @@ def require_a_success(history: Sequence[Evaluation]) -> None:
         )
 
 
+def may_yet_work(history: Sequence[Evaluation]) -> bool:
+    """A likelihood that is zero at a few first points is no sign of a broken objective."""
+    causes = (str(e.cause).partition("\n")[0] for e in history)
+    return len(history) < _LASTING_RUN and all(cause.endswith("inf") for cause in causes)
+
+
 def is_lasting(data: Estimates, resumed: int) -> bool:
     """Whether it has worked, and has now failed for long. The first `resumed` do not count."""
     run = _run_of_failures(data)

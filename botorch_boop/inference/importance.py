@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy import ndarray
 from scipy.linalg import solve_triangular
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, logsumexp, ndtr, softmax
 
 from botorch_boop.inference import tuning
 from botorch_boop.inference.surface import Surface
@@ -29,6 +29,8 @@ _DEFENSIVE = 0.1
 # The proposal is fitted again until `_EFFECTIVE` of its draws are effective, at most `_ADAPTATIONS`
 # times. Each fit takes as many steps of EM.
 _ADAPTATIONS, _EFFECTIVE = 5, 0.25
+# Where the objective is thought to fail, the density keeps this share, in case it does not.
+_UNLIKELY = 0.05
 # Says which of `n x d` points the prior has mass at.
 Allows: TypeAlias = Callable[[ndarray], ndarray]
 
@@ -46,7 +48,7 @@ class Cloud(NamedTuple):
         height, sd: The surface there.
         log_density: The surface where it is sure, and lower where it is not.
         log_wide: A copy that is hotter, and hopes for more where the surface is unsure.
-        works: `n`. Whether the objective is thought to work there. The cloud goes a little further,
+        side: `n`. Above 0, the objective is thought to work there. The cloud goes a little further,
             so that a test sees any mass that this guess would lose.
     """
 
@@ -56,27 +58,31 @@ class Cloud(NamedTuple):
     sd: ndarray
     log_density: ndarray
     log_wide: ndarray
-    works: ndarray
+    side: ndarray
 
     @classmethod
     def at(cls, surface: Surface, allows: Allows, X: ndarray, log_volume: ndarray) -> Cloud:
         kept = surface.allows(X)
         kept[kept] = surface.radius(X[kept]) < tuning.REACH + 0.5
-        kept[kept] = surface.support.brink(X[kept])[0] < tuning.GP.rival_daring
+        is_near = surface.support.brink(X[kept])[0] < tuning.GP.rival_daring
+        kept[kept] = is_near | (surface.side(X[kept]) > -1)
         kept[kept] = allows(X[kept])
         height, sd = surface.at(X[kept])
         density = height - 2 * (sd - tuning.TRUSTED_SD).clip(0)
+        side = surface.side(X[kept])
+        density += np.log(np.where(side > 0, 1.0, _UNLIKELY))
         hope = sd.clip(max=tuning.TRUSTED_SD) - 2 * (sd - 2 * tuning.TRUSTED_SD).clip(0)
         wide = (height + hope - surface.top) / temperature(X.shape[1])
-        return cls(
-            X[kept],
-            log_volume[kept],
-            height,
-            sd,
-            density,
-            wide,
-            surface.support.brink(X[kept])[0] < tuning.GP.peak_daring,
-        )
+        return cls(X[kept], log_volume[kept], height, sd, density, wide, side)
+
+    @property
+    def works(self) -> ndarray:
+        return self.side > 0
+
+    @property
+    def doubts(self) -> ndarray:
+        """The share of the mass that each draw is expected to put on the wrong side of the edge."""
+        return self.weights * np.where(self.works, 1, 1 / _UNLIKELY) * ndtr(-abs(self.side))
 
     @property
     def log_integral(self) -> float:

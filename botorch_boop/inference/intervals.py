@@ -12,6 +12,7 @@ from scipy.stats import chi2
 from botorch_boop.inference import profile, tuning
 from botorch_boop.inference.curvature import curvature_of
 from botorch_boop.inference.design import Contrasts, OptimalDesign, Pace, jittered
+from botorch_boop.inference.pieces import gaps
 from botorch_boop.inference.rounds import Fresh
 from botorch_boop.inference.surface import Surface
 from botorch_boop.models.arrays import norm2
@@ -49,6 +50,7 @@ class Intervals:
         ends: `2 d x d`. The point at the lower end of each parameter's interval, then the upper.
         doubts: `2 d`. The error of the profile's height at each, in nats.
         at_wall: `2 d`. Whether the objective fails just beyond it.
+        gaps: Those within the intervals, which span all the pieces of their sets.
         curvature: What gives the standard errors.
         edge_stderr, edge_doubt: The sd of the drop along the joint region's edge: the largest, and
             that which most of it is within.
@@ -85,17 +87,22 @@ class Intervals:
         self.doubts = np.sqrt(
             variances + np.square(regrets) + at_top**2 + (above - self._spare) ** 2
         )
+        self.gaps = gaps(surface, question.drop)
+        inner = np.reshape([x for gap in self.gaps for x in gap[1:]], (-1, d))
+        inner = inner[~_is_cut(surface, inner)] if len(inner) else inner
+        inner_aims = np.full(len(inner), tuning.END_STDERR)
+        inner_sd = self._drops(inner, inner_aims, 1.0) ** 0.5 if len(inner) else inner_aims
         curvature_sd = self._wanted(curvature.contrasts, curvature.aims**2, 1.0) ** 0.5
         self._edge = _edge(surface, question.joint, rng)
         edge_aim = np.full(len(self._edge), tuning.EDGE_SHARE * question.joint)
         edge_sd = self._drops(self._edge, edge_aim, 0.1) ** 0.5
         self.edge_stderr, self.edge_doubt = edge_sd.max(), np.quantile(edge_sd, tuning.NEARLY_ALL)
 
-        share, gaps = surface.support.brink(self._edge)
+        share, spans = surface.support.brink(self._edge)
         wide = np.r_[self.at_wall, share > tuning.GP.peak_daring - 0.1] & (
-            np.r_[gap, gaps] > tuning.WALL_GAP
+            np.r_[gap, spans] > tuning.WALL_GAP
         )
-        beyond = np.r_[surface.radius(self.ends) > tuning.GP.near, np.zeros(len(gaps), bool)]
+        beyond = np.r_[surface.radius(self.ends) > tuning.GP.near, np.zeros(len(spans), bool)]
         # These are tried whatever the design thinks: the surface knows nothing of either.
         unknown = wide | (beyond & (not surface.uncovered))
         self._frontier = np.vstack([self.ends, self._edge])[unknown]
@@ -103,6 +110,7 @@ class Intervals:
             (self.doubts / aims).max(),
             (curvature_sd / curvature.aims).max(),
             self.edge_doubt / edge_aim[0],
+            (inner_sd / inner_aims).max(initial=0),
         ]
         self._vagueness = max(ratios) ** 2
         self.shortfall = max(self._vagueness, (1 + len(self._frontier)) ** 0.1)

@@ -33,6 +33,29 @@ def cuts(found: Intervals, space: Space) -> Iterator[str]:
             yield f"{start} by the search's {'lower' if x[j] < 0.5 else 'upper'} bound{whose}"
 
 
+def pieces(found: Intervals, space: Space) -> dict[int, list[tuple[float, float]]]:
+    """For each free parameter whose set has gaps, its pieces in the user's units."""
+    split = {}
+    for axis in dict.fromkeys(gap.axis for gap in found.gaps):
+        low, high = found.ends[found.axes == axis]
+        inner = [x for gap in found.gaps if gap.axis == axis for x in gap[1:]]
+        ends = space.from_unit(torch.from_numpy(np.array([low, *inner, high])))[:, space.free[axis]]
+        split[axis] = [(first, last) for first, last in ends.view(-1, 2).tolist()]
+    return split
+
+
+def in_pieces(found: Intervals, space: Space) -> Iterator[tuple[list[int], str]]:
+    """Each of those parameters, with its sentence."""
+    for axis, parts in pieces(found, space).items():
+        listed = " and ".join(f"({low:.4g}, {high:.4g})" for low, high in parts)
+        sentence = (
+            f"the confidence set for {space.free_names[axis]} has "
+            f"{'two' if len(parts) == 2 else len(parts)} pieces, {listed}. Its interval spans "
+            "them all, and its standard error speaks only of the one with the estimate"
+        )
+        yield [axis], sentence
+
+
 def unidentified(found: Intervals, space: Space) -> Iterator[tuple[list[int], str]]:
     """Each group of parameters that only the bounds hold in, on both sides, with its sentence."""
     surface, d, names = found.surface, len(found.surface.peak), space.free_names
@@ -40,6 +63,7 @@ def unidentified(found: Intervals, space: Space) -> Iterator[tuple[list[int], st
     # How far each parameter can move alone before the top falls by half a nat.
     alone = 1 / np.sqrt(2 * shape.depth * np.square(shape.inverse).sum(1))
     held = np.array([bool(_binding(found, k)) for k in range(2 * d)]).reshape(2, d).all(0)
+    held[[gap.axis for gap in found.gaps]] = False
     named: set[int] = set()
     for axis in np.flatnonzero(held).tolist():
         low, high = found.ends[axis], found.ends[d + axis]

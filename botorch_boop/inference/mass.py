@@ -26,6 +26,7 @@ class MassQuestion:
 
     def __init__(self, d: int, distance: float, evidence_stderr: float, allows: Allows) -> None:
         self.distance, self.evidence_stderr, self.allows = distance, evidence_stderr, allows
+        self.misplaced = tuning.MISPLACED_SHARE * distance
         self.cover = float(chi2.isf(tuning.UNCOVERED, d)) / 2
         self.misfit = (tuning.MISFIT[0] * d + tuning.MISFIT[1]) * (distance / tuning.DISTANCE) ** 2
 
@@ -39,6 +40,7 @@ class Mass:
     Attributes:
         misfit: The variance of the surface's error over the mass, by its own account.
         distance: The Kolmogorov distance of a marginal that this leads one to expect.
+        misplaced: The share of the mass that is expected to be on the wrong side of an edge.
     """
 
     def __init__(
@@ -67,9 +69,11 @@ class Mass:
         variances = np.split(both.variances(surface), [len(below)])
         self.distance = float(variances[0].sum()) ** 0.5 / tuning.CDF_SHARE
         self.misfit = float(variances[1].sum())
-        self.shortfall = max(
+        self._vagueness = max(
             (self.distance / question.distance) ** 2, self.misfit / question.misfit
         )
+        self.misplaced = float(cloud.doubts.sum())
+        self.shortfall = max(self._vagueness, self.misplaced / question.misplaced)
         aims = np.repeat(
             [tuning.CDF_SHARE * question.distance, question.misfit**0.5], [len(below), len(X)]
         )
@@ -84,7 +88,21 @@ class Mass:
     def explore(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         pool = self._cloud.X[resample(self._cloud.wide_weights, tuning.TARGETS, rng)]
         design = OptimalDesign(self.surface, self._errors, pool)
-        return design.round(pace, self.shortfall, tuning.FINEST, most, rng)
+        X, stderr = design.round(pace, self._vagueness, tuning.FINEST, most, rng)
+        if self.misplaced <= self.question.misplaced:
+            return X, stderr
+        if self._vagueness <= 1:  # Any value shows that the objective works.
+            return self._on_the_edge(rng)[:most], pace.rough
+        return np.vstack([self._on_the_edge(rng), X])[:most], stderr
+
+    def _on_the_edge(self, rng: np.random.Generator) -> ndarray:
+        """Draws whose side is in doubt; and some far from any point on their side, in case the
+        edge bends there."""
+        cloud, size = self._cloud, count(tuning.BATCH, self._size)
+        reach = self.surface.support.brink(cloud.X)[0]
+        surprise = cloud.wide_weights * np.where(cloud.works, reach, 1 - reach) ** 4
+        rows = resample(cloud.doubts, size, rng), resample(surprise, size // 3, rng)
+        return cloud.X[np.unique(np.concatenate(rows))]
 
     def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:
         """Half are draws of the posterior, and half of its wider copy."""
@@ -120,7 +138,7 @@ class Mass:
             faults.append(f"its tails are too light, by up to {excess[high].max():.2g} nats")
         weights = cloud.weights[rows] / cloud.mixed_weights[rows]
         wrong = weights[np.isfinite(value) != cloud.works[rows]].sum() / max(weights.sum(), 1e-300)
-        if wrong > 2 * question.distance:
+        if wrong > question.distance * (1 + surface.support.flaky):
             faults.append(f"it mistakes where the objective fails at {wrong:.0%} of its mass")
         return faults
 

@@ -52,6 +52,8 @@ _TOO_MANY = (
 _SURPLUS, _MOST_PROPOSED = 2, 25
 # Draws whose effective number is less than this share of them repeat enough to be warned of.
 _LEAST_WORTH = 0.1
+# Draws keep so many sds from an edge beyond which the objective fails.
+_SURELY_WORKS = 1.5
 # Points that measure how much of the box the constraints allow.
 _SHARE_POINTS = 2**15
 
@@ -265,7 +267,11 @@ def _draws(mass: Mass, prior: Prior, n: int, rng: np.random.Generator) -> np.nda
     size = _SURPLUS * n * tuning.TEST_CLOUD / effective(cloud.weights)
     if size > tuning.TEST_CLOUD:
         cloud = mass.proposal.cloud(mass.surface, math.ceil(min(size, _MOST_PROPOSED * n)), rng)
-    weights = cloud.weights * cloud.works
+    # An impossible draw does more harm than a sliver that is left out.
+    is_thin = (
+        cloud.weights @ (cloud.works & (cloud.side < _SURELY_WORKS)) < mass.question.distance / 2
+    )
+    weights = cloud.weights * (cloud.side > _SURELY_WORKS * is_thin)
     rows = resample(weights, n, rng)
     if np.isneginf(prior(cloud.X[rows])).any():
         weights = np.where(np.isneginf(prior(cloud.X)), 0.0, weights)

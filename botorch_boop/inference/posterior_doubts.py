@@ -35,6 +35,8 @@ def verdict(last: Round[Mass], ending: str, may_go_on: bool) -> tuple[str, float
         faults.append("the mass reaches further than it can follow")
     if mass.distance > tuning.POOR * mass.question.distance:
         faults.append(f"its marginals may be off by {min(mass.distance, 1):.2g} in probability")
+    if mass.misplaced > tuning.POOR * mass.question.misplaced:
+        faults.append(f"{mass.misplaced:.1%} of its mass may lie where the objective fails")
     if found.stderr > tuning.EVIDENCE_DOUBTFUL * mass.question.evidence_stderr:
         faults.append(f"the log evidence is known only to {found.stderr:.2g}")
     if reason == "converged" and (faults or not last.passed):

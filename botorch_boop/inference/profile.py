@@ -43,6 +43,11 @@ def end(surface: Surface, axis: int, side: int, drop: float, hint: ndarray | Non
     return highest(surface, x, axis) if heights(surface, x[None]) > level + 10 * _SLACK else x
 
 
+def furthest(surface: Surface, start: ndarray, axis: int, side: int, level: float) -> ndarray:
+    """The same for the hill that `start` is on, down to a `level`."""
+    return _Solver(surface, start, axis).furthest(side, level)
+
+
 def highest(surface: Surface, start: ndarray, axis: int) -> ndarray:
     """The highest point that has the same coordinate `axis` as `start`."""
     return start if len(start) == 1 else _Solver(surface, start, axis).highest()

@@ -75,6 +75,7 @@ class ConfidenceRegion:
         self, result: Result, level: float, found: Intervals, history: Sequence[Evaluation]
     ) -> None:
         self.result, self._space, self._found = result, result.space, found
+        self._said: set[str] = set()
         self.level, self.history, self.edge_stderr = level, tuple(history), float(found.edge_stderr)
         peak = self._space.from_unit(torch.from_numpy(found.surface.peak))
         root = self._space.jacobian(peak) @ torch.from_numpy(found.curvature.root)
@@ -107,7 +108,9 @@ class ConfidenceRegion:
         u, surface = space.to_unit(point).numpy(), found.surface
         if _is_wald(kind):
             if found.curvature.unknown.any():
-                warn("some standard errors are NaN, so Wald's region means nothing; use the other")
+                self._say(
+                    "some standard errors are NaN, so Wald's region means nothing; use the other"
+                )
             z = np.linalg.solve(found.curvature.root, u - surface.peak)
             return bool(z @ z <= 2 * found.question.joint)
         if not (np.abs(u - 0.5) < 0.5 + 1e-9).all() or space.broken(point):
@@ -119,7 +122,8 @@ class ConfidenceRegion:
         """An interval for each parameter alone: by profile `"likelihood"`, or `"wald"`.
 
         Wald's is symmetric on the scale that was searched. Neither passes the search's bounds;
-        a warning says if one is cut short by them.
+        a warning says, once, if one is cut short by them. If a set has several `pieces`, its
+        likelihood interval spans them all.
         """
         found, space = self._found, self._space
         if _is_wald(kind):
@@ -132,9 +136,14 @@ class ConfidenceRegion:
         reached = [pair for end in (low, high) for pair in space.bounds_reached(end).items()]
         cuts = (f"the interval for {k} is cut short by the search's {v} bound" for k, v in reached)
         for message in cuts if _is_wald(kind) else limits.cuts(found, space):
-            warn(message)
+            self._say(message)
         pairs = zip(space.params(low).values(), space.params(high).values(), strict=True)
         return dict(zip(space.names, pairs, strict=True))
+
+    def pieces(self) -> dict[str, list[tuple[float, float]]]:
+        """Each parameter's likelihood set as a list of intervals. Two hills may give two."""
+        found, names = {k: [ends] for k, ends in self.intervals().items()}, self._space.free_names
+        return found | {names[k]: v for k, v in limits.pieces(self._found, self._space).items()}
 
     def profile(self, name: str) -> pd.DataFrame:
         """The profile log likelihood of one parameter, over its interval and a little beyond.
@@ -172,7 +181,13 @@ class ConfidenceRegion:
         params = self.result.params
         given = in_words({p.name: params[p.name] for p in self._space.parameters if p.integer})
         title = f"{100 * self.level:g}% profile likelihood intervals"
-        return f"{title}{given and f', given {given}'}\n{self.to_frame()}"
+        notes = (f"Note: {text}" for _, text in limits.in_pieces(self._found, self._space))
+        return "\n".join([f"{title}{given and f', given {given}'}", str(self.to_frame()), *notes])
+
+    def _say(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            warn(message)
 
 
 def findings(region: ConfidenceRegion) -> Intervals:

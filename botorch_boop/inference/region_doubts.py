@@ -55,7 +55,10 @@ def warn_about(last: Round[Intervals], result: Result, advice: str) -> None:
         warn("the region is longer than the surrogate can follow, so its ends are uncertain")
     with modelling():
         irregular = (np.isnan(curvature.doubts) | found.belied()) & ~unknown
-    for group, message in limits.unidentified(found, result.space):
+    for group, message in (
+        *limits.in_pieces(found, result.space),
+        *limits.unidentified(found, result.space),
+    ):
         warn(message)
         irregular[group] = False
     if unknown.any():

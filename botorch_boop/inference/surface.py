@@ -16,6 +16,7 @@ from numpy import ndarray
 from scipy.special import softmax
 
 from botorch_boop.inference import tuning
+from botorch_boop.inference.edge import Edge
 from botorch_boop.inference.patches import Fitter, Patch, claim, first_hindsight
 from botorch_boop.inference.support import Support
 from botorch_boop.models.arrays import norm2
@@ -113,6 +114,20 @@ class Surface:
     def heights(self) -> ndarray:
         """The surface at its own data."""
         return self.cautious(self.data.X)
+
+    def side(self, X: ndarray) -> ndarray:
+        """Above 0 where the objective is thought to work. It is in sds, if that is in doubt."""
+        if self._edge is None:
+            return np.where(self.support.brink(X)[0] < tuning.GP.peak_daring, np.inf, -np.inf)
+        return self._edge.side(self.support.region.to_local(X))
+
+    @cached_property
+    def _edge(self) -> Edge | None:
+        """Where failures come by chance, a new one says too little for an edge to be traced."""
+        region, sound, walls, _, flaky = self.support
+        if flaky or not len(walls):
+            return None
+        return Edge(region.to_local(sound), region.to_local(walls))
 
     def hindsight(self, data: Estimates) -> Hindsight:
         """What the first patch says of the seeds' offsets. The `data` begin with its own."""

@@ -37,6 +37,11 @@ TRUSTED_SD = 2.0
 WALL_GAP = 0.12
 # So many failures are tried again, to tell a wall from bad luck.
 RETRIES = 3
+# A posterior's edge is a plane, plus smooth parts with these variances and lengths in radii. The
+# shorter cost more, so they serve only where the failures demand it.
+EDGE_KERNEL = (0.3, 1.0), (0.01, 0.3), (1e-4, 0.1)
+# The mass on the wrong side of it, either way, may be this share of the Kolmogorov distance.
+MISPLACED_SHARE = 0.1
 
 # Rounds.
 
@@ -99,6 +104,8 @@ RAYS = 16, 16, 160
 INWARD = 0.02
 # A parameter is part of a ridge if it moves along it by more than this many conditional sds.
 ALONG_A_RIDGE = 6.0
+# A gap in a confidence set is looked for if it is over this share of the whole interval.
+LEAST_GAP = 0.03
 # A profile's table has `PROFILE_POINTS` rows on each side, and goes on by `BEYOND` of the interval.
 PROFILE_POINTS, BEYOND = 12, 0.2
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_boop.doubts import warn
 from botorch_boop.engine.ledger import Ledger
-from botorch_boop.engine.outage import require_a_success
+from botorch_boop.engine.outage import may_yet_work, require_a_success
 from botorch_boop.engine.policy import Answer, Pending, Policy, Proposal
 from botorch_boop.engine.seeds import Use
 from botorch_boop.engine.snapshot import Snapshot
@@ -184,7 +184,7 @@ class Goal(Policy[Answer]):
     def _require_an_objective_that_will_do(self) -> None:
         history = self.ledger.history
         ours = [e for e in history if e.number is not None]
-        if len(ours) >= self._design.size:
+        if len(ours) >= self._design.size and not may_yet_work(history):
             require_a_success(history)
         worked = sum(not e.failed for e in ours) >= 2
         if self._needs_gradients and worked and all(e.gradient is None for e in history):
