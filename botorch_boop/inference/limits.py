@@ -63,7 +63,7 @@ def unidentified(found: Intervals, space: Space) -> Iterator[tuple[list[int], st
     # How far each parameter can move alone before the top falls by half a nat.
     alone = 1 / np.sqrt(2 * shape.depth * np.square(shape.inverse).sum(1))
     held = np.array([bool(_binding(found, k)) for k in range(2 * d)]).reshape(2, d).all(0)
-    held[[gap.axis for gap in found.gaps]] = False
+    held = held & ~np.isin(np.arange(d), [gap.axis for gap in found.gaps])
     named: set[int] = set()
     for axis in np.flatnonzero(held).tolist():
         low, high = found.ends[axis], found.ends[d + axis]

@@ -151,5 +151,10 @@ def _lock(file: FileIO, path: Path, opened: ExitStack) -> None:
 def _closed_in_children() -> weakref.WeakSet[FileIO]:
     """A forked worker that outlived a killed evaluation would otherwise keep its lock."""
     files: weakref.WeakSet[FileIO] = weakref.WeakSet()
-    os.register_at_fork(after_in_child=lambda: [file.close() for file in files])
+
+    def close() -> None:
+        for file in files:
+            file.close()
+
+    os.register_at_fork(after_in_child=close)
     return files

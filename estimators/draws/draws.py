@@ -130,7 +130,7 @@ def row_names(shapes: Mapping[str, Sequence[int]], labels: Mapping[str, list[str
 
 
 def _for_arviz(names: Collection[str]) -> dict[str, str]:
-    taken, found = {"chain", "draw", *(f"{name}_dim_0" for name in names)}, {}
+    taken, found = {"chain", "draw", *(f"{name}_dim_0" for name in names)}, dict[str, str]()
     for name in names:
         new = name.replace("/", "_")
         while new in taken or (new != name and new in names):

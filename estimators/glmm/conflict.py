@@ -30,7 +30,7 @@ def find(response: Response, rows: Rows, layout: Layout, posterior: Posterior) -
     if redundant := redundant_columns(fixed.design.toarray()):
         return {"fixed": f"{fixed.labels[redundant[0]]} repeats other covariates, so leave it out"}
     try:
-        maximum = Maximum(response, rows, quadrature=True)
+        maximum = Maximum(response, rows, quadrature=True, roughly=True)
     except ValueError as error:
         return {"fixed": str(error)}
     parts, slots = _rough_draws(posterior)

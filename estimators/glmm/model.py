@@ -27,6 +27,7 @@ from estimators.glmm.posterior import paper
 from estimators.glmm.posterior.base import Posterior
 from estimators.glmm.posterior.choice import fit_posterior, require_size
 from estimators.glmm.posterior.joint import FullCovariance, Joint
+from estimators.glmm.posterior.stepwise import stepwise
 from estimators.glmm.prior import Prior
 from estimators.glmm.response import Response
 from estimators.glmm.results.draws import MixedDraws
@@ -321,9 +322,9 @@ class MixedModel:
         posterior = self._posterior
         assert posterior.proposal is not None
         expect(2 * draws * chains)  # Each is weighed, and then completed.
-        run = from_proposal(
-            Density(posterior.log_density), posterior.proposal, draws, chains, generator
-        )
+        density, proposal = Density(posterior.log_density), posterior.proposal
+        second = partial(stepwise, density, proposal, draws, chains, generator)
+        run = from_proposal(density, proposal, draws, chains, generator, second)
         parts, slots = posterior.complete(run.x.flatten(0, 1), generator)
         parts = {name: part.unflatten(0, (chains, draws)) for name, part in parts.items()}
         found = paper.Chains(parts, slots.unflatten(0, (chains, draws)), run.acceptance)

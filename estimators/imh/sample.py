@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -108,9 +109,14 @@ def from_laplace(
 
 
 def from_proposal(
-    density: Density, proposal: ProposalDensity, draws: int, chains: int, generator: torch.Generator
+    density: Density,
+    proposal: ProposalDensity,
+    draws: int,
+    chains: int,
+    generator: torch.Generator,
+    second: Callable[[], Run | None] = lambda: None,
 ) -> Run:
-    """Independent proposals if their weights can be trusted, and otherwise Hamiltonian ones."""
+    """Independent proposals if they can be trusted; else any `second` way; else Hamilton's."""
     count = chains * (_BURN_IN + draws)
     x, log_q = proposal.draw(max(count, _PILOT), generator)
     log_weights = density(x) - log_q
@@ -126,6 +132,8 @@ def from_proposal(
         run = run._replace(x=run.x[:, ::every][:, -draws:])
         if effective_size(run.x).min() > chains * draws / 20:
             return run
+    if (other := second()) is not None:
+        return other
     x, acceptance, doubt = Fallback(density, proposal, generator).sample(chains * draws)
     return Run(x.reshape(chains, draws, -1), acceptance, "hmc", doubt)
 

@@ -120,7 +120,7 @@ def _refuse_an_older_reading(journal: str | None, tuning: Tuning) -> None:
 
 def _warn_of_isolation(params: dict[str, float], model: SteadyStateBVAR) -> None:
     cross = max(value for name, value in params.items() if name.startswith("lambda2"))
-    if len(model.names) > 1 and cross < _NEAR_THE_BOUND * BOUNDS["lambda2"][0]:
+    if len(model.names) > 1 and cross < _NEAR_THE_BOUND * float(BOUNDS["lambda2"][0]):
         note(
             f"boop: warning: lambda2 is {cross:.2g}, so no series' past moves the others. "
             "Scenarios and responses are then nearly empty, but for what moves within the period"

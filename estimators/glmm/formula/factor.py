@@ -27,7 +27,7 @@ class Factor:
     """
 
     def __init__(self, variable: Variable, found: pd.Series | Coded) -> None:
-        column, self._contrasts = found if isinstance(found, Coded) else (found, None)
+        column, self._contrasts = found if isinstance(found, Coded) else Coded(found, None)
         self._name, self._levels = variable.name, values.levels_of(column)
         self.notes, self.remarks = list[str](), list[str]()
         name, count, is_category = self._name, len(self._levels), column.dtype == "category"

@@ -58,8 +58,8 @@ class Formula:
         frame, data = self._complete_rows(self._data)
         self._fixed, *self._random = read = [Columns(k, self._variables, frame) for k in sides]
         factors = [each for part in read for each in part.factors.values()]
-        notes = (note for each in (*self._variables.values(), *factors) for note in each.notes)
-        self.notes += dict.fromkeys(notes)
+        self.notes += sorted({note for each in self._variables.values() for note in each.notes})
+        self.notes += dict.fromkeys(note for each in factors for note in each.notes)
         self.remarks = list(dict.fromkeys(remark for each in factors for remark in each.remarks))
         if any(sign < 0 for _, sign in self._terms.offsets.values()):
             self.remarks.append("an offset after a minus is subtracted; R would add it")

@@ -31,8 +31,13 @@ class Top(NamedTuple):
     ridges: Tensor
 
 
-def approach(function: Function, start: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Where BFGS ends, and its guess at the covariance. It begins with this guess."""
+def approach(
+    function: Function, start: Tensor, covariance: Tensor, slope: float = 1e-4
+) -> tuple[Tensor, Tensor]:
+    """Where BFGS ends, and its guess at the covariance. It begins with this guess.
+
+    It ends at this `slope`, in nats for each standard error of the first guess.
+    """
     if not len(start):
         return start, covariance
     root = torch.linalg.cholesky(covariance)
@@ -42,7 +47,7 @@ def approach(function: Function, start: Tensor, covariance: Tensor) -> tuple[Ten
         return -value, -(gradient @ root).numpy()
 
     found = optimize.minimize(
-        loss, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": 1e-4, "maxiter": 300}
+        loss, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": slope, "maxiter": 300}
     )
     inverse = torch.from_numpy(found.hess_inv).to(root)
     if torch.linalg.cholesky_ex(root @ inverse @ root.T)[1]:

@@ -47,11 +47,13 @@ _UNBOUNDED = 10.0
 _SQUEEZED = 1e-4
 # A fit that leaves less than this share of y's variance is exact.
 _EXACT_FIT = 1e-20
+# A search ends at this slope, in nats for each standard error; and a rough one at the second.
+_SLOPE, _ROUGH_SLOPE = 1e-4, 0.03
 _LAPLACE = "Laplace's approximation"
 
 
 class Maximum:
-    """A model's likelihood at its top.
+    """A model's likelihood at its top. For counts, `roughly` there takes a third of the time.
 
     Attributes:
         layout: The working units, which follow the data's scale.
@@ -66,9 +68,14 @@ class Maximum:
     """
 
     def __init__(
-        self, response: Response, rows: Rows, quadrature: bool, reml: bool = False
+        self,
+        response: Response,
+        rows: Rows,
+        quadrature: bool,
+        reml: bool = False,
+        roughly: bool = False,
     ) -> None:
-        self.reml = reml
+        self.reml, self._slope = reml, _ROUGH_SLOPE if roughly else _SLOPE
         self.layout = layout = Layout(response, rows, Priors())
         self._terms = {name: layout.prior.terms[name] for name in layout.random}
         self._p, self.doubts = layout.prior.terms["fixed"].count, list[str]()
@@ -143,7 +150,7 @@ class Maximum:
         self, start: Tensor, guess: Tensor, quadrature: bool
     ) -> tuple[Tensor, Tensor, Top]:
         rough = CountLikelihood(self.layout, with_fixed=True)
-        start, guess = approach(lambda x: rough(self.roots(x)).value, start, guess)
+        start, guess = approach(lambda x: rough(self.roots(x)).value, start, guess, self._slope)
         found = rough(self.roots(start))
         start = torch.cat([start, found.parts["fixed"].flatten()])
         guess = torch.block_diag(guess, self._of_fixed(found.factor))
@@ -152,9 +159,13 @@ class Maximum:
         separate = quadrature and likelihood.system.local and not likelihood.system.dense
         error = math.inf
         for _ in range(2 if separate else 0):  # The variances grow as the nodes do.
-            error = _choose_order(likelihood, function, start, _QUADRATURE_ERROR)
-            start, guess = approach(function, start, guess)
-        top = climb(function, start, guess)
+            error = _choose_order(likelihood, function, start, max(_QUADRATURE_ERROR, self._slope))
+            start, guess = approach(function, start, guess, self._slope)
+        if self._slope > _SLOPE and guess.diagonal()[self._k :].sum() < 1:  # Nothing runs away.
+            x, guess = (start, guess) if separate else approach(function, start, guess, self._slope)
+            top = Top(x, _inverse(guess), True, x.new_zeros(len(x), 0))
+        else:
+            top = climb(function, start, guess)
         x, covariance = top.x, _inverse(top.information)
         if (axes := self._stretched_axes(top)) is not None:
             top = climb(lambda w: function(x + axes @ w), 0 * x, torch.eye(len(x)).to(x) / 100)

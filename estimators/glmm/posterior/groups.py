@@ -7,8 +7,10 @@ points at which the rest of the model is evaluated, and K the values of b that a
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +22,9 @@ from torch.nn.functional import pad, softplus
 from estimators.glmm.quadrature import hermite_rule
 from estimators.glmm.response import Response
 
-_TILE, _CACHE = 4096, 2**17
+_TILE, _CACHE = 4096, 2**18
+# If a tile's counts are no longer than this, single precision errs by under 0.001 nat.
+_SMALL_COUNTS = 1000
 # Newton's method ends at a step this small: its change in η, times one more than its length in sds.
 _NEAR = 0.3
 # Metropolis steps for each draw, the draws that share a batch, and the logistic proposal's scale.
@@ -70,7 +74,10 @@ class Tile:
             eta, mode, root = self._laplace(batch)
             for rows in (slice(i, i + size) for i in range(0, len(eta), size)):
                 b = _place(mode[:, rows], root[:, :, rows], nodes[:, None, :, None])
-                etas, heights = self._heights(batch.part(rows), eta[rows], b)
+                if differentiate:
+                    etas, heights = self._heights(batch.part(rows), eta[rows], b)
+                else:
+                    heights = self._quick_heights(batch.part(rows), eta[rows], b)
                 totals = (heights := heights + log_weights[:, None]).logsumexp(1)
                 value = totals.sum(1) + root[:, :, rows].diagonal().log().sum((1, 2))
                 if not differentiate:
@@ -100,7 +107,7 @@ class Tile:
             noise = eta.new_empty(len(white) + 1, len(eta), _STEPS, len(self.groups))
             noise.uniform_(1e-300, 1, generator=generator)
             tried = torch.cat([white[:, : len(eta)], _WIDTH * noise[1:].logit()], 2)
-            logs = self._heights(batch, eta, _place(mode, root, tried))[1]
+            logs = self._quick_heights(batch, eta, _place(mode, root, tried))
             logs += (2 * softplus(tried / _WIDTH) - tried / _WIDTH).sum(0)
             white, current = tried[:, :, 0], logs[:, 0]
             for step in range(1, _STEPS + 1):
@@ -143,8 +150,38 @@ class Tile:
         for z, effect in zip(self.z, b, strict=True):
             eta = eta.addcmul(z, effect[:, :, None])
         fit = self.response.log_terms(eta, given.dispersion[:, None, None, None]).sum(2)
-        pull = (given.precision.permute(1, 2, 0)[..., None, None] * b).sum(1)
-        return eta, fit - (pull * b).sum(0) / 2
+        return eta, fit - _penalty(given, b)
+
+    def _quick_heights(self, given: Given, eta: Tensor, b: Tensor) -> Tensor:
+        """The same without η. The cumulant takes most of the time, and needs few digits."""
+        if self._single is None:
+            return self._heights(given, eta, b)[1]
+        z, size, pulls = self._single
+        whole = eta.float()[:, None].addcmul(z[0], b[0, :, :, None].float())
+        for values, effect in zip(z[1:], b[1:], strict=True):
+            whole.addcmul_(values, effect[:, :, None].float())
+        whole.exp_()
+        if self.response.family == "binomial":
+            whole.add_(1).log_()
+        cumulants = whole.mul_(size).sum(2)
+        if not cumulants.sum() < math.inf:
+            return self._heights(given, eta, b)[1]
+        linear = (self.response.y * eta).sum(1, keepdim=True) + (pulls[:, None, None] * b).sum(0)
+        return linear - cumulants - _penalty(given, b)
+
+    @cached_property
+    def _single(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """z and the sizes in single precision, and the sums of y z; or None if that will not do."""
+        y, size = self.response.y, self.response.size
+        counts = size if self.response.family == "binomial" else y
+        if self.response.has_dispersion or counts.norm() > _SMALL_COUNTS:
+            return None
+        return self.z.float(), size.float(), (self.z * y).sum(1)
+
+
+def _penalty(given: Given, b: Tensor) -> Tensor:
+    pull = (given.precision.permute(1, 2, 0)[..., None, None] * b).sum(1)
+    return (pull * b).sum(0) / 2
 
 
 def tiles(

@@ -34,19 +34,20 @@ class NestedProposal:
     """A proposal for (u, θ). The search for θ's modes begins at the `m x k` `starts`.
 
     Attributes:
+        size: D, the number of coefficients.
         effort: The cost of its fit in evaluations of the density, with a Hessian counted as D.
     """
 
     def __init__(self, prior: Prior, likelihood: Expandable, starts: Tensor) -> None:
-        self._prior, self._likelihood, self._size, self.effort = prior, likelihood, prior.size, 0
+        self._prior, self._likelihood, self.size, self.effort = prior, likelihood, prior.size, 0
         # Tails a little heavier than a normal's bound the weights, at the cost of a few per cent.
-        self._df = prior.known.new_tensor(20.0 + 6 * self._size)
-        self._plain = self._size  # How many coefficients are drawn from that t.
+        self._df = prior.known.new_tensor(20.0 + 6 * self.size)
+        self._plain = self.size  # How many coefficients are drawn from that t.
         self._theta: Blend | None = None
         self._last: Blend | None = None
         theta, marginal = starts[0], Density(self.log_marginal)
         with Charge(lambda: self.effort + marginal.evaluations):
-            self._expansion = self._expand(theta.new_zeros(self._size), theta)
+            self._expansion = self._expand(theta.new_zeros(self.size), theta)
             for _ in range(_ROUNDS):
                 self._fit_effects(before := theta)
                 if len(theta):
@@ -70,14 +71,14 @@ class NestedProposal:
         latent = Latent(self._prior, self._likelihood)
 
         def along(white: Tensor) -> Tensor:
-            moves = _solve(root.mT, shift + pad(white, (self._size - count, 0)), upper=True)
+            moves = _solve(root.mT, shift + pad(white, (self.size - count, 0)), upper=True)
             theta = self._mode.expand(len(white), -1)
             return latent.log_density(torch.cat([self._expansion.center + moves, theta], 1))
 
         normal = Laplace(shift.new_zeros(count), torch.eye(count).to(shift), 0.0, False)
         density = Density(along)
         with Charge(lambda: self.effort + density.evaluations):
-            self._last, self._plain = cover(density, [normal]), self._size - count
+            self._last, self._plain = cover(density, [normal]), self.size - count
         self.effort += density.evaluations
 
     def draw(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -96,13 +97,19 @@ class NestedProposal:
         return torch.cat([u, theta], 1), log_q + volume + self._log_white(white)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        v, theta = x[:, : self._size] - self._expansion.center, x[:, self._size :]
+        v, theta = x[:, : self.size] - self._expansion.center, x[:, self.size :]
         log_q = x.new_zeros(len(x)) if self._theta is None else self._theta.log_prob(theta)
         for rows in self._batches(len(x)):
             root, shift, _ = self._factorise(theta[rows])
             white = (v[rows, None] @ root)[:, 0] - shift
             log_q[rows] += half_log_det(root) + self._log_white(white)
         return log_q
+
+    def given(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """For `n x k` values of θ, the mean of u and the root of its precision."""
+        root, shift, _ = self._factorise(theta)
+        mean = self._expansion.center + _solve(root.mT, shift, upper=True)
+        return mean.expand(len(theta), -1), root.expand(len(theta), -1, -1)
 
     def log_marginal(self, theta: Tensor) -> Tensor:
         """The log density of `... x k` values of θ under the quadratic, up to a constant."""
@@ -172,11 +179,11 @@ class NestedProposal:
         self._expansion = kept
 
     def _expand(self, center: Tensor, theta: Tensor, root: Tensor | None = None) -> Expansion:
-        self.effort += self._size
+        self.effort += self.size
         return self._likelihood.expand(center, self._prior.slots(theta)[-1], root)
 
     def _batches(self, n: int) -> list[slice]:
-        size = max(1, _CACHE // self._size**2) if self._prior.free.any() else n
+        size = max(1, _CACHE // self.size**2) if self._prior.free.any() else n
         return [slice(first, first + size) for first in range(0, n, size)]
 
     def _log_white(self, white: Tensor) -> Tensor:

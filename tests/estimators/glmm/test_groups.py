@@ -1,6 +1,7 @@
 """Many groups, integrated out one by one, and correlated effects."""
 
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -142,3 +143,17 @@ def test_groups_whose_slope_is_zero_keep_their_prior(controls_first):
     draws = model.sample(0, draws=250).posterior
     controls = draws["g"][..., ~treated[::3]] / draws["g_variance"][..., None] ** 0.5
     assert controls.std() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_local_moves_draw_what_independent_ones_do(trial, monkeypatch):
+    formula = "hits ~ day + (1 | person) + (1 | room)"
+    model = MixedModel.from_formula(formula, trial, "binomial", trials="trials")
+    independent = model.sample(0, draws=2000)
+    monkeypatch.setattr(sys.modules["estimators.imh.sample"], "serves", lambda *_: False)
+    monkeypatch.setattr(sys.modules["estimators.imh.sample"], "Fallback", None)
+    local = model.sample(1)
+    assert (independent.method, local.method) == ("nested", "hmc")
+    a, b = independent.to_frame(sds=True), local.to_frame(sds=True)
+    assert (abs(a["mean"] - b["mean"]) < 5 * np.hypot(a["stderr"], b["stderr"])).all()
+    assert (b["sd"] / a["sd"]).median() == pytest.approx(1, abs=0.1)
