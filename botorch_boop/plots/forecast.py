@@ -234,7 +234,7 @@ def space_dates(axes: Axes, x: pd.Index) -> None:
 def _frame(axes: Axes, shown: list[float], past: pd.Series, whole: pd.Series) -> None:
     """Fit the axis to what must be `shown` and to the ordinary part of the `past`."""
     low, high = whole.quantile([0.1, 0.9])
-    low, high = min(low - (high - low) / 2, *shown), max(high + (high - low) / 2, *shown)
+    low, high = min([low - (high - low) / 2, *shown]), max([high + (high - low) / 2, *shown])
     reach = (high - low) / 4
     far = past[(past < low - reach) | (past > high + reach)]
     if not 0 < len(far) <= len(past) / 4:

@@ -169,7 +169,7 @@ def complete_sample(
             f"the sample ends at {table.where(last)}, where {(ends == last).idxmax()} does"
         )
     later = frame[frame.index > last]
-    if cells := _cells({name: values.dropna().index for name, values in later.items()}):
+    if gaps and (cells := _cells({name: each.dropna().index for name, each in later.items()})):
         table.notes.append(
             f"boop: warning: {cells} are not used, since {ends.idxmin()} ends too long before. If "
             "they are a path, give it as a --condition; if not, drop that series, or pass --end"

@@ -80,6 +80,10 @@ class PosteriorDraws(Parameters):
         """The share of draws with a root on or outside the unit circle, and so no steady state."""
         return int((self.largest_root >= 1).sum()) / len(self.coefficients)
 
+    def take(self, rows: Tensor) -> PosteriorDraws:
+        """Some of the draws. No more like them can be made."""
+        return replace(super().take(rows), _source=None)
+
     def stationary(self) -> PosteriorDraws:
         """The draws that are not explosive: the posterior under a prior that rules those out."""
         keep = self.largest_root < 1

@@ -66,7 +66,7 @@ def test_cells_that_are_not_used_are_named(monthly, tmp_path):
 @pytest.mark.slow
 def test_a_scenarios_difference_is_saved_and_isolation_is_named(capsys, tmp_path):
     words = ["--columns", "realgdp,tbilrate", *QUICK, "--at", "0.2,0.01,1", "--out", tmp_path]
-    words += ["--condition", "tbilrate=1", "--title", "March", "--window", "2005:"]
+    words += ["--condition", "tbilrate=1", "--title", "March", "--window", "2005:2009Q3"]
     assert main(["bvar", *map(str, words)]) == 0
     assert "nearly empty" in capsys.readouterr().err
     gap, baseline = (

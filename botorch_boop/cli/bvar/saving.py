@@ -60,7 +60,7 @@ def save(
             )
             folder.figure(f"forecast{suffix}", chart)
         if (gaps := frames.get(f"difference{suffix}")) is not None:
-            chart = plots.difference(gaps, units=labels, title=title, titles=titles)
+            chart = plots.difference(gaps, units=labels, **dated)
             folder.figure(f"difference{suffix}", chart)
     if "volatility" in frames:
         window = {key: value for key, value in dated.items() if key != "titles"}

@@ -45,6 +45,8 @@ class Factor:
                 f"{name} is ordered, but is compared with its first level; R fits polynomials, as "
                 f"C({name}, contr.poly) does"
             )
+        elif isinstance(getattr(self._contrasts, "base", None), int):
+            self.remarks.append(f"the number in {name} is the base level's label; in R it is not")
         elif (first := values.in_rs_order(column)[0]) != self._levels[0]:
             self.remarks.append(
                 f"the first level of {name} is {self._levels[0]}, as capitals come first; in R it "

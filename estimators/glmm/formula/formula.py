@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -84,7 +85,7 @@ class Formula:
         if len(data) == 0:
             raise ValueError("the data have no rows")
         frame = self._frame(data, self._predictors)
-        if (missing := _missing(frame, data[list(dict.fromkeys(plain))])).any(axis=None):
+        if (missing := self._missing(frame, data, plain)).any(axis=None):
             row, column = np.argwhere(missing.to_numpy())[0]
             raise ValueError(f"{missing.columns[column]} is missing in {row_name(row, data.index)}")
         self._require_row_by_row(frame, data)
@@ -98,12 +99,25 @@ class Formula:
         counted = data.reset_index(drop=True)
         return {name: self._variables[name](counted) for name in names}
 
+    def _missing(self, frame: Frame, data: pd.DataFrame, plain: list[str]) -> pd.DataFrame:
+        """Which rows lack each variable or `plain` column. A gap in the data gets the blame."""
+        gaps: dict[str, Any] = defaultdict(bool)
+        for name, found in frame.items():
+            lacking = left = _table(found).isna().any(axis=1).to_numpy()
+            for column in columns_in(self._variables[name].node):
+                gaps[column] |= lacking & data[column].isna().to_numpy()
+                left = left & data[column].notna().to_numpy()
+            gaps[name] |= left
+        for column in plain:
+            gaps[column] |= data[column].isna().to_numpy()
+        return pd.DataFrame(gaps, range(len(data)), dtype=bool)
+
     def _complete_rows(self, data: pd.DataFrame) -> tuple[Frame, pd.DataFrame]:
         if data.empty:
             raise ValueError("no row is left: the data are empty")
         frame = self._frame(data, self._variables)
         plain = list(dict.fromkeys([*self._groups, *self._extras.values()]))
-        missing = _missing(frame, data[plain])
+        missing = self._missing(frame, data, plain)
         kept, gaps = ~missing.any(axis=1).to_numpy(), ", ".join(missing.columns[missing.any()])
         if not kept.any():
             raise ValueError(f"no row is left: each lacks one of {gaps}")
@@ -183,12 +197,6 @@ def _table(found: Any) -> pd.DataFrame:
     return pd.DataFrame(found.values if isinstance(found, Coded) else found)
 
 
-def _missing(frame: Frame, columns: pd.DataFrame) -> pd.DataFrame:
-    gaps = {name: _table(found).isna().any(axis=1).to_numpy() for name, found in frame.items()}
-    gaps |= {name: column.isna().to_numpy() for name, column in columns.items()}
-    return pd.DataFrame(gaps, range(len(columns)), dtype=bool)
-
-
 def _rows(found: Any, kept: np.ndarray) -> Any:
     if isinstance(found, Coded):
         return found._replace(values=_rows(found.values, kept))
@@ -202,10 +210,13 @@ def _labelled(found: Any, index: pd.Index) -> Any:
 def _are_alike(first: Any, second: Any) -> bool:
     """Up to rounding. A label may have become a float."""
     try:
-        a, b = (_table(each).to_numpy(float) for each in (first, second))
+        a, b = (_table(each).astype(float).to_numpy() for each in (first, second))
     except (TypeError, ValueError):
-        return bool((_table(first).to_numpy(str) == _table(second).to_numpy(str)).all())
-    return np.allclose(a, b, rtol=0, atol=1e-12 * np.nanmax(abs(a)))
+        a, b = (_table(each).astype(object).fillna("").to_numpy(str) for each in (first, second))
+        return bool((a == b).all())
+    return np.allclose(
+        a, b, rtol=0, atol=1e-12 * abs(a[np.isfinite(a)]).max(initial=0), equal_nan=True
+    )
 
 
 def _labels(groups: tuple[str, ...], data: pd.DataFrame) -> pd.Series:

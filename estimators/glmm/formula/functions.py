@@ -18,7 +18,8 @@ METHODS: tuple[str, ...] = ("abs", "between", "clip", "isin", "isna", "notna", "
 METHODS += ("max", "mean", "median", "min", "std", "sum", "var")
 
 _ELEMENTWISE = "abs acos asin atan cos exp exp2 expm1 floor log10 log1p log2 sign sin sqrt tan tanh"
-_OF_NUMPY = "clip max mean median min percentile quantile round sinc std sum var"
+_OF_NUMPY = "around average clip digitize float64 interp max mean median min nan_to_num nanmean "
+_OF_NUMPY += "nanmedian nanstd percentile quantile round sinc std sum var"
 _SUMMARIES: dict[str, Callable[..., Any]] = {
     "mean": np.mean,
     "median": np.median,
@@ -65,6 +66,7 @@ def _table() -> dict[str, Any]:
         "as_logical": truths,
         "as_numeric": numbers,
         "c": lambda *items: [v for each in items for v in np.atleast_1d(each).tolist()],
+        "exp10": lambda x: 10 ** numbers(x),
         "factor": _factor,
         "ifelse": _ifelse,
         "is_na": pd.isna,
@@ -92,7 +94,13 @@ def _elementwise(function: np.ufunc, *arguments: Any) -> Any:
 
 def _of_numpy(name: str) -> Callable[..., Any]:
     function = getattr(np, f"nan{name}", getattr(np, name))
-    return lambda x, *arguments, **options: function(numbers(x), *arguments, **options)
+
+    def called(x: Any, *arguments: Any, **options: Any) -> Any:
+        x = np.array(list(map(numbers, x))) if isinstance(x, list) else numbers(x)
+        found = function(x, *arguments, **options)
+        return pd.Series(found) if np.ndim(found) == 1 else found
+
+    return called
 
 
 def _summary(summary: Any, *items: Any, _state: dict[str, Any], na_rm: bool = True) -> Any:

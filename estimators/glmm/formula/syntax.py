@@ -13,8 +13,8 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 _TOKEN = re.compile(
-    r"""\s*(`[^`]+`|'[^']*'|"[^"]*"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?|(?:[^\W\d]|\.)[\w.]*"""
-    r"|%in%|%/%|%%|\*\*|//|[<>=!]=|\|\||&&|\S)"
+    r"""\s*(`[^`]+`|'[^']*'|"[^"]*"|(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?"""
+    r"|(?:[^\W\d]|\.)[\w.]*|%in%|%/%|%%|\*\*|//|[<>=!]=|\|\||&&|\S)"
 )
 # Each operator's binding power and node. Python's `**`, `%` and `//` bind as they do there.
 _BINARY: dict[str, tuple[int, Any]] = {
@@ -176,7 +176,7 @@ class _Parser:
         if token[0] == "`":
             return ast.Name(not_keyword(token[1:-1]))
         if re.match(r"\.?\d", token):
-            digits = token.removesuffix("L")
+            digits = token.removesuffix("L").replace("_", "")
             return ast.Constant(int(digits) if digits.isdigit() else float(digits))
         if not re.match(r"[\w.]", token):
             raise _unexpected(token)

@@ -51,6 +51,8 @@ def truths(x: Any) -> Any:
 
 
 def compared(how: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    _require_comparable(left, right)
+    _require_comparable(right, left)
     if is_text(left) or is_text(right):
         if how not in (operator.eq, operator.ne):
             raise ValueError("labels have no order here; use %in%, or a column of numbers")
@@ -65,6 +67,8 @@ def compared(how: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
 def is_among(x: pd.Series, values: Any) -> pd.Series:
     """As in R, a missing value is among none."""
     values = [values] if np.ndim(values) == 0 else list(values)
+    for each in values:
+        _require_comparable(x, each)
     convert = _as_text if is_text(x) or any(map(is_text, values)) else numbers
     return (convert(x).isin(list(map(convert, values))) & x.notna()).astype("boolean")
 
@@ -93,11 +97,24 @@ def places_among(labels: list[str], seen: list[str]) -> list[int]:
     return [exact[label] if label in exact else loose.get(plain(label), -1) for label in labels]
 
 
+def _require_comparable(column: Any, other: Any) -> None:
+    """Numbers, of which dates are some, never equal a word."""
+    if isinstance(column, pd.Series) and not is_text(column) and isinstance(other, str):
+        form = "TRUE|FALSE" if is_truth(column) else r"-?\d+(\.\d+)?"
+        if not re.fullmatch(form, other):
+            raise ValueError(
+                f"numbers, dates and truth values cannot be compared with {other!r}; make a "
+                "column of the comparison"
+            )
+
+
 def _as_text(x: Any) -> Any:
     if isinstance(x, pd.Series):
         return x.astype(object).map(_as_text)
     if isinstance(x, list):
         numbers(x)
+    if isinstance(x, bool | np.bool_):
+        return str(x).upper()
     return x if isinstance(x, str) else str(x).removesuffix(".0")
 
 

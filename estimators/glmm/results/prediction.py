@@ -69,6 +69,9 @@ class Predictor:
             spread = spread / self.rows.weights[rows]
         if kind == "link":
             return eta
+        needs_variance = family == "lognormal" or (family == "normal" and kind == "response")
+        if needs_variance and "weights" in self._study.rows.given - self.rows.given:
+            raise ValueError("this prediction depends on the weights, so the new rows need them")
         if family == "binomial":
             mean = eta.sigmoid()
         elif family == "lognormal":
@@ -84,8 +87,6 @@ class Predictor:
                 raise ValueError("to draw successes, the new rows need their trials")
             return torch.binomial(size.expand_as(mean), mean, generator=generator)
         if family in ("normal", "lognormal"):
-            if "weights" in self._study.rows.given - self.rows.given:
-                raise ValueError("to draw responses, the new rows need their weights")
             y = eta + spread.sqrt() * standard_normal(eta.shape, generator)
             return y if family == "normal" else y.exp()
         if family == "negative_binomial":

@@ -1,10 +1,9 @@
 """Signs that few draws can meet, and how far a scenario is believed."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import signal, stats
 
 from estimators.bvar import SteadyStateBVAR
@@ -30,7 +29,7 @@ def test_more_draws_are_made_when_few_can_meet_the_signs(draws):
     assert distinct >= signed.identification.distinct >= 99
     assert (signed.impact[:, 1, 0] < 0).all()
     with pytest.raises(ValueError, match=r"only \d+ distinct draws"):
-        replace(draws, _source=None).with_signs(signs)
+        draws.take(torch.arange(399)).with_signs(signs)
 
 
 def test_a_scenarios_size_and_probability_agree(draws):

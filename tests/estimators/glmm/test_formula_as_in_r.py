@@ -108,6 +108,8 @@ def columns(right, data):
         ("I(~on)", "I(~on)[T.True]", "~on"),
         ("np.where(x > 3, x**2, 0)", "np.where(x > 3, x ** 2, 0)", "(x > 3) * x**2"),
         ("I(x - x.mean())", "I(x - x.mean())", "x - x.mean()"),
+        ("I(on == 'TRUE')", "I(on == 'TRUE')[T.True]", "on"),
+        ("np.digitize(x, [1_000, 2_000]) + x", "x", "x"),
         ("{k // 2}", "k // 2", "k // 2"),
         ("C(f, contr.sum)", "C(f, contr.sum)[S.a]", "1 * (f == 'a') - 1 * (f == 'c')"),
         ("C(f, Treatment('b'))", "C(f, Treatment('b'))[T.a]", "f == 'a'"),
@@ -130,6 +132,7 @@ def test_spellings_and_their_names(right, name, values):
         ("I(x + x.to_csv('{path}'))", "to_csv is not allowed"),
         ("I(x.__class__)", "no column x.__class__"),
         ("I(1 < x < 3)", "cannot be chained"),
+        ("I(x == '2020-01-03')", "cannot be compared"),
         ("I(f < 'b')", "labels have no order"),
         ("I(k == c(1, 2))", "did you mean %in%"),
         ("x:f + f:g", "add the term f"),
@@ -157,6 +160,13 @@ def test_the_summary_says_where_r_codes_a_factor_otherwise(trial):
     summary = MixedModel.from_formula("time ~ rank + room", data).fit().summary()
     assert "rank is ordered" in summary
     assert "the first level of room is C, as capitals come first; in R it is usually a" in summary
+
+
+def test_a_gap_in_the_old_rows_does_not_stop_a_prediction(trial):
+    data = trial.assign(hours=trial["hours"].mask(np.arange(100) == 5))
+    with pytest.warns(UserWarning, match="which lack hours"):
+        fit = MixedModel.from_formula("time ~ np.log(hours) + I(np.log(hours) > 1)", data).fit()
+    pd.testing.assert_frame_equal(fit.predict(data[:3]), fit.predict()[:3])
 
 
 def test_outcomes_take_weights_and_not_trials(trial):
