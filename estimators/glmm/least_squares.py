@@ -120,7 +120,8 @@ class System:
         """
         r, root = self.width, self.local_root(roots, weight)
         left = weight[:, None, None] * root.mT
-        own = torch.einsum("bij,gjk,bkl->bgil", left, products.local, root) + torch.eye(r)
+        own = torch.einsum("bij,gjk->bgik", left, products.local)
+        own = torch.einsum("bgik,bkl->bgil", own, root) + torch.eye(r)
         table = torch.cat([own, left[:, None].expand_as(own)], -1)
         rows = [table[:, :, :0]]
         for j in range(r):  # Cholesky's method, for all groups at once.

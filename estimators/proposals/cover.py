@@ -32,6 +32,8 @@ _FAR = 8.0
 # The probes keep this share of the final proposal, which bounds its weights.
 _DEFENSIVE = 0.03
 _CLIMBING_STEPS = 20
+# A point within this squared distance of a mode, in its sds, is on that mode.
+_SAME = 4.0
 # A mode this many nats below the highest holds no mass.
 _NEGLIGIBLE = 15.0
 
@@ -43,7 +45,7 @@ def modes_from(density: Density, references: Tensor) -> list[Laplace]:
         return [first]
     swaps = torch.eye(len(first.mode), dtype=torch.bool)
     mixed = [point.where(swaps, first.mode) for point in references]
-    ends = _ascend(density, torch.cat([references[1:], *mixed]))
+    ends = _ascend(density, torch.cat([references[1:], *mixed]), first)
     heights, modes = density(ends), [first]
     for i in heights.argsort(descending=True)[: int((heights > heights.max() - _NEGLIGIBLE).sum())]:
         if _is_new(ends[i], modes) and _is_new(top := _climb(density, ends[i]), modes):
@@ -127,15 +129,20 @@ def _climb(density: Density, start: Tensor) -> Tensor:
     return top
 
 
-def _ascend(density: Density, x: Tensor) -> Tensor:
-    """Move many points uphill at once, by steps that follow the gradient's signs (Rprop)."""
-    step, before = torch.full_like(x, 0.5), torch.zeros_like(x)
+def _ascend(density: Density, x: Tensor, known: Laplace) -> Tensor:
+    """Move many points uphill at once, by steps that follow the gradient's signs (Rprop).
+
+    A point that reaches the `known` mode has nothing new to find, and stays there.
+    """
+    x, step, before = x.clone(), torch.full_like(x, 0.5), torch.zeros_like(x)
     for _ in range(_CLIMBING_STEPS):
-        signs = density.with_gradient(x)[1].sign()
-        step = torch.where(signs * before < 0, step / 2, step * 1.2)
-        x, before = x + step * signs, signs
+        if not (away := known.student(1.0).distance2(x) > _SAME).any():
+            break
+        signs = density.with_gradient(x[away])[1].sign()
+        step[away] *= torch.where(signs * before[away] < 0, 0.5, 1.2)
+        x[away], before[away] = x[away] + step[away] * signs, signs
     return x
 
 
 def _is_new(x: Tensor, modes: list[Laplace]) -> bool:
-    return all(mode.student(1.0).distance2(x) > 4 for mode in modes)
+    return all(mode.student(1.0).distance2(x) > _SAME for mode in modes)

@@ -235,7 +235,7 @@ class ParticleFilter:
             return (
                 f"the filters collapse at {self._data.name(first)}{more}, {where}: hardly one of "
                 f"{particles} particles comes near that observation, so the estimate is too low. "
-                "Check it, give the model a proposal, or give the observations more noise"
+                "Check it, give the observations more noise, or write the model with a proposal"
             )
         if pool.sd > _LARGE_SD and particles >= _MOST_PARTICLES:
             return (

@@ -8,6 +8,7 @@ a very large ratio of sds is near too.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -61,10 +62,9 @@ class Maximum:
         covariance: Theirs.
         parts: Each block's best coefficients, `count x width`.
         approximation: How the random effects were integrated out.
-        singular: The terms whose covariance is singular.
         shift: The error that Laplace's approximation may cause, in standard errors. It is zero if
             that was not used, or was asked for.
-        doubts: What the user must be told.
+        doubts: What the user must be told, unless the fit is rough.
     """
 
     def __init__(
@@ -95,9 +95,9 @@ class Maximum:
         self.log_likelihood = float(found.value)
         self.parts = {name: part[0] for name, part in found.parts.items()}
         self.parts["fixed"] = self.fixed(self.x)
-        self.singular = self._singular()
         self.shift = self._laplace_shift() if quadrature and self.approximation == _LAPLACE else 0.0
-        self._judge(top)
+        if not roughly:
+            self._judge(top)
 
     def roots(self, x: Tensor) -> dict[str, Tensor]:
         """Each term's Cholesky factor in working units, `1 x r x r`."""
@@ -201,7 +201,9 @@ class Maximum:
         first = factor.lower.shape[1] - self._p
         return FLAT**2 * torch.cholesky_inverse(factor.lower[0, first:, first:])
 
-    def _singular(self) -> list[str]:
+    @cached_property
+    def singular(self) -> list[str]:
+        """The terms whose covariance is singular."""
         roots, found = self.roots(self.x), []
         scale = roots["residual"].item() if self.layout.response.is_gaussian else 1.0
         for name in self._terms:
