@@ -151,6 +151,7 @@ def test_another_model_needs_the_value_to_beat():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Optimization failed")  # BoTorch then tries again itself.
 def test_a_plain_loop_finds_the_top():
     with manual_seed(0):
         X = torch.rand(6, 2, dtype=torch.float64)
