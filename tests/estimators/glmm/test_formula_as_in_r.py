@@ -84,7 +84,7 @@ def test_random_formulas_give_rs_matrices(tmp_path):
         theirs = pd.read_csv(tmp_path / f"{i}.csv", index_col=0).astype(float)
         assert (read["fixed"].index + 1).tolist() == theirs.index.tolist(), formula
         ours = np.c_[np.ones((len(theirs), int(read["intercept"]))), read["fixed"]]
-        if not np.isfinite(ours).all():
+        if not (ours.size and np.isfinite(ours).all()):
             continue
         compared += 1
         assert is_spanned(ours, theirs.to_numpy()), formula
