@@ -64,16 +64,17 @@ class Cloud(NamedTuple):
     def at(cls, surface: Surface, allows: Allows, X: ndarray, log_volume: ndarray) -> Cloud:
         kept = surface.allows(X)
         kept[kept] = surface.radius(X[kept]) < tuning.REACH + 0.5
+        side = np.full(len(X), -np.inf)
+        side[kept] = surface.side(X[kept])
         is_near = surface.support.brink(X[kept])[0] < tuning.GP.rival_daring
-        kept[kept] = is_near | (surface.side(X[kept]) > -1)
+        kept[kept] = is_near | (side[kept] > -1)
         kept[kept] = allows(X[kept])
         height, sd = surface.at(X[kept])
         density = height - 2 * (sd - tuning.TRUSTED_SD).clip(0)
-        side = surface.side(X[kept])
-        density += np.log(np.where(side > 0, 1.0, _UNLIKELY))
+        density += np.log(np.where(side[kept] > 0, 1.0, _UNLIKELY))
         hope = sd.clip(max=tuning.TRUSTED_SD) - 2 * (sd - 2 * tuning.TRUSTED_SD).clip(0)
         wide = (height + hope - surface.top) / temperature(X.shape[1])
-        return cls(X[kept], log_volume[kept], height, sd, density, wide, side)
+        return cls(X[kept], log_volume[kept], height, sd, density, wide, side[kept])
 
     @property
     def works(self) -> ndarray:

@@ -100,8 +100,9 @@ class Mass:
         edge bends there."""
         cloud, size = self._cloud, count(tuning.BATCH, self._size)
         reach = self.surface.support.brink(cloud.X)[0]
-        surprise = cloud.wide_weights * np.where(cloud.works, reach, 1 - reach) ** 4
-        rows = resample(cloud.doubts, size, rng), resample(surprise, size // 3, rng)
+        surprise = cloud.wide_weights * np.where(cloud.works, reach, 1 - reach) ** tuning.BEND_POWER
+        bends = size // tuning.EDGE_POINTS_EACH
+        rows = resample(cloud.doubts, size, rng), resample(surprise, bends, rng)
         return cloud.X[np.unique(np.concatenate(rows))]
 
     def test(self, pace: Pace, most: int, rng: np.random.Generator) -> tuple[ndarray, float]:

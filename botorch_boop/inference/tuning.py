@@ -42,6 +42,9 @@ RETRIES = 3
 EDGE_KERNEL = (0.3, 1.0), (0.01, 0.3), (1e-4, 0.1)
 # The mass on the wrong side of it, either way, may be this share of the Kolmogorov distance.
 MISPLACED_SHARE = 0.1
+# For so many points where the edge is in doubt, one more looks for a bend in it. That one is drawn
+# by this power of how near it is to the other side's points, so that it is seldom wasted.
+EDGE_POINTS_EACH, BEND_POWER = 3, 4
 
 # Rounds.
 

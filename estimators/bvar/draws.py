@@ -19,7 +19,7 @@ from estimators.bvar import structure
 from estimators.bvar.calendar import future_index, periods_a_year, place
 from estimators.bvar.conditions import Conditions
 from estimators.bvar.forecasts import Simulation
-from estimators.bvar.limits import MOST_PERIODS, most_draws, require_path_size
+from estimators.bvar.limits import MOST_PERIODS, most_unasked_draws, require_path_size
 from estimators.bvar.parameters import Parameters
 from estimators.bvar.rows import by_dates
 from estimators.bvar.signs import Signs, draws_needed, require_enough, rotations
@@ -116,7 +116,7 @@ class PosteriorDraws(Parameters):
         generator = seeded_generator(seed, self.covariance.device)
         count, model = len(self.covariance), self.model
         rows, identification = rotations(plain, signs, periods, generator, count)
-        needed = min(draws_needed(rows, count), most_draws(len(model.names), model.lags) // 4)
+        needed = min(draws_needed(rows, count), most_unasked_draws(len(model.names), model.lags))
         if needed > count and self._source is not None:
             plain = self._source(needed)
             rows, identification = rotations(plain, signs, periods, generator, count)

@@ -6,10 +6,12 @@ from estimators.advice import advise
 
 MOST_PERIODS = 10_000
 _MOST_NUMBERS = 200_000_000
+# Draws that the user did not ask for, as sign restrictions may need, get less memory.
+_MOST_UNASKED = _MOST_NUMBERS // 4
 
 
-def most_draws(series: int, lags: int) -> int:
-    return _MOST_NUMBERS // (series**2 * (lags + 1))
+def most_unasked_draws(series: int, lags: int) -> int:
+    return _MOST_UNASKED // (series**2 * (lags + 1))
 
 
 def require_draw_size(draws: int, series: int, lags: int) -> None:

@@ -24,6 +24,8 @@ _SIGNS = {"+": 1, "-": -1, "−": -1, 1: 1, -1: -1}
 _MOST_TRIES, _FEWEST = 300, 40
 # This share of the draws should be distinct. For that, at most so many times as many are made.
 _ENOUGH, _MOST_MORE = 0.25, 25
+# So many times more are made than seem needed, since a count of few distinct draws is rough.
+_SURPLUS = 1.5
 _ADVICE = "Drop a restriction, or hold them for fewer periods"
 
 
@@ -73,7 +75,7 @@ def draws_needed(rows: Tensor, count: int) -> int:
     """
     if (distinct := _distinct(rows)) >= _ENOUGH * len(rows):
         return count
-    return math.ceil(count * min(_MOST_MORE, 1.5 * _ENOUGH * count / distinct))
+    return math.ceil(count * min(_MOST_MORE, _SURPLUS * _ENOUGH * count / distinct))
 
 
 def require_enough(found: Identification, kept: int, count: int) -> None:

@@ -25,6 +25,8 @@ from estimators.simulated.simulator import Point, Simulator, first_size, require
 _CHUNK, _EACH = 2**12, 10
 # Up to so many data sets, an item waits until the jackknife can be trusted.
 _RARE = 2**14
+# Nats by which a value may pass a perfect match's, whose own estimate is noisy.
+_HEADROOM = 1.0
 # The level of the tests behind the warnings.
 _LEVEL = 0.001
 # A statistic is collinear if the earlier ones leave less than this share of its variance.
@@ -135,9 +137,9 @@ class SyntheticLikelihood:
         return law.log_prob(self._observed.to(mean))
 
     def _ceiling(self, sums: Jackknife) -> float:
-        """A nat above a perfect match. Far from the data, the jackknife may overshoot that."""
+        """Just above a perfect match. Far from the data, the jackknife may overshoot that."""
         mean, covariance = sums.moments()
-        return float(self._log_density(self._observed.to(mean), covariance)) + 1
+        return float(self._log_density(self._observed.to(mean), covariance)) + _HEADROOM
 
     def _doubts(self, sums: Jackknife) -> Iterator[tuple[str, str]]:
         (mean, covariance), n, k = sums.moments(), sums.count, len(self._observed)

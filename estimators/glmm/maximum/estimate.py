@@ -50,11 +50,13 @@ _SQUEEZED = 1e-4
 _EXACT_FIT = 1e-20
 # A search ends at this slope, in nats for each standard error; and a rough one at the second.
 _SLOPE, _ROUGH_SLOPE = 1e-4, 0.03
+# A rough fit's quadrature may be off by so many nats.
+_ROUGH_ERROR = 0.03
 _LAPLACE = "Laplace's approximation"
 
 
 class Maximum:
-    """A model's likelihood at its top. For counts, `roughly` there takes a third of the time.
+    """A model's likelihood at its top. For counts it is quicker to get there only `roughly`.
 
     Attributes:
         layout: The working units, which follow the data's scale.
@@ -75,7 +77,7 @@ class Maximum:
         reml: bool = False,
         roughly: bool = False,
     ) -> None:
-        self.reml, self._slope = reml, _ROUGH_SLOPE if roughly else _SLOPE
+        self.reml, self._roughly = reml, roughly
         self.layout = layout = Layout(response, rows, Priors())
         self._terms = {name: layout.prior.terms[name] for name in layout.random}
         self._p, self.doubts = layout.prior.terms["fixed"].count, list[str]()
@@ -149,8 +151,10 @@ class Maximum:
     def _fit_counts(
         self, start: Tensor, guess: Tensor, quadrature: bool
     ) -> tuple[Tensor, Tensor, Top]:
+        slope = _ROUGH_SLOPE if self._roughly else _SLOPE
+        tolerance = _ROUGH_ERROR if self._roughly else _QUADRATURE_ERROR
         rough = CountLikelihood(self.layout, with_fixed=True)
-        start, guess = approach(lambda x: rough(self.roots(x)).value, start, guess, self._slope)
+        start, guess = approach(lambda x: rough(self.roots(x)).value, start, guess, slope)
         found = rough(self.roots(start))
         start = torch.cat([start, found.parts["fixed"].flatten()])
         guess = torch.block_diag(guess, self._of_fixed(found.factor))
@@ -159,10 +163,10 @@ class Maximum:
         separate = quadrature and likelihood.system.local and not likelihood.system.dense
         error = math.inf
         for _ in range(2 if separate else 0):  # The variances grow as the nodes do.
-            error = _choose_order(likelihood, function, start, max(_QUADRATURE_ERROR, self._slope))
-            start, guess = approach(function, start, guess, self._slope)
-        if self._slope > _SLOPE and guess.diagonal()[self._k :].sum() < 1:  # Nothing runs away.
-            x, guess = (start, guess) if separate else approach(function, start, guess, self._slope)
+            error = _choose_order(likelihood, function, start, tolerance)
+            start, guess = approach(function, start, guess, slope)
+        if self._roughly and guess.diagonal()[self._k :].sum() < 1:  # Nothing runs away.
+            x, guess = (start, guess) if separate else approach(function, start, guess, slope)
             top = Top(x, _inverse(guess), True, x.new_zeros(len(x), 0))
         else:
             top = climb(function, start, guess)
